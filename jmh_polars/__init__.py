@@ -1,0 +1,1 @@
+"""Joint models of a biomarker's level and within-subject variability with competing risks."""

@@ -1,0 +1,55 @@
+"""What the estimation hands on: plain arrays and numbers, with nothing about any one subject."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.estimation.parameters import Layout, Parameters
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """Where the baselines jump: the distinct event times, sorted by cause, stratum and time."""
+
+    cause: Ints  # from 0
+    stratum: Ints
+    time: Floats
+    events: Floats  # their number, or their summed weights
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+
+@dataclass(frozen=True)
+class BaselineError:
+    """The sampling error of the log jumps, pooled over runs of neighbouring jumps.
+
+    A draw adds to each log jump of run r:
+    slope[r] @ (the parameters' error) + common[r] @ N(0, I) + own[r] N(0, 1).
+    """
+
+    run: Ints  # (jumps,)
+    slope: Floats  # (runs, parameters)
+    common: Floats  # (runs, any)
+    own: Floats  # (runs,)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A fitted model. The hazard of cause k jumps by exp(log_jump + ((u, M) - centre) @ parameters.hazard[k])."""
+
+    layout: Layout
+    parameters: Parameters
+    jumps: Jumps
+    log_jump: Floats
+    centre: Floats  # (covariates + features,)
+    se: str  # "profile", "empirical", "robust" or "none"
+    covariance: Floats | None  # of parameters.vector(); NaN in the rows of a parameter that has no error
+    baseline_error: BaselineError | None  # None where covariance is, or without a hazard
+    log_likelihood: float
+    converged: bool
+    message: str  # why the iteration stopped, with the likely cause where it did not converge
+    quadrature_error: float  # the most that a finer rule would move any estimate, in standard errors
+    time_pieces: int  # pieces on which hazards that vary in time were interpolated; 0 for exact sums
+    history: pl.DataFrame  # iteration, step, log_likelihood, distance, passes, seconds
