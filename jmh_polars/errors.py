@@ -29,6 +29,10 @@ class SavedFitError(JMHError, ValueError):
     """A saved fit or a checkpoint cannot be opened."""
 
 
+class WriteError(JMHError, OSError):
+    """A file cannot be written. Any earlier file of that name is unchanged."""
+
+
 class JMHWarning(UserWarning):
     """Base of the library's warnings."""
 
