@@ -1,0 +1,33 @@
+"""Each subject's variability as a plain summary of the visits: the two-stage practice that joint models replace."""
+
+import polars as pl
+
+
+def cv(values: str | pl.Expr) -> pl.Expr:
+    """Coefficient of variation: the sample standard deviation over the mean, as a fraction.
+
+    For `group_by(id).agg(...)` or `.over(id)`. Nulls and NaN are skipped. The result is null with fewer than two
+    values, or a mean of zero.
+    """
+    observed = _floats(values)
+    return observed.std() / pl.when(observed.mean() != 0).then(observed.mean())
+
+
+def arv(values: str | pl.Expr, *, order_by: str | pl.Expr) -> pl.Expr:
+    """Average real variability: the mean absolute difference between successive values, in the order of `order_by`.
+
+    For `group_by(id).agg(...)` or `.over(id)`. Visits without a value or a time are skipped, and the result is null
+    with fewer than two left. Repeats at one time are taken from the lowest value to the highest, so that the order of
+    the rows never matters.
+    """
+    time = _column(order_by)
+    observed = pl.when(time.to_physical().is_not_nan()).then(_floats(values))
+    return observed.sort_by(time, observed).drop_nulls().diff().abs().mean()
+
+
+def _column(column: str | pl.Expr) -> pl.Expr:
+    return pl.col(column) if isinstance(column, str) else column
+
+
+def _floats(column: str | pl.Expr) -> pl.Expr:
+    return _column(column).cast(pl.Float64).fill_nan(None)
