@@ -1,0 +1,84 @@
+"""How kernels are compiled, and where the machine code is kept between runs.
+
+numba's own cache misses a change to a callee in another file, and fails at import when no folder is writable. Ours is
+keyed on the source of all kernels, and does without a folder if it must.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import caching
+
+_KERNELS = Path(__file__).parent
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that Python calls: serial, free of the GIL and cached on disk."""
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    if _cache_folder() is not None:
+        compiled._cache = _Cache(function)
+    return compiled
+
+
+def routine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only kernels call. It may not allocate arrays, and so counts no references."""
+    return numba.njit(**_OPTIONS, no_cpython_wrapper=True, _nrt=False)(function)
+
+
+@functools.cache
+def _cache_folder() -> Path | None:
+    """The first writable of NUMBA_CACHE_DIR, the package's own __pycache__ and the user's cache folder."""
+    home = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+    candidates = [_KERNELS / "__pycache__", Path(home or os.path.expanduser("~/.cache")) / "jmh_polars"]
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        candidates.insert(0, Path(chosen) / "jmh_polars")
+    for folder in candidates:
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
+@functools.cache
+def _source_stamp() -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_KERNELS.glob("*.py")))).hexdigest()
+
+
+class _Locator(caching._CacheLocator):
+    def __init__(self, file: str) -> None:
+        self._py_file = file
+
+    def get_cache_path(self) -> str:
+        return str(_cache_folder())
+
+    def get_source_stamp(self) -> str:
+        return _source_stamp()
+
+    def get_disambiguator(self) -> str:
+        return "0"
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], file: str) -> "_Locator":
+        return cls(file)
+
+
+class _Storage(caching.CompileResultCacheImpl):
+    _locator_classes = [_Locator]  # noqa: RUF012
+
+
+class _Cache(caching.FunctionCache):
+    _impl_class = _Storage
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(OSError):  # a full disk costs the next run its compile time, and no more
+            super().save_overload(signature, compiled)
