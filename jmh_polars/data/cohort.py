@@ -1,10 +1,31 @@
 """A checked cohort: contiguous arrays on the user's scale, with subjects sorted by exit time."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
+
+Layout = Literal["subject", "visit", "row"]  # one value a subject, a visit, or a row of follow-up
+
+
+class Key(NamedTuple):
+    """A table column in one use. The same name may come from visits for the mean and from subjects for the hazard."""
+
+    role: str  # biomarker (mean and variance), hazard, association, time, entry, exit, cause, weight or cluster
+    name: str
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A table column as floats, from which terms can be evaluated at any time. Labels are dictionary indices."""
+
+    layout: Layout
+    values: Floats  # NaN where unknown
+    fallback: Floats | None = None  # with "visit": one a subject, read where the subject has no visit
 
 
 @dataclass(frozen=True)
@@ -18,6 +39,9 @@ class Design:
     names: tuple[str, ...]
     columns: tuple[Floats, ...]
     per_subject: tuple[bool, ...]
+
+
+NO_DESIGN = Design((), (), ())
 
 
 @dataclass(frozen=True)
@@ -47,6 +71,68 @@ class Cohort:
     follow_up: FollowUp | None  # None for the location-scale model alone
     weights: Floats | None  # one a subject, positive
     cluster: pl.Series | None  # one label a subject
+    until: Floats | None = None  # one a subject: the time after which visits were ignored
+    covariates: dict[Key, Covariate] = field(default_factory=dict)  # a bare term shares its array with the designs
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
+
+    def take(self, indices: Ints | Sequence[int]) -> "Cohort":
+        """These subjects in this order, repeats allowed. Rising indices keep the cohort sorted by exit time."""
+        subjects = np.arange(len(self))[indices if len(indices) else slice(0)]
+        gather = _Gather(subjects)
+        offsets = gather.add("visit", self.offsets)
+        follow_up = old = self.follow_up
+        if old is not None:
+            follow_up = FollowUp(
+                gather.add("row", old.offsets),
+                *(gather(values, "row") for values in (old.start, old.stop, old.stratum)),
+                u=gather.design(old.u, "row"),
+                cause=gather(old.cause, "subject"),
+            )
+        return Cohort(
+            self.ids.gather(subjects),
+            offsets,
+            gather(self.time, "visit"),
+            gather(self.y, "visit"),
+            *(gather.design(design, "visit") for design in (self.x, self.z, self.w, self.v)),
+            follow_up=follow_up,
+            weights=gather(self.weights, "subject"),
+            cluster=None if self.cluster is None else self.cluster.gather(subjects),
+            until=gather(self.until, "subject"),
+            covariates={
+                key: Covariate(c.layout, gather(c.values, c.layout), gather(c.fallback, "subject"))
+                for key, c in self.covariates.items()
+            },
+        )
+
+
+def ranges(first: Ints, counts: Ints) -> tuple[Ints, Ints]:
+    """The rows first[i], ..., first[i] + counts[i] - 1 for each i in turn, and the offsets of each i among them."""
+    offsets = np.concatenate([[0], np.cumsum(counts)])
+    rows = np.repeat(first - offsets[:-1], counts)
+    rows += np.arange(len(rows))
+    return rows, offsets
+
+
+class _Gather:
+    """Takes some subjects' values from arrays. An array that was shared is gathered once and stays shared."""
+
+    def __init__(self, subjects: Ints) -> None:
+        self.rows: dict[Layout, Ints] = {"subject": subjects}
+        self.done: dict[tuple[int, Layout], Any] = {}
+
+    def add(self, layout: Layout, offsets: Ints) -> Ints:
+        """Learn a layout from its old offsets, and return its new ones."""
+        subjects = self.rows["subject"]
+        self.rows[layout], taken = ranges(offsets[subjects], np.diff(offsets)[subjects])
+        return taken
+
+    def __call__(self, values: Floats | Ints | None, layout: Layout) -> Any:
+        if values is not None and (id(values), layout) not in self.done:
+            self.done[id(values), layout] = values[self.rows[layout]]
+        return self.done.get((id(values), layout))
+
+    def design(self, design: Design, layout: Layout) -> Design:
+        pairs = zip(design.columns, design.per_subject, strict=True)
+        return replace(design, columns=tuple(self(column, "subject" if one else layout) for column, one in pairs))

@@ -1,0 +1,66 @@
+"""The cause column as codes: 0 for censored and k for the k-th cause."""
+
+import numpy as np
+import polars as pl
+
+from jmh_polars.arrays import Floats
+from jmh_polars.data.columns import as_text, codes, is_blank, is_text
+from jmh_polars.errors import DataError
+
+MAX_CAUSES = 100
+
+
+def cause_label(value: object) -> str:
+    """A cause as the tables of results spell it: 2, 2.0 and "2" are "2", and True is "1"."""
+    if isinstance(value, bool | np.bool_) or (isinstance(value, float | np.floating) and float(value).is_integer()):
+        return str(int(value))
+    return str(value)
+
+
+def find_causes(series: pl.Series, name: str, censored: str | int | None) -> tuple[str, ...]:
+    """The causes' labels: those that an Enum declares, in its order, or else those that occur, sorted."""
+    if isinstance(series.dtype, pl.Enum):
+        labels = series.dtype.categories.to_list()
+    else:
+        labels = sorted(_as_labels(series.unique(), name).drop_nulls().to_list())
+    labels = [label for label in labels if label.strip()]
+    numbered = all(label.removeprefix("-").isdecimal() for label in labels)
+    if len(labels) > MAX_CAUSES or not (numbered or is_text(series)):
+        raise DataError(
+            f"Column {name!r} must hold causes (whole numbers, Booleans or labels, at most {MAX_CAUSES} kinds), but "
+            f"has {len(labels):,} values such as {', '.join(labels[:5])}. The order is Surv(exit, cause)."
+        )
+    if censored is None and not numbered:
+        raise DataError(
+            f'Column {name!r} holds the labels {labels[:10]}. Say which means no event, as in censored="alive".'
+        )
+    if censored is not None and _censoring(censored) not in [*labels, "0" if numbered else None]:
+        raise DataError(f"censored={censored!r} does not occur in column {name!r}. Choose from {labels[:10]}.")
+    causes = [label for label in labels if label != _censoring(censored)]
+    if numbered and (negative := [label for label in causes if label.startswith("-")]):
+        count = _as_labels(series, name).is_in(negative).sum()
+        raise DataError(
+            f"Column {name!r} is negative ({', '.join(negative[:5])}) in {count:,} rows. Causes are 1, 2, ... and 0 is "
+            "censored. Recode these rows, or make them null if the cause is unknown."
+        )
+    return tuple(sorted(causes, key=int) if numbered and series.dtype != pl.Enum else causes)
+
+
+def cause_codes(series: pl.Series, name: str, censored: str | int | None, causes: tuple[str, ...]) -> Floats:
+    """NaN where the cause is missing."""
+    labels = (_censoring(censored), *causes)
+    if series.dtype.is_integer() and labels == tuple(map(str, range(len(labels)))):
+        values = series.cast(pl.Float64).to_numpy()
+        if not ((values < 0) | (values > len(causes))).any():
+            return values
+    return codes(_as_labels(series, name), name, labels)
+
+
+def _censoring(censored: str | int | None) -> str:
+    return "0" if censored is None else cause_label(censored)
+
+
+def _as_labels(series: pl.Series, name: str) -> pl.Series:
+    if is_blank(series):
+        return series.cast(pl.String)
+    return as_text(series.cast(pl.Int8) if series.dtype == pl.Boolean else series, name)

@@ -1,0 +1,183 @@
+"""What a fit freezes about its data, so that new data gets the same columns: levels, knots, centres and labels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.data.cohort import Cohort, Key
+from jmh_polars.data.history import History, changes
+from jmh_polars.data.inspector import offence
+from jmh_polars.data.request import Vocabulary
+from jmh_polars.data.sheet import Sheet, evaluate
+from jmh_polars.formula import Spec, parse_model
+from jmh_polars.formula.bases import State
+from jmh_polars.formula.coder import Coder
+from jmh_polars.formula.contrasts import INTERCEPT, ModelColumn, model_columns
+from jmh_polars.formula.in_time import degree_in_time
+
+# The designs, by letter, that read each role's columns: fixed and random effects in the mean (x, z) and in the log
+# variance (w, v), and the hazard's covariates (u).
+LETTERS = {"biomarker": "xzwv", "hazard": "u"}
+_ROLES = {letter: role for role, letters in LETTERS.items() for letter in letters}
+
+
+def coder_for(role: str, vocabulary: Vocabulary, states: dict[str, State]) -> Coder:
+    return Coder({key.name: labels for key, labels in vocabulary.dictionaries.items() if key.role == role}, states)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    spec: Spec
+    vocabulary: Vocabulary
+    states: dict[str, dict[str, State]]  # by role, for its Coder
+    stratum_values: tuple[tuple[float, ...], ...]  # each stratum's value of each variable in strata()
+    time_knots: tuple[float, ...]  # rising: where a term in time has a knot (boundary ones too), a corner or a step
+    covariates: tuple[str, ...]  # the columns that the association reads
+    tie_tolerance: float
+
+    @cached_property
+    def coders(self) -> dict[str, Coder]:
+        return {role: coder_for(role, self.vocabulary, self.states[role]) for role in LETTERS}
+
+    @cached_property
+    def columns(self) -> dict[str, tuple[ModelColumn, ...]]:
+        """Each design's columns, by letter."""
+        columns = {letter: model_columns(self.spec.terms(letter), self.coders[role]) for letter, role in _ROLES.items()}
+        return columns | {"u": tuple(column for column in columns["u"] if column != INTERCEPT)}
+
+    def names(self, letter: str) -> tuple[str, ...]:
+        return tuple(column.name for column in self.columns[letter])
+
+    @property
+    def x_names(self) -> tuple[str, ...]:
+        return self.names("x")
+
+    @property
+    def z_names(self) -> tuple[str, ...]:
+        return self.names("z")
+
+    @property
+    def w_names(self) -> tuple[str, ...]:
+        return self.names("w")
+
+    @property
+    def v_names(self) -> tuple[str, ...]:
+        return self.names("v")
+
+    @property
+    def u_names(self) -> tuple[str, ...]:
+        return self.names("u")
+
+    @property
+    def effect_names(self) -> tuple[str, ...]:
+        return (*(f"b[{name}]" for name in self.z_names), *(f"omega[{name}]" for name in self.v_names))
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        return self.vocabulary.causes
+
+    @property
+    def strata(self) -> tuple[str, ...]:
+        """Each stratum's label; none without strata()."""
+        return tuple(map(self.stratum_label, self.stratum_values))
+
+    def stratum_label(self, values: tuple[float, ...]) -> str:
+        return ", ".join(map(self.coders["hazard"].label, self.spec.strata, values))
+
+    def depends_on_time(self, letter: str) -> tuple[bool, ...]:
+        """For each column of a design, whether it is a function of the time column."""
+        return tuple(letter != "u" and self.spec.time in column.reads for column in self.columns[letter])
+
+    def time_degrees(self, letter: str) -> tuple[int | None, ...]:
+        """Each column's degree as a polynomial in time between `time_knots`, or None if it is no polynomial."""
+        if letter == "u":
+            return (0,) * len(self.columns[letter])
+        degrees = [[degree_in_time(v, self.spec.time) for v, _ in column.parts] for column in self.columns[letter]]
+        return tuple(None if None in parts else sum(filter(None, parts)) for parts in degrees)
+
+    def carried(self, letter: str) -> tuple[bool, ...]:
+        """For each column of a design, whether it reads a covariate that changed within subjects at the fit."""
+        varying = {key.name for key in self.vocabulary.varying if key.role == _ROLES[letter]}
+        return tuple(not varying.isdisjoint(column.reads) for column in self.columns[letter])
+
+    def designs_at(
+        self, cohort: Cohort, subject: Ints, time: Floats, as_of: Floats, which: str
+    ) -> dict[str, tuple[float | Floats, ...]]:
+        """The designs with the letters in `which`, at (subject, time) points. The intercept is the float 1.
+
+        Terms in time are evaluated at `time`. Other covariates keep the value last recorded strictly before `as_of`,
+        or the first if there is none. The arrays may be shared with each other and with `time`.
+        """
+        history = History(cohort, subject, as_of)
+        designs = {}
+        for role, letters in LETTERS.items():
+            asked = [letter for letter in letters if letter in which]
+            data = {key.name: _known(history, key) for key in self._keys(asked)}
+            if role == "biomarker":
+                data[self.spec.time] = time
+            sheet = Sheet(data, frozenset(), cohort.ids, np.empty(0, dtype=np.int64), "time", owner=subject)
+            values = evaluate((column for letter in asked for column in self.columns[letter]), sheet, self.coders[role])
+            designs |= {letter: tuple(values.get(column, 1.0) for column in self.columns[letter]) for letter in asked}
+        return designs
+
+    def covariate_at(self, cohort: Cohort, name: str, subject: Ints, as_of: Floats) -> Floats:
+        """One of `covariates`, as last recorded strictly before `as_of`."""
+        return _known(History(cohort, subject, as_of), Key("association", name))
+
+    def covariate_changes(self, cohort: Cohort, which: str, covariates: tuple[str, ...] = ()) -> tuple[Ints, Floats]:
+        """The sorted (subject, time) pairs after which one of `covariates`, or one behind the designs, has changed."""
+        keys = self._keys(list(which)) + [Key("association", name) for name in covariates]
+        return changes(cohort, [cohort.covariates[key] for key in keys])
+
+    def _keys(self, letters: list[str]) -> list[Key]:
+        """The covariates that some designs read, time aside."""
+        keys = (Key(_ROLES[k], name) for k in letters for column in self.columns[k] for name in column.reads)
+        return [key for key in dict.fromkeys(keys) if key != Key("biomarker", self.spec.time)]
+
+    def to_json(self) -> dict[str, Any]:
+        vocabulary = self.vocabulary
+        return {
+            "model": self.spec.to_json(),
+            "dictionaries": [[*key, list(labels)] for key, labels in vocabulary.dictionaries.items()],
+            "causes": list(vocabulary.causes),
+            "varying": sorted(map(list, vocabulary.varying)),
+            "states": self.states,
+            "strata": list(map(list, self.stratum_values)),
+            "time_knots": list(self.time_knots),
+            "covariates": list(self.covariates),
+            "tie_tolerance": self.tie_tolerance,
+        }
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> "Encoding":
+        """The formulas are parsed again, so nothing in `data` is ever run."""
+        vocabulary = Vocabulary(
+            {Key(role, name): tuple(labels) for role, name, labels in data["dictionaries"]},
+            tuple(data["causes"]),
+            frozenset(Key(*key) for key in data["varying"]),
+        )
+        return cls(
+            parse_model(**data["model"]),
+            vocabulary,
+            data["states"],
+            tuple(map(tuple, data["strata"])),
+            tuple(data["time_knots"]),
+            tuple(data["covariates"]),
+            data["tie_tolerance"],
+        )
+
+
+def _known(history: History, key: Key) -> Floats:
+    values = history(history.cohort.covariates[key])
+    unknown = np.isnan(values)
+    if unknown.any():
+        raise offence(
+            f"Column {key.name!r} is needed between visits, but has no usable value",
+            "subject",
+            history.cohort.ids.gather(np.unique(history.subject[unknown])),
+            "For a subject without visits it is taken from subjects: add it there, or remove these subjects.",
+        )
+    return values

@@ -1,0 +1,72 @@
+"""Applies the input rules: refuses offenders by name or drops them as asked, and keeps the counts."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+import polars as pl
+
+from jmh_polars.arrays import Bools, Floats, Ints
+from jmh_polars.data.cohort import Key
+from jmh_polars.data.ids import some_ids
+from jmh_polars.data.notes import DROP_RULES, counted
+from jmh_polars.data.rows import Rows
+from jmh_polars.errors import DataError, ModelError
+
+
+def drop_rules(drop: str | Iterable[str]) -> frozenset[str]:
+    rules = list(drop) if isinstance(drop, Iterable) and not isinstance(drop, str) else [drop]
+    for rule in rules:
+        if not isinstance(rule, str) or rule not in DROP_RULES:
+            raise ModelError(f"drop= has no rule {rule!r}. Choose from {', '.join(DROP_RULES)}.")
+    return frozenset(rules)
+
+
+def offence(problem: str, unit: str, ids: pl.Series, remedy: str) -> DataError:
+    """The common form of a broken rule. `ids` has one entry for each offending `unit`."""
+    return DataError(f"{problem}: {counted(len(ids), unit)} ({some_ids(ids)}). {remedy}")
+
+
+class Inspector:
+    def __init__(self, ids: pl.Series, drop: frozenset[str]) -> None:
+        self.ids, self.drop = ids, drop
+        self.n = len(ids)
+        self.dropped: Counter[str] = Counter()
+        self.missing: dict[str, Counter[str]] = {"subject": Counter(), "visit": Counter()}
+        self.incomplete: Counter[str] = Counter()
+        self.orphaned_visits = 0
+
+    def refuse(self, owners: Ints, problem: str, unit: str, remedy: str, rule: str | None = None) -> None:
+        """Raise if there is any offender, unless `rule` is to be dropped: then the caller leaves them out."""
+        if len(owners):
+            self.refuse_ids(self.ids.gather(owners), problem, unit, remedy, rule)
+
+    def refuse_ids(self, ids: pl.Series, problem: str, unit: str, remedy: str, rule: str | None) -> None:
+        if rule is None:
+            raise offence(problem, unit, ids, remedy)
+        if rule not in self.drop:
+            raise offence(problem, unit, ids, f'{remedy} To leave them out, pass drop=["{rule}"].')
+        self.dropped[rule] += len(ids)
+
+    def count_missing(self, unit: str, lost: dict[str, Bools], size: int) -> Bools:
+        """Note which subjects or visits each column loses, and return those that any does."""
+        anywhere = np.zeros(size, dtype=np.bool_)
+        for name, flags in lost.items():
+            if flags.any():
+                self.missing[unit][name] += int(flags.sum())
+                anywhere |= flags
+        self.incomplete[unit] += int(anywhere.sum())
+        return anywhere
+
+    def finite(self, rows: Rows) -> tuple[Rows, list[Key]]:
+        """The rows without infinite values, and the columns that have missing ones."""
+        gaps = [key for key, values in rows.columns.items() if not np.isfinite(values).all()]
+        blanked: dict[Key, Floats] = {}
+        for key in gaps:
+            infinite = np.isinf(rows.columns[key])
+            if infinite.any():
+                if not any(other.name == key.name for other in blanked):
+                    problem = f"Column {key.name!r} is infinite"
+                    self.refuse(rows.owner[infinite], problem, "row", "Correct these values.", "infinite_values")
+                blanked[key] = np.where(infinite, np.nan, rows.columns[key])
+        return rows.with_columns(blanked), gaps

@@ -1,0 +1,144 @@
+"""The doors of this layer: tables in, a cohort out."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from jmh_polars.data.assemble import assemble
+from jmh_polars.data.cohort import Cohort
+from jmh_polars.data.designs import learn_encoding, with_designs
+from jmh_polars.data.encoding import Encoding
+from jmh_polars.data.inspector import drop_rules
+from jmh_polars.data.notes import Notes
+from jmh_polars.data.rank import Moments, check_rank, design_moments
+from jmh_polars.data.request import Request, Until
+from jmh_polars.data.tables import TableLike
+from jmh_polars.data.ties import TIE_TOLERANCE
+from jmh_polars.errors import DataError, DataWarning, ModelError, warn
+from jmh_polars.formula import Spec
+
+
+class Prepared(NamedTuple):
+    encoding: Encoding
+    cohort: Cohort
+    notes: Notes
+
+
+def prepare(
+    spec: Spec,
+    visits: TableLike,
+    subjects: TableLike | None = None,
+    *,
+    weights: str | None = None,
+    cluster: str | None = None,
+    covariates: Iterable[str] = (),
+    drop: str | Iterable[str] = (),
+    tie_tolerance: float = TIE_TOLERANCE,
+    quiet: bool = False,
+) -> Prepared:
+    """Check the tables, freeze their encoding and build the cohort to fit, sorted by exit time and then by id.
+
+    `covariates` are numeric columns that the association reads. `drop` names rules whose offenders are left out instead
+    of refused. Rows lost to missing values are warned of once, unless `quiet`.
+    """
+    request = Request(spec, tuple(covariates), weights, cluster, drop_rules(drop), tie_tolerance)
+    bare = assemble(request, visits, subjects)
+    check_counts(spec, bare.notes)
+    encoding = learn_encoding(request, bare.cohort, bare.vocabulary)
+    cohort = with_designs(encoding, bare.cohort)
+    if cohort.y.min() == cohort.y.max():
+        raise DataError(
+            f"The biomarker {spec.response!r} is constant at {cohort.y[0]:g}, so there is nothing to model."
+        )
+    check_designs(spec, design_moments(cohort))
+    _warn_of_losses(bare.notes, quiet)
+    return Prepared(encoding, cohort, bare.notes)
+
+
+def encode(
+    encoding: Encoding,
+    visits: TableLike | None,
+    subjects: TableLike | None = None,
+    *,
+    outcome: bool = True,
+    until: Until = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    drop: str | Iterable[str] = (),
+    quiet: bool = False,
+) -> Cohort:
+    """New data under a fit's encoding. Visits of ids that are not in `subjects` are ignored.
+
+    `until` is a time, a column of times, or a table of ids and times; later visits are ignored before any check.
+
+    With `outcome`, subjects come by exit time and then by id. Without, they come by id, no outcome column is read,
+    each subject is at risk from and to infinity, and start-stop rows that begin after `until` are ignored too.
+    """
+    spec, rules = encoding.spec, drop_rules(drop)
+    request = Request(
+        spec,
+        encoding.covariates,
+        weights,
+        cluster,
+        rules,
+        encoding.tie_tolerance,
+        encoding.vocabulary,
+        outcome,
+        until=until,
+    )
+    bare = assemble(request, visits, subjects)
+    cohort = with_designs(encoding, bare.cohort)
+    _warn_of_losses(bare.notes, quiet)
+    return cohort
+
+
+def outcomes(
+    spec: Spec,
+    table: TableLike,
+    *,
+    weights: str | None = None,
+    cluster: str | None = None,
+    drop: str | Iterable[str] = (),
+    quiet: bool = False,
+) -> tuple[Cohort, tuple[str, ...]]:
+    """The checked follow-up alone, as a cohort without visits or designs, and the labels of its causes.
+
+    The table has one row a subject, start-stop rows, or the outcome repeated on each visit.
+    """
+    if spec.hazard is None:
+        raise ModelError(
+            "This model has no hazard formula, so it has no outcome. Add hazard='Surv(exit, cause) ~ ...'."
+        )
+    bare = assemble(Request(spec, (), weights, cluster, drop_rules(drop), predictors=False), table, None)
+    _warn_of_losses(bare.notes, quiet)
+    return bare.cohort, bare.vocabulary.causes
+
+
+def check_counts(spec: Spec, notes: Notes) -> None:
+    """Refuse a whole cohort that has no visits, or a cause without events."""
+    losses = "".join(f" {line}" for line in notes.lines())
+    if not notes.visits:
+        raise DataError(
+            f"There is no usable visit to fit the model to.{losses} Check the tables and any filter on them."
+        )
+    if spec.hazard is not None and not notes.events:
+        raise DataError(
+            f"Column {spec.cause!r} has no events: all {notes.subjects:,} subjects are censored.{losses} "
+            "Check its coding, or fit the biomarker alone with hazard=None."
+        )
+    for cause, count in notes.events.items():
+        if not count:
+            raise DataError(
+                f"The cause {cause!r} of column {spec.cause!r} has no events among {notes.subjects:,} subjects."
+                f"{losses} Merge it with another cause, or remove it from the column's categories."
+            )
+
+
+def check_designs(spec: Spec, moments: dict[str, Moments]) -> None:
+    """Refuse constant and collinear columns, given the moments of a whole cohort."""
+    for letter, of_design in moments.items():
+        check_rank(letter, of_design, spec.terms(letter).intercept, letter == "u" and bool(spec.strata))
+
+
+def _warn_of_losses(notes: Notes, quiet: bool) -> None:
+    if notes.missing() and not quiet:
+        warn(" ".join(notes.lines()), DataWarning)

@@ -1,0 +1,59 @@
+"""What was read and what was left out, as counts. No id is kept, so notes may leave with a saved fit."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+# The rules whose offenders `drop=` leaves out instead of refusing them, and how the notes describe those.
+DROP_RULES = {
+    "visits_after_exit": "visits after exit",
+    "unknown_ids": "visits whose id is not in subjects",
+    "repeated_subjects": "exact repeats of a row of subjects",
+    "invalid_times": "rows of follow-up with a negative time or no time at risk",
+    "zero_weights": "subjects of weight zero",
+    "infinite_values": "infinite values, taken as missing",
+}
+
+
+@dataclass(frozen=True)
+class Notes:
+    subjects: int = 0  # in the cohort
+    visits: int = 0
+    subjects_without_visits: int = 0
+    events: dict[str, int] = field(default_factory=dict)  # by cause
+    merged_times: int = 0  # distinct times that differed from another only by rounding
+    incomplete_subjects: int = 0  # left out for a missing value
+    incomplete_visits: int = 0
+    missing_in_subjects: dict[str, int] = field(default_factory=dict)  # by column; a row may count under several
+    missing_in_visits: dict[str, int] = field(default_factory=dict)
+    orphaned_visits: int = 0  # left out with their subject
+    dropped: dict[str, int] = field(default_factory=dict)  # by rule
+
+    def missing(self) -> list[str]:
+        """Sentences on the rows lost to missing values."""
+        losses = [
+            (self.incomplete_subjects, "subject", self.missing_in_subjects),
+            (self.incomplete_visits, "visit", self.missing_in_visits),
+        ]
+        return [
+            f"Left out {counted(count, unit)} with missing values ({', '.join(f'{k}: {n:,}' for k, n in by.items())})."
+            for count, unit, by in losses
+            if count
+        ]
+
+    def lines(self) -> list[str]:
+        """Sentences on all that was left out; none if nothing was."""
+        lines = self.missing() + [f"Dropped as asked, {DROP_RULES[rule]}: {n:,}." for rule, n in self.dropped.items()]
+        if self.orphaned_visits:
+            lines.append(f"The subjects left out had {counted(self.orphaned_visits, 'visit')}.")
+        return lines
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> "Notes":
+        return cls(**data)
+
+
+def counted(count: int, unit: str) -> str:
+    return f"{count:,} {unit}{'' if count == 1 else 's'}"

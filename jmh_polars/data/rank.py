@@ -1,0 +1,123 @@
+"""Constant and collinear columns, found from moments that can be pooled over parts of a cohort."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.data.cohort import Cohort, Design, FollowUp
+from jmh_polars.errors import DataError
+
+_CONSTANT = 1e-9  # a standard deviation this small beside the column's size is rounding
+_COLLINEAR = 1e-11  # and so is this share of a column's variance, left over by the columns before it
+_BLOCK = 1 << 15
+_TITLES = {
+    "x": "the mean",
+    "z": "the mean's random effects",
+    "w": "the variance",
+    "v": "the variance's random effects",
+    "u": "the hazard",
+}
+
+
+@dataclass(frozen=True)
+class Moments:
+    names: tuple[str, ...]
+    count: int
+    mean: Floats
+    scatter: Floats  # sums of products about the mean; in the hazard, about each stratum's mean
+
+    def select(self, names: tuple[str, ...]) -> "Moments":
+        chosen = [self.names.index(name) for name in names]
+        return Moments(names, self.count, self.mean[chosen], self.scatter[np.ix_(chosen, chosen)])
+
+    def __add__(self, other: "Moments") -> "Moments":
+        count, shift = self.count + other.count, other.mean - self.mean
+        share = other.count / max(count, 1)
+        scatter = self.scatter + other.scatter + np.outer(shift, shift) * self.count * share
+        return Moments(self.names, count, self.mean + share * shift, scatter)
+
+
+def design_moments(cohort: Cohort) -> dict[str, Moments]:
+    """The moments of each design, by letter. A column that stands in several is visited once."""
+    designs = {"x": cohort.x, "z": cohort.z, "w": cohort.w, "v": cohort.v}
+    columns = {
+        n: (c, one) for d in designs.values() for n, c, one in zip(d.names, d.columns, d.per_subject, strict=True)
+    }
+    union = Design(tuple(columns), tuple(c for c, _ in columns.values()), tuple(one for _, one in columns.values()))
+    with np.errstate(over="ignore", invalid="ignore"):  # check_rank names a column that overflows
+        together = _moments(union, cohort.offsets)
+        moments = {letter: together.select(design.names) for letter, design in designs.items()}
+        if cohort.follow_up is not None:
+            moments["u"] = _hazard_moments(cohort.follow_up)
+    return moments
+
+
+def _moments(design: Design, offsets: Ints) -> Moments:
+    """Over all rows, without repeating a subject's value for each of its rows."""
+    counts, total = np.diff(offsets), int(offsets[-1])
+    visited = counts > 0
+    weights = counts[visited].astype(np.float64)
+    # Split the scatter into that of the subjects' means and, for columns that vary, that about those means.
+    means = [
+        column[visited] if one else np.add.reduceat(column, offsets[:-1][visited]) / weights
+        for column, one in zip(design.columns, design.per_subject, strict=True)
+    ]
+    mean = np.array([(column * weights).sum() / max(total, 1) for column in means])
+    scatter = _products(means, mean, np.sqrt(weights))
+    varying = [j for j, one in enumerate(design.per_subject) if not one]
+    scatter[np.ix_(varying, varying)] = _products([design.columns[j] for j in varying], mean[varying], None)
+    return Moments(design.names, total, mean, scatter)
+
+
+def _products(columns: list[Floats], mean: Floats, roots: Floats | None) -> Floats:
+    """Sums of products about the mean, in blocks that stay in the cache. einsum starts no BLAS threads."""
+    total = np.zeros((len(columns), len(columns)))
+    for start in range(0, len(columns[0]) if columns else 0, _BLOCK):
+        block = np.stack([column[start : start + _BLOCK] for column in columns])
+        block -= mean[:, None]
+        if roots is not None:
+            block *= roots[start : start + _BLOCK]
+        total += np.einsum("in,jn->ij", block, block)
+    return total
+
+
+def _hazard_moments(follow_up: FollowUp) -> Moments:
+    u, stratum = follow_up.u, follow_up.stratum
+    if not stratum.any():
+        return _moments(u, follow_up.offsets)
+    counts, sizes = np.diff(follow_up.offsets), np.maximum(np.bincount(stratum), 1)
+    columns = [np.repeat(c, counts) if one else c for c, one in zip(u.columns, u.per_subject, strict=True)]
+    within = [column - (np.bincount(stratum, column) / sizes)[stratum] for column in columns]
+    # The mean serves only as the column's size here, so it must not cancel between strata.
+    size = np.array([np.abs(column).mean() for column in columns])
+    return Moments(u.names, len(stratum), size, _products(within, np.zeros(len(within)), None))
+
+
+def check_rank(letter: str, moments: Moments, intercept: bool, stratified: bool) -> None:
+    """Raise for the first column that the ones before it determine. Units and origins do not matter."""
+    title, within = _TITLES[letter], " within each stratum" if stratified else ""
+    if intercept and letter != "u":
+        moments = moments.select(moments.names[1:])
+    names, mean, count = moments.names, moments.mean, moments.count
+    gram = moments.scatter if intercept else moments.scatter + count * np.outer(mean, mean)
+    squares = np.diag(gram)
+    for j, name in enumerate(names):
+        if not np.isfinite(squares[j]):
+            raise DataError(f"The term {name!r} of {title} is too large to compute with. Rescale its column.")
+        if (squares[j] / count) ** 0.5 <= (_CONSTANT * abs(mean[j]) if intercept else 0):
+            raise DataError(
+                f"The term {name!r} of {title} is constant{within} over all {count:,} rows, so its effect cannot be "
+                "estimated. Remove it, or merge levels if it is a combination that never occurs."
+            )
+    correlation = gram / np.outer(np.sqrt(squares), np.sqrt(squares))
+    left = correlation.copy()
+    for j, name in enumerate(names):
+        if left[j, j] < _COLLINEAR:
+            weights = np.abs(np.linalg.lstsq(correlation[:j, :j], correlation[:j, j])[0])
+            others = ", ".join(repr(names[k]) for k in np.flatnonzero(weights > 1e-4 * weights.max())[:10])
+            raise DataError(
+                f"The term {name!r} of {title} is collinear with {others}{within} over all {count:,} rows, so their "
+                "effects cannot be told apart. Remove one of them, or centre a column before taking its powers."
+            )
+        left[j + 1 :, j + 1 :] -= np.outer(left[j + 1 :, j], left[j, j + 1 :]) / left[j, j]

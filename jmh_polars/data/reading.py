@@ -1,0 +1,188 @@
+"""The two tables as rows of floats that know their subject."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import polars as pl
+
+from jmh_polars.arrays import Bools, Floats, Ints
+from jmh_polars.data.cohort import Key
+from jmh_polars.data.columns import as_text, numbers
+from jmh_polars.data.ids import ABSENT, distinct_ids, is_missing, locate
+from jmh_polars.data.inspector import Inspector
+from jmh_polars.data.request import USES, Converter, Request
+from jmh_polars.data.rows import Rows
+from jmh_polars.data.tables import Table, TableLike, first_with
+from jmh_polars.errors import DataError, DataWarning, ModelError, warn
+
+Columns = dict[str, pl.Series]
+
+
+@dataclass(frozen=True)
+class Reading:
+    visits: Rows  # holds each key that was found there
+    subjects: Rows | None
+    spares: Rows  # the rows of subjects again, for mean covariates that both tables have
+    until: Floats | None  # one a subject
+    inspector: Inspector
+    converter: Converter
+
+
+def read_tables(request: Request, visits: TableLike | None, subjects: TableLike | None) -> Reading:
+    id_name = request.spec.id
+    visit_table, subject_table = _open(request, visits, subjects)
+    in_visits, in_subjects = _homes(request, visit_table, subject_table)
+    spare = [key for key in in_visits if key.role == "biomarker" and subject_table and key.name in subject_table]
+    visit_columns = _load(request, visit_table, in_visits)
+    subject_columns = _load(request, subject_table, in_subjects + spare)
+
+    ids = distinct_ids((subject_columns if subject_table else visit_columns)[id_name])
+    inspector, converter = Inspector(ids, request.drop), Converter(request)
+    visit_owner, subject_owner = locate(visit_columns[id_name], ids), locate(subject_columns[id_name], ids)
+    inspector.count_missing("subject", {id_name: subject_owner == ABSENT}, len(subject_owner))
+    subject_owner, subject_columns = _filter(subject_owner, subject_columns, subject_owner != ABSENT)
+    if not request.outcome and len(subject_owner) == len(ids):
+        in_subjects = [key for key in in_subjects if key.role != "entry"]  # no history, so it is only an outcome
+
+    until = _cutoffs(request, inspector, [(subject_owner, subject_columns), (visit_owner, visit_columns)])
+    if until is not None and len(ids):
+        time = numbers(visit_columns[request.spec.time], request.spec.time)
+        keep = _up_to(request, until, visit_owner, time, long=subject_table is None)
+        visit_owner, visit_columns = _filter(visit_owner, visit_columns, keep)
+    _check_strangers(request, inspector, visit_owner, visit_columns[id_name])
+    visit_owner, visit_columns = _filter(visit_owner, visit_columns, visit_owner != ABSENT)
+
+    visit_rows = Rows(visit_owner, {key: converter(key, visit_columns[key.name]) for key in in_visits})
+    subject_rows = Rows(subject_owner, {key: converter(key, subject_columns[key.name]) for key in in_subjects})
+    spares = Rows(subject_owner, {key: _spare(converter, key, subject_columns[key.name]) for key in spare})
+    return Reading(visit_rows, subject_rows if subject_table else None, spares, until, inspector, converter)
+
+
+def is_later(time: Floats, until: Floats, tolerance: float) -> Bools:
+    """Whether each time is after its cut-off by more than rounding."""
+    return time > until + tolerance * np.abs(np.where(np.isfinite(until), until, 0))
+
+
+def _open(request: Request, visits: TableLike | None, subjects: TableLike | None) -> tuple[Table | None, Table | None]:
+    names = [request.spec.id, *(key.name for key in request.keys), *_until_column(request)]
+    subject_table = None if subjects is None else Table(subjects, "subjects", names)
+    if visits is None and request.frozen and subject_table:
+        return None, subject_table
+    visit_table = Table(visits, "visits" if request.predictors else "subjects", names)
+    if request.frozen and subject_table and isinstance(visit_table.frame, pl.DataFrame):
+        return (
+            None if visit_table.frame.is_empty() and request.spec.time not in visit_table else visit_table
+        ), subject_table
+    return visit_table, subject_table
+
+
+def _homes(request: Request, visits: Table | None, subjects: Table | None) -> tuple[list[Key], list[Key]]:
+    """The keys to read from visits and from subjects. The mean and variance prefer visits; all else, subjects."""
+    tables = [table for table in (visits, subjects) if table]
+    in_visits, in_subjects = [], []
+    for key in request.keys:
+        measured = key.role == "time" or (key.role == "biomarker" and key.name == request.spec.measured)
+        if key.role == "entry" and not request.outcome and key.name not in tables[-1]:
+            continue
+        if visits is None and (measured or (key.role == "biomarker" and key.name not in tables[0])):
+            in_visits.append(key)  # as an empty column
+            continue
+        candidates = tables[:1] if measured else tables if key.role == "biomarker" else tables[::-1]
+        (in_subjects if first_with(key.name, USES[key.role], candidates) is subjects else in_visits).append(key)
+    if isinstance(request.until, str):
+        first_with(request.until, "given as the landmark", tables[::-1])
+    return in_visits, in_subjects
+
+
+def _until_column(request: Request) -> list[str]:
+    return [request.until] if isinstance(request.until, str) else []
+
+
+def _load(request: Request, table: Table | None, keys: list[Key]) -> Columns:
+    names = [request.spec.id, *(key.name for key in keys)]
+    if table is None:
+        return {name: pl.Series(dtype=pl.Int64) for name in names}
+    first_with(request.spec.id, "which identifies subjects (after the bar, or id=)", [table])
+    return table.load(names + [name for name in _until_column(request) if name in table])
+
+
+def _filter(owner: Ints, columns: Columns, keep: Bools) -> tuple[Ints, Columns]:
+    if keep.all():
+        return owner, columns
+    mask = pl.Series(keep)
+    return owner[keep], {name: series.filter(mask) for name, series in columns.items()}
+
+
+def _check_strangers(request: Request, inspector: Inspector, owner: Ints, ids: pl.Series) -> None:
+    """Visits that belong to no subject. New data may hold the visits of more people than are asked about."""
+    absent = owner == ABSENT
+    if not absent.any():
+        return
+    strangers = ids.filter(pl.Series(absent))
+    nameless = is_missing(strangers)
+    inspector.count_missing("visit", {request.spec.id: nameless.to_numpy()}, len(strangers))
+    if nameless.all():
+        return
+    problem = f"Column {request.spec.id!r} of visits has ids that are not in subjects"
+    if request.frozen is None:
+        remedy = "Add those subjects, or spell their ids alike in both tables."
+        inspector.refuse_ids(strangers.filter(~nameless), problem, "visit", remedy, "unknown_ids")
+    elif absent.all() and inspector.n and ids.dtype.is_numeric() != inspector.ids.dtype.is_numeric():
+        warn(
+            f"{problem}, and no others: the ids are {ids.dtype} there and {inspector.ids.dtype} in subjects.",
+            DataWarning,
+        )
+
+
+def _cutoffs(request: Request, inspector: Inspector, tables: list[tuple[Ints, Columns]]) -> Floats | None:
+    """`until` as one time a subject."""
+    until = request.until
+    if until is None:
+        return None
+    if isinstance(until, Real):
+        if np.isnan(float(until)):
+            raise ModelError("The landmark is NaN. Give a time, or the name of a column of times.")
+        return np.full(inspector.n, float(until))
+    if isinstance(until, str):
+        name = until
+        owner, series = next((owner, columns[name]) for owner, columns in tables if name in columns)
+    else:
+        name, owner, series = _cutoff_table(request, inspector.ids)
+    key = Key("until", name)
+    rows = Rows(owner, {key: numbers(series, name)}).without(owner == ABSENT)
+    cutoffs, others = rows.one_value(key, inspector.n)
+    inspector.refuse(np.unique(rows.owner[others]), f"The landmark {name!r} varies", "subject", "Give each one time.")
+    problem = f"The landmark {name!r} is missing"
+    inspector.refuse(np.flatnonzero(np.isnan(cutoffs)), problem, "subject", "Fill it in or remove them.")
+    return cutoffs
+
+
+def _cutoff_table(request: Request, ids: pl.Series) -> tuple[str, Ints, pl.Series]:
+    table = Table(request.until, "the table of landmarks", None)
+    others = [name for name in table.names if name != request.spec.id]
+    if len(table.names) != 2 or len(others) != 1:
+        raise DataError(f"A table of landmarks has the column {request.spec.id!r} and one other, not {table.names}.")
+    columns = table.load(table.names)
+    return others[0], locate(columns[request.spec.id], ids), columns[others[0]]
+
+
+def _up_to(request: Request, until: Floats, owner: Ints, time: Floats, long: bool) -> Bools:
+    """The visits to read. In one long table, a subject with only later visits keeps its first, for its covariates."""
+    keep = ~is_later(time, until[owner], request.tie_tolerance) | (owner == ABSENT)
+    if long:
+        known = owner != ABSENT
+        first = np.full(len(until), np.inf)
+        np.fmin.at(first, owner[known], time[known])
+        keep |= time == first[owner]
+    return keep
+
+
+def _spare(converter: Converter, key: Key, series: pl.Series) -> Floats:
+    """A column of subjects that only stands in for absent visits, so that what cannot be used is merely unknown."""
+    try:
+        if key in converter.dictionaries and series.dtype != pl.Boolean and not series.dtype.is_numeric():
+            series = as_text(series, key.name).cast(pl.Enum(converter.dictionaries[key]), strict=False)
+        return converter.known(key, series)
+    except DataError:
+        return np.full(len(series), np.nan)

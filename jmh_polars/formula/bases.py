@@ -1,0 +1,121 @@
+"""Splines and polynomials with the columns of R's bs(), ns() and poly().
+
+A basis is learnt from a sample once. Its state is plain JSON data, from which `Spline` or `polynomial` gives the
+columns at any values.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jmh_polars.arrays import Floats
+from jmh_polars.errors import DataError
+from jmh_polars.formula.functions import fewest_columns
+from jmh_polars.formula.sample import Sample
+
+State = dict[str, Any]
+
+
+def learn_spline(function: str, options: dict, sample: Sample, label: str) -> State:
+    """R's knots: the boundary at the range, and the rest at evenly spaced quantiles of what lies inside it."""
+    low, high = options.get("boundary_knots") or (float(sample.values.min()), float(sample.values.max()))
+    knots = list(options.get("knots", ()))
+    count = options.get("df", 0) - fewest_columns(function, options)
+    if count > 0 and "knots" not in options:
+        inside = sample.where((sample.values >= low) & (sample.values <= high))
+        if not len(inside.values):
+            raise DataError(f"No value of {label} lies between its boundary knots. Check their units.")
+        knots = inside.quantiles(np.arange(1, count + 1) / (count + 1)).tolist()
+    if low == high:
+        raise DataError(f"{label} needs values that differ, but they are constant at {low:g}. Remove the term.")
+    if knots and not low < knots[0] <= knots[-1] < high:
+        raise DataError(
+            f"The knots of {label} ({', '.join(f'{knot:g}' for knot in knots)}) must lie strictly between its boundary "
+            f"knots, {low:g} and {high:g}. Lower df, or choose knots=[...] inside that range."
+        )
+    return {"knots": [low, *knots, high], "degree": options.get("degree", 3)}
+
+
+@dataclass(frozen=True)
+class Spline:
+    """Columns that are polynomials between breaks, and straight lines before the first and after the last."""
+
+    breaks: Floats
+    coefficients: Floats  # (column, power, piece), in powers of the distance from the piece's origin
+
+    @classmethod
+    def from_state(cls, state: State, natural: bool) -> "Spline":
+        knots, degree = np.array(state["knots"], dtype=np.float64), state["degree"]
+        breaks = np.unique(knots)
+        padded = np.concatenate([np.repeat(knots[0], degree), knots, np.repeat(knots[-1], degree)])
+        pieces = [_b_splines(padded, degree, origin)[1:] for origin in breaks[:-1]]  # [1:] leaves the intercept out
+        after = _shifted(pieces[-1], breaks[-1] - breaks[-2])
+        coefficients = np.stack([pieces[0], *pieces, after], axis=2)
+        if natural:
+            # As R does: the last columns of Q in the QR of the second derivatives at the boundary.
+            q = np.linalg.qr(coefficients[:, 2, [0, -1]], mode="complete").Q
+            coefficients = np.einsum("jk,jpi->kpi", q[:, 2:], coefficients)
+        coefficients[:, 2:, [0, -1]] = 0
+        return cls(breaks, coefficients)
+
+    def __call__(self, values: Floats) -> list[Floats]:
+        piece = np.searchsorted(self.breaks, values, side="right")
+        distance = values - np.concatenate([self.breaks[:1], self.breaks])[piece]
+        columns = []
+        for powers in self.coefficients:
+            column = powers[-1][piece]
+            for coefficient in powers[-2::-1]:
+                column *= distance
+                column += coefficient[piece]
+            columns.append(column)
+        return columns
+
+
+def _b_splines(knots: Floats, degree: int, origin: float) -> Floats:
+    """Cox and de Boor's recursion on polynomials: (spline, power) on the piece that starts at `origin`."""
+    splines = np.zeros((len(knots) - 1, degree + 1))
+    splines[np.searchsorted(knots, origin, side="right") - 1, 0] = 1
+    for order in range(1, degree + 1):
+        width = (knots[order:] - knots[:-order])[:, None]
+        scaled = np.divide(splines, width, out=np.zeros_like(splines), where=width > 0)
+        rising = np.roll(scaled, 1, axis=1) + (origin - knots[:-order, None]) * scaled  # (x - knot) / width * spline
+        splines = rising[:-1] + (splines - rising)[1:]
+    return splines
+
+
+def _shifted(polynomials: Floats, distance: float) -> Floats:
+    """The same polynomials about an origin `distance` further on, by repeated synthetic division."""
+    shifted = polynomials.copy()
+    degree = shifted.shape[1] - 1
+    for lowest in range(degree):
+        for power in range(degree - 1, lowest - 1, -1):
+            shifted[:, power] += distance * shifted[:, power + 1]
+    return shifted
+
+
+def learn_polynomial(options: dict, sample: Sample, label: str) -> State:
+    """The three-term recurrence of the polynomials that are orthonormal over the sample."""
+    degree = options.get("degree", 1)
+    if options.get("raw"):
+        return {"degree": degree}
+    if len(sample.distinct()) <= degree:
+        raise DataError(f"{label} needs more than {degree} distinct values. Lower its degree.")
+    state: State = {"degree": degree, "centres": [], "norms": [sample.size**0.5]}
+    before, column = np.zeros(len(sample.values)), np.full(len(sample.values), 1 / state["norms"][0])
+    for _ in range(degree):
+        state["centres"].append(sample.total(sample.values * column**2))
+        following = (sample.values - state["centres"][-1]) * column - state["norms"][-1] * before
+        state["norms"].append(sample.total(following**2) ** 0.5)
+        before, column = column, following / state["norms"][-1]
+    return state
+
+
+def polynomial(state: State, values: Floats) -> list[Floats]:
+    if "norms" not in state:
+        return [values**power for power in range(1, state["degree"] + 1)]
+    norms = state["norms"]
+    columns = [np.zeros(len(values)), np.full(len(values), 1 / norms[0])]
+    for k, centre in enumerate(state["centres"]):
+        columns.append(((values - centre) * columns[-1] - norms[k] * columns[-2]) / norms[k + 1])
+    return columns[2:]

@@ -1,0 +1,169 @@
+"""The right side of a formula, expanded to a list of terms as R expands it."""
+
+from dataclasses import dataclass
+
+from jmh_polars.formula.functions import BASES, MAX_COLUMNS
+from jmh_polars.formula.syntax import Variable, is_call, parse_name, parse_variable
+from jmh_polars.formula.tokens import Tokens
+
+Term = tuple[Variable, ...]  # a product of distinct variables
+
+_NOT_OFFERED = {
+    "^": "A power needs I(), as in I(age^2). For interactions write a*b.",
+    "**": "A power needs I(), as in I(age**2). For interactions write a*b.",
+    "/": "A ratio needs I(), as in I(age / 10). For nesting write a + a:b.",
+    "||": "Random effects always have an unstructured covariance. Write one bar.",
+    "|": "Random effects go in brackets, as a term of their own: ... + (1 | id).",
+}
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What one design is made of: main effects first, then interactions of two, and so on."""
+
+    intercept: bool
+    terms: tuple[Term, ...]
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        return tuple(dict.fromkeys(variable for term in self.terms for variable in term))
+
+
+NO_TERMS = Terms(False, ())
+
+
+@dataclass(frozen=True)
+class Formula:
+    """One submodel's right side."""
+
+    text: str  # the whole formula
+    fixed: Terms
+    random: Terms  # NO_TERMS without ( | )
+    group: str | None  # the column after the bar
+    strata: tuple[Variable, ...]
+
+
+def parse_right_side(tokens: Tokens) -> Formula:
+    """Everything from after the tilde to the end."""
+    parser = _Parser(tokens)
+    fixed = parser.terms(outermost=True)
+    if tokens.peek().kind != "end":
+        raise parser.unexpected("'+' or the end of the formula")
+    return Formula(tokens.text, fixed, parser.random, parser.group, tuple(dict.fromkeys(parser.strata)))
+
+
+class _Parser:
+    def __init__(self, tokens: Tokens) -> None:
+        self.tokens = tokens
+        self.random = NO_TERMS
+        self.group: str | None = None
+        self.strata: list[Variable] = []
+
+    def terms(self, outermost: bool) -> Terms:
+        """A sum that may add or remove the intercept; the outermost may also hold random effects and strata."""
+        tokens = self.tokens
+        intercept = True
+        terms: list[Term] = []
+        sign: str | None = tokens.accept("+", "-") or "+"
+        while sign:
+            if tokens.peek().text in ("0", "1"):
+                intercept = (tokens.advance().text == "1") == (sign == "+")
+            elif outermost and sign == "+" and self.at_random_effects():
+                self.random_effects()
+            elif outermost and sign == "+" and tokens.role == "hazard" and tokens.at_call("strata"):
+                self.stratify()
+            else:
+                terms = self.combined(terms, sign, self.product())
+            sign = tokens.accept("+", "-")
+        return Terms(intercept, tuple(sorted(terms, key=len)))
+
+    def at_random_effects(self) -> bool:
+        """Whether the next token opens brackets with a bar directly inside."""
+        depth = ahead = 0
+        while (token := self.tokens.peek(ahead)).kind != "end":
+            depth += (token.text == "(") - (token.text == ")")
+            if depth < 1 or (depth == 1 and token.text in ("|", "||")):
+                return depth == 1
+            ahead += 1
+        return False
+
+    def random_effects(self) -> None:
+        tokens, start = self.tokens, self.tokens.peek().start
+        if tokens.role == "hazard":
+            raise tokens.error("The hazard has no random effects of its own. It gets them through association=.")
+        if self.group is not None:
+            raise tokens.error("A formula takes one group of random effects. Join them, as in (1 + time | id).")
+        tokens.expect("(")
+        self.random = self.terms(outermost=False)
+        if not tokens.accept("|"):
+            raise self.unexpected("'|'")
+        self.group = parse_name(tokens)
+        if not tokens.accept(")"):
+            raise tokens.unexpected("')' after the one column that identifies subjects")
+        if self.random == NO_TERMS:
+            raise tokens.error("These brackets hold no random effect. Leave them out.", start)
+
+    def stratify(self) -> None:
+        tokens = self.tokens
+        tokens.advance()
+        while tokens.accept("(", ","):
+            start = tokens.peek().start
+            self.strata.append(parse_variable(tokens))
+            if is_call(self.strata[-1], *BASES):
+                raise tokens.error("A stratum is a label, not a spline or a polynomial.", start)
+            if tokens.peek().text != ",":
+                break
+        tokens.expect(")")
+        if tokens.peek().text in ("*", ":"):
+            raise tokens.error("strata() cannot interact. For an effect in each stratum write strata(site) + age:site.")
+
+    def product(self) -> list[Term]:
+        terms = self.interaction()
+        while self.tokens.accept("*"):
+            other = self.interaction()
+            terms = self.combined(terms, "+", other + self.crossed(terms, other))
+        return terms
+
+    def interaction(self) -> list[Term]:
+        terms = self.atom()
+        while self.tokens.accept(":"):
+            terms = self.crossed(terms, self.atom())
+        return terms
+
+    def atom(self) -> list[Term]:
+        tokens = self.tokens
+        if tokens.peek().kind == "number":
+            raise tokens.error("A number cannot be a term, but for 0 and 1 in the outer sum. Arithmetic goes in I().")
+        if tokens.peek().kind == "text":
+            raise tokens.error("A column's name is quoted with `back quotes`.")
+        if not tokens.accept("("):
+            return [(parse_variable(tokens),)]
+        terms = self.product()
+        while sign := tokens.accept("+", "-"):
+            terms = self.combined(terms, sign, self.product())
+        if not tokens.accept(")"):
+            raise self.unexpected("')'")
+        return terms
+
+    def combined(self, terms: list[Term], sign: str, other: list[Term]) -> list[Term]:
+        """The union or the difference, where a:b and b:a are one term."""
+        found = {frozenset(term): term for term in terms}
+        for term in other:
+            if sign == "+":
+                found.setdefault(frozenset(term), term)
+            else:
+                found.pop(frozenset(term), None)
+        self.limit(len(found))
+        return list(found.values())
+
+    def crossed(self, left: list[Term], right: list[Term]) -> list[Term]:
+        self.limit(len(left) * len(right))
+        return self.combined([], "+", [tuple(dict.fromkeys(a + b)) for a in left for b in right])
+
+    def limit(self, count: int) -> None:
+        if count > MAX_COLUMNS:
+            raise self.tokens.error(f"This expands past the limit of {MAX_COLUMNS} columns. Use fewer interactions.")
+
+    def unexpected(self, wanted: str) -> Exception:
+        advice = _NOT_OFFERED.get(self.tokens.peek().text)
+        return self.tokens.error(advice) if advice else self.tokens.unexpected(wanted)
