@@ -1,0 +1,112 @@
+"""Association structures: the base class, their registry, and how one is written into a saved fit."""
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jmh_polars.association.language import Feature, Process, walk
+from jmh_polars.errors import JMHError, PluginError
+from jmh_polars.registry import Registry
+
+# The columns that an association reads must be known before the data are, and so before the random effects' names.
+_TYPICAL_EFFECTS = ("b[Intercept]", "omega[Intercept]")
+
+
+class Association(ABC):
+    """How the biomarker enters the hazards. Subclass it as a frozen dataclass whose fields are its options."""
+
+    @abstractmethod
+    def features(self, process: Process) -> Mapping[str, Feature]:
+        """The features by term name. Each gets one coefficient in each cause's hazard."""
+
+
+ASSOCIATIONS: Registry[Association] = Registry("association", "jmh_polars.associations", Association)
+register_association = ASSOCIATIONS.register
+resolve = ASSOCIATIONS.resolve
+
+
+def name_of(association: Association) -> str:
+    """The registered name, or failing that the class's."""
+    return ASSOCIATIONS.name_of(association) or type(association).__name__
+
+
+def features_of(association: Association, effect_names: tuple[str, ...] = _TYPICAL_EFFECTS) -> dict[str, Feature]:
+    """Run the author's code, and check what it returns."""
+    try:
+        features = association.features(Process(effect_names))
+    except JMHError:
+        raise
+    except Exception as error:
+        raise _broken(association, f"features() raised {type(error).__name__}: {error}") from error
+    if not isinstance(features, Mapping):
+        raise _broken(association, f"features() must return a dict of term names to features, not {features!r}")
+    for term, feature in features.items():
+        if not isinstance(term, str) or not term:
+            raise _broken(association, f"the term name {term!r} must be text that is not empty")
+        if not isinstance(feature, Feature):
+            raise _broken(association, f"the term {term!r} must be made from `process`, but is {feature!r}")
+    return dict(features)
+
+
+def covariates_of(association: Association) -> tuple[str, ...]:
+    """The columns that the association reads beyond those in the formulas."""
+    parts = (part for feature in features_of(association).values() for part in walk(feature))
+    return tuple(dict.fromkeys(part.value for part in parts if part.kind == "covariate"))
+
+
+def describe(association: Association) -> dict[str, Any]:
+    """The association as JSON data: its registered name and its options."""
+    name = ASSOCIATIONS.name_of(association)
+    if name is None:
+        raise PluginError(
+            f"The association {name_of(association)} cannot be saved, because a file holds its name and never its "
+            'code. Decorate the class with @jmh.register_association("my_name").'
+        )
+    if dataclasses.is_dataclass(association):
+        options = {
+            field.name: getattr(association, field.name) for field in dataclasses.fields(association) if field.init
+        }
+    elif vars(association):
+        raise PluginError(
+            f"The association {name!r} cannot be saved: make it a dataclass whose fields are its options."
+        )
+    else:
+        options = {}
+    return {"name": name, "options": {key: _to_json(value, f"{key} of {name!r}") for key, value in options.items()}}
+
+
+def restore(data: Any) -> Association:
+    """The association that `describe` wrote. Only a plugin already registered or installed can answer."""
+    match data:
+        case {"name": str(name), "options": dict(options)}:
+            return ASSOCIATIONS.create(name, {key: _from_json(value) for key, value in options.items()})
+    raise PluginError(f"A saved association holds a name and options, but this one is {data!r}.")
+
+
+def _to_json(value: object, option: str) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, Association):
+        return describe(value)
+    if isinstance(value, tuple | list):
+        return [_to_json(item, option) for item in value]
+    if value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    raise PluginError(
+        f"The option {option} cannot be saved: it is {value!r}, and options must be finite numbers, text, Booleans, "
+        "None, associations, or tuples of these."
+    )
+
+
+def _from_json(value: object) -> Any:
+    if isinstance(value, list):
+        return tuple(_from_json(item) for item in value)
+    return restore(value) if isinstance(value, dict) else value
+
+
+def _broken(association: Association, fault: str) -> PluginError:
+    return PluginError(f"The association {name_of(association)!r} is broken: {fault}.")
