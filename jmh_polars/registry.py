@@ -100,7 +100,7 @@ class Registry(Generic[Base]):
     def names(self) -> list[str]:
         return sorted({*self._classes, *(entry.name for entry in self._entries())})
 
-    def rows(self) -> list[tuple[str, ...]]:
+    def rows(self) -> list[tuple[str, str, str, str, str]]:
         """This kind's part of `plugins()`. A class that is both decorated and an entry point is listed once."""
         entries = self._entries()
         advertised = {(entry.name, entry.value.partition(":")[0].partition(".")[0]) for entry in entries}
@@ -110,7 +110,7 @@ class Registry(Generic[Base]):
             if (name, plugin.__module__.partition(".")[0]) not in advertised
         ]
         for entry in entries:
-            summary = entry.dist.metadata.get("Summary", "") if entry.dist else ""
+            summary = str(entry.dist.metadata.json.get("summary", "")) if entry.dist else ""
             rows.append((self.kind, entry.name, _distribution(entry), entry.value, summary))
         return rows
 

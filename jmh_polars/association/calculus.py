@@ -11,6 +11,7 @@ Degree = int | None  # of a polynomial in time between knots; None for any other
 
 _STENCIL = 5  # points, where the function is no polynomial
 _STEP = 1e-4  # of the time itself: it balances the truncation and rounding errors of that stencil
+_TIED = 1e-7  # of the largest knot: a time this near a knot is on it
 _NODES = 16  # of Gauss-Legendre between breaks, where the function is no polynomial
 
 
@@ -23,7 +24,7 @@ def stencil(time: Floats, as_of: Floats, knots: Floats, degree: Degree, order: i
     step = _STEP * np.maximum(np.abs(time), 0.01) if degree is None else 0.25 * np.maximum(np.abs(time), 1.0)
     first = time - step * (size - 1) / 2
     if len(knots):
-        slack = 1e-10 * np.abs(knots).max()
+        slack = _TIED * np.abs(knots).max()
         piece = np.searchsorted(knots, np.where(as_of > time + slack, time + slack, time - slack))
         edges = np.concatenate([[-np.inf], knots, [np.inf]])
         low, high = edges[piece], edges[piece + 1]
@@ -48,4 +49,6 @@ def _lagrange_derivatives(size: int, order: int) -> tuple[Floats, ...]:
     """The coefficients of the derivatives of the Lagrange polynomials on 0, 1, ..., size - 1."""
     nodes = np.arange(size)
     products = [polynomial.polyfromroots(np.delete(nodes, j)) for j in nodes]
-    return tuple(polynomial.polyder(p / polynomial.polyval(j, p), order) for j, p in enumerate(products))
+    return tuple(
+        polynomial.polyder(p / polynomial.polyval(j, p), order).astype(np.float64) for j, p in enumerate(products)
+    )

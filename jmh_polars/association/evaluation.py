@@ -17,7 +17,7 @@ from jmh_polars.data.cohort import Cohort
 
 # Covariates are read strictly before `as_of`. These shares of its size keep that rule from turning on rounding.
 _LAG_MARGIN = 1e-14  # (change + delay) - delay may exceed the change, which must still not count
-_AT_MARGIN = 1e-12  # a record at exactly the time of at() counts, even through a lag
+_AT_MARGIN = 1e-12  # a record at the time of at(), or tied with it, counts, even through a lag
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,8 @@ class Points:
 
     def _held(self, when: Column) -> "Points":
         time = np.full(len(self.subject), when)
-        return replace(self, time=time, as_of=time + _AT_MARGIN * np.maximum(np.abs(time), 1.0))
+        margin = (self.encoding.tie_tolerance + _AT_MARGIN) * np.abs(time) + _AT_MARGIN
+        return replace(self, time=time, as_of=time + margin)
 
     def _design(self, feature: Feature) -> Channel:
         which, order = feature.value

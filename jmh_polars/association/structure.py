@@ -66,6 +66,7 @@ def describe(association: Association) -> dict[str, Any]:
             f"The association {name_of(association)} cannot be saved, because a file holds its name and never its "
             'code. Decorate the class with @jmh.register_association("my_name").'
         )
+    options: dict[str, object] = {}
     if dataclasses.is_dataclass(association):
         options = {
             field.name: getattr(association, field.name) for field in dataclasses.fields(association) if field.init
@@ -74,8 +75,6 @@ def describe(association: Association) -> dict[str, Any]:
         raise PluginError(
             f"The association {name!r} cannot be saved: make it a dataclass whose fields are its options."
         )
-    else:
-        options = {}
     return {"name": name, "options": {key: _to_json(value, f"{key} of {name!r}") for key, value in options.items()}}
 
 

@@ -63,7 +63,7 @@ def test_at_a_kink_the_slope_is_that_of_the_branch_asked_for():
     bound = Bound(lambda p: p.mean.slope(), "bs(t, degree=1, knots=[2]) + (1 | id)")
     before, after = bound(0, [1.0, 3.0])[0]
     assert abs(before - after) > 0.1
-    assert_allclose(bound(0, [2 - 1e-8, 2.0, 2 + 1e-8])[0], [before, before, after])
+    assert_allclose(bound(0, [2 - 1e-5, 2.0, 2 + 1e-5])[0], [before, before, after])
     assert_allclose(bound(0, 2.0, as_of=2.5), after)
 
 
@@ -246,7 +246,7 @@ def test_a_point_has_the_same_bits_alone_as_among_others():
 def test_bound_features_travel_without_the_authors_code():
     bound = Bound(lambda p: p.mean.area().exp())
     before = bound(0, TIMES)
-    bound.features = pickle.loads(pickle.dumps(bound.features))
+    bound.features = pickle.loads(pickle.dumps(bound.features))  # noqa: S301
     assert_array_equal(bound(0, TIMES), before)
 
 
