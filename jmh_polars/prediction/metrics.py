@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jmh_polars.arrays import Bools, Floats, Ints
-from jmh_polars.kernels.concordance import weight_ranked_below
 from jmh_polars.prediction.censoring import Sample, sum_by
 from jmh_polars.prediction.incidence import Incidence, Spells
+from jmh_polars.prediction.pairs import weight_in_ranges, weight_ranked_below
 
 QUARTILES = 4
 _PAST_FOLLOW_UP = "nobody is followed beyond the horizon, which must come earlier"
@@ -101,11 +101,11 @@ def c_index(prediction: Prediction) -> Score:
     events = np.flatnonzero(sample.cause)
     position = events[np.searchsorted(sample.time[events], sample.time[cases], side="right") - 1] + 1
     case_weight = sample.weight[cases] / before[cases]
-    competing = sample.weight / before * ((sample.cause != 0) & (sample.cause != prediction.cause))
-    outlasting_weight = (case_weight / after[cases])[::-1]
-    concordant, comparable = _count_pairs(rank, competing, rank[cases], case_weight, position) + _count_pairs(
-        rank[::-1], sample.weight[::-1], rank[cases[::-1]], outlasting_weight, len(sample) - position[::-1]
-    )
+    competing = np.flatnonzero((sample.cause != 0) & (sample.cause != prediction.cause))
+    later = (rank, sample.weight, rank[cases], position, np.full(len(cases), len(sample)))
+    earlier_weight, earlier_stop = (sample.weight / before)[competing], np.searchsorted(competing, position)
+    earlier = (rank[competing], earlier_weight, rank[cases], np.zeros_like(position), earlier_stop)
+    concordant, comparable = _count_pairs(case_weight / after[cases], *later) + _count_pairs(case_weight, *earlier)
     if comparable == 0:
         raise Undefined(_NO_CONTROLS)
     return Score(float(concordant / comparable))
@@ -161,8 +161,7 @@ def _is_complete(time: Floats, cause: Ints, horizon: float) -> bool:
     return bool(time[-1] >= horizon or cause[-1] != 0)
 
 
-def _count_pairs(rank: Ints, weight: Floats, case_rank: Ints, case_weight: Floats, end: Ints) -> Floats:
-    """The concordant and the total weight of the pairs of each case with the subjects [0, end)."""
-    below = weight_ranked_below(np.ascontiguousarray(rank), np.ascontiguousarray(weight), case_rank, end)
-    total = np.concatenate([[0.0], np.cumsum(weight)])[end]
+def _count_pairs(case_weight: Floats, rank: Ints, weight: Floats, case_rank: Ints, start: Ints, stop: Ints) -> Floats:
+    """The concordant and the total weight of the pairs of each case with the subjects [start, stop)."""
+    below, total = weight_ranked_below(rank, weight, case_rank, start, stop), weight_in_ranges(weight, start, stop)
     return np.array([(case_weight * below).sum(), (case_weight * total).sum()])
