@@ -1,0 +1,83 @@
+"""Workbooks: a sheet becomes a grid of text, which is then read like a CSV file."""
+
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from jmh_polars.data.files.cells import convert
+from jmh_polars.data.files.layout import HEAD_ROWS, Row, find_header, gather
+from jmh_polars.data.files.request import Request, listing
+
+
+def is_workbook(file: Path) -> bool:
+    """By content, since many an export named .xls is text."""
+    with open(file, "rb") as stream:
+        start = stream.read(4)
+    if start == b"PK\x03\x04" and zipfile.is_zipfile(file):
+        with zipfile.ZipFile(file) as archive:
+            return any(name.startswith("xl/") or name == "content.xml" for name in archive.namelist())
+    return start == b"\xd0\xcf\x11\xe0" or (start == b"PK\x03\x04" and file.suffix.lower() != ".zip")
+
+
+def read_workbook(file: Path, request: Request) -> pl.DataFrame:
+    fastexcel = request.import_extra("fastexcel")
+    try:
+        book = fastexcel.read_excel(file.read_bytes())
+        grid = _grid(book, _choose_sheet(book, request), request)
+    except (fastexcel.FastExcelError, pl.exceptions.PanicException) as error:
+        raise request.unreadable("a workbook", error) from error
+    header = find_header(_rows(grid.head(HEAD_ROWS)), request)
+    body = grid.with_row_index("line", offset=1).with_columns(fields=len(header.cells)).slice(header.line)
+    cells, lines = gather([body.lazy()], header, request)
+    return convert(cells, lines.alias("row"), request)
+
+
+def _load(book: Any, sheet: str, dtype: str, rows: int | None = None) -> Any:
+    return book.load_sheet(sheet, header_row=None, skip_rows=0, n_rows=rows, dtypes=dtype)
+
+
+def _rows(grid: pl.DataFrame) -> list[Row]:
+    return [Row(line, [cell or "" for cell in cells]) for line, cells in enumerate(grid.iter_rows(), start=1)]
+
+
+def _choose_sheet(book: Any, request: Request) -> str:
+    """The sheet that was named, or else the only one that looks like the table asked for."""
+    if request.sheet is not None:
+        if request.sheet not in book.sheet_names:
+            raise request.error(f"there is no sheet {request.sheet!r}. The workbook has {listing(book.sheet_names)}.")
+        return request.sheet
+    if len(book.sheet_names) == 1:
+        return book.sheet_names[0]
+    scores = {}
+    for name in book.sheet_names:
+        sheet = _load(book, name, "string", HEAD_ROWS)
+        matches = max((request.count_wanted(row.cells) for row in _rows(sheet.to_polars())), default=0)
+        scores[name] = (matches, sheet.visible == "visible", min(sheet.width, sheet.height, 2))
+    best = [name for name, score in scores.items() if score == max(scores.values())]
+    if len(best) > 1:
+        raise request.error(f"the sheets {listing(best)} could each be the table. Set the option `sheet`.")
+    return best[0]
+
+
+def _grid(book: Any, sheet: str, request: Request) -> pl.DataFrame:
+    """Every cell as text. The reader's own text rounds numbers to nine decimals, so they are read again as floats."""
+    batch, errors = _load(book, sheet, "string").to_arrow_with_errors()
+    numbers, flags = (_load(book, sheet, dtype).to_polars() for dtype in ("float", "boolean"))
+    columns: list[pl.Series] = []
+    for text, number, flag in zip(pl.DataFrame(batch), numbers, flags, strict=True):
+        # Numbers convert to Booleans, whereas numbers typed as text (007, 1.234) do not and keep their spelling.
+        is_number = flag.is_not_null() & text.cast(pl.Float64, strict=False).is_not_null()
+        spelt = _spell(number, request.decimal or ".").zip_with(is_number, text.str.strip_suffix(" 00:00:00"))
+        columns.append(spelt.alias(str(len(columns))))
+    for error in errors.errors if errors else ():
+        row, position = error.offset_position
+        columns[position][row] = "#N/A" if "Error(NA)" in error.detail else "#ERROR!"
+    return pl.DataFrame(columns)
+
+
+def _spell(numbers: pl.Series, mark: str) -> pl.Series:
+    """Exactly, and never with three decimals, which could pass for thousands."""
+    text = numbers.cast(pl.String).str.strip_suffix(".0").str.replace(r"(\.[0-9]{3})$", "${1}0")
+    return text.str.replace(".", mark, literal=True)

@@ -1,0 +1,123 @@
+"""`read_table`: find the file, tell its format and hand it to that format's reader."""
+
+import glob
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from jmh_polars.data.files import statistical
+from jmh_polars.data.files.columnar import columnar_format, scan_columnar
+from jmh_polars.data.files.delimited import read_delimited
+from jmh_polars.data.files.excel import is_workbook, read_workbook
+from jmh_polars.data.files.request import Code, Request
+from jmh_polars.errors import ModelError
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    columns: Sequence[str] | None = None,
+    *,
+    optional: Sequence[str] = (),
+    text: Sequence[str] = (),
+    numbers: Sequence[str] = (),
+    missing: Sequence[Code] | Mapping[str, Sequence[Code]] = (),
+    decimal: str | None = None,
+    date_format: str | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    skip_lines: Sequence[int] = (),
+    ragged: bool = False,
+) -> pl.LazyFrame:
+    """Read a Parquet, Arrow, CSV, TSV, Excel, SAS, Stata or SPSS file as a lazy frame.
+
+    Parquet and Arrow stay on disk until collected; other formats are read and checked at once. Whatever can be read in
+    two ways raises a `DataError` that names the line, the value and the option that settles it.
+
+    Args:
+        path: A file. For Parquet and Arrow, also a folder or a pattern such as `"bp/*.parquet"`.
+        columns: The columns to read (default: all). No other column is checked.
+        optional: Further columns, read if the file has them.
+        text: Columns to keep as text, such as ids.
+        numbers: Columns to read as numbers in spite of leading zeros or value labels.
+        missing: More codes for a missing value: a list for all columns but those in `text`, or lists by column.
+        decimal: The decimal mark, `"."` or `","`.
+        date_format: How dates are written, without the time of day, such as `"%d/%m/%Y"`.
+        separator: The character between fields.
+        encoding: The text encoding, such as `"cp1251"`.
+        sheet: The name of a workbook's sheet.
+        skip_lines: Lines, or rows of a sheet, to ignore. The first is 1.
+        ragged: Let lines leave out or add empty fields at their end.
+    """
+    request = Request(
+        path=Path(os.path.expanduser(path)),
+        columns=None if columns is None else _as_tuple(columns),
+        optional=_as_tuple(optional),
+        text=_as_tuple(text),
+        numbers=_as_tuple(numbers),
+        missing={k: _as_tuple(v) for k, v in missing.items()} if isinstance(missing, Mapping) else _as_tuple(missing),
+        decimal=decimal,
+        date_format=date_format,
+        separator="\t" if separator in ("tab", r"\t") else separator,
+        encoding=encoding,
+        sheet=sheet,
+        skip_lines=_as_tuple(skip_lines),
+        ragged=ragged,
+    )
+    _check(request)
+    try:
+        return _read(_find_files(request), request)
+    except OSError as error:
+        raise request.error(f"cannot be opened ({error.strerror or error}).") from error
+
+
+def _as_tuple(values: Any) -> tuple[Any, ...]:
+    return tuple(values) if isinstance(values, Iterable) and not isinstance(values, str) else (values,)
+
+
+def _check(request: Request) -> None:
+    separator = request.separator
+    if request.decimal not in (None, ".", ","):
+        raise ModelError(f"`decimal` must be '.' or ',', not {request.decimal!r}.")
+    if separator is not None and (len(separator.encode()) != 1 or separator in '"\r\n'):
+        raise ModelError(f"`separator` must be one ASCII character such as ';', or 'tab', not {separator!r}.")
+    if not all(isinstance(line, int) and line >= 1 for line in request.skip_lines):
+        raise ModelError(f"`skip_lines` must list line numbers from 1 up, not {list(request.skip_lines)}.")
+    if both := sorted(set(request.text) & set(request.numbers)):
+        raise ModelError(f"The column {both[0]!r} is in both `text` and `numbers`. Keep it in one.")
+    if request.columns is not None and not request.wanted:
+        raise ModelError("`columns` is empty. Name a column, or leave it out to read them all.")
+
+
+def _find_files(request: Request) -> list[Path]:
+    path = request.path
+    if path.is_file():
+        return [path]
+    if path.is_dir():
+        # Spark, Dask and Arrow keep their own bookkeeping under names that begin with "_" or ".".
+        files = [f for f in path.rglob("*") if not any(part[0] in "_." for part in f.relative_to(path).parts)]
+        files = [f for f in files if f.is_file() and columnar_format(f)]
+        problem = "the folder holds no Parquet or Arrow file. Give the name of a file."
+    else:
+        files = [f for f in map(Path, glob.glob(str(path), recursive=True)) if f.is_file()]
+        problem = "it is a pipe or a device. Save it as a file." if path.exists() else "there is no such file."
+    if not files:
+        raise request.error(problem)
+    return sorted(files)
+
+
+def _read(files: list[Path], request: Request) -> pl.LazyFrame:
+    formats = {columnar_format(file) for file in files}
+    if len(formats) == 1 and None not in formats:
+        return scan_columnar(files, request)
+    if len(files) > 1:
+        raise request.error(f"matches {len(files):,} files. Several are read as one only if all are Parquet or Arrow.")
+    file = files[0]
+    if file.suffix.lower() in statistical.FORMATS:
+        return statistical.read_statistical(file, request).lazy()
+    if is_workbook(file):
+        return read_workbook(file, request).lazy()
+    return read_delimited(file, request).lazy()

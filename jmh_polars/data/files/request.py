@@ -1,0 +1,113 @@
+"""What the caller asked of one file, and the messages that name that file."""
+
+import importlib
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+
+from jmh_polars.errors import DataError, DataWarning, warn
+
+# Trimmed from both ends of names and cells: white space, NUL, the DOS end-of-file mark and invisible spaces.
+PADDING = " \t\n\r\x00\x1a\u00a0\u200b\u202f\u3000\ufeff"
+
+Code = str | int | float
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `read_table`, which documents them."""
+
+    path: Path
+    columns: tuple[str, ...] | None
+    optional: tuple[str, ...]
+    text: tuple[str, ...]
+    numbers: tuple[str, ...]
+    missing: tuple[Code, ...] | Mapping[str, tuple[Code, ...]]
+    decimal: str | None
+    date_format: str | None
+    separator: str | None
+    encoding: str | None
+    sheet: str | None
+    skip_lines: tuple[int, ...]
+    ragged: bool
+
+    def error(self, message: str) -> DataError:
+        return DataError(f"{self.path}: {message}")
+
+    def notice(self, message: str) -> None:
+        warn(f"{self.path}: {message}", DataWarning)
+
+    @property
+    def wanted(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((*(self.columns or ()), *self.optional)))
+
+    def count_wanted(self, names: Sequence[str]) -> int:
+        """How many of the columns asked for are among `names`."""
+        return len({_fold(name) for name in self.wanted} & {_fold(name) for name in set(names)})
+
+    def missing_codes(self, column: str) -> tuple[Code, ...]:
+        """Codes given for the whole file spare the text columns, since a subject may well have the id 999."""
+        if isinstance(self.missing, Mapping):
+            return self.missing.get(column, ())
+        return () if column in self.text else self.missing
+
+    def locate(self, names: Sequence[str]) -> dict[str, list[int]]:
+        """The positions in `names` of each column to read: several where a name is repeated."""
+        positions: dict[str, list[int]] = {}
+        for position, name in enumerate(names):
+            positions.setdefault(clean_name(name), []).append(position)
+        if self.columns is None:
+            self._check_options(positions)
+            return positions
+        found = {name: self._spelling(name, positions) for name in self.wanted}
+        if absent := [name for name in self.columns if found[name] is None]:
+            raise self.error(
+                f"there is no column {listing(absent)}. The file has {listing(list(positions))}. Check the spelling"
+                + (", or set the option `separator`." if len(positions) == 1 else ".")
+            )
+        return {name: positions[spelling] for name, spelling in found.items() if spelling is not None}
+
+    def _spelling(self, name: str, known: Mapping[str, object]) -> str | None:
+        if clean_name(name) in known:
+            return clean_name(name)
+        alike = [other for other in known if _fold(other) == _fold(name) and other not in self.wanted]
+        if len(alike) != 1:
+            return None
+        self.notice(f"the column {alike[0]!r} was read as {name!r}.")
+        return alike[0]
+
+    def _check_options(self, known: Mapping[str, object]) -> None:
+        named = (*self.text, *self.numbers, *(self.missing if isinstance(self.missing, Mapping) else ()))
+        if absent := [name for name in named if name not in known]:
+            raise self.error(f"an option names {listing(absent)}, but the file has only {listing(list(known))}.")
+
+    def import_extra(self, module: str) -> ModuleType:
+        try:
+            return importlib.import_module(module)
+        except ImportError as error:
+            raise self.error(
+                f'this format needs the package {module}. Install it with: pip install "jmh-polars[files]"'
+            ) from error
+
+    def unreadable(self, kind: str, error: BaseException) -> DataError:
+        reason = str(error).strip().partition("\n")[0]
+        return self.error(f"cannot be read as {kind} ({reason}). If it is damaged or cut short, copy or save it again.")
+
+
+def clean_name(name: str) -> str:
+    return unicodedata.normalize("NFC", name.strip(PADDING))
+
+
+def _fold(name: str) -> str:
+    return clean_name(name).casefold()
+
+
+def quote(value: str) -> str:
+    return repr(value if len(value) <= 60 else value[:57] + "...")
+
+
+def listing(values: Sequence[str], limit: int = 20) -> str:
+    more = f" and {len(values) - limit:,} more" if len(values) > limit else ""
+    return ", ".join(map(quote, values[:limit])) + more
