@@ -1,0 +1,150 @@
+"""Dated events -> each subject's exit time and cause."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+
+import polars as pl
+
+from jmh_polars.data.ids import is_missing, locate
+from jmh_polars.data.records.inputs import (
+    Unit,
+    calendar_days,
+    check_new_names,
+    check_one_row_each,
+    collect,
+    elapsed,
+    look_up,
+)
+from jmh_polars.data.records.result import Records, first_reason, split
+from jmh_polars.data.tables import TableLike
+from jmh_polars.errors import ModelError
+
+Day = str | datetime.date  # a column's name, or one date for everyone
+CENSORED = "censored"
+
+
+def first_event(
+    subjects: TableLike,
+    events: Mapping[str, str | Sequence[str]],
+    *,
+    origin: Day,
+    end: Day | Sequence[Day],
+    birth: str | None = None,
+    id: str = "id",
+    unit: Unit = "years",
+) -> Records:
+    """Add `exit_date`, `exit` and `cause` from each subject's first event, or else the end of follow-up.
+
+    Of events on one day, the one listed first in `events` is the cause. An event on the last day of follow-up counts;
+    a later one does not. A subject with an event on or before the origin is a prevalent case and is left out.
+
+    Args:
+        subjects: One row a subject.
+        events: Each cause's label, and the column or columns of its date, null where it did not occur.
+        origin: The start of follow-up: a column, or one date for everyone.
+        end: The end of follow-up: a column or a date, or several, of which the earliest counts.
+        birth: The column of birth dates, to use age as the time scale. It adds `entry`, the age at the origin.
+        id: The id column.
+        unit: The unit of time. A year is 365.25 days.
+
+    Returns:
+        The subjects, whose `cause` is "censored" where there is no event, and those left out with the reason.
+    """
+    if not events or CENSORED in events or not all(isinstance(label, str) and events[label] for label in events):
+        raise ModelError(f"`events` must map labels other than {CENSORED!r} to columns, as in {{'death': 'died_on'}}.")
+    causes = {f"event {k}": label for k, label in enumerate(events)}
+    sources = {"origin": [origin], "end": _several(end), "zero": [birth or origin]}
+    sources |= {key: _several(events[label]) for key, label in causes.items()}
+    named = [day for days in sources.values() for day in days if isinstance(day, str)]
+    frame = collect(subjects, "subjects", [id, *named])
+    check_one_row_each(frame, id, "subjects")
+    check_new_names(frame, ["exit_date", "exit", "cause", *(["entry"] if birth else [])], "subjects")
+
+    days = _earliest_days(frame, sources).with_columns(
+        no_id=is_missing(frame[id]), exit=pl.min_horizontal("end", *causes)
+    )
+    cause = first_reason(days, {label: pl.col(key) == pl.col("exit") for key, label in causes.items()})
+    times = {"entry": elapsed(days["zero"], days["origin"], unit)} if birth else {}
+    table = frame.with_columns(
+        exit_date=days["exit"],
+        **times,
+        exit=elapsed(days["zero"], days["exit"], unit),
+        cause=cause.fill_null(CENSORED),
+    )
+    result = split(table, first_reason(days, _exclusions(causes)), [id])
+    # Only the causes that occur, since a model refuses a cause without events.
+    levels = [CENSORED, *(label for label in events if label in result.table["cause"])]
+    return Records(result.table.with_columns(pl.col("cause").cast(pl.Enum(levels))), result.left_out)
+
+
+def event_dates(
+    subjects: TableLike, diagnoses: TableLike, events: Mapping[str, pl.Expr], *, date: str, id: str = "id"
+) -> Records:
+    """Add to `subjects` a column for each event with its earliest date in a long table, null where it has none.
+
+    Args:
+        subjects: One row a subject.
+        diagnoses: One row a record, any number a subject.
+        events: Each new column's name, and the condition that picks its records, such as
+            `pl.col("icd10").str.starts_with("I50")`.
+        date: The date column of `diagnoses`.
+        id: The id column of both tables.
+
+    Returns:
+        The subjects, and those left out: anyone with an undated record of an event, which might be their first, and
+        ids with an event that are not in `subjects`.
+    """
+    if not events or not all(isinstance(condition, pl.Expr) for condition in events.values()):
+        raise ModelError("`events` must map names to conditions, as in {'stroke': pl.col('icd10') == 'I64'}.")
+    frame = collect(subjects, "subjects", [id])
+    check_one_row_each(frame, id, "subjects")
+    check_new_names(frame, events, "subjects")
+    read = [name for condition in events.values() for name in condition.meta.root_names()]
+    records = collect(diagnoses, "diagnoses", [id, date, *read], where=pl.any_horizontal(events.values()))
+    rows = pl.Series(locate(records[id], frame[id]))
+    when = records[date] if records[date].dtype == pl.Datetime else calendar_days({"date": records[date]})["date"]
+
+    columns, rules = [], {}
+    for name, condition in events.items():
+        matched = pl.DataFrame({"row": rows, "date": when}).filter(records.with_columns(_=condition)["_"])
+        first = matched.group_by("row").agg(pl.col("date").min(), undated=pl.col("date").has_nulls())
+        position = locate(pl.int_range(frame.height, eager=True), first["row"])
+        columns.append(look_up(first["date"], position).alias(name))
+        rules[f"{name} without a date"] = pl.lit(look_up(first["undated"], position))
+    result = split(frame.with_columns(columns), first_reason(frame, rules), [id])
+    strangers = records.filter(rows < 0).select(id).unique(maintain_order=True)
+    strangers = strangers.with_columns(reason=pl.lit("not in subjects"))
+    if strangers.is_empty():
+        return result
+    return Records(result.table, pl.concat([result.left_out, strangers], how="vertical_relaxed"))
+
+
+def _several(days: Day | Sequence[Day]) -> list[Day]:
+    return list(days) if isinstance(days, Sequence) and not isinstance(days, str) else [days]
+
+
+def _earliest_days(frame: pl.DataFrame, sources: Mapping[str, list[Day]]) -> pl.DataFrame:
+    """For each key, the earliest of its days that is not null."""
+    columns = {}
+    for day in (day for days in sources.values() for day in days):
+        if not isinstance(day, Day):
+            raise ModelError(f"{day!r} is neither a column's name nor a `datetime.date`.")
+        columns[repr(day)] = frame[day] if isinstance(day, str) else pl.repeat(day, frame.height, eager=True)
+    if not sources["end"]:
+        raise ModelError("`end` is empty. Give the column or the date on which follow-up ends.")
+    days = pl.DataFrame(calendar_days(columns))
+    return days.select(pl.min_horizontal(map(repr, group)).alias(key) for key, group in sources.items())
+
+
+def _exclusions(causes: Mapping[str, str]) -> dict[str, pl.Expr]:
+    origin = pl.col("origin")
+    return {
+        "no id": pl.col("no_id"),
+        "no origin date": origin.is_null(),
+        "no birth date": pl.col("zero").is_null(),
+        "born after the origin": pl.col("zero") > origin,
+        **{f"{label} before the origin": pl.col(key) < origin for key, label in causes.items()},
+        **{f"{label} on the origin day": pl.col(key) == origin for key, label in causes.items()},
+        "no event and no end of follow-up": pl.col("exit").is_null(),
+        "follow-up ends on or before the origin": pl.col("exit") <= origin,
+    }
