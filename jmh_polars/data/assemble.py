@@ -64,7 +64,10 @@ def assemble(request: Request, visits: TableLike | None, subjects: TableLike | N
         exams.offsets,
         time,
         np.empty(0),
-        *[NO_DESIGN] * 4,
+        x=NO_DESIGN,
+        z=NO_DESIGN,
+        w=NO_DESIGN,
+        v=NO_DESIGN,
         follow_up=_follow_up(request, periods) if request.spec.hazard else None,
         weights=periods.one(request.key("weight")) if request.weights else None,
         cluster=None if cluster is None else reading.converter.clusters.gather(cluster).alias(request.cluster or ""),
@@ -82,7 +85,7 @@ def _subject_order(request: Request, rows: Rows, n: int) -> Ints:
     staying = np.flatnonzero(counts)
     if request.spec.hazard is None or not request.outcome:
         return staying
-    return staying[sort_order({"exit": rows.columns[request.key("exit")][(first + counts - 1)[staying]]})]
+    return staying[sort_order(rows.columns[request.key("exit")][(first + counts - 1)[staying]])]
 
 
 def _covariates(
@@ -97,14 +100,15 @@ def _covariates(
         if key in periods.rows.columns:
             covariates[key] = periods.covariate(key, key in varying and request.spec.hazard is not None)
         else:
-            needed = unvisited and key.name != request.spec.measured
-            covariates[key] = exams.covariate(key, key in varying, stand_in(reading, key)[order] if needed else None)
+            needed = unvisited and key != Key("biomarker", request.spec.measured)
+            stand_ins = stand_in(request, reading, key)[order] if needed else None
+            covariates[key] = exams.covariate(key, key in varying, stand_ins)
     return covariates
 
 
 def _carries_covariates(request: Request, covariates: dict[Key, Covariate]) -> bool:
-    measured = request.spec.measured
-    return any(c.layout != "subject" and key.role != "hazard" and key.name != measured for key, c in covariates.items())
+    response = Key("biomarker", request.spec.measured)
+    return any(c.layout != "subject" and key.role != "hazard" and key != response for key, c in covariates.items())
 
 
 def _follow_up(request: Request, periods: _Ordered) -> FollowUp:

@@ -5,6 +5,7 @@ import polars as pl
 
 from jmh_polars.arrays import Floats
 from jmh_polars.data.columns import as_text, codes, is_blank, is_text
+from jmh_polars.data.notes import counted
 from jmh_polars.errors import DataError
 
 MAX_CAUSES = 100
@@ -37,11 +38,14 @@ def find_causes(series: pl.Series, name: str, censored: str | int | None) -> tup
     if censored is not None and _censoring(censored) not in [*labels, "0" if numbered else None]:
         raise DataError(f"censored={censored!r} does not occur in column {name!r}. Choose from {labels[:10]}.")
     causes = [label for label in labels if label != _censoring(censored)]
+    for label in causes:
+        if label.strip().casefold() == _censoring(censored).strip().casefold():
+            raise DataError(f"Column {name!r} holds {label!r} beside censored={censored!r}. Spell them alike.")
     if numbered and (negative := [label for label in causes if label.startswith("-")]):
         count = _as_labels(series, name).is_in(negative).sum()
         raise DataError(
-            f"Column {name!r} is negative ({', '.join(negative[:5])}) in {count:,} rows. Causes are 1, 2, ... and 0 is "
-            "censored. Recode these rows, or make them null if the cause is unknown."
+            f"Column {name!r} is negative ({', '.join(negative[:5])}) in {counted(int(count), 'row')}. "
+            "Causes are 1, 2, ... and 0 is censored. Recode these rows, or make them null if the cause is unknown."
         )
     return tuple(sorted(causes, key=int) if numbered and series.dtype != pl.Enum else causes)
 

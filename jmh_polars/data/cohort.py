@@ -86,7 +86,9 @@ class Cohort:
         if old is not None:
             follow_up = FollowUp(
                 gather.add("row", old.offsets),
-                *(gather(values, "row") for values in (old.start, old.stop, old.stratum)),
+                start=gather(old.start, "row"),
+                stop=gather(old.stop, "row"),
+                stratum=gather(old.stratum, "row"),
                 u=gather.design(old.u, "row"),
                 cause=gather(old.cause, "subject"),
             )
@@ -95,7 +97,10 @@ class Cohort:
             offsets,
             gather(self.time, "visit"),
             gather(self.y, "visit"),
-            *(gather.design(design, "visit") for design in (self.x, self.z, self.w, self.v)),
+            x=gather.design(self.x, "visit"),
+            z=gather.design(self.z, "visit"),
+            w=gather.design(self.w, "visit"),
+            v=gather.design(self.v, "visit"),
             follow_up=follow_up,
             weights=gather(self.weights, "subject"),
             cluster=None if self.cluster is None else self.cluster.gather(subjects),

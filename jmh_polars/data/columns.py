@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats
+from jmh_polars.data.notes import counted
 from jmh_polars.errors import DataError
 from jmh_polars.formula.coder import BOOLEAN
 
@@ -64,8 +65,8 @@ def codes(series: pl.Series, name: str, dictionary: tuple[str, ...]) -> Floats:
         unseen = text.filter(indices.is_null() & (text.str.strip_chars() != ""))
         if len(unseen):
             raise DataError(
-                f"Column {name!r} has the level {_listed(unseen)} in {len(unseen):,} rows, which the fit never saw. "
-                f"It knows {list(dictionary[:10])}. Recode or remove those rows."
+                f"Column {name!r} has the level {_listed(unseen)} in {counted(len(unseen), 'row')}, "
+                f"which the fit never saw. It knows {list(dictionary[:10])}. Recode or remove those rows."
             )
     return indices.cast(pl.Float64).to_numpy()
 

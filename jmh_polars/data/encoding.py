@@ -112,7 +112,7 @@ class Encoding:
         or the first if there is none. The arrays may be shared with each other and with `time`.
         """
         history = History(cohort, subject, as_of)
-        designs = {}
+        designs: dict[str, tuple[float | Floats, ...]] = {}
         for role, letters in LETTERS.items():
             asked = [letter for letter in letters if letter in which]
             data = {key.name: _known(history, key) for key in self._keys(asked)}

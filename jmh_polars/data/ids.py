@@ -8,6 +8,7 @@ from jmh_polars.errors import DataError
 
 ABSENT = -1
 _SHOWN = 5
+_DENSE = 16  # integer ids that span at most this many times their number are looked up in an array, not joined
 
 
 def distinct_ids(ids: pl.Series) -> pl.Series:
@@ -30,13 +31,24 @@ def locate(ids: pl.Series, among: pl.Series) -> Ints:
     keys, known = _comparable(values), _comparable(among)
     if keys.dtype != known.dtype:
         keys, known = _as_integers(keys), _as_integers(known)
-    if not keys.has_nulls() and keys.equals(known):
-        found = np.arange(len(keys))
-    else:
-        positions = known.to_frame("key").with_row_index("position")
-        joined = keys.to_frame("key").join(positions, on="key", how="left", maintain_order="left")
-        found = joined["position"].cast(pl.Int64).fill_null(ABSENT).to_numpy(writable=True)
+    found = _positions(keys, known)
     return found if len(values) == len(ids) else np.repeat(found, lengths)
+
+
+def _positions(keys: pl.Series, known: pl.Series) -> Ints:
+    complete = not keys.has_nulls() and not known.has_nulls()
+    if complete and keys.equals(known):
+        return np.arange(len(keys))
+    if complete and keys.dtype == pl.Int64 and len(keys) and len(known):
+        wanted, listed = keys.to_numpy(), known.to_numpy()
+        low, high = int(min(wanted.min(), listed.min())), int(max(wanted.max(), listed.max()))
+        if high - low < _DENSE * len(known):
+            table = np.full(high - low + 1, ABSENT)
+            table[listed - low] = np.arange(len(known))
+            return table[wanted - low]
+    positions = known.to_frame("key").with_row_index("position")
+    joined = keys.to_frame("key").join(positions, on="key", how="left", maintain_order="left")
+    return joined["position"].cast(pl.Int64).fill_null(ABSENT).to_numpy(writable=True)
 
 
 def is_missing(ids: pl.Series) -> pl.Series:

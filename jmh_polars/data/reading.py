@@ -48,7 +48,8 @@ def read_tables(request: Request, visits: TableLike | None, subjects: TableLike 
     until = _cutoffs(request, inspector, [(subject_owner, subject_columns), (visit_owner, visit_columns)])
     if until is not None and len(ids):
         time = numbers(visit_columns[request.spec.time], request.spec.time)
-        keep = _up_to(request, until, visit_owner, time, long=subject_table is None)
+        long = subject_table is None or any(key.role == "hazard" for key in in_visits)
+        keep = _up_to(request, until, visit_owner, time, long)
         visit_owner, visit_columns = _filter(visit_owner, visit_columns, keep)
     _check_strangers(request, inspector, visit_owner, visit_columns[id_name])
     visit_owner, visit_columns = _filter(visit_owner, visit_columns, visit_owner != ABSENT)
@@ -70,17 +71,16 @@ def _open(request: Request, visits: TableLike | None, subjects: TableLike | None
     if visits is None and request.frozen and subject_table:
         return None, subject_table
     visit_table = Table(visits, "visits" if request.predictors else "subjects", names)
-    if request.frozen and subject_table and isinstance(visit_table.frame, pl.DataFrame):
-        return (
-            None if visit_table.frame.is_empty() and request.spec.time not in visit_table else visit_table
-        ), subject_table
-    return visit_table, subject_table
+    nothing = isinstance(visit_table.frame, pl.DataFrame) and not len(visit_table.frame)
+    absent = nothing and request.frozen is not None and subject_table is not None
+    return None if absent else visit_table, subject_table
 
 
 def _homes(request: Request, visits: Table | None, subjects: Table | None) -> tuple[list[Key], list[Key]]:
     """The keys to read from visits and from subjects. The mean and variance prefer visits; all else, subjects."""
     tables = [table for table in (visits, subjects) if table]
-    in_visits, in_subjects = [], []
+    in_visits: list[Key] = []
+    in_subjects: list[Key] = []
     for key in request.keys:
         measured = key.role == "time" or (key.role == "biomarker" and key.name == request.spec.measured)
         if key.role == "entry" and not request.outcome and key.name not in tables[-1]:

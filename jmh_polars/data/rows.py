@@ -66,9 +66,9 @@ class Rows:
         if not tied.any():
             return rows
         places = np.flatnonzero(tied | np.append(tied[1:], False))
-        keys = {str(j): values[places] for j, values in enumerate([np.cumsum(~tied), *rows.columns.values()])}
+        keys: list[Floats | Ints] = [np.cumsum(~tied)[places], *(values[places] for values in rows.columns.values())]
         order = np.arange(len(rows))
-        order[places] = places[sort_order(keys)]
+        order[places] = places[sort_order(*keys)]
         return rows.take(order)
 
     def _in_order(self, lead: Key | None) -> bool:
@@ -77,7 +77,12 @@ class Rows:
         return lead is None or not (self.continues[1:] & ~(self.columns[lead][1:] >= self.columns[lead][:-1])).any()
 
     def _sorted(self, lead: Key | None) -> "Rows":
-        return self.take(sort_order({"owner": self.owner} | ({} if lead is None else {"lead": self.columns[lead]})))
+        """Visits stacked exam by exam need only be grouped, which is much quicker than sorting their times."""
+        order = _grouping(self.owner)
+        if lead is not None and not self.only([lead]).take(order)._in_order(lead):
+            by_lead = np.argsort(self.columns[lead])
+            order = by_lead[_grouping(self.owner[by_lead])]
+        return self.take(order)
 
     def spans(self, n: int) -> tuple[Ints, Ints]:
         """Each of the n subjects' first row and number of rows."""
@@ -103,10 +108,20 @@ class Rows:
         return same
 
 
-def sort_order(keys: dict[str, Floats | Ints]) -> Ints:
+def sort_order(*keys: Floats | Ints) -> Ints:
     """The stable order by the first key, then the second, and so on."""
-    order = pl.DataFrame(keys).select(pl.arg_sort_by(list(keys), maintain_order=True))
-    return order.to_series().to_numpy().astype(np.int64)
+    frame = pl.DataFrame({str(j): key for j, key in enumerate(keys)})
+    return frame.select(pl.arg_sort_by(frame.columns, maintain_order=True)).to_series().to_numpy().astype(np.int64)
+
+
+def _grouping(owner: Ints) -> Ints:
+    """The stable order by owner. Sorting values that carry their row in the low bits beats any sort of indices."""
+    bits = len(owner).bit_length()
+    packed = owner << bits
+    packed |= np.arange(len(owner))
+    packed.sort()
+    packed &= (1 << bits) - 1
+    return packed
 
 
 def _equals_previous(values: Floats | Ints) -> Bools:

@@ -121,7 +121,7 @@ def evaluate(columns: Iterable[ModelColumn], sheet: Sheet, coder: Coder) -> dict
 
 
 def _parts(wanted: list[Part], sheet: Sheet, coder: Coder) -> dict[Part, Floats]:
-    parts = {}
+    parts: dict[Part, Floats] = {}
     for variable in dict.fromkeys(variable for variable, _ in wanted):
         values = sheet.operand(variable, coder)
         if coder.is_factor(variable):

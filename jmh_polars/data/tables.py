@@ -1,7 +1,8 @@
 """The user's tables as Polars frames, from which only the columns in use are read."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import polars as pl
@@ -11,13 +12,15 @@ from jmh_polars.errors import DataError
 TableLike = Any  # a Polars DataFrame or LazyFrame, a pandas DataFrame, or whatever offers an Arrow stream
 
 
-def to_polars(table: TableLike, title: str, columns: Iterable[str] | None = None) -> pl.DataFrame | pl.LazyFrame:
-    """Any table as a Polars frame. Of a pandas frame, only those of `columns` that it has are converted."""
+def to_polars(table: TableLike, title: str, columns: Collection[str] | None = None) -> pl.DataFrame | pl.LazyFrame:
+    """Any table as a Polars frame. Of a pandas or Arrow table, only those of `columns` that it has are kept."""
     if isinstance(table, pl.DataFrame | pl.LazyFrame):
         return table
     if _is_pandas(table):
         return _from_pandas(table, title, columns)
     if hasattr(table, "__arrow_c_stream__") and not isinstance(table, pl.Series):
+        if columns is not None and hasattr(table, "column_names") and hasattr(table, "select"):
+            table = table.select([j for j, name in enumerate(table.column_names) if name in columns])
         try:
             return pl.DataFrame(table)
         except (pl.exceptions.PolarsError, TypeError, ValueError) as problem:
@@ -32,7 +35,7 @@ def _is_pandas(table: TableLike) -> bool:
     return any(kind.__name__ == "DataFrame" and kind.__module__.startswith("pandas") for kind in type(table).__mro__)
 
 
-def _from_pandas(table: Any, title: str, columns: Iterable[str] | None) -> pl.DataFrame:
+def _from_pandas(table: Any, title: str, columns: Collection[str] | None) -> pl.DataFrame:
     """A named index counts as a column, and an ordered categorical keeps its order as an Enum."""
     found = [(str(name), table.index.get_level_values(name)) for name in table.index.names if name is not None]
     found = [pair for pair in found if pair[0] not in table.columns] + [(str(n), c) for n, c in table.items()]
@@ -53,14 +56,26 @@ def _from_pandas(table: Any, title: str, columns: Iterable[str] | None) -> pl.Da
     return pl.DataFrame(converted)
 
 
+@contextmanager
+def _reading(title: str) -> Iterator[None]:
+    try:
+        yield
+    except (pl.exceptions.PolarsError, OSError) as problem:
+        raise DataError(
+            f"The lazy query given as {title} fails. Correct it or its files. Polars says: {problem}"
+        ) from problem
+
+
 class Table:
     """One input table. `title` (visits or subjects) names it in errors."""
 
-    def __init__(self, table: TableLike, title: str, columns: Iterable[str] | None) -> None:
+    def __init__(self, table: TableLike, title: str, columns: Collection[str] | None) -> None:
         self.title = title
         self.frame = to_polars(table, title, columns)
-        self.names = self.frame.columns if isinstance(self.frame, pl.DataFrame) else self.frame.collect_schema().names()
-        self.all_names = [str(name) for name in table.columns] if _is_pandas(table) else self.names
+        with _reading(title):
+            self.names = self.frame.collect_schema().names()
+        listed = table.columns if _is_pandas(table) else getattr(table, "column_names", self.names)
+        self.all_names = [str(name) for name in listed]  # with those that were not converted
 
     def __contains__(self, name: str) -> bool:
         return name in self.names
@@ -70,7 +85,9 @@ class Table:
         names = list(dict.fromkeys(names))
         if isinstance(self.frame, pl.DataFrame):
             return {name: self.frame.get_column(name).alias("") for name in names}
-        read = self.frame.select(pl.nth(self.names.index(name)).alias(str(j)) for j, name in enumerate(names)).collect()
+        query = self.frame.select(pl.nth(self.names.index(name)).alias(str(j)) for j, name in enumerate(names))
+        with _reading(self.title):
+            read = query.collect()
         return {name: column.alias("") for name, column in zip(names, read, strict=True)}
 
 

@@ -10,13 +10,14 @@ from jmh_polars.data.request import Request
 from jmh_polars.data.rows import Rows
 from jmh_polars.data.ties import Ties
 
+_SINGLE_PRECISION = 8  # times the default tolerance, this covers a time that one table stores as Float32
+
 
 def check_visits(request: Request, reading: Reading, follow_up: Rows, ties: Ties | None) -> Rows:
     """The arranged visits, with their time and the columns that the mean, the variance and the association read."""
     inspector, time = reading.inspector, request.key("time")
     rows = reading.visits.only([k for k in reading.visits.columns if k.role in ("time", "biomarker", "association")])
-    if reading.until is not None and reading.subjects is None:
-        rows = rows.without(is_later(rows.columns[time], reading.until[rows.owner], request.tie_tolerance))
+    rows = _up_to_landmark(request, reading, rows)
     if len(follow_up.starts) < inspector.n:
         orphaned = (follow_up.spans(inspector.n)[1] == 0)[rows.owner]
         inspector.orphaned_visits += int(orphaned.sum())
@@ -31,11 +32,19 @@ def check_visits(request: Request, reading: Reading, follow_up: Rows, ties: Ties
     return rows if ties is None else _up_to_exit(request, reading, rows, follow_up, ties)
 
 
-def stand_in(reading: Reading, key: Key) -> Floats:
+def _up_to_landmark(request: Request, reading: Reading, rows: Rows) -> Rows:
+    """Without the later visits that were read only for a subject's constant covariates."""
+    if reading.until is None:
+        return rows
+    return rows.without(is_later(rows.columns[request.key("time")], reading.until[rows.owner], request.tie_tolerance))
+
+
+def stand_in(request: Request, reading: Reading, key: Key) -> Floats:
     """One value a subject, for those without a usable visit: from subjects, else from their unusable visits."""
     n = reading.inspector.n
     values = np.full(n, np.nan)
-    for rows in (reading.spares, reading.visits):
+    changing = request.frozen is not None and key in request.frozen.varying
+    for rows in (reading.spares, _up_to_landmark(request, reading, reading.visits) if changing else reading.visits):
         if key in rows.columns:
             chosen, others = rows.one_value(key, n)
             values = np.where(np.isnan(values) & np.isfinite(chosen) & ~rows.subjects(others, n), chosen, values)
@@ -66,8 +75,11 @@ def _up_to_exit(request: Request, reading: Reading, rows: Rows, follow_up: Rows,
     if not (times[latest] > exits[rows.owner[latest]]).any():
         return rows
     late = np.flatnonzero(times > exits[rows.owner])
+    limit = exits[rows.owner[late]]
+    slack = np.maximum(ties.gap, _SINGLE_PRECISION * request.tie_tolerance * limit)
+    rounded = (times[late] <= limit + slack) | (ties.snap(times[late]) == limit)
     times = times.copy()
-    times[late] = ties.snap(times[late])
+    times[late[rounded]] = limit[rounded]
     after = times > exits[rows.owner]
     problem = f"Visits come after the subject's exit, with {time.name!r} greater than {exit.name!r}"
     remedy = "Check that both columns have the same origin and unit."

@@ -26,7 +26,7 @@ def learn_spline(function: str, options: dict, sample: Sample, label: str) -> St
         inside = sample.where((sample.values >= low) & (sample.values <= high))
         if not len(inside.values):
             raise DataError(f"No value of {label} lies between its boundary knots. Check their units.")
-        knots = inside.quantiles(np.arange(1, count + 1) / (count + 1)).tolist()
+        knots = _off_boundary(inside.quantiles(np.arange(1, count + 1) / (count + 1)), low, high).tolist()
     if low == high:
         raise DataError(f"{label} needs values that differ, but they are constant at {low:g}. Remove the term.")
     if knots and not low < knots[0] <= knots[-1] < high:
@@ -35,6 +35,14 @@ def learn_spline(function: str, options: dict, sample: Sample, label: str) -> St
             f"knots, {low:g} and {high:g}. Lower df, or choose knots=[...] inside that range."
         )
     return {"knots": [low, *knots, high], "degree": options.get("degree", 3)}
+
+
+def _off_boundary(knots: Floats, low: float, high: float) -> Floats:
+    """Many visits at time zero put quantiles on the boundary. These move an eighth of the way to the next knot."""
+    inner = knots[(knots > low) & (knots < high)]
+    if not len(inner):
+        return knots
+    return np.select([knots == low, knots == high], [low + (inner[0] - low) / 8, high - (high - inner[-1]) / 8], knots)
 
 
 @dataclass(frozen=True)
@@ -54,7 +62,9 @@ class Spline:
         coefficients = np.stack([pieces[0], *pieces, after], axis=2)
         if natural:
             # As R does: the last columns of Q in the QR of the second derivatives at the boundary.
-            q = np.linalg.qr(coefficients[:, 2, [0, -1]], mode="complete").Q
+            curvature = coefficients[:, 2, [0, -1]] + 0.0
+            curvature[:-3, 1] = 0  # zero but for rounding, whose sign would choose Q's reflections
+            q = np.linalg.qr(curvature, mode="complete").Q
             coefficients = np.einsum("jk,jpi->kpi", q[:, 2:], coefficients)
         coefficients[:, 2:, [0, -1]] = 0
         return cls(breaks, coefficients)

@@ -17,7 +17,7 @@ from jmh_polars.formula.bases import Spline, State, learn_polynomial, learn_spli
 from jmh_polars.formula.functions import BASES
 from jmh_polars.formula.sample import Sample
 from jmh_polars.formula.syntax import (
-    COMPARISONS,
+    LOGICAL,
     Call,
     Constant,
     Name,
@@ -32,24 +32,39 @@ from jmh_polars.formula.syntax import (
 
 BOOLEAN = ("false", "true")  # the dictionary of a Boolean column, whose indices are also its numbers
 
+
+def _divide(a: pl.Expr, b: pl.Expr) -> pl.Expr:
+    """Polars multiplies by a scalar divisor's reciprocal, and 49 * (1 / 49) is not 1. So make it a column."""
+    return a / (pl.int_range(pl.len()) * 0.0 + b)
+
+
+def _truth(a: pl.Expr) -> pl.Expr:
+    return a.sign().abs()
+
+
+def _exceeds(a: pl.Expr, b: pl.Expr) -> pl.Expr:
+    return (a - b).sign().clip(0, 1)
+
+
+# Logic is done by arithmetic on 0 and 1, which keeps NaN. Polars' own comparisons order NaN above all numbers.
 _BINARY: dict[str, Callable[[pl.Expr, pl.Expr], pl.Expr]] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
-    "/": operator.truediv,
+    "/": _divide,
     "^": operator.pow,
-    "==": operator.eq,
-    "!=": operator.ne,
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-    "&": lambda a, b: (a != 0) & (b != 0),
-    "|": lambda a, b: (a != 0) | (b != 0),
+    "==": lambda a, b: 1 - _truth(a - b),
+    "!=": lambda a, b: _truth(a - b),
+    "<": lambda a, b: _exceeds(b, a),
+    "<=": lambda a, b: 1 - _exceeds(a, b),
+    ">": _exceeds,
+    ">=": lambda a, b: 1 - _exceeds(b, a),
+    "&": lambda a, b: _truth(a) * _truth(b),
+    "|": lambda a, b: _truth(a.abs() + b.abs()),
 }
 _UNARY: dict[str, Callable[[pl.Expr], pl.Expr]] = {
     "-": operator.neg,
-    "!": lambda a: 1 - a.sign().abs(),
+    "!": lambda a: 1 - _truth(a),
     "I": lambda a: a,
     "log": pl.Expr.log,
     "log2": lambda a: a.log(2),
@@ -59,7 +74,6 @@ _UNARY: dict[str, Callable[[pl.Expr], pl.Expr]] = {
     "exp": pl.Expr.exp,
     "abs": pl.Expr.abs,
 }
-_LOGICAL = (*COMPARISONS, "&", "|", "!")
 
 
 def number_label(value: float) -> str:
@@ -106,7 +120,7 @@ class Coder:
             return self.dictionaries.get(node.label)
         if isinstance(node, Call):
             return self.dictionary(node.argument) if node.function in ("I", "factor") else None
-        return BOOLEAN if isinstance(node, Operation) and node.symbol in _LOGICAL else None
+        return BOOLEAN if isinstance(node, Operation) and node.symbol in LOGICAL else None
 
     def is_factor(self, variable: Variable) -> bool:
         return is_call(variable, "factor") or self.dictionary(variable) is not None
@@ -150,14 +164,10 @@ class Coder:
             inner = self.expression(node.argument)
             if node.function in _UNARY:
                 return _UNARY[node.function](inner)
-            return (inner - self.states[canonical(node)]["centre"]) / self.states[canonical(node)]["scale"]
+            state = self.states[canonical(node)]
+            return (inner - state["centre"]) * (1 / state["scale"])
         operands = [self.expression(part) for part in self._comparable(node)]
-        if len(operands) == 1:
-            return _UNARY[node.symbol](*operands)
-        result = _BINARY[node.symbol](*operands)
-        if node.symbol in _LOGICAL:  # Polars orders NaN above all numbers, but a comparison with it has no answer
-            return pl.when(operands[0].is_nan() | operands[1].is_nan()).then(np.nan).otherwise(result.cast(pl.Float64))
-        return result
+        return _UNARY[node.symbol](*operands) if len(operands) == 1 else _BINARY[node.symbol](*operands)
 
     def _comparable(self, node: Operation) -> tuple[Node, ...]:
         """The operands as numbers: in `sex == "Male"` the label becomes its index."""

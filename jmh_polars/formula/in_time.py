@@ -6,7 +6,18 @@ import numpy as np
 
 from jmh_polars.arrays import Floats
 from jmh_polars.formula.coder import Coder, operand
-from jmh_polars.formula.syntax import COMPARISONS, Call, Constant, Name, Node, Operation, Variable, columns_of, walk
+from jmh_polars.formula.syntax import (
+    COMPARISONS,
+    LOGICAL,
+    Call,
+    Constant,
+    Name,
+    Node,
+    Operation,
+    Variable,
+    columns_of,
+    walk,
+)
 
 _GRID = 1024  # each round of the search for a crossing narrows it this many times
 _ROUNDS = 6
@@ -19,7 +30,7 @@ def degree_in_time(node: Node, time: str) -> int | None:
     if isinstance(node, Name):
         return 1
     inner = [degree_in_time(part, time) for part in ([node.argument] if isinstance(node, Call) else node.operands)]
-    if isinstance(node, Operation) and node.symbol in (*COMPARISONS, "&", "|", "!"):
+    if isinstance(node, Operation) and node.symbol in LOGICAL:
         return 0 if columns_of(node) == (time,) else None  # with other columns the step has no common knot
     degrees = [degree for degree in inner if degree is not None]
     if len(degrees) < len(inner):

@@ -9,6 +9,7 @@ from jmh_polars.formula.tokens import Tokens
 
 MAX_OPERATIONS = 50
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+LOGICAL = (*COMPARISONS, "&", "|", "!")
 _TRUTHS = {"True": True, "TRUE": True, "true": True, "False": False, "FALSE": False, "false": False}
 
 

@@ -1,13 +1,18 @@
 """The right side of a formula, expanded to a list of terms as R expands it."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
+from jmh_polars.errors import FormulaError
 from jmh_polars.formula.functions import BASES, MAX_COLUMNS
 from jmh_polars.formula.syntax import Variable, is_call, parse_name, parse_variable
 from jmh_polars.formula.tokens import Tokens
 
 Term = tuple[Variable, ...]  # a product of distinct variables
+_TermSet = dict[frozenset[Variable], Term]  # in which a:b and b:a are one
 
+_MAX_STEPS = 20 * MAX_COLUMNS  # bounds the work on terms that are made only to cancel or repeat
 _NOT_OFFERED = {
     "^": "A power needs I(), as in I(age^2). For interactions write a*b.",
     "**": "A power needs I(), as in I(age**2). For interactions write a*b.",
@@ -52,18 +57,24 @@ def parse_right_side(tokens: Tokens) -> Formula:
     return Formula(tokens.text, fixed, parser.random, parser.group, tuple(dict.fromkeys(parser.strata)))
 
 
+def _crossed(left: list[Term], right: list[Term]) -> Iterator[Term]:
+    """Lazily, so that too many are refused before they are made."""
+    return (tuple(dict.fromkeys(a + b)) for a in left for b in right)
+
+
 class _Parser:
     def __init__(self, tokens: Tokens) -> None:
         self.tokens = tokens
         self.random = NO_TERMS
         self.group: str | None = None
         self.strata: list[Variable] = []
+        self.steps = 0
 
     def terms(self, outermost: bool) -> Terms:
         """A sum that may add or remove the intercept; the outermost may also hold random effects and strata."""
         tokens = self.tokens
         intercept = True
-        terms: list[Term] = []
+        found: _TermSet = {}
         sign: str | None = tokens.accept("+", "-") or "+"
         while sign:
             if tokens.peek().text in ("0", "1"):
@@ -73,9 +84,9 @@ class _Parser:
             elif outermost and sign == "+" and tokens.role == "hazard" and tokens.at_call("strata"):
                 self.stratify()
             else:
-                terms = self.combined(terms, sign, self.product())
+                self.update(found, sign, self.product())
             sign = tokens.accept("+", "-")
-        return Terms(intercept, tuple(sorted(terms, key=len)))
+        return Terms(intercept, tuple(sorted(found.values(), key=len)))
 
     def at_random_effects(self) -> bool:
         """Whether the next token opens brackets with a bar directly inside."""
@@ -121,13 +132,13 @@ class _Parser:
         terms = self.interaction()
         while self.tokens.accept("*"):
             other = self.interaction()
-            terms = self.combined(terms, "+", other + self.crossed(terms, other))
+            terms = list(self.update({}, "+", chain(terms, other, _crossed(terms, other))).values())
         return terms
 
     def interaction(self) -> list[Term]:
         terms = self.atom()
         while self.tokens.accept(":"):
-            terms = self.crossed(terms, self.atom())
+            terms = list(self.update({}, "+", _crossed(terms, self.atom())).values())
         return terms
 
     def atom(self) -> list[Term]:
@@ -138,32 +149,27 @@ class _Parser:
             raise tokens.error("A column's name is quoted with `back quotes`.")
         if not tokens.accept("("):
             return [(parse_variable(tokens),)]
-        terms = self.product()
+        found = self.update({}, "+", self.product())
         while sign := tokens.accept("+", "-"):
-            terms = self.combined(terms, sign, self.product())
+            self.update(found, sign, self.product())
         if not tokens.accept(")"):
             raise self.unexpected("')'")
-        return terms
+        return list(found.values())
 
-    def combined(self, terms: list[Term], sign: str, other: list[Term]) -> list[Term]:
-        """The union or the difference, where a:b and b:a are one term."""
-        found = {frozenset(term): term for term in terms}
-        for term in other:
+    def update(self, found: _TermSet, sign: str, terms: Iterable[Term]) -> _TermSet:
+        """Add the terms to `found`, or remove them."""
+        for term in terms:
             if sign == "+":
                 found.setdefault(frozenset(term), term)
             else:
                 found.pop(frozenset(term), None)
-        self.limit(len(found))
-        return list(found.values())
+            self.steps += 1
+            if len(found) > MAX_COLUMNS or self.steps > _MAX_STEPS:
+                raise self.tokens.error(
+                    f"This expands past the limit of {MAX_COLUMNS} columns. Use fewer interactions."
+                )
+        return found
 
-    def crossed(self, left: list[Term], right: list[Term]) -> list[Term]:
-        self.limit(len(left) * len(right))
-        return self.combined([], "+", [tuple(dict.fromkeys(a + b)) for a in left for b in right])
-
-    def limit(self, count: int) -> None:
-        if count > MAX_COLUMNS:
-            raise self.tokens.error(f"This expands past the limit of {MAX_COLUMNS} columns. Use fewer interactions.")
-
-    def unexpected(self, wanted: str) -> Exception:
+    def unexpected(self, wanted: str) -> FormulaError:
         advice = _NOT_OFFERED.get(self.tokens.peek().text)
         return self.tokens.error(advice) if advice else self.tokens.unexpected(wanted)
