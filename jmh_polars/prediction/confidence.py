@@ -1,17 +1,8 @@
 """Confidence limits for validation tables."""
 
-from numbers import Real
-from statistics import NormalDist
-
 import polars as pl
 
-from jmh_polars.errors import ModelError
-
-
-def normal_quantile(level: float) -> float:
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return NormalDist().inv_cdf((1 + level) / 2)
+from jmh_polars.results.intervals import normal_quantile
 
 
 def incidence_limits(column: str, level: float) -> list[pl.Expr]:

@@ -1,0 +1,82 @@
+"""The parameters by name, and the one table from which the others are derived."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jmh_polars.arrays import Floats
+from jmh_polars.results.fitted import Fitted
+from jmh_polars.results.intervals import variance_limits, wald_limits
+
+
+class Label(NamedTuple):
+    submodel: str
+    cause: str | None
+    term: str
+
+    def __str__(self) -> str:
+        return ": ".join(part for part in self if part is not None)
+
+
+def labels(fitted: Fitted) -> list[Label]:
+    """One for each entry of `Parameters.vector`."""
+    encoding, effects = fitted.encoding, fitted.encoding.effect_names
+    found = [Label("mean", None, term) for term in encoding.x_names]
+    found += [Label("variance", None, term) for term in encoding.w_names]
+    for cause in encoding.causes:
+        found += [Label("hazard", cause, term) for term in encoding.u_names]
+        found += [Label("association", cause, term) for term in fitted.feature_names]
+    for i, j in zip(*fitted.solution.layout.triangle, strict=True):
+        found.append(Label("covariance", None, f"var({effects[i]})" if i == j else f"cov({effects[j]}, {effects[i]})"))
+    return found
+
+
+def key_columns(rows: Sequence[Label]) -> pl.DataFrame:
+    return pl.DataFrame(
+        {name: pl.Series([row[j] for row in rows], dtype=pl.String) for j, name in enumerate(Label._fields)}
+    )
+
+
+def covariance_matrix(fitted: Fitted) -> Floats:
+    """NaN where there is no error."""
+    solution = fitted.solution
+    return np.full((solution.layout.size,) * 2, np.nan) if solution.covariance is None else solution.covariance
+
+
+def delta_errors(fitted: Fitted, gradients: Floats) -> Floats:
+    """The errors of functions with these gradients, one a row. Only the parameters that it reads can spoil one."""
+    covariance = covariance_matrix(fitted)
+    variances = np.einsum("ij,ij->i", gradients @ np.nan_to_num(covariance), gradients)
+    unknown = (gradients[:, np.isnan(np.diag(covariance))] != 0).any(axis=1)
+    return np.where(unknown, np.nan, np.sqrt(np.maximum(variances, 0)))
+
+
+def estimate_table(
+    rows: Sequence[Label], estimate: Floats, error: Floats, limits: tuple[Floats, Floats], tested: Floats
+) -> pl.DataFrame:
+    """A table with the schema of `tidy`. `tested` is the estimate, or NaN where a Wald test would mislead."""
+    with np.errstate(all="ignore"):
+        statistic = tested / error
+    p_value = np.array([math.erfc(abs(z) / math.sqrt(2)) for z in statistic])
+    numbers = {"estimate": estimate, "std_error": error, "statistic": statistic, "p_value": p_value}
+    numbers |= {"conf_low": limits[0], "conf_high": limits[1]}
+    return key_columns(rows).hstack([pl.Series(name, values, nan_to_null=True) for name, values in numbers.items()])
+
+
+def tidy(fitted: Fitted, level: float) -> pl.DataFrame:
+    layout, estimate = fitted.solution.layout, fitted.solution.parameters.vector()
+    error = np.sqrt(np.diag(covariance_matrix(fitted)))
+    (low, high), tested = wald_limits(estimate, error, level), estimate.copy()
+    variances = layout.sigma[np.equal(*layout.triangle)]
+    low[variances], high[variances] = variance_limits(estimate[variances], error[variances], level)
+    tested[variances] = np.nan
+    return estimate_table(labels(fitted), estimate, error, (low, high), tested)
+
+
+def covariance(fitted: Fitted) -> pl.DataFrame:
+    rows = labels(fitted)
+    columns = zip(rows, covariance_matrix(fitted), strict=True)
+    return key_columns(rows).hstack([pl.Series(str(row), values, nan_to_null=True) for row, values in columns])
