@@ -36,6 +36,10 @@ class Features(Protocol):
         """How the features follow from the channels, or None where they are the channels."""
 
     @property
+    def random_effects(self) -> bool:
+        """Whether the features are exactly theta, in order."""
+
+    @property
     def varies_in_time(self) -> bool:
         """Whether any channel moves with time between the subject's own changes."""
 

@@ -49,6 +49,7 @@ class Solution:
     baseline_error: BaselineError | None  # None where covariance is, or without a hazard
     log_likelihood: float
     converged: bool
+    boundary: bool  # the maximum was reached, but at a singular Sigma; converged is then False
     message: str  # why the iteration stopped, with the likely cause where it did not converge
     quadrature_error: float  # the most that a finer rule would move any estimate, in standard errors
     time_pieces: int  # pieces on which hazards that vary in time were interpolated; 0 for exact sums

@@ -153,7 +153,7 @@ def _log(builder: Any, x: Any) -> Any:
 every = _compiled_only("every")  # every(number): that number in each lane
 where = _compiled_only("where")
 any_of = _compiled_only("any_of")
-exp, log, sqrt, ceil = map(_compiled_only, ["exp", "log", "sqrt", "ceil"])
+exp, log, sqrt = map(_compiled_only, ["exp", "log", "sqrt"])
 maximum, minimum = map(_compiled_only, ["maximum", "minimum"])
 
 _ONE = [(_LanesType,)]
@@ -167,7 +167,6 @@ _define((operator.lt,), _TWO, _MASK, lambda builder, a, b: builder.fcmp_ordered(
 _define((operator.neg,), _ONE, _LANES, lambda builder, a: builder.fneg(a))
 _define((abs,), _ONE, _LANES, lambda builder, a: _call(builder, "fabs", a))
 _define((sqrt,), _ONE, _LANES, lambda builder, a: _call(builder, "sqrt", a))
-_define((ceil,), _ONE, _LANES, lambda builder, a: _call(builder, "ceil", a))
 _define((exp,), _ONE, _LANES, _exp)
 _define((log,), _ONE, _LANES, _log)
 _define((maximum,), _TWO, _LANES, _larger)
@@ -201,6 +200,16 @@ def view(typing: Any, array: Any, row: Any, columns: Any) -> Any:
         return _grid(builder, first, values[2])
 
     return (_GRID(array, types.int64, types.int64), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def within(typing: Any, grid: Any, position: Any, columns: Any) -> Any:
+    """within(grid, position, columns): the Grid of that many columns that starts at grid[position]."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _grid(builder, builder.gep(builder.extract_value(values[0], 0), [values[1]]), values[2])
+
+    return _GRID(_GRID, types.int64, types.int64), emit
 
 
 @intrinsic

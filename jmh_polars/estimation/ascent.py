@@ -1,0 +1,121 @@
+"""The iteration: a few EM steps, then L-BFGS over the parameters and the log jumps together."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jmh_polars.arrays import Floats
+from jmh_polars.estimation.control import Control
+from jmh_polars.estimation.em import em_step
+from jmh_polars.estimation.likelihood import Likelihood, Point
+from jmh_polars.estimation.metric import Metric
+from jmh_polars.estimation.products import dot
+
+EM_STEPS = 3  # from a cold start, at most
+_MEMORY = 20
+_LONGEST_STEP = 2.0  # in natural units
+_METRIC_DRIFT = 0.3  # the metric is made anew once the parameters have moved this far, in natural units
+_METRIC_AGE = 25  # or after this many steps
+_HALVINGS = 5
+
+
+class Step(NamedTuple):
+    kind: str  # "em" or "quasi-newton"
+    point: Point  # where it led
+    distance: float  # from where it began to the maximum, in standard errors; NaN in the first EM steps
+
+
+class Ascent:
+    """Holds the current point, and what has been learnt of the curvature on the way to it."""
+
+    def __init__(self, likelihood: Likelihood, point: Point, control: Control) -> None:
+        self.likelihood, self.point, self.control = likelihood, point, control
+        self._metric: Metric | None = None
+        self._age = 0
+        self._pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=_MEMORY)  # step, fall of gradient, product
+        self.distance = np.nan
+
+    @property
+    def metric(self) -> Metric:
+        """The metric at the current point."""
+        if self._metric is None or self._metric.point is not self.point:
+            self._metric, self._age = Metric.at(self.likelihood, self.point), 0
+        return self._metric
+
+    def _recent_metric(self) -> Metric:
+        if self._metric is None or self._age >= _METRIC_AGE:
+            return self.metric
+        moved = self.likelihood.natural(self.point.setting.vector - self._metric.point.setting.vector)
+        return self.metric if np.linalg.norm(moved) > _METRIC_DRIFT else self._metric
+
+    def newton(self, gradient: Floats, metric: Metric) -> tuple[Floats, float]:
+        """information^-1 gradient by the two-loop recursion, and the larger of its length and the metric's for it."""
+        root, rest, shares = metric.root(self.point), gradient.copy(), []
+        for step, fall, product in reversed(self._pairs):
+            shares.append(dot(step, rest) / product)
+            rest -= shares[-1] * fall
+        change = metric.step(root, rest)
+        for (step, fall, product), share in zip(self._pairs, reversed(shares), strict=True):
+            change += (share - dot(fall, change) / product) * step
+        return change, max(metric.distance(root, gradient), abs(dot(gradient, change)) ** 0.5)
+
+    def steps(self, em_first: int) -> Iterator[Step]:
+        """Climb until the distance is within the tolerance, or no step helps."""
+        plain = self.control.method == "em"
+        for left in reversed(range(em_first)):
+            if self._em(again=left > 0 or plain):
+                yield Step("em", self.point, np.nan)
+        while True:
+            change, self.distance = self.newton(self.point.gradient, self._recent_metric())
+            if self.distance < self.control.tolerance:
+                change, self.distance = self.newton(self.point.gradient, self.metric)
+                if self.distance < self.control.tolerance:
+                    return
+            self._age += 1
+            if not plain and self._quasi_newton(change):
+                yield Step("quasi-newton", self.point, self.distance)
+            elif self._em(again=plain):
+                yield Step("em", self.point, self.distance)
+            else:
+                return
+
+    def _quasi_newton(self, change: Floats) -> bool:
+        old = self.point
+        if not self._search(change, lambda position: self.likelihood.evaluate(position, old)):
+            self._pairs.clear()
+            self._age = _METRIC_AGE
+            return False
+        step, fall = self.point.position - old.position, old.gradient - self.point.gradient
+        product = dot(step, fall)
+        if product > 1e-3 * dot(step, old.gradient):
+            self._pairs.append((step, fall, product))
+        return True
+
+    def _em(self, again: bool) -> bool:
+        """`again` says that another EM step will follow, for which the same pass can gather what it needs."""
+        likelihood = self.likelihood
+        if self.point.visit_information is None:
+            self.point = likelihood.evaluate(self.point.position, self.point, information=True)
+        old = self.point
+        return self._search(em_step(likelihood, old), lambda to: likelihood.evaluate(to, old, information=again))
+
+    def _search(self, change: Floats, evaluate: Callable[[Floats], Point]) -> bool:
+        """Move along `change`, shortened until the likelihood rises. Says whether it did."""
+        old, length = self.point, np.linalg.norm(self.likelihood.natural(change))
+        if not np.isfinite(length + change.sum()):
+            return False
+        change = change * min(1.0, _LONGEST_STEP / max(length, 1e-300))
+        # Values carry the quadrature's error, which changes when nodes move. Near the top, slopes are the better guide.
+        noise = 0.02 + 10**-self.likelihood.accuracy.digits * self.likelihood.census.subjects
+        for _ in range(_HALVINGS):
+            new, shrink = evaluate(old.position + change), 0.1
+            if new.finite:
+                before, after, gain = dot(old.gradient, change), dot(new.gradient, change), new.value - old.value
+                if (gain > -noise and before + after > 0) if before < noise else gain > 0:
+                    self.point = new
+                    return True
+                shrink = float(np.clip(before / max(before - after, 1e-300), 0.1, 0.5))
+            change = change * shrink
+        return False

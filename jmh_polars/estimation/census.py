@@ -1,0 +1,85 @@
+"""What a fit needs to know of its cohort before the first pass. Censuses of parts of a cohort add up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.data.cohort import Cohort
+from jmh_polars.estimation.packing import Packer
+from jmh_polars.estimation.parameters import Layout
+from jmh_polars.estimation.solution import Jumps
+
+_JUMP = ["cause", "stratum", "time"]
+
+
+@dataclass(frozen=True)
+class Census:
+    layout: Layout
+    point_columns: int
+    fixed_in_hazard: bool  # whether beta or tau enters the hazard
+    shards: int
+    subjects: int
+    visits: int
+    rows: int  # of follow-up, with a row more for each change of a covariate in the association
+    slopes: bool  # whether omega's effect differs between a subject's visits
+    weight: float
+    events: pl.DataFrame  # cause, stratum, time, weight, weight squared; sorted and distinct
+
+    def __add__(self, other: "Census") -> "Census":
+        return Census(
+            self.layout,
+            max(self.point_columns, other.point_columns),
+            self.fixed_in_hazard,
+            self.shards + other.shards,
+            self.subjects + other.subjects,
+            self.visits + other.visits,
+            self.rows + other.rows,
+            self.slopes or other.slopes,
+            self.weight + other.weight,
+            _merge_ties(pl.concat([self.events, other.events])),
+        )
+
+    def jumps(self) -> Jumps:
+        return Jumps(*(self.events[name].to_numpy(writable=True) for name in [*_JUMP, "weight"]))
+
+
+def take_census(packer: Packer) -> Census:
+    cohort, points = packer.cohort, packer.point_columns.fixed
+    weights = np.ones(len(cohort)) if cohort.weights is None else cohort.weights
+    cause: Ints = np.zeros(0, np.int64)
+    stratum, time, weight, rows = cause, weights[:0], weights[:0], 0
+    if (follow_up := cohort.follow_up) is not None:
+        who = np.flatnonzero(follow_up.cause)
+        last = follow_up.offsets[who + 1] - 1
+        cause, stratum, time = follow_up.cause[who] - 1, follow_up.stratum[last], follow_up.stop[last]
+        weight, rows = weights[who], len(follow_up.stop) + packer.changes
+    events = pl.DataFrame({"cause": cause, "stratum": stratum, "time": time, "weight": weight, "squared": weight**2})
+    return Census(
+        layout=packer.layout,
+        point_columns=points.shape[1],
+        fixed_in_hazard=bool(points[:, :, 1:].any()),
+        shards=1,
+        subjects=len(cohort),
+        visits=len(cohort.y),
+        rows=rows,
+        slopes=packer.visit_columns.slopes,
+        weight=float(weights.sum()),
+        events=_merge_ties(events),
+    )
+
+
+def _merge_ties(events: pl.DataFrame) -> pl.DataFrame:
+    """Sums are taken in NumPy, since the order in which a threaded group_by adds is not fixed."""
+    events = events.sort(_JUMP, maintain_order=True)
+    first = np.flatnonzero(np.any([np.diff(events[name].to_numpy(), prepend=-np.inf) for name in _JUMP], axis=0))
+    sums: dict[str, Floats] = {name: np.add.reduceat(events[name].to_numpy(), first) for name in ("weight", "squared")}
+    return pl.DataFrame({name: events[name].to_numpy()[first] for name in _JUMP} | sums)
+
+
+def count_unvarying(cohort: Cohort) -> int:
+    """How many subjects have three or more visits, all with one value."""
+    changes = np.concatenate([[0, 0], np.cumsum(np.diff(cohort.y) != 0)])
+    several = np.flatnonzero(np.diff(cohort.offsets) >= 3)
+    return int((changes[cohort.offsets[several + 1]] == changes[cohort.offsets[several] + 1]).sum())

@@ -1,0 +1,102 @@
+"""Why a fit has no ordinary maximum, in the user's own names."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmh_polars.arrays import Floats
+from jmh_polars.association.channels import Features
+from jmh_polars.data.encoding import Encoding
+from jmh_polars.estimation.likelihood import Likelihood, Point
+from jmh_polars.estimation.metric import Metric
+from jmh_polars.estimation.shard import Shard
+
+_AT_ZERO = 0.05  # an entry of F's diagonal this many standard errors from zero is on the boundary
+_FAINT = 3.0  # a variance of omega within this many standard errors of zero is not established
+_WILDEST = 5.0  # an SD of the log variance; two subjects' SDs would then commonly differ a thousandfold
+
+
+@dataclass(frozen=True)
+class Names:
+    effects: tuple[str, ...]
+    hazard: tuple[str, ...]  # covariates, then features
+    causes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, encoding: Encoding, features: Features | None) -> "Names":
+        return cls(encoding.effect_names, (*encoding.u_names, *(features.names if features else ())), encoding.causes)
+
+
+def runaway(likelihood: Likelihood, point: Point, first: Point) -> bool:
+    """Whether some subjects' variance is heading for zero, where the likelihood has no bound."""
+    layout = likelihood.layout
+    omega = likelihood.form.factor(likelihood.natural(point.position))[layout.n_b :]
+    moved = likelihood.natural(point.setting.vector - first.setting.vector)[layout.tau]
+    return bool(np.linalg.norm(omega) > _WILDEST or np.linalg.norm(moved) > 25)
+
+
+def unbounded(likelihood: Likelihood, sure: bool) -> str | None:
+    count = sum(likelihood.backend.run(Shard.unvarying))
+    if count:
+        return (
+            f"{count:,} subjects have three or more visits whose values never change, as a dose might, so the "
+            "likelihood is unbounded as their variance goes to zero. Leave them out, or use variance='~ 1'."
+        )
+    if sure:
+        return (
+            "Some subjects' variance is going to zero, where the likelihood is unbounded: the model fits their values "
+            "exactly. Look for values that never change or are copied forward, or use fewer random effects."
+        )
+    return None
+
+
+def separation(metric: Metric, names: Names) -> str | None:
+    """A coefficient that runs to infinity leaves no information along its direction."""
+    likelihood, information = metric.likelihood, metric.information()
+    if not np.isfinite(information).all():
+        return None
+    for cause, block, jumps in zip(names.causes, likelihood.layout.hazard, likelihood.by_cause, strict=True):
+        units, own = likelihood.units[np.ix_(block, block)], information[np.ix_(block, block)]
+        values, vectors = np.linalg.eigh(own)
+        size = np.abs(likelihood.natural(metric.point.position)[block] @ vectors)
+        if len(block) and values[0] < 1e-3 and (values[0] < 1e-6 or size[0] > 0.1):
+            term = names.hazard[np.argmax(np.abs(units @ vectors[:, 0]) * np.linalg.norm(np.linalg.inv(units), axis=0))]
+            count = likelihood.grid.jumps.events[jumps].sum()
+            return (
+                f"Cause {cause} ({count:,.0f} events) shows separation in {term}: the data set no limit to that "
+                "coefficient, as when a group has no events. Merge rare levels or causes, or remove the term."
+            )
+    return None
+
+
+def singular(metric: Metric, names: Names) -> str | None:
+    layout, vector = metric.likelihood.layout, metric.point.setting.vector
+    errors = np.linalg.norm(metric.root(metric.point), axis=1)
+    factor, errors = metric.likelihood.form.factor(vector), metric.likelihood.form.factor(errors)
+    for j, effect in enumerate(names.effects):
+        if abs(factor[j, j]) < _AT_ZERO * errors[j, j]:
+            remedy = "remove that random effect" + (
+                ", as variability does not detectably differ between subjects" if j >= layout.n_b else ""
+            )
+            if np.all(np.abs(factor[j, :j]) < _FAINT * errors[j, :j]):
+                cause = f"The variance of {effect} is at zero, or so near it that Sigma is singular"
+            else:
+                cause = f"Sigma is singular: {effect} has zero variance beyond what the other random effects explain"
+                remedy = "remove that random effect, or one that it follows"
+            return f"{cause}. Its associations and errors mean little; {remedy}."
+    return None
+
+
+def faint_variance(likelihood: Likelihood, vector: Floats, root: Floats, names: Names) -> str | None:
+    """Half of all samples put a variance that is truly zero a little above zero. That deserves the same caution."""
+    layout, form = likelihood.layout, likelihood.form
+    diagonal = layout.sigma[np.equal(*layout.triangle)][layout.n_b :]
+    errors = np.linalg.norm(form.jacobian(vector)[diagonal] @ root, axis=1)
+    variances = np.sum(form.factor(vector)[layout.n_b :] ** 2, axis=1)
+    for effect, variance, error in zip(names.effects[layout.n_b :], variances, errors, strict=True):
+        if variance < _FAINT * error:
+            return (
+                f"The variance of {effect} is near zero: {variance:.2g}, with a standard error of {error:.2g}. "
+                "Its associations are poorly determined. Use compare() against the model without that random effect."
+            )
+    return None

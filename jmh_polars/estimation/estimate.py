@@ -1,0 +1,195 @@
+"""The one estimation loop: start, climb, check the quadrature, and measure the uncertainty."""
+
+import functools
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmh_polars.arrays import Floats
+from jmh_polars.association.channels import Features
+from jmh_polars.estimation import diagnosis, uncertainty
+from jmh_polars.estimation.ascent import EM_STEPS, Ascent
+from jmh_polars.estimation.control import Control, iteration_limit
+from jmh_polars.estimation.diagnosis import Names
+from jmh_polars.estimation.likelihood import Likelihood, Point
+from jmh_polars.estimation.limits import bytes_needed, check_limits, fits_in_memory
+from jmh_polars.estimation.loadings import Form
+from jmh_polars.estimation.progress import Progress
+from jmh_polars.estimation.shard import Backend, Shard, add_up
+from jmh_polars.estimation.solution import BaselineError, Solution
+from jmh_polars.estimation.start import Moments, Start, first_point
+from jmh_polars.estimation.timegrid import TimeGrid
+
+_FIRST_PIECES = 2
+_REFINEMENTS = 6
+_MARGIN = 3  # the finer rule's shift is itself an estimate, so it must be this many times within the tolerance
+
+
+@dataclass(frozen=True)
+class _Climb:
+    """How the iteration ended."""
+
+    ending: str  # "maximum", "limit", "stalled", "runaway" or "quadrature"
+    log_likelihood: float
+    quadrature_error: float
+
+
+def estimate(
+    backend: Backend,
+    features: Features | None,
+    names: Names,
+    *,
+    se: str,
+    control: Control,
+    start: Start | None = None,
+    on_step: Callable[[Start], None] | None = None,
+) -> tuple[Solution, list[str]]:
+    """Fit the model to the backend's subjects. Also returns what the user should be warned of.
+
+    `on_step` is given each new estimate, in a form that a later call can start from.
+    """
+    with np.errstate(all="ignore"), Progress(control.progress) as progress:
+        likelihood, moments = set_up(backend, features, control)
+        likelihood.on_pass = progress.passed
+        ascent = Ascent(likelihood, first_point(likelihood, moments, start), control)
+        climb = _climb(ascent, progress, on_step)
+        message, boundary = _verdict(ascent, climb, names)
+        cautions = [] if message is None else [f"The fit did not converge. {message}"]
+        progress.stage = "standard errors"
+        covariance, baseline_error = _errors(ascent, se, names, cautions)
+    vector, size = ascent.point.setting.vector, likelihood.size
+    solution = Solution(
+        layout=likelihood.layout,
+        parameters=likelihood.form.parameters(vector),
+        jumps=likelihood.grid.jumps,
+        log_jump=ascent.point.position[size:],
+        centre=likelihood.centre,
+        se=se,
+        covariance=covariance,
+        baseline_error=baseline_error,
+        log_likelihood=climb.log_likelihood * likelihood.mean_weight,
+        converged=message is None,
+        boundary=boundary,
+        message=message or " ".join([f"Converged in {progress.iteration} iterations.", *cautions]),
+        quadrature_error=climb.quadrature_error,
+        time_pieces=likelihood.grid.pieces,
+        history=progress.history(),
+    )
+    return solution, cautions
+
+
+def set_up(backend: Backend, features: Features | None, control: Control) -> tuple[Likelihood, Moments]:
+    census = functools.reduce(operator.add, backend.run(Shard.census))
+    features = features if census.layout.n_alpha else None
+    knots = features.knots if features is not None and features.varies_in_time else None
+    grid = TimeGrid(census.jumps(), knots, 0 if control.exact else _FIRST_PIECES)
+    check_limits(census, grid)
+    between, within, loading_products = add_up(backend.run(Shard.survey, grid))
+    standardised, nonlinear = (features.random_effects, features.tape is not None) if features else (False, False)
+    form = Form(census.layout, standardised, nonlinear, loading_products, census.fixed_in_hazard)
+    return Likelihood(backend, census, form, grid), Moments(census.layout, between, within)
+
+
+def _climb(ascent: Ascent, progress: Progress, on_step: Callable[[Start], None] | None) -> _Climb:
+    """Climb to the maximum, and again with a finer rule for as long as that would move it."""
+    likelihood, control, first = ascent.likelihood, ascent.control, ascent.point
+    progress.record("start", first.value * likelihood.mean_weight)
+    em_first, shift = EM_STEPS if first.visit_information is not None else 0, np.nan
+    for refinements in range(_REFINEMENTS + 1):
+        for step in ascent.steps(em_first):
+            progress.measured(step.distance)
+            progress.record(step.kind, step.point.value * likelihood.mean_weight)
+            if on_step is not None:
+                on_step(_as_start(likelihood, step.point))
+            if diagnosis.runaway(likelihood, step.point, first):
+                return _Climb("runaway", step.point.value, shift)
+            if progress.iteration >= iteration_limit(control):
+                return _Climb("limit", step.point.value, shift)
+        progress.measured(ascent.distance)
+        progress.stage, em_first = "checking the quadrature", 0
+        coarse = likelihood.grid, likelihood.accuracy
+        finer, shift = _finer(ascent)
+        reached = ascent.distance < control.tolerance
+        if shift * _MARGIN <= control.quadrature_tolerance and (reached or refinements):
+            break
+        if refinements == _REFINEMENTS or not finer.finite:
+            break
+        ascent.point = finer
+    likelihood.grid, likelihood.accuracy = coarse
+    ending = "stalled" if not reached else "maximum" if shift <= control.quadrature_tolerance else "quadrature"
+    return _Climb(ending, finer.value if finer.finite else ascent.point.value, shift)
+
+
+def _finer(ascent: Ascent) -> tuple[Point, float]:
+    """Switch to a finer rule. Returns the current position under it, and the most that it moves an estimate."""
+    likelihood, point, metric = ascent.likelihood, ascent.point, ascent.metric
+    grid = likelihood.grid.finer()
+    if fits_in_memory(bytes_needed(likelihood.census, grid)):
+        likelihood.grid = grid
+    likelihood.accuracy = likelihood.accuracy.finer()
+    finer = likelihood.evaluate(point.position, point)
+    change = ascent.newton(finer.gradient - point.gradient, metric)[0][: likelihood.size]
+    jacobian = likelihood.form.jacobian(point.setting.vector)
+    errors = np.linalg.norm(jacobian @ metric.root(point), axis=1)
+    return finer, float(np.max(np.abs(jacobian @ change) / np.maximum(errors, 1e-300)))
+
+
+def _as_start(likelihood: Likelihood, point: Point) -> Start:
+    parameters = likelihood.form.parameters(point.setting.vector)
+    return Start(parameters, likelihood.grid.jumps, point.position[likelihood.size :], likelihood.centre)
+
+
+def _verdict(ascent: Ascent, climb: _Climb, names: Names) -> tuple[str | None, bool]:
+    """Why the fit did not converge, if it did not, and whether it ended at a maximum on the boundary."""
+    likelihood = ascent.likelihood
+    if climb.ending == "runaway":
+        return diagnosis.unbounded(likelihood, sure=True), False
+    if separated := diagnosis.separation(ascent.metric, names):
+        return separated, False
+    singular = diagnosis.singular(ascent.metric, names)
+    if climb.ending == "maximum":
+        return singular, singular is not None
+    ascent.distance = ascent.newton(ascent.point.gradient, ascent.metric)[1]
+    away = f"{ascent.distance:.2g} standard errors from a maximum"
+    reasons = {
+        "limit": f"It reached its limit of {iteration_limit(ascent.control):,} iterations, about {away}. "
+        "Raise Control(max_iterations=), or pass this fit as start=.",
+        "stalled": f"No step raised the likelihood, about {away}. Try fewer random effects or terms.",
+        "quadrature": f"The finest quadrature still moves an estimate by {climb.quadrature_error:.2g} standard errors. "
+        "The associations or the variances may be extreme; try fewer random effects.",
+    }
+    root = ascent.metric.root(ascent.point)
+    faint = diagnosis.faint_variance(likelihood, ascent.point.setting.vector, root, names)
+    causes = singular or diagnosis.unbounded(likelihood, sure=False) or faint
+    return " ".join(filter(None, [reasons[climb.ending], causes])), False
+
+
+def _errors(ascent: Ascent, se: str, names: Names, cautions: list[str]) -> tuple[Floats | None, BaselineError | None]:
+    """The covariance on the user's scale and the baselines' error. Adds to `cautions` what is doubtful about them."""
+    likelihood, metric, vector = ascent.likelihood, ascent.metric, ascent.point.setting.vector
+    if not np.isfinite(metric.products).all():
+        return (None if se == "none" else np.full((likelihood.size,) * 2, np.nan)), None
+    if not cautions and (faint := diagnosis.faint_variance(likelihood, vector, metric.root(ascent.point), names)):
+        cautions.append(faint)
+    if se == "none":
+        return None, None
+    found = uncertainty.empirical(metric) if se == "empirical" else uncertainty.profile(metric)
+    if not np.isfinite(found.root).all():
+        cautions.append(
+            "There are no standard errors, because the information is not positive definite at these estimates. "
+            "Simplify the model, or use fit.bootstrap()."
+        )
+        return found.root, None
+    if not found.settled:
+        cautions.append("The standard errors did not settle and may be too small. Compare them with fit.bootstrap().")
+    covariance = found.root @ found.root.T / likelihood.mean_weight
+    if se == "robust":
+        covariance, units = uncertainty.sandwich(likelihood, ascent.point, found)
+        if units < max(30, likelihood.size + 1):
+            cautions.append(f"Robust errors from only {units} independent clusters or subjects may be far too small.")
+    jacobian = likelihood.form.jacobian(vector)
+    error = uncertainty.baseline_error(likelihood, found, jacobian, se == "robust") if len(likelihood.events) else None
+    covariance = jacobian @ covariance @ jacobian.T
+    return (covariance + covariance.T) / 2, error

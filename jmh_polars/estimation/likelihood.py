@@ -1,0 +1,98 @@
+"""The log likelihood and its gradient, in the parameters and the log jumps, gathered from wherever the subjects are.
+
+Weights are divided by their mean throughout, so that a tolerance in standard errors keeps its meaning.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jmh_polars.arrays import Floats
+from jmh_polars.estimation.census import Census
+from jmh_polars.estimation.loadings import Form, Setting
+from jmh_polars.estimation.products import dot
+from jmh_polars.estimation.quadrature import Accuracy
+from jmh_polars.estimation.shard import Backend, Request, Shard, State, Sums, add_up
+from jmh_polars.estimation.timegrid import TimeGrid
+
+_DRIFT = 0.01  # nodes are placed anew once the parameters have moved this far, in natural units
+
+
+@dataclass(frozen=True)
+class Point:
+    """One pass over the data."""
+
+    position: Floats  # the parameter vector, then the log jumps
+    request: Request
+    value: float
+    gradient: Floats
+    moments: Floats  # E[(1, xi) (1, xi)'] summed over subjects
+    visit_information: Floats | None
+
+    @property
+    def setting(self) -> Setting:
+        return self.request.state.setting
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.value + self.gradient.sum()))
+
+
+class Likelihood:
+    """`grid`, `accuracy`, `centre` and `units` are the iteration's to set.
+
+    The columns of `units` are natural steps in the parameters: each changes one subject's likelihood about as much
+    as another, whatever the units of the data.
+    """
+
+    def __init__(self, backend: Backend, census: Census, form: Form, grid: TimeGrid) -> None:
+        self.backend, self.census, self.form, self.layout, self.grid = backend, census, form, form.layout, grid
+        self.size, self.mean_weight = form.layout.size, census.weight / census.subjects
+        self.events = grid.jumps.events / self.mean_weight
+        ends = np.searchsorted(grid.jumps.cause, np.arange(self.layout.n_causes + 1))
+        self.by_cause = [slice(start, end) for start, end in itertools.pairwise(ends)]
+        self.accuracy = Accuracy.for_cohort(census.subjects)
+        self.centre = np.zeros(self.layout.hazard.shape[1])
+        self.units = self._to_units = np.eye(self.size)
+        self.passes = 0
+        self.on_pass: Callable[[], None] = lambda: None
+
+    def set_units(self, units: Floats) -> None:
+        self.units, self._to_units = units, np.linalg.inv(units)
+
+    def natural(self, change: Floats) -> Floats:
+        """A change of the parameters, in natural units."""
+        return self._to_units @ change[: self.size]
+
+    def ask(self, question: Callable[..., Any], *arguments: Any) -> Floats:
+        """The sum of the shards' answers."""
+        answers = self.backend.run(question, *arguments)
+        return sum(answers[1:], answers[0]) / self.mean_weight
+
+    def evaluate(
+        self, position: Floats, near: Point | None = None, *, information: bool = False, hold: bool = False
+    ) -> Point:
+        """Nodes stay where they were for `near`, unless they were placed far from here and `hold` is false."""
+        self.passes += 1
+        vector, jumps = position[: self.size], np.exp(position[self.size :])
+        setting = Setting(self.form, vector, self.centre)
+        anchor = state = State(self.passes, setting, self.grid, jumps, self.grid.accumulate(jumps[None]))
+        if near is not None:
+            drift = np.linalg.norm(self.natural(vector - near.request.anchor.setting.vector))
+            anchor = near.request.anchor if hold or drift < _DRIFT else state
+        request = Request(state, anchor, self.accuracy)
+        sums = Sums(
+            *(part / self.mean_weight for part in add_up(self.backend.run(Shard.evaluate, request, information)))
+        )
+        self.on_pass()
+        return Point(
+            position,
+            request,
+            sums.log_likelihood + dot(self.events, position[self.size :]),
+            np.concatenate([sums.gradient, self.events - jumps * self.grid.risk_sums(sums.marks)[0]]),
+            sums.moments,
+            sums.visit_information if information else None,
+        )

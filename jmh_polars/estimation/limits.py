@@ -1,0 +1,53 @@
+"""Refuse at once a model whose quadrature would not fit in memory or in a day."""
+
+import os
+
+from jmh_polars.errors import ModelError
+from jmh_polars.estimation.census import Census
+from jmh_polars.estimation.timegrid import TimeGrid
+
+MOST_EFFECTS = 20
+MOST_NODES = 100_000  # a subject, counting 7 for each omega and 4 for each direction of b that the hazards depend on
+MOST_WORK = 2e11  # nodes x (time points x causes + visits, if omega has slopes) in one pass on one machine
+
+
+def _cells(census: Census, grid: TimeGrid) -> float:
+    """About how many there are: the mean subject is followed through half the pieces."""
+    return census.rows + census.subjects * (len(grid.edges) - 2) / 2
+
+
+def bytes_needed(census: Census, grid: TimeGrid) -> float:
+    """On each shard, for the table of time points with each cause's events and moments there."""
+    columns = census.point_columns + census.layout.n_causes * (3 + census.layout.n_effects)
+    return 8 * _cells(census, grid) * grid.points * columns / census.shards
+
+
+def fits_in_memory(needed: float) -> bool:
+    """Whether this is at most half the machine's memory, or 16 GB where that cannot be told."""
+    known = hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names
+    return needed <= (os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2 if known else 16e9)
+
+
+def check_limits(census: Census, grid: TimeGrid) -> None:
+    layout = census.layout
+    inner = min(layout.n_b, layout.n_causes if grid.knots is None else layout.n_b) if layout.n_alpha else 0
+    nodes = 7**layout.n_omega * 4**inner
+    if layout.n_effects > MOST_EFFECTS or nodes > MOST_NODES:
+        raise ModelError(
+            f"With {layout.n_b} random effects in the mean and {layout.n_omega} in the variance, the quadrature would "
+            f"need about {nodes:,} nodes a subject; the limits are {MOST_NODES:,} nodes and {MOST_EFFECTS} effects. "
+            "Use fewer random effects: in the variance, (1 | id) is usually enough."
+        )
+    remedy = "Use fewer random effects, a sample of the subjects, landmarking, or more machines (client=)."
+    if grid.knots is not None and not grid.pieces:
+        remedy = "Leave out Control(exact=True): interpolated sums are checked to the same tolerance."
+    needed = bytes_needed(census, grid)
+    if not fits_in_memory(needed):
+        raise ModelError(f"The quadrature would need about {needed / 1e9:,.0f} GB, over half the memory. {remedy}")
+    terms = _cells(census, grid) * grid.points * layout.n_causes + census.subjects
+    work = (nodes * terms + 7**layout.n_omega * census.visits * census.slopes) / census.shards
+    if work > MOST_WORK:
+        raise ModelError(
+            f"Each pass over the data would take about {work:.0e} evaluations, and the fit many hours; "
+            f"the limit is {MOST_WORK:.0e}. {remedy}"
+        )

@@ -1,0 +1,196 @@
+"""From the parameters to the kernels' loadings on standard normal effects, and the loadings' derivatives.
+
+The iteration's parameter vector is that of `Layout`, with two changes. Sigma is replaced by a lower triangular F with
+F F' = Sigma. And where the features are the random effects themselves, alpha is replaced by F' alpha, the effects of
+the standardised ones. A variance of zero is then an ordinary point, not the end of a curved ridge.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.estimation.parameters import Layout, Parameters
+from jmh_polars.estimation.structure import PointColumns, VisitColumns
+from jmh_polars.kernels.tables import Entries
+from jmh_polars.kernels.workspace import Loadings
+
+
+@dataclass(frozen=True)
+class Form:
+    """What is fixed about a model while its parameters move."""
+
+    layout: Layout
+    standardised: bool  # the vector holds F' alpha
+    nonlinear: bool
+    loading_products: Floats  # (channels, effects, channels, effects): sums over points of the channels' loadings
+    fixed_in_hazard: bool  # beta or tau enters the hazard
+
+    @cached_property
+    def inner(self) -> int:
+        """How many directions of b the hazards depend on, for coefficients in general position."""
+        layout, sizes = self.layout, np.sqrt(np.einsum("cece->c", self.loading_products))
+        alpha = np.random.default_rng(0).normal(size=(layout.n_causes, len(sizes))) / np.where(sizes > 0, sizes, 1)
+        products = self.pooled(alpha)[: layout.n_b, : layout.n_b]
+        scale = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1))
+        return int((np.linalg.eigvalsh(products / np.outer(scale, scale)) > 1e-12).sum())
+
+    @cached_property
+    def moving(self) -> Ints:
+        """(causes, any): the parameters that move each cause's hazard when theta is held still."""
+        layout = self.layout
+        common = np.arange(layout.n_beta + layout.n_tau if self.fixed_in_hazard else 0)
+        return np.hstack([layout.hazard, np.tile(common, (layout.n_causes, 1))])
+
+    def pooled(self, alpha: Floats) -> Floats:
+        """(effects, effects): the sum of products of the hazards' loadings, or of every channel's if nonlinear."""
+        if self.nonlinear:
+            products = np.einsum("cecf->cef", self.loading_products)
+            sizes = np.einsum("cee->c", products)
+            return np.einsum("c,cef->ef", 1 / np.where(sizes > 0, sizes, 1), products)
+        return np.einsum("cd,cedf->ef", alpha.T @ alpha, self.loading_products)
+
+    def factor(self, vector: Floats) -> Floats:
+        factor = np.zeros((self.layout.n_effects,) * 2)
+        factor[self.layout.triangle] = vector[self.layout.sigma]
+        return factor
+
+    def vector(self, parameters: Parameters) -> Floats:
+        vector, factor = parameters.vector(), _cholesky(parameters.sigma)
+        vector[self.layout.sigma] = factor[self.layout.triangle]
+        if self.standardised:
+            vector[self.layout.alpha] = vector[self.layout.alpha] @ factor
+        return vector
+
+    def parameters(self, vector: Floats) -> Parameters:
+        layout, factor = self.layout, self.factor(vector)
+        hazard = vector[layout.hazard]
+        if self.standardised:
+            hazard[:, layout.n_gamma :] = vector[layout.alpha] @ _inverse(factor)
+        return Parameters(vector[layout.beta], vector[layout.tau], hazard, factor @ factor.T)
+
+    def jacobian(self, vector: Floats) -> Floats:
+        """The derivative of `parameters(vector).vector()`."""
+        layout, factor = self.layout, self.factor(vector)
+        jacobian, moves = np.eye(layout.size), self.factor_moves
+        products = moves @ factor.T
+        jacobian[np.ix_(layout.sigma, layout.sigma)] = (products + products.mT)[:, *layout.triangle].T
+        if self.standardised:
+            inverse = _inverse(factor)
+            for alpha in layout.alpha:
+                jacobian[np.ix_(alpha, alpha)] = inverse.T
+                jacobian[np.ix_(alpha, layout.sigma)] = -(vector[alpha] @ inverse @ moves @ inverse).T
+        return jacobian
+
+    @cached_property
+    def factor_moves(self) -> Floats:
+        """(entries of F, effects, effects): F's derivative by each of its entries."""
+        moves = np.zeros((len(self.layout.sigma), self.layout.n_effects, self.layout.n_effects))
+        moves[np.arange(len(moves)), *self.layout.triangle] = 1
+        return moves
+
+
+def _cholesky(sigma: Floats) -> Floats:
+    """Cholesky's factor, also of a matrix that rounding has left singular."""
+    factor = np.zeros_like(sigma)
+    for j in range(len(sigma)):
+        column = sigma[j:, j] - factor[j:, :j] @ factor[j, :j]
+        factor[j:, j] = column / np.sqrt(max(column[0], 1e-15 * sigma[j, j], 1e-300))
+        factor[j, j] = max(factor[j, j], np.sqrt(1e-15 * sigma[j, j]))
+    return factor
+
+
+def _inverse(triangle: Floats) -> Floats:
+    """The inverse of a triangular matrix, kept finite where it is singular."""
+    size = np.linalg.norm(triangle, axis=1)
+    size[size == 0] = 1
+    unit = triangle / size[:, None]
+    np.fill_diagonal(unit, np.copysign(np.maximum(np.abs(np.diag(unit)), 1e-12), np.diag(unit)))
+    return np.linalg.inv(unit) / size
+
+
+class Setting:
+    """A parameter vector, with the rotation that puts the standard normal effects in the kernels' order."""
+
+    def __init__(self, form: Form, vector: Floats, centre: Floats) -> None:
+        self.form, self.vector, self.centre = form, vector, centre
+        layout, factor = form.layout, form.factor(vector)
+        outer, omega = layout.n_omega, slice(layout.n_b, None)
+        self.rotation, triangle = np.linalg.qr(factor[omega].T, mode="complete")
+        self.rotation[:, :outer] *= np.copysign(1, np.diag(triangle))
+        if layout.n_b > 1 and form.inner:
+            rest = self.rotation[:, outer:] if form.standardised else factor @ self.rotation[:, outer:]
+            self.rotation[:, outer:] @= np.linalg.eigh(rest.T @ form.pooled(vector[layout.alpha]) @ rest)[1]
+        self.root = factor @ self.rotation  # theta = root @ xi
+
+        # A move of F turns the rotation with it, so that omega goes on depending on the outer effects alone.
+        moves = form.factor_moves @ self.rotation
+        turn = np.zeros_like(moves)
+        turn[:, :outer, outer:] = -_inverse(self.root[omega, :outer]) @ moves[:, omega, outer:]
+        turn -= turn.mT
+        self.root_moves = moves + self.root @ turn
+        self._carrier = (self.rotation, self.rotation @ turn) if form.standardised else (self.root, self.root_moves)
+
+    def channels(self, columns: PointColumns) -> Floats:
+        """(channels, 1 + effects, columns): each channel's loadings on the point."""
+        layout = self.form.layout
+        offset = columns.fixed[:, :, 0] + columns.fixed[:, :, 1:] @ self.vector[: layout.n_beta + layout.n_tau]
+        return np.concatenate([offset[:, None], (columns.effects @ self._carrier[0]).mT], axis=1)
+
+    def _linear_features(self, columns: PointColumns) -> Floats:
+        """(covariates + features, 1 + effects, columns): what each hazard coefficient multiplies, tape aside."""
+        layout, features = self.form.layout, self.channels(columns)
+        if self.form.nonlinear:
+            features = np.concatenate([features[: layout.n_gamma], np.zeros((layout.n_alpha, *features.shape[1:]))])
+        features[:, 0, 0] -= self.centre
+        return features
+
+    def loadings(self, visits: VisitColumns, points: PointColumns) -> Loadings:
+        layout, size = self.form.layout, 1 + self.form.layout.n_effects
+        residual, log_variance = np.zeros((size, visits.count)), np.zeros((1 + layout.n_omega, visits.count))
+        residual[0, visits.x] = -self.vector[layout.beta]
+        residual[0, visits.y] += 1
+        residual[1:, visits.z] = -self.root[: layout.n_b].T
+        log_variance[0, visits.w] = self.vector[layout.tau]
+        log_variance[1:, visits.v] = self.root[layout.n_b :, : layout.n_omega].T
+        hazard = np.einsum("kc,caj->kaj", self.vector[layout.hazard], self._linear_features(points))
+        hazard = np.ascontiguousarray(hazard.reshape(-1, hazard.shape[2]))
+        return Loadings(residual, log_variance, hazard, self.form.inner, visits.slopes)
+
+    def visit_derivatives(self, visits: VisitColumns) -> Floats:
+        """(parameters, slots, columns): the derivatives of the residual's loadings, then of the log variance's."""
+        layout, size = self.form.layout, 1 + self.form.layout.n_effects
+        derivatives = np.zeros((layout.size, size + 1 + layout.n_omega, visits.count))
+        derivatives[layout.beta, 0, visits.x] = -1
+        derivatives[layout.tau, size, visits.w] = 1
+        by_factor = derivatives[layout.size - len(layout.sigma) :]
+        by_factor[:, 1:size, visits.z] = -self.root_moves[:, : layout.n_b].mT
+        by_factor[:, size + 1 :, visits.v] = self.root_moves[:, layout.n_b :, : layout.n_omega].mT
+        return derivatives
+
+    def point_derivatives(self, points: PointColumns) -> Floats:
+        """(parameters, causes, slots, columns): eta's derivatives, as in `kernels.integrate.Results`."""
+        layout, features = self.form.layout, self._linear_features(points)
+        _, size, count = features.shape
+        fixed, effects = points.fixed[layout.n_gamma :, :, 1:], points.effects[layout.n_gamma :]
+        channels = np.zeros((layout.size, len(fixed), size, count))
+        channels[: fixed.shape[2], :, 0] = fixed.transpose(2, 0, 1)
+        channels[layout.sigma, :, 1:] = np.einsum("cje,pea->pcaj", effects, self._carrier[1])
+        causes = np.arange(layout.n_causes)[:, None]
+        if not self.form.nonlinear:
+            derivatives = np.einsum("kc,pcaj->pkaj", self.vector[layout.alpha], channels)
+            derivatives[layout.hazard, causes] = features
+            return derivatives
+        derivatives = np.zeros((layout.size, layout.n_causes, 1 + layout.n_alpha + len(fixed) * size, count))
+        derivatives[:, :, 1 + layout.n_alpha :] = channels.reshape(layout.size, 1, -1, count)
+        derivatives[layout.hazard, causes, 0] = features[:, 0]
+        derivatives[layout.alpha, causes, 1 + np.arange(layout.n_alpha), 0] = 1
+        return derivatives
+
+
+def entries(derivatives: Floats) -> Entries:
+    """The nonzeros of an array (outputs, ..., columns), its middle axes read as slots."""
+    flat = derivatives.reshape(len(derivatives), int(np.prod(derivatives.shape[1:-1])), derivatives.shape[-1])
+    nonzero = flat != 0
+    return Entries(np.ascontiguousarray(np.argwhere(nonzero)), flat[nonzero])

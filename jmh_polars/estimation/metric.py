@@ -1,0 +1,107 @@
+"""Approximations to the information that cost O(subjects), with the baselines moved along by Breslow's formula."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jmh_polars.arrays import Floats
+from jmh_polars.estimation.likelihood import Likelihood, Point
+from jmh_polars.estimation.products import dot, mix_rows, row_products
+from jmh_polars.estimation.shard import Shard
+
+_RIDGE = 0.1  # in natural units, where each subject adds about 1
+
+
+class Breslow:
+    """How the best log jumps would follow the parameters if the posteriors stood still."""
+
+    def __init__(self, likelihood: Likelihood, point: Point) -> None:
+        self.likelihood = likelihood
+        sums = point.request.state.grid.risk_sums(likelihood.ask(Shard.risk_moments, point.request))
+        self.at_risk = np.maximum(sums[0], 1e-300)  # the sum of E[exp(eta)]
+        self.means = sums[1:] / self.at_risk  # (moving, jumps): the risk set's mean of d eta / d parameter
+        self._blocks = list(zip(likelihood.form.moving, likelihood.by_cause, strict=True))
+
+    def follow(self, change: Floats) -> Floats:
+        """The change of the log jumps that goes with a change (..., parameters)."""
+        out = np.empty((*change.shape[:-1], self.means.shape[1]))
+        for moving, jumps in self._blocks:
+            out[..., jumps] = mix_rows(-change[..., moving], self.means[:, jumps])
+        return out
+
+    def profile(self, gradient: Floats) -> Floats:
+        """The gradient in the parameters when the log jumps follow them."""
+        size = self.likelihood.size
+        out = gradient[:size].copy()
+        for moving, jumps in self._blocks:
+            out[moving] -= row_products(self.means[:, jumps], gradient[None, size:][:, jumps])[:, 0]
+        return out
+
+    def update(self, point: Point) -> Floats:
+        """The EM step of the log jumps. Under delayed entry, those not yet at risk shift its target."""
+        events, size = self.likelihood.events, self.likelihood.size
+        at_risk, expected = point.request.state.jumps * self.at_risk, events - point.gradient[size:]
+        return np.log((events + np.maximum(at_risk - expected, 0)) / np.maximum(at_risk, expected))
+
+
+@dataclass(frozen=True)
+class Metric:
+    """The paper's empirical information: the products of the subjects' scores with the baselines profiled out."""
+
+    likelihood: Likelihood
+    point: Point
+    breslow: Breslow
+    products: Floats  # of each subject's scores and, a cause at a time, its slopes along `breslow.means`
+
+    @classmethod
+    def at(cls, likelihood: Likelihood, point: Point) -> "Metric":
+        breslow = Breslow(likelihood, point)
+        return cls(likelihood, point, breslow, likelihood.ask(Shard.score_products, point.request, breslow.means))
+
+    def information(self, moves: Floats | None = None) -> Floats:
+        """In natural units. `moves` says how the parameters that the jumps follow go with each parameter."""
+        size = self.likelihood.size
+        moves = np.eye(size) if moves is None else moves
+        mix = np.vstack([np.eye(size), -moves[self.likelihood.form.moving.ravel()]]) @ self.likelihood.units
+        return mix.T @ self.products @ mix
+
+    @cached_property
+    def _information(self) -> Floats:
+        return self.information() + _RIDGE * np.eye(self.likelihood.size)
+
+    def root(self, point: Point) -> Floats:
+        """A matrix whose columns are steps of one standard error in independent directions.
+
+        As a diagonal entry of F nears zero so does its score, but not its curvature, which is then gradient / entry.
+        """
+        likelihood, layout = self.likelihood, self.likelihood.layout
+        diagonal = layout.sigma[np.equal(*layout.triangle)]
+        slope = (self.breslow.profile(point.gradient) @ likelihood.units)[diagonal]
+        entry = np.maximum(np.abs(likelihood.natural(point.position)[diagonal]), 1e-300)
+        information = self._information.copy()
+        information[diagonal, diagonal] += np.minimum(np.abs(slope) / entry, likelihood.census.subjects)
+        values, vectors = np.linalg.eigh(information)
+        return likelihood.units @ vectors / np.sqrt(np.maximum(values, _RIDGE))
+
+    def step(self, root: Floats, gradient: Floats) -> Floats:
+        """information^-1 gradient, in the parameters and the log jumps."""
+        change = root @ (self.breslow.profile(gradient) @ root)
+        jumps = gradient[self.likelihood.size :] / self.likelihood.events
+        return np.concatenate([change, jumps + self.breslow.follow(change)])
+
+    def distance(self, root: Floats, gradient: Floats) -> float:
+        """sqrt(score' information^-1 score): how far the maximum is, in standard errors."""
+        jumps = gradient[self.likelihood.size :]
+        return float(
+            np.sqrt(np.sum((self.breslow.profile(gradient) @ root) ** 2) + dot(jumps, jumps / self.likelihood.events))
+        )
+
+
+def cox_information(likelihood: Likelihood, point: Point, breslow: Breslow) -> Floats:
+    """(causes, moving, moving): each cause's information if the effects were seen, as in Cox's model."""
+    scans = point.request.state.grid.accumulate((likelihood.events / breslow.at_risk)[None])
+    sums = likelihood.ask(Shard.hazard_products, point.request, scans)
+    for jumps, second in zip(likelihood.by_cause, sums, strict=True):
+        second -= row_products(breslow.means[:, jumps] * likelihood.events[jumps], breslow.means[:, jumps])
+    return sums

@@ -1,0 +1,182 @@
+"""Pack a cohort into the blocks that the kernels take, a chunk of blocks at a time."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmh_polars.arrays import Bools, Floats, Ints
+from jmh_polars.association.channels import Channel, Features
+from jmh_polars.data.cohort import Cohort, ranges
+from jmh_polars.estimation.cells import Cells, cut, follow_up_cells
+from jmh_polars.estimation.parameters import Layout
+from jmh_polars.estimation.structure import PointColumns, VisitColumns, visit_columns
+from jmh_polars.estimation.timegrid import TimeGrid
+from jmh_polars.kernels import lanes
+from jmh_polars.kernels.lanes import WIDTH
+from jmh_polars.kernels.tables import Table
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some subjects, the last repeated with no weight to fill its block. Their ghosts, if any, follow in like order."""
+
+    subjects: Ints  # in the cohort, one for each lane before the padding
+    ghosts: bool
+    weights: Floats  # (blocks, WIDTH), negative for ghosts
+    visits: Table
+    points: Table  # grid.points rows for each cell
+    events: Floats  # (rows of points, causes, WIDTH)
+    event_jump: Ints  # (blocks, causes, WIDTH): the jump at which the subject has its event, from 1; else 0
+    cell_weights: Floats  # (cells, WIDTH): the subject's weight, or 0 for padding
+    lower: Ints  # (cells, causes, WIDTH): see kernels.intervals
+    upper: Ints
+    at_risk: tuple[Ints, Ints]  # the same two, without the time before entry
+
+    def visit_weights(self) -> Floats:
+        return np.repeat(self.weights, np.diff(self.visits.offsets), axis=0)
+
+    def point_weights(self) -> Floats:
+        return np.repeat(self.cell_weights, len(self.events) // len(self.cell_weights), axis=0)
+
+
+class Packer:
+    """Divides a cohort into chunks in a way that depends on the data alone, and packs each on request."""
+
+    def __init__(self, cohort: Cohort, features: Features | None, layout: Layout) -> None:
+        self.cohort, self.features, self.layout = cohort, features if layout.n_alpha else None, layout
+        self.visit_columns: VisitColumns = visit_columns(cohort)
+        self.point_columns = PointColumns(layout, self._probe())
+        self._counts = np.diff(cohort.offsets)
+        # Neighbours then have about as many visits and cells, so little is padded. 16 bits sort in linear time.
+        order = np.argsort(np.minimum(self._counts, 2**16 - 1).astype(np.uint16), kind="stable")
+        size = WIDTH * int(np.clip(math.ceil(len(cohort) / (4 * WIDTH)), 32, 256))
+        self.chunks = [order[start : start + size] for start in range(0, len(cohort), size)]
+        self._changes = self.features.changes(cohort) if self.features else (np.zeros(0, np.int64), np.zeros(0))
+        by_subject = np.argsort(self._changes[0], kind="stable")
+        self._changes = self._changes[0][by_subject], self._changes[1][by_subject]
+        self.changes = len(by_subject)
+
+    def _probe(self) -> list[Channel]:
+        if self.features is None or self.cohort.follow_up is None:
+            return []
+        time = np.nan_to_num(self.cohort.follow_up.stop[:1], posinf=0.0)
+        return self.features.channels(self.cohort, np.zeros(1, np.int64), time, time)
+
+    def pack(self, subjects: Ints, grid: TimeGrid) -> Chunk:
+        padded = np.append(subjects, np.repeat(subjects[-1], -len(subjects) % WIDTH))
+        weights = np.ones(len(padded)) if self.cohort.weights is None else self.cohort.weights[padded]
+        weights[len(subjects) :] = 0
+        counts, cells, ghosts = self._counts[padded], None, False
+        if self.cohort.follow_up is not None:
+            truncated = self.layout.n_alpha > 0 and self.layout.n_effects > 0
+            cells, ghosts = follow_up_cells(self.cohort.follow_up, padded, grid, truncated)
+        real = len(padded)
+        if ghosts:
+            padded, weights, counts = np.tile(padded, 2), np.append(weights, -weights), np.append(counts, 0 * counts)
+        weights = weights.reshape(-1, WIDTH)
+        visits = self._visits(padded, counts)
+        if cells is None:
+            return _without_hazard(subjects, weights, visits)
+
+        cells = cut(cut(cells, self._change_keys(padded, grid), len(grid.times) + 1), grid.edges[1:-1], 0)
+        cell_counts = np.bincount(cells.lane)
+        last = np.cumsum(cell_counts) - 1
+        offsets, index, present = _rows(last + 1 - cell_counts, cell_counts)
+        packed = cells.take(index.ravel())
+        lower, upper = self._bounds(packed, packed.start, present, grid)
+        at_risk = self._bounds(packed, np.maximum(packed.start, packed.entry), present, grid) if ghosts else None
+        events, event_jump = self._events(padded[:real], cells.take(last[:real]), offsets, cell_counts, grid)
+        points = self._points(padded, packed, offsets, grid)
+        cell_weights = np.repeat(weights, np.diff(offsets), axis=0) * present
+        bounds = lower, upper, at_risk or (lower, upper)
+        return Chunk(subjects, ghosts, weights, visits, points, events, event_jump, cell_weights, *bounds)
+
+    def _visits(self, subjects: Ints, counts: Ints) -> Table:
+        columns = self.visit_columns
+        offsets, index, present = _rows(self.cohort.offsets[subjects], counts)
+        fixed = lanes.empty(len(offsets) - 1, len(columns.fixed))
+        for i, column in enumerate(columns.fixed):
+            fixed[:, i] = np.where(counts > 0, column[subjects], 0).reshape(-1, WIDTH)
+        varying = lanes.empty(len(index), 1 + len(columns.varying))
+        varying[:, 0] = present
+        for i, column in enumerate(columns.varying, 1):
+            varying[:, i] = column.take(index, mode="clip") * present if len(column) else 0
+        return Table(offsets, fixed, varying)
+
+    def _change_keys(self, subjects: Ints, grid: TimeGrid) -> Ints:
+        owner, time = self._changes
+        if not len(owner):
+            return owner
+        first = np.searchsorted(owner, subjects, side="left")
+        counts = np.searchsorted(owner, subjects, side="right") - first
+        lane = np.repeat(np.arange(len(subjects)), counts)
+        return np.unique(lane * (len(grid.times) + 1) + grid.rank(time[ranges(first, counts)[0]]))
+
+    def _bounds(self, cells: Cells, start: Ints, present: Bools, grid: TimeGrid) -> tuple[Ints, Ints]:
+        assert self.cohort.follow_up is not None
+        stratum, piece = self.cohort.follow_up.stratum[cells.row], grid.piece(cells.stop)
+        lower, upper = np.zeros((2, len(present), self.layout.n_causes, WIDTH), np.int32)
+        for cause in range(self.layout.n_causes):
+            low = grid.bound(cause, stratum, piece, np.minimum(start, cells.stop)) if start.any() else start
+            high = grid.bound(cause, stratum, piece, cells.stop)
+            covers = present.ravel() & (high > low)
+            lower[:, cause], upper[:, cause] = ((bound * covers).reshape(-1, WIDTH) for bound in (low, high))
+        return lower, upper
+
+    def _events(self, subjects: Ints, last: Cells, offsets: Ints, counts: Ints, grid: TimeGrid) -> tuple[Floats, Ints]:
+        """An event's eta is interpolated from the points of the subject's last cell."""
+        follow_up, causes = self.cohort.follow_up, self.layout.n_causes
+        assert follow_up is not None
+        events = np.zeros((offsets[-1], grid.points, causes, WIDTH))
+        event_jump = np.zeros((len(offsets) - 1, causes, WIDTH), np.int32)
+        for cause in range(causes):
+            who = np.flatnonzero(follow_up.cause[subjects] == cause + 1)
+            (block, lane), row, rank = np.divmod(who, WIDTH), last.row[who], last.stop[who]
+            piece = grid.piece(rank)
+            events[offsets[block] + counts[who] - 1, :, cause, lane] = grid.weights(piece, follow_up.stop[row])
+            event_jump[block, cause, lane] = grid.bound(cause, follow_up.stratum[row], piece, rank)
+        return events.reshape(-1, causes, WIDTH), event_jump
+
+    def _points(self, subjects: Ints, cells: Cells, offsets: Ints, grid: TimeGrid) -> Table:
+        follow_up, subject = self.cohort.follow_up, subjects[cells.lane]
+        assert follow_up is not None
+        shape = offsets[-1], grid.points, WIDTH
+
+        def at_points(values: Floats | Ints) -> np.ndarray:
+            return np.broadcast_to(values.reshape(-1, 1, WIDTH), shape).ravel()
+
+        pairs = zip(follow_up.u.columns, follow_up.u.per_subject, strict=True)
+        columns = [at_points(column[subject if per_subject else cells.row]) for column, per_subject in pairs]
+        if self.features is not None:
+            as_of = at_points(np.where(cells.stop > cells.start, grid.times[cells.stop - 1], follow_up.stop[cells.row]))
+            time = as_of
+            if grid.nodes is not None:
+                time = grid.nodes[grid.piece(cells.stop)].reshape(-1, WIDTH, grid.points).transpose(0, 2, 1).ravel()
+            channels = self.features.channels(self.cohort, at_points(subject), time, as_of)
+            columns += map(np.asarray, self.point_columns.varying(channels))
+        varying = lanes.empty(offsets[-1] * grid.points, len(columns))
+        for i, column in enumerate(columns):
+            varying[:, i] = column.reshape(-1, WIDTH)
+        return Table(offsets * grid.points, np.ones((len(offsets) - 1, 1, WIDTH)), varying)
+
+
+def _rows(first: Ints, counts: Ints) -> tuple[Ints, Ints, Bools]:
+    """Lay each lane's items down the rows of its block: the blocks' offsets, each place's item, and whether it is real.
+
+    Padding repeats the lane's last item.
+    """
+    first, counts = first.reshape(-1, WIDTH), counts.reshape(-1, WIDTH)
+    heights = np.maximum(counts.max(axis=1), 1)
+    depth, offsets = ranges(np.zeros_like(heights), heights)
+    index, last = np.repeat(first, heights, axis=0), np.repeat(first + counts - 1, heights, axis=0)
+    index += depth[:, None]
+    present = index <= last
+    return offsets, np.minimum(index, last, out=index), present
+
+
+def _without_hazard(subjects: Ints, weights: Floats, visits: Table) -> Chunk:
+    blocks = len(weights)
+    points = Table(np.arange(blocks + 1), np.ones((blocks, 1, WIDTH)), np.zeros((blocks, 0, WIDTH)))
+    none = np.zeros((blocks, 0, WIDTH), np.int32)
+    return Chunk(subjects, False, weights, visits, points, points.varying, none, weights, none, none, (none, none))

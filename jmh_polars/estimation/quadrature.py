@@ -1,0 +1,109 @@
+"""Run the quadrature kernels on a chunk, and choose how many nodes each subject gets."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmh_polars.arrays import Floats
+from jmh_polars.estimation.loadings import Setting, entries
+from jmh_polars.estimation.packing import Chunk, Packer
+from jmh_polars.kernels import lanes
+from jmh_polars.kernels.integrate import Results, integrate
+from jmh_polars.kernels.intervals import read_intervals
+from jmh_polars.kernels.nodes import MOST_NODES, Rule, rule_from
+from jmh_polars.kernels.nonlinear import Curve
+from jmh_polars.kernels.placement import Placement, place
+from jmh_polars.kernels.workspace import Blocks, longest, space_for
+
+MOST_NODES_A_SUBJECT = 200_000
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """A rule aims at `digits` correct digits in each subject's integrals, and has `extra` more nodes a direction."""
+
+    digits: float
+    extra: int = 0
+
+    @classmethod
+    def for_cohort(cls, subjects: int) -> "Accuracy":
+        """The rule's error is a bias, and standard errors shrink as 1 / sqrt(subjects)."""
+        return cls(2.2 + 0.5 * math.log10(max(subjects, 100)))
+
+    def finer(self) -> "Accuracy":
+        return Accuracy(self.digits + 1, self.extra + 1)
+
+    def rule(self, placement: Placement) -> Rule:
+        """Each further node divides the error of a normal integral of exp(-exp(reach x)) by about 1 + 1 / reach^2."""
+        reach = np.clip(np.nan_to_num(placement.reach, nan=0.0), 1e-6, 1e3)
+        counts = np.ceil(self.digits * math.log(10) / np.log1p(1 / reach**2))
+        counts = np.minimum(np.maximum(counts, 2) + self.extra, MOST_NODES)
+        excess = np.maximum(counts.prod(axis=1, keepdims=True) / MOST_NODES_A_SUBJECT, 1)
+        return rule_from(placement, np.maximum(counts // excess ** (1 / max(counts.shape[1], 1)), 2))
+
+
+def read_scans(scans: Floats, bounds: tuple[np.ndarray, np.ndarray]) -> Floats:
+    """(rows of points, causes, columns, WIDTH): forward scans, summed over each cell."""
+    cells, causes, _ = bounds[0].shape
+    out = lanes.empty(cells * scans.shape[1], causes, len(scans))
+    read_intervals(scans, *bounds, out)
+    return out
+
+
+class Integrand:
+    """The subjects' likelihoods at one setting of the parameters, and the baselines' forward scans."""
+
+    def __init__(self, packer: Packer, setting: Setting, scans: Floats) -> None:
+        self.packer, self.setting, self.scans = packer, setting, scans
+        self.loadings = setting.loadings(packer.visit_columns, packer.point_columns)
+        self.size = len(self.loadings.residual)
+        self.derivatives = setting.point_derivatives(packer.point_columns)
+        self._entries = entries(setting.visit_derivatives(packer.visit_columns)), entries(self.derivatives)
+
+    def blocks(self, chunk: Chunk) -> Blocks:
+        exposure = read_scans(self.scans, (chunk.lower, chunk.upper)).reshape(chunk.events.shape)
+        return Blocks(chunk.visits, chunk.points, exposure, chunk.events)
+
+    def curve(self, chunk: Chunk) -> Curve | None:
+        if self.packer.features is None or (tape := self.packer.features.tape) is None:
+            return None
+        layout, rows = self.setting.form.layout, longest(chunk.points)
+        channels = self.setting.channels(self.packer.point_columns)[layout.n_gamma :]
+        return Curve(
+            tape,
+            self.setting.vector[layout.alpha],
+            np.ascontiguousarray(channels.reshape(-1, channels.shape[2])),
+            lanes.empty(rows, len(channels), self.size),
+            lanes.empty(len(channels) + len(tape.constants), 1 + len(channels)),
+            lanes.empty(rows * layout.n_causes, 1 + layout.n_alpha + len(channels)),
+        )
+
+    def place(self, chunk: Chunk) -> Placement:
+        count, outer, blocks = len(chunk.weights), self.setting.form.layout.n_omega, self.blocks(chunk)
+        out = Placement(
+            lanes.empty(count, outer), lanes.empty(count, outer, outer), lanes.empty(count, outer + self.loadings.inner)
+        )
+        place(blocks, self.loadings, self.curve(chunk), space_for(blocks, self.loadings), out)
+        return out
+
+    def integrate(self, chunk: Chunk, rule: Rule, *, subjects: bool = False, visits: bool = False) -> Results:
+        """The flags keep each subject's or each visit's results, beside the totals."""
+        layout, blocks = self.setting.form.layout, self.blocks(chunk)
+        width, slots = self.size**2 + 1 + layout.size, self.derivatives.shape[2]
+        out = Results(
+            lanes.empty(len(chunk.weights) if subjects else 1, width),
+            lanes.empty(width),
+            lanes.empty(len(chunk.visits.varying) if visits else longest(chunk.visits), self.size + layout.n_omega + 2),
+            lanes.empty(len(chunk.events), layout.n_causes, slots),
+            lanes.empty(longest(chunk.points) * layout.n_causes, slots),
+        )
+        out.totals.fill(0)
+        space = space_for(blocks, self.loadings)
+        integrate(blocks, chunk.weights, self.loadings, self.curve(chunk), rule, self._entries, space, out)
+        return out
+
+    def split(self, results: Floats) -> tuple[Floats, Floats, Floats]:
+        """The lower triangle of E[point point'], the log likelihood and the scores in (..., width, WIDTH) results."""
+        moments = results[..., : self.size**2, :].reshape(*results.shape[:-2], self.size, self.size, -1)
+        return moments, results[..., self.size**2, :], results[..., self.size**2 + 1 :, :]

@@ -1,0 +1,154 @@
+"""Where the iteration starts, and the natural units in which it measures its steps."""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.errors import DataError, ModelError
+from jmh_polars.estimation.likelihood import Likelihood, Point
+from jmh_polars.estimation.metric import Breslow, cox_information
+from jmh_polars.estimation.parameters import Layout, Parameters
+from jmh_polars.estimation.products import row_products
+from jmh_polars.estimation.solution import Jumps, Solution
+
+_NO_HAZARD = -60.0  # a log jump that leaves the posteriors to the visits
+
+
+@dataclass(frozen=True)
+class Start:
+    """Earlier estimates, as in `Solution`. Without jumps, only beta, tau and Sigma are read."""
+
+    parameters: Parameters
+    jumps: Jumps | None = None
+    log_jump: Floats | None = None
+    centre: Floats | None = None
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Start":
+        return cls(solution.parameters, solution.jumps, solution.log_jump, solution.centre)
+
+
+class Moments:
+    """Least squares on the visits, from the products of (1, y, x, w, z, v) between and within subjects."""
+
+    def __init__(self, layout: Layout, between: Floats, within: Floats) -> None:
+        self.layout, self.total = layout, (between + within) / between[0, 0]
+        sizes = [2, layout.n_beta, layout.n_tau, layout.n_b]
+        _, self.x, self.w, self.z, self.v = np.split(np.arange(len(between)), np.cumsum(sizes))
+        self.beta = self._regress(self.x, 1)
+        residual = np.zeros(len(between))
+        residual[1], residual[self.x] = 1, -self.beta
+        self.variance = residual @ self.total @ residual
+        if not self.variance > 1e-13 * self.total[1, 1]:
+            raise DataError(
+                "The mean's terms explain the response exactly, so it has no variance to model. "
+                "Remove the term that repeats the response, or subtract a large constant from it."
+            )
+        self.within = max(residual @ within @ residual / between[0, 0], 1e-4 * self.variance)
+
+    def _root(self, terms: Ints) -> Floats:
+        """The lower triangular J with J' (mean products of the terms) J = I."""
+        return _whitener(self.total[np.ix_(terms, terms)])
+
+    def _regress(self, terms: Ints, response: int) -> Floats:
+        root = self._root(terms)
+        return root @ (root.T @ self.total[terms, response])
+
+    def effect_units(self) -> Floats:
+        """Lower triangular: theta in these units moves the mean by its own SD, or the log variance by 1."""
+        n_b, units = self.layout.n_b, np.zeros((self.layout.n_effects,) * 2)
+        units[:n_b, :n_b], units[n_b:, n_b:] = np.sqrt(self.variance) * self._root(self.z), self._root(self.v)
+        return units
+
+    def parameters(self, visits_each: float) -> Parameters:
+        """The residual variance, split by how much of it lies within subjects."""
+        layout, share = self.layout, 1.0
+        if layout.n_b:
+            share = self.within / self.variance * visits_each / (visits_each - 1) if visits_each > 1.2 else 0.5
+            share = min(share, 0.9)
+        tau = np.log(share * self.variance) * self._regress(self.w, 0)
+        variances = [(1 - share) / max(layout.n_b, 1)] * layout.n_b + [0.4 / max(layout.n_omega, 1)] * layout.n_omega
+        factor = self.effect_units() * np.sqrt(variances)
+        return Parameters(self.beta, tau, np.zeros(layout.hazard.shape), factor @ factor.T)
+
+    def units(self, hazard_covariances: Floats) -> Floats:
+        """See `Likelihood`. A hazard coefficient's unit changes eta by one SD."""
+        layout, units = self.layout, np.zeros((self.layout.size,) * 2)
+        units[np.ix_(layout.beta, layout.beta)] = np.sqrt(self.variance) * self._root(self.x)
+        units[np.ix_(layout.tau, layout.tau)] = self._root(self.w)
+        for block, covariance in zip(layout.hazard, hazard_covariances, strict=True):
+            units[np.ix_(block, block)] = _whitener(covariance)
+        rows, columns = layout.triangle
+        units[np.ix_(layout.sigma, layout.sigma)] = self.effect_units()[np.ix_(rows, rows)] * (
+            columns[:, None] == columns
+        )
+        return units
+
+
+def _whitener(products: Floats) -> Floats:
+    scale = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1))
+    values, vectors = np.linalg.eigh(products / np.outer(scale, scale))
+    root = vectors / np.sqrt(np.maximum(values, 1e-13))
+    triangle = np.linalg.qr(root.T, mode="r").T if len(root) else root
+    return triangle * np.copysign(1, np.diag(triangle)) / scale[:, None]
+
+
+def first_point(likelihood: Likelihood, moments: Moments, start: Start | None) -> Point:
+    """Evaluate the start, after a pass that gives the baselines, the hazards' centre and the units."""
+    layout, form, census = likelihood.layout, likelihood.form, likelihood.census
+    parameters = moments.parameters(census.visits / census.subjects)
+    log_jump, warm = np.full(len(likelihood.events), _NO_HAZARD), False
+    if start is not None and _usable(start.parameters, parameters):
+        parameters = replace(start.parameters, hazard=parameters.hazard)
+        if start.jumps is not None and start.log_jump is not None and start.centre is not None:
+            parameters, likelihood.centre, warm = start.parameters, start.centre, True
+            log_jump = _carry_over(start.jumps, start.log_jump, likelihood.grid.jumps)
+    point = likelihood.evaluate(np.concatenate([form.vector(parameters), log_jump]))
+    if not point.finite:
+        if start is not None:
+            likelihood.centre = np.zeros_like(likelihood.centre)
+            return first_point(likelihood, moments, None)
+        raise ModelError(
+            "The likelihood is not finite at the starting values. If the association takes a logarithm, root or "
+            "ratio, keep its argument positive for every subject and time, with softplus() for one."
+        )
+
+    breslow, width = Breslow(likelihood, point), layout.hazard.shape[1]
+    position = point.position.copy()
+    position[layout.size :] += breslow.update(point) if warm else np.log(likelihood.events / breslow.at_risk) - log_jump
+    if not warm and width:  # the hazards' coefficients are zero, so the centre may move freely
+        likelihood.centre = row_products(breslow.means[:width], likelihood.events[None])[:, 0] / likelihood.events.sum()
+        if form.standardised:
+            likelihood.centre[layout.n_gamma :] = 0
+    likelihood.set_units(moments.units(_hazard_covariances(likelihood, point, breslow)))
+    return likelihood.evaluate(position, information=not warm)
+
+
+def _usable(given: Parameters, default: Parameters) -> bool:
+    """A singular Sigma is a saddle that no step leaves, and estimates in other units are worse than none."""
+    root = _whitener(default.sigma)
+    values = np.linalg.eigvalsh(root.T @ given.sigma @ root)
+    return bool(np.all((values > 1e-4) & (values < 1e4)))
+
+
+def _carry_over(old: Jumps, log_jump: Floats, new: Jumps) -> Floats:
+    """Log jumps at the new event times, from the old cumulative hazards."""
+    sizes = np.full(len(new), np.exp(_NO_HAZARD))
+    ends = np.flatnonzero(np.diff(new.cause, prepend=-1, append=-1) | np.diff(new.stratum, prepend=-1, append=-1))
+    for start, end in itertools.pairwise(ends):
+        same = (old.cause == new.cause[start]) & (old.stratum == new.stratum[start])
+        if same.any():
+            cumulative = np.interp(new.time[start:end], old.time[same], np.cumsum(np.exp(log_jump[same])), left=0)
+            sizes[start:end] += np.diff(cumulative, prepend=0)
+    return np.log(sizes)
+
+
+def _hazard_covariances(likelihood: Likelihood, point: Point, breslow: Breslow) -> Floats:
+    """(causes, width, width): the covariance of the hazard's covariates and features within risk sets."""
+    width = likelihood.layout.hazard.shape[1]
+    if not likelihood.layout.hazard.size:
+        return np.zeros((likelihood.layout.n_causes, width, width))
+    sums = cox_information(likelihood, point, breslow)[:, :width, :width]
+    return sums / np.array([likelihood.events[jumps].sum() for jumps in likelihood.by_cause])[:, None, None]

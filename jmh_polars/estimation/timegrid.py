@@ -1,0 +1,123 @@
+"""Sums over event times and over risk sets, in time linear in the data.
+
+Event times are divided into pieces. On each, a subject's exp(eta(t)) is interpolated from a few time points, so that
+both kinds of sum become scans over the jumps with one column a point. A hazard that is constant in time needs one
+piece and one point. A piece with no more event times than points uses those times, and is exact.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+import polars as pl
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.data.scans import forward_scan, reverse_scan
+from jmh_polars.estimation.solution import Jumps
+
+POINTS = 6  # a piece, where the hazard varies in time
+_FEW_GROUPS = 12  # up to here a query for each group is quicker than one with a window
+
+
+class TimeGrid:
+    """A time's *rank* is the number of distinct event times up to it. Piece p holds ranks edges[p] + 1 .. edges[p + 1].
+
+    `knots` is None for hazards that are constant in time. Else `pieces` equal lengths are cut again at the knots;
+    0 asks for exact sums, which are also used where they are cheaper.
+    """
+
+    def __init__(self, jumps: Jumps, knots: Floats | None, pieces: int) -> None:
+        self.jumps, self.knots = jumps, knots
+        self.times = np.unique(jumps.time)
+        self.pieces = 0 if knots is None or pieces * POINTS >= len(self.times) else pieces
+        self.edges = self._edges()
+        self.nodes = None if knots is None else self._nodes()
+        self.points = 1 if knots is None else POINTS
+        self._strata = int(jumps.stratum.max(initial=0)) + 2  # the last stands for any stratum without events
+        rank = self.rank(jumps.time)
+        self._keys = self._baseline(jumps.cause, jumps.stratum) * (len(self.times) + 1) + rank
+        piece = self.piece(rank)
+        self._group = np.concatenate([[-1], self._baseline(jumps.cause, jumps.stratum) * len(self.edges) + piece])
+        self._starts = np.append(np.flatnonzero(np.diff(self._group)), len(jumps))
+        self._lagrange = None if knots is None else self.weights(piece, jumps.time).T.copy()
+
+    def _edges(self) -> Ints:
+        count = len(self.times)
+        if self.knots is None:
+            return np.array([0, count])
+        if self.pieces == 0:
+            return np.append(np.arange(0, count, POINTS), count)
+        first, last = self.times[[0, -1]]
+        breaks = [first, *self.knots[(self.knots > first) & (self.knots < last)], last]
+        cuts = [
+            np.linspace(start, end, 1 + int(np.ceil(self.pieces * (end - start) / (last - first) - 1e-6)))[1:]
+            for start, end in itertools.pairwise(breaks)
+        ]
+        return np.unique(np.concatenate([[0], self.rank(np.concatenate(cuts)), [count]]))
+
+    def _nodes(self) -> Floats:
+        """(pieces, POINTS): Chebyshev times over the piece's events, or those events, the last repeated to fill up."""
+        start, end = self.edges[:-1, None], self.edges[1:, None]
+        events = self.times[np.minimum(start + np.arange(POINTS), end - 1)]
+        share = (1 - np.cos(np.pi * (np.arange(POINTS) + 0.5) / POINTS)) / 2
+        return np.where(
+            end - start <= POINTS, events, self.times[start] + share * (self.times[end - 1] - events[:, :1])
+        )
+
+    def _baseline(self, cause: Ints | int, stratum: Ints) -> Ints:
+        return cause * self._strata + np.minimum(stratum, self._strata - 1)
+
+    def finer(self) -> "TimeGrid":
+        return TimeGrid(self.jumps, self.knots, 2 * self.pieces) if self.pieces else self
+
+    def rank(self, time: Floats) -> Ints:
+        return np.searchsorted(self.times, time, side="right")
+
+    def piece(self, rank: Ints) -> Ints:
+        return np.searchsorted(self.edges[1:-1], rank, side="left")
+
+    def weights(self, piece: Ints, time: Floats) -> Floats:
+        """(times, points): the Lagrange weights that give a function at `time` from its values at the piece's nodes."""
+        if self.nodes is None:
+            return np.ones((len(time), 1))
+        nodes = self.nodes[piece].T
+        time = np.clip(time, self.times[self.edges[piece]], self.times[self.edges[piece + 1] - 1])
+        used = np.arange(POINTS)[:, None] < np.diff(self.edges)[piece]
+        weights = used.astype(np.float64)
+        for point, other in itertools.permutations(range(POINTS), 2):
+            both = used[point] & used[other]
+            weights[point] *= np.divide(
+                time - nodes[other], nodes[point] - nodes[other], np.ones(len(time)), where=both
+            )
+        return weights.T
+
+    def bound(self, cause: int, stratum: Ints, piece: Ints, rank: Ints) -> Ints:
+        """The last of that baseline's jumps in the piece and up to the rank, counted from 1; 0 if there is none."""
+        baseline = self._baseline(cause, stratum)
+        last = np.searchsorted(self._keys, baseline * (len(self.times) + 1) + rank, side="right")
+        return np.where(self._group[last] == baseline * len(self.edges) + piece, last, 0)
+
+    def accumulate(self, values: Floats) -> Floats:
+        """(columns, jumps) to (columns, points, 1 + jumps): sums so far in the piece of values times weights."""
+        weighted = values[:, None] if self._lagrange is None else values[:, None] * self._lagrange
+        scans = np.zeros((len(values), self.points, 1 + len(self.jumps)))
+        self._scan(forward_scan, weighted, scans[:, :, 1:])
+        return scans
+
+    def risk_sums(self, marks: Floats) -> Floats:
+        """(columns, points, 1 + jumps), as `mark_intervals` leaves them, to (columns, jumps) sums over risk sets."""
+        scans = np.empty((len(marks), self.points, len(self.jumps)))
+        self._scan(reverse_scan, marks[:, :, 1:], scans)
+        return scans[:, 0] if self._lagrange is None else np.einsum("cgl,gl->cl", scans, self._lagrange)
+
+    def _scan(self, scan: Callable[[pl.Expr], pl.Expr], values: Floats, out: Floats) -> None:
+        """Scan along the last axis, afresh for each cause, stratum and piece."""
+        columns = list(itertools.product(*map(range, values.shape[:2])))
+        windowed = len(self._starts) - 1 > _FEW_GROUPS
+        expression = scan(pl.all())
+        if windowed:
+            expression = expression.over(pl.lit(pl.Series(self._group[1:]).set_sorted()))
+        for start, end in itertools.pairwise(self._starts[[0, -1]] if windowed else self._starts):
+            frame = pl.DataFrame([pl.Series(str(column), values[column][start:end]) for column in columns])
+            for column, sums in zip(columns, frame.select(expression), strict=True):
+                out[column][start:end] = sums.to_numpy()

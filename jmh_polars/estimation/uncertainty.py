@@ -1,0 +1,153 @@
+"""The covariance of the estimates, and the sampling error of the baselines."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from jmh_polars.arrays import Floats
+from jmh_polars.estimation.likelihood import Likelihood, Point
+from jmh_polars.estimation.metric import Metric
+from jmh_polars.estimation.products import mix_rows, row_products
+from jmh_polars.estimation.shard import Shard, sum_by
+from jmh_polars.estimation.solution import BaselineError
+
+KINDS = ("profile", "empirical", "robust", "none")
+_STEP = 2e-3  # of the differences, in standard errors
+_REMAINDER = 1e-3  # the share of the information that may be left to a first-order estimate
+_RUNS = 200  # for each cause and stratum, at most
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """In terms of the iteration's vector, and weights of mean 1."""
+
+    root: Floats  # the inverse information is root root'; NaN if it is not positive definite
+    directions: Floats  # (parameters, jumps): how the best log jumps follow each column of root
+    common: Floats  # (any, jumps): errors that the log jumps share, the parameters held fixed
+    settled: bool = True
+
+
+def empirical(metric: Metric) -> Uncertainty:
+    """The paper's (supplement, section 2), in which the baselines do not follow Sigma while alpha is held fixed."""
+    likelihood, form = metric.likelihood, metric.likelihood.form
+    layout, vector, moves = form.layout, metric.point.setting.vector, np.eye(likelihood.size)
+    if form.standardised:
+        by_factor = form.jacobian(vector)[np.ix_(layout.alpha.ravel(), layout.sigma)]
+        by_factor = form.factor(vector).T @ by_factor.reshape(*layout.alpha.shape, -1)
+        moves[layout.alpha[:, :, None], layout.sigma] = by_factor
+    root = likelihood.units @ _inverse_root(metric.information(moves))
+    return Uncertainty(root, metric.breslow.follow((moves @ root).T), np.zeros((0, len(likelihood.events))))
+
+
+def profile(metric: Metric) -> Uncertainty:
+    """From the Hessian of the profile log likelihood: the Schur complement of the full Hessian's block for the jumps.
+
+    Differences of the gradient give the Hessian along each parameter, with the jumps following Breslow's formula.
+    What that leaves of the jumps' gradient is smooth in time, so a few more directions, taken from those remainders
+    as in block conjugate gradients, account for it.
+    """
+    likelihood, point = metric.likelihood, metric.point
+    size, events, basis = likelihood.size, likelihood.events, metric.root(point)
+    information, remainder = np.empty((size, size)), np.empty((size, len(events)))
+    for j, change in enumerate(basis.T):
+        fall = _fall(likelihood, point, np.concatenate([change, metric.breslow.follow(change)]))
+        information[j], remainder[j] = metric.breslow.profile(fall) @ basis, fall[size:]
+    information, following = (information + information.T) / 2, metric.breslow.follow(basis.T)
+
+    space = _JumpSpace(likelihood, point)
+    wanted = np.array([likelihood.grid.jumps.cause == cause for cause in range(likelihood.layout.n_causes)], float)
+    for _ in range(40):
+        for direction in wanted:
+            if (pair := space.add(direction)) is not None:
+                share = row_products(remainder, pair[0][None])[:, 0]
+                information -= np.outer(share, share)
+                for j in range(size):
+                    following[j] -= share[j] * pair[0]
+                    remainder[j] -= share[j] * pair[1]
+        left, root = row_products(remainder / events, remainder), _inverse_root(information)
+        if not np.isfinite(root).all():
+            break
+        values, vectors = np.linalg.eigh(root.T @ left @ root)
+        wanted = mix_rows((root @ vectors[:, values > _REMAINDER]).T[::-1], remainder) / events
+        if not len(wanted):
+            break
+    following -= remainder / events
+    root = _inverse_root(information - left)
+    return Uncertainty(basis @ root, mix_rows(root.T, following), space.excess(), settled=not len(wanted))
+
+
+def _fall(likelihood: Likelihood, point: Point, direction: Floats) -> Floats:
+    """-Hessian @ direction, for a direction about one standard error long."""
+    return (point.gradient - likelihood.evaluate(point.position + _STEP * direction, point, hold=True).gradient) / _STEP
+
+
+class _JumpSpace:
+    """Directions of the log jumps, orthonormal under their information."""
+
+    def __init__(self, likelihood: Likelihood, point: Point) -> None:
+        self._likelihood, self._point = likelihood, point
+        self._directions = self._falls = np.zeros((0, len(likelihood.events)))
+
+    def add(self, direction: Floats) -> tuple[Floats, Floats] | None:
+        """The new part of a direction and the information times it, or None if it has none."""
+        size, events = self._likelihood.size, self._likelihood.events
+        before = np.sum(events * direction**2)
+        direction = direction - mix_rows(row_products(self._falls, direction[None])[:, 0], self._directions)
+        length = np.sum(events * direction**2)
+        if not length > 1e-12 * before:
+            return None
+        direction /= np.sqrt(length)
+        fall = _fall(self._likelihood, self._point, np.concatenate([np.zeros(size), direction]))[size:]
+        scale = np.sqrt(np.sum(direction * fall))  # NaN where this is no maximum, which spreads to the errors
+        direction, fall = direction / scale, fall / scale
+        self._directions, self._falls = np.vstack([self._directions, direction]), np.vstack([self._falls, fall])
+        return direction, fall
+
+    def excess(self) -> Floats:
+        """Rows c such that the jumps' covariance within this space is 1 / events + c'c."""
+        products = row_products(self._directions * self._likelihood.events, self._directions)
+        values, vectors = np.linalg.eigh(np.nan_to_num(products))
+        return mix_rows((vectors * np.sqrt(1 - 1 / np.maximum(values, 1))).T, self._directions)
+
+
+def _inverse_root(information: Floats) -> Floats:
+    if np.isfinite(information).all() and (np.diag(information) > 0).all():
+        scale = np.sqrt(np.diag(information))
+        values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+        if values[0] > 1e-14:
+            return vectors / np.sqrt(values) / scale[:, None]
+    return np.full_like(information, np.nan)
+
+
+def sandwich(likelihood: Likelihood, point: Point, uncertainty: Uncertainty) -> tuple[Floats, int]:
+    """The robust covariance from the efficient scores, and the number of independent units behind it."""
+    inverse = uncertainty.root @ uncertainty.root.T
+    directions = mix_rows(np.linalg.inv(uncertainty.root).T, uncertainty.directions)
+    labels, parts = zip(*likelihood.backend.run(Shard.cluster_scores, point.request, directions), strict=True)
+    if labels[0] is None:
+        meat, units = sum(parts), likelihood.census.subjects
+    else:
+        sums = sum_by(pl.concat(labels), np.concatenate(parts))[1].T
+        meat, units = row_products(sums, sums), sums.shape[1]
+    return inverse @ meat @ inverse / likelihood.mean_weight**2, units
+
+
+def baseline_error(likelihood: Likelihood, uncertainty: Uncertainty, jacobian: Floats, robust: bool) -> BaselineError:
+    """Pool the jumps of each cause and stratum into runs of about equally many."""
+    jumps, events = likelihood.grid.jumps, likelihood.events
+    new = np.diff(jumps.cause, prepend=-1) | np.diff(jumps.stratum, prepend=-1) != 0
+    group, starts = np.cumsum(new) - 1, np.flatnonzero(new)
+    length = np.ceil(np.diff(starts, append=len(jumps)) / _RUNS).astype(np.int64)
+    opens = (np.arange(len(jumps)) - starts[group]) % length[group] == 0
+    first = np.flatnonzero(opens)
+    total = np.add.reduceat(events, first)
+    following, common = (
+        (np.add.reduceat(rows * events, first, axis=1) / total).T
+        for rows in (uncertainty.directions, uncertainty.common)
+    )
+    variance = 1 / (total * likelihood.mean_weight)
+    if robust:
+        variance = np.add.reduceat(likelihood.census.events["squared"].to_numpy(), first) * variance**2
+    slope = np.linalg.solve((jacobian @ uncertainty.root).T, following.T).T
+    return BaselineError(np.cumsum(opens) - 1, slope, common * np.sqrt(variance * total)[:, None], np.sqrt(variance))

@@ -1,0 +1,204 @@
+"""The posterior given the outer effects: exactly normal from the visits, then shifted and narrowed by the survival."""
+
+from jmh_polars.kernels.compile import routine
+from jmh_polars.kernels.lanes import Grid, Lanes, any_of, every, exp, local, maximum, minimum, sqrt, where
+from jmh_polars.kernels.nonlinear import Curve, add_tangent
+from jmh_polars.kernels.tables import clear
+from jmh_polars.kernels.workspace import COUNT, FACTOR, LOG_VARIANCE, Work
+
+_NEWTON_STEPS = 60
+_CLOSE = 0.1  # a Newton step this short, in posterior SDs, leaves the mode close enough to centre nodes on
+
+
+@routine
+def inverse_root(matrix: Grid, n: int, floor: float, out: Grid) -> Lanes:
+    """Fill the upper triangle of `out` so that out out' = matrix^-1, and return its determinant.
+
+    The lower triangle of `matrix` is read and spoilt. Cholesky pivots are raised to `floor`.
+    """
+    determinant = every(1.0)
+    for i in range(n):
+        pivot = matrix[i, i]
+        for j in range(i):
+            value = matrix[i, j]
+            for k in range(j):
+                value -= matrix[i, k] * matrix[j, k]
+            matrix[i, j] = value * out[j, j]
+            pivot -= matrix[i, j] * matrix[i, j]
+        out[i, i] = 1 / sqrt(maximum(pivot, floor))
+        determinant *= out[i, i]
+        for j in range(i):
+            value = every(0.0)
+            for k in range(j, i):
+                value -= matrix[i, k] * out[j, k]
+            out[j, i] = value * out[i, i]
+    return determinant
+
+
+@routine
+def solve(root: Grid, n: int, vector: Grid) -> Lanes:
+    """Replace `vector` by root root' vector, and return the squared length of root' vector."""
+    length = every(0.0)
+    for i in range(n - 1, -1, -1):
+        value = every(0.0)
+        for j in range(i + 1):
+            value += root[j, i] * vector[j]
+        vector[i] = value
+        length += value * value
+    for j in range(n):
+        value = every(0.0)
+        for i in range(j, n):
+            value += root[j, i] * vector[i]
+        vector[j] = value
+    return length
+
+
+@routine
+def sum_visits(work: Work) -> None:
+    """Reduce the visits to `squares` and `totals`: once without slopes in the variance, else at each outer node."""
+    count, total = every(0.0), every(0.0)
+    for visit in range(work.visits):
+        log_variance = work.log_variance[visit, 0]
+        if work.slopes:
+            for a in range(1, 1 + work.outer):
+                log_variance += work.log_variance[visit, a] * work.mean[a]
+        present = work.columns[visit, 0]
+        work.precision[visit] = present * exp(-log_variance)
+        count += present
+        total += present * log_variance
+    work.totals[COUNT] = count
+    work.totals[LOG_VARIANCE] = total
+    for a in range(work.size):
+        for b in range(a + 1):
+            total = every(0.0)
+            for visit in range(work.visits):
+                total += work.precision[visit] * work.residual[visit, a] * work.residual[visit, b]
+            work.squares[a, b] = total
+
+
+@routine
+def condition(work: Work) -> tuple[Lanes, Lanes]:
+    """Given the outer effects in `work.mean`, fill the rest of it and `work.root`.
+
+    Returns (l, d), where d exp(l) is the density of the visits and the outer effects, but for powers of 2 pi.
+    """
+    known = 1 + work.outer
+    rest = work.size - known
+    shift, prior = every(0.0), every(0.0)
+    if work.slopes:
+        sum_visits(work)
+    for a in range(1, known):
+        prior += work.mean[a] * work.mean[a]
+        if not work.slopes:
+            shift += work.log_variance[0, a] * work.mean[a]
+    factor = exp(-shift)
+    work.totals[FACTOR] = factor
+
+    unexplained = every(0.0)
+    for a in range(known):
+        for b in range(a + 1):
+            unexplained += (1 if a == b else 2) * work.squares[a, b] * work.mean[a] * work.mean[b]
+    information, pull = local(rest, rest), local(1, rest)
+    for i in range(rest):
+        cross = every(0.0)
+        for a in range(known):
+            cross += work.squares[known + i, a] * work.mean[a]
+        pull[i] = -factor * cross
+        for j in range(i + 1):
+            information[i, j] = factor * work.squares[known + i, known + j]
+        information[i, i] += 1.0
+    determinant = inverse_root(information, rest, 1.0, work.root)
+    explained = solve(work.root, rest, pull)
+    for i in range(rest):
+        work.mean[known + i] = pull[i]
+    log_variances = work.totals[LOG_VARIANCE] + work.totals[COUNT] * shift
+    return -0.5 * (factor * unexplained - explained + log_variances + prior), determinant
+
+
+@routine
+def _fill_profile(work: Work, curve: Curve | None) -> None:
+    """Write each eta, or its tangent at the conditional mean, in terms of the inner standard normals."""
+    first = work.size - work.inner
+    corner = first - 1 - work.outer
+    for term in range(work.terms):
+        eta = every(0.0)
+        for a in range(work.size):
+            eta += work.hazard[term, a] * work.mean[a]
+        work.profile[term, work.inner] = eta
+        for i in range(work.inner):
+            work.profile[term, i] = work.hazard[term, first + i]
+    if curve is not None:
+        add_tangent(work, curve)
+    for term in range(work.terms):
+        for i in range(work.inner - 1, -1, -1):
+            loading = every(0.0)
+            for j in range(i + 1):
+                loading += work.profile[term, j] * work.root[corner + j, corner + i]
+            work.profile[term, i] = loading
+
+
+@routine
+def _expand_survival(work: Work, gradient: Grid, information: Grid) -> Lanes:
+    """The log of the survival factor times u's density at `work.mode`, with its gradient and negative Hessian."""
+    n = work.inner
+    value, cumulative = every(0.0), every(0.0)
+    for term in range(work.terms):
+        eta = work.profile[term, n]
+        for i in range(n):
+            eta += work.profile[term, i] * work.mode[i]
+        work.rate[term] = exp(eta)
+        value += work.events[term] * eta
+        cumulative += work.exposure[term] * work.rate[term]
+    counts = where(cumulative > 0, 1.0, 0.0)  # interpolated exposures have both signs; their sum may not be negative
+    clear(information, n * n)
+    for i in range(n):
+        value -= 0.5 * work.mode[i] * work.mode[i]
+        gradient[i] = -work.mode[i]
+        information[i, i] = 1.0
+    for term in range(work.terms):
+        expected = counts * work.exposure[term] * work.rate[term]
+        for i in range(n):
+            gradient[i] += (work.events[term] - expected) * work.profile[term, i]
+            for j in range(i + 1):
+                information[i, j] += expected * work.profile[term, i] * work.profile[term, j]
+    return value - counts * cumulative
+
+
+@routine
+def largest_move(work: Work, direction: Grid) -> Lanes:
+    """The most that any eta changes along a direction in u."""
+    largest = every(0.0)
+    for term in range(work.terms):
+        move = every(0.0)
+        for i in range(work.inner):
+            move += work.profile[term, i] * direction[i]
+        largest = maximum(largest, abs(move))
+    return largest
+
+
+@routine
+def centre_inner(work: Work, curve: Curve | None) -> tuple[Lanes, Lanes]:
+    """Fill `work.mode` and `work.spread` by Newton's method, starting from the last mode.
+
+    Returns (l, d), where d exp(l) is Laplace's approximation to the survival factor's mean, and d = det(spread).
+    """
+    n = work.inner
+    _fill_profile(work, curve)
+    step, information, root = local(1, n), local(n, n), local(n, n)
+    peak, determinant, length = every(0.0), every(1.0), every(1.0)
+    for _ in range(_NEWTON_STEPS):
+        moving = length > _CLOSE**2
+        if not any_of(moving):
+            break
+        value = _expand_survival(work, step, information)
+        determinant = where(moving, inverse_root(information, n, 1.0, root), determinant)
+        length = where(moving, solve(root, n, step), 0.0)
+        peak = where(moving, value + 0.5 * length, peak)
+        damping = every(1.0)
+        if any_of(length > _CLOSE**2):
+            damping = where(length > _CLOSE**2, minimum(2 / largest_move(work, step), 1.0), 1.0)
+        for i in range(n):
+            work.mode[i] += where(moving, damping * step[i], 0.0)
+            for j in range(i + 1):
+                work.spread[j, i] = where(moving, root[j, i], work.spread[j, i])
+    return peak, determinant

@@ -1,0 +1,145 @@
+"""Walk a subject's Gauss-Hermite nodes: a tensor grid on the outer effects, and at each node one on the inner."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.kernels import lanes
+from jmh_polars.kernels.compile import routine
+from jmh_polars.kernels.conditional import centre_inner, condition
+from jmh_polars.kernels.lanes import Grid, Lanes, every, exp, local, lookup, maximum, view
+from jmh_polars.kernels.nonlinear import Curve, evaluate_parts
+from jmh_polars.kernels.placement import Placement, move_outer
+from jmh_polars.kernels.workspace import Work
+
+MOST_NODES = 64  # in one direction
+
+
+class Rule(NamedTuple):
+    """Each subject's nodes. The directions are the outer effects, then the inner."""
+
+    centre: Floats
+    scale: Floats
+    counts: Floats  # (blocks, directions, WIDTH)
+    most: Ints  # (blocks, directions): a lane that needs fewer gives the rest no weight
+    hermite: Floats  # (2, MOST_NODES + 1, MOST_NODES): the nodes, then the weights, of each size of rule
+    space: Floats  # (directions, MOST_NODES, 2, WIDTH)
+
+
+class Nodes(NamedTuple):
+    """One block's part of a Rule."""
+
+    centre: Grid
+    scale: Grid
+    grid: Grid  # (directions * MOST_NODES, 2): node and weight
+    most: Ints
+    outer: int  # how many nodes
+    inner: int
+
+
+def rule_from(placement: Placement, counts: Floats) -> Rule:
+    most = counts.max(axis=2).astype(np.int64)
+    hermite = _hermite(16 if most.max(initial=1) <= 16 else MOST_NODES)
+    return Rule(placement.centre, placement.scale, counts, most, hermite, lanes.empty(counts.shape[1], MOST_NODES, 2))
+
+
+@functools.cache
+def _hermite(largest: int) -> Floats:
+    """Nodes from the middle outwards, and weights such that sum w f(x) is the integral of f over sqrt(2 pi)."""
+    table = np.zeros((2, MOST_NODES + 1, MOST_NODES))
+    for n in range(1, largest + 1):
+        x, weights = np.polynomial.hermite_e.hermegauss(n)
+        order = np.argsort(np.abs(x), kind="stable")
+        table[:, n, :n] = x[order], (weights * np.exp(x * x / 2))[order] / math.sqrt(2 * math.pi)
+    return table
+
+
+@routine
+def open_nodes(work: Work, rule: Rule, block: int) -> Nodes:
+    directions = work.outer + work.inner
+    counts, grid = view(rule.counts, block, directions), view(rule.space, 0, 2)
+    outer = inner = 1
+    for direction in range(directions):
+        most = rule.most[block, direction]
+        if direction < work.outer:
+            outer *= most
+        else:
+            inner *= most
+        for node in range(most):
+            for part in range(2):
+                index = (part * (MOST_NODES + 1) + counts[direction]) * MOST_NODES + node
+                grid[direction * MOST_NODES + node, part] = lookup(rule.hermite, index)
+    centre, scale = view(rule.centre, block, work.outer), view(rule.scale, block * work.outer, work.outer)
+    return Nodes(centre, scale, grid, rule.most[block], outer, inner)
+
+
+@routine
+def _tensor_node(nodes: Nodes, first: int, directions: int, index: int, x: Grid) -> Lanes:
+    """Fill `x` with a tensor grid's node, and return its weight."""
+    weight, rest = every(1.0), np.uint32(index)
+    for i in range(directions):
+        count = np.uint32(nodes.most[first + i])
+        row = (first + i) * MOST_NODES + np.int64(rest % count)
+        rest = np.uint32(rest // count)
+        x[i] = nodes.grid[row, 0]
+        weight *= nodes.grid[row, 1]
+    return weight
+
+
+@routine
+def outer_node(work: Work, nodes: Nodes, curve: Curve | None, index: int) -> tuple[Lanes, Lanes, Lanes]:
+    """Go to an outer node and centre its inner nodes.
+
+    Returns the node's weight, the log density of the visits there, and the peak of the inner log integrand.
+    """
+    x = local(1, work.outer)
+    weight = _tensor_node(nodes, 0, work.outer, index, x)
+    for a in range(work.outer):
+        weight *= nodes.scale[a, a]
+    move_outer(work, nodes.centre, nodes.scale, x)
+    visits, visits_determinant = condition(work)
+    peak, survival_determinant = centre_inner(work, curve)
+    for a in range(1 + work.outer):
+        work.point[a] = work.mean[a]
+    return weight * visits_determinant * survival_determinant, visits, peak
+
+
+@routine
+def inner_node(work: Work, nodes: Nodes, curve: Curve | None, index: int, offset: Lanes) -> Lanes:
+    """Go to an inner node, filling `work.point` and `work.rate`. Returns its weight times exp(offset + log integrand).
+
+    The free effects stand at their conditional means.
+    """
+    n, known = work.inner, 1 + work.outer
+    free = work.size - known - n
+    u = local(1, n)
+    weight = _tensor_node(nodes, work.outer, n, index, u)
+    for i in range(n):
+        value = work.mode[i]
+        for j in range(i, n):
+            value += work.spread[i, j] * u[j]
+        u[i] = value
+        offset -= 0.5 * value * value
+    for a in range(free + n):
+        value = work.mean[known + a]
+        for i in range(max(a - free, 0), n):
+            value += work.root[a, free + i] * u[i]
+        work.point[known + a] = value
+
+    if curve is not None:
+        parts = evaluate_parts(work, curve, work.point)
+    cumulative = every(0.0)
+    for term in range(work.terms):
+        if curve is not None:
+            eta = work.hazard[term, 0] + parts[term, 0]
+        else:
+            eta = work.profile[term, n]
+            for i in range(n):
+                eta += work.profile[term, i] * u[i]
+        work.rate[term] = exp(eta)
+        offset += work.events[term] * eta
+        cumulative += work.exposure[term] * work.rate[term]
+    return weight * exp(offset - maximum(cumulative, 0.0))

@@ -1,0 +1,168 @@
+"""Where each subject's outer nodes go, and how widely the integrand varies along each direction that has nodes.
+
+The outer nodes are centred on the *marginal* posterior of the outer effects, which is found from differences of its
+logarithm. With few visits the joint posterior is a funnel, and its mode would be a poor centre.
+"""
+
+import math
+from typing import NamedTuple
+
+from jmh_polars.arrays import Floats
+from jmh_polars.kernels.compile import kernel, routine
+from jmh_polars.kernels.conditional import centre_inner, condition, inverse_root, largest_move, solve, sum_visits
+from jmh_polars.kernels.lanes import Grid, Lanes, any_of, every, local, log, maximum, minimum, sqrt, view, where
+from jmh_polars.kernels.nonlinear import Curve
+from jmh_polars.kernels.tables import clear, combine
+from jmh_polars.kernels.workspace import COUNT, Blocks, Loadings, Space, Work, open_block
+
+_STEP = math.sqrt(3)  # the three-point rule's nodes, in SDs: differences this wide see a skewed posterior whole
+_ROUNDS = 30
+
+
+class Placement(NamedTuple):
+    """Outer nodes lie at centre + scale @ x."""
+
+    centre: Floats  # (blocks, outer, WIDTH)
+    scale: Floats  # (blocks, outer, outer, WIDTH), upper triangular
+    reach: Floats  # (blocks, outer + inner, WIDTH): the most that a log variance or an eta moves with a unit of x
+
+
+@routine
+def move_outer(work: Work, centre: Grid, scale: Grid, x: Grid) -> None:
+    for a in range(work.outer):
+        value = centre[a]
+        for b in range(a, work.outer):
+            value += scale[a, b] * x[b]
+        work.mean[1 + a] = value
+
+
+@routine
+def _guess(work: Work, centre: Grid, scale: Grid) -> None:
+    """One scoring step from xi = 0, taken on the log of the mean squared residual, where it is nearly exact."""
+    n, known = work.outer, 1 + work.outer
+    condition(work)
+    squares = every(0.0)
+    for a in range(work.size):
+        for b in range(a + 1):
+            moment = work.mean[a] * work.mean[b]
+            if b >= known:
+                for c in range(a - known, work.size - known):
+                    moment += work.root[a - known, c] * work.root[b - known, c]
+            squares += (1 if a == b else 2) * work.squares[a, b] * moment
+    excess = log(maximum(squares / maximum(work.totals[COUNT], 1.0), 1e-12))
+    information = local(n, n)
+    clear(scale, n * n)
+    for a in range(n):
+        centre[a] = 0.0
+        for b in range(a + 1):
+            information[a, b] = 1.0 if a == b else 0.0
+        for visit in range(work.visits):
+            half = 0.5 * work.columns[visit, 0] * work.log_variance[visit, 1 + a]
+            centre[a] += half * excess
+            for b in range(a + 1):
+                information[a, b] += half * work.log_variance[visit, 1 + b]
+    inverse_root(information, n, 1.0, scale)
+    solve(scale, n, centre)
+
+
+@routine
+def _probe(work: Work, curve: Curve | None, centre: Grid, scale: Grid, a: int, b: int, step: float) -> Lanes:
+    """The log marginal posterior, a step from the centre along directions a and b together."""
+    x = local(1, work.outer)
+    for c in range(work.outer):
+        x[c] = step if c == a or c == b else 0.0  # noqa: SIM109
+    move_outer(work, centre, scale, x)
+    visits, visits_determinant = condition(work)
+    survival, survival_determinant = centre_inner(work, curve)
+    return visits + survival + log(visits_determinant * survival_determinant)
+
+
+@routine
+def _differences(work: Work, curve: Curve | None, centre: Grid, scale: Grid, gradient: Grid, information: Grid) -> None:
+    """The log marginal posterior's gradient and negative Hessian in x."""
+    middle = _probe(work, curve, centre, scale, work.outer, work.outer, 0.0)
+    for a in range(work.outer):
+        for b in range(a, -1, -1):
+            above = _probe(work, curve, centre, scale, a, b, _STEP)
+            below = _probe(work, curve, centre, scale, a, b, -_STEP)
+            information[a, b] = (2 * middle - above - below) / _STEP**2
+            if a == b:
+                gradient[a] = (above - below) / (2 * _STEP)
+            else:
+                information[a, b] = 0.5 * (information[a, b] - information[a, a] - information[b, b])
+
+
+@routine
+def _refine(work: Work, curve: Curve | None, centre: Grid, scale: Grid) -> None:
+    """Newton's method on the differences, until a round moves neither centre nor scale by much."""
+    n = work.outer
+    step, information, root = local(1, n), local(n, n), local(n, n)
+    change = every(1.0)
+    for _ in range(_ROUNDS):
+        moving = change > 0.5
+        if not any_of(moving):
+            break
+        _differences(work, curve, centre, scale, step, information)
+        for a in range(n):  # a wall inside the probes says little about how narrow the posterior is
+            softening = sqrt(16 / maximum(information[a, a], 16.0))
+            step[a] *= softening * softening
+            for b in range(n):
+                information[max(a, b), min(a, b)] *= softening * softening if a == b else softening
+        inverse_root(information, n, 0.25, root)
+        change = sqrt(solve(root, n, step))
+        damping = minimum(3 / change, 1.0)
+        for a in range(n):
+            change = where(moving, maximum(change, abs(root[a, a] - 1 / root[a, a])), 0.0)
+            for b in range(n - 1, a - 1, -1):
+                centre[a] += where(moving, damping * scale[a, b] * step[b], 0.0)
+                value = every(0.0)
+                for c in range(a, b + 1):
+                    value += scale[a, c] * root[c, b]
+                scale[a, b] = where(moving, value, scale[a, b])
+
+
+@routine
+def _measure(work: Work, curve: Curve | None, centre: Grid, scale: Grid, reach: Grid) -> None:
+    """Fill `reach`. The inner directions are measured where the variance is high, since they are widest there."""
+    direction = local(1, work.inner)
+    for b in range(work.outer):
+        reach[b] = 0.0
+        for visit in range(work.visits):
+            move = every(0.0)
+            for a in range(b + 1):
+                move += work.log_variance[visit, 1 + a] * scale[a, b]
+            reach[b] = maximum(reach[b], work.columns[visit, 0] * abs(move))
+    for b in range(work.outer - 1, -1, -1):
+        _probe(work, curve, centre, scale, b, b, -1.0)
+        for term in range(work.terms):
+            work.kept[term] = work.profile[term, work.inner]
+        _probe(work, curve, centre, scale, b, b, 1.0)
+        for term in range(work.terms):
+            reach[b] = maximum(reach[b], 0.5 * abs(work.profile[term, work.inner] - work.kept[term]))
+    if work.outer == 0:
+        _probe(work, curve, centre, scale, work.outer, work.outer, 0.0)
+    for i in range(work.inner):
+        for j in range(work.inner):
+            direction[j] = work.spread[j, i] if j <= i else every(0.0)
+        reach[work.outer + i] = largest_move(work, direction)
+
+
+@routine
+def start_block(blocks: Blocks, block: int, loadings: Loadings, curve: Curve | None, space: Space) -> Work:
+    work = open_block(blocks, block, loadings, space)
+    if curve is not None:
+        combine(blocks.points, block, curve.coefficients, view(curve.channels, 0, work.size))
+    if not work.slopes:
+        sum_visits(work)
+    return work
+
+
+@kernel
+def place(blocks: Blocks, loadings: Loadings, curve: Curve | None, space: Space, out: Placement) -> None:
+    for block in range(len(out.reach)):
+        work = start_block(blocks, block, loadings, curve, space)
+        centre, scale = view(out.centre, block, work.outer), view(out.scale, block * work.outer, work.outer)
+        if work.outer > 0:
+            _guess(work, centre, scale)
+            _refine(work, curve, centre, scale)
+        _measure(work, curve, centre, scale, view(out.reach, block, work.outer + work.inner))

@@ -1,0 +1,143 @@
+"""What the quadrature kernels are given, and the space in which they work on one block of subjects.
+
+The kernels integrate over standard normal effects xi, with theta = R xi and R R' = Sigma. Everything that a subject's
+likelihood depends on is affine in xi, and so a row of loadings on the *point* (1, xi):
+
+    position 0          the constant
+    1 .. outer          the effects that the log variance depends on; these get the outer nodes
+    then the free ones  which only the visits' mean depends on; these are integrated exactly
+    the last `inner`    the other effects that the hazards depend on; these get the inner nodes
+
+A *term* is one cause at one time point of the follow-up. It adds events * eta - exposure * exp(eta) to the log
+likelihood, where exposure is the baseline's mass that the time point stands for.
+"""
+
+from typing import NamedTuple
+
+from jmh_polars.arrays import Floats
+from jmh_polars.kernels import lanes
+from jmh_polars.kernels.compile import routine
+from jmh_polars.kernels.lanes import Grid, view
+from jmh_polars.kernels.tables import Table, clear, combine
+
+
+class Blocks(NamedTuple):
+    """The data of some blocks of subjects."""
+
+    visits: Table  # its first varying column is 1 for a visit and 0 for padding
+    points: Table
+    exposure: Floats  # (rows of points, causes, WIDTH)
+    events: Floats  # likewise
+
+
+class Loadings(NamedTuple):
+    """The parameters, as coefficients (targets, columns) that turn a table's columns into loadings on the point."""
+
+    residual: Floats  # y - mean: a target for each position
+    log_variance: Floats  # a target for the constant and each outer effect
+    hazard: Floats  # eta, or its linear part: a target for each cause and position
+    inner: int
+    slopes: bool  # whether the log variance's loadings on xi differ between a subject's visits
+
+
+class Space(NamedTuple):
+    """Memory for `Work`, enough for the largest block."""
+
+    residual: Floats
+    log_variance: Floats
+    precision: Floats
+    hazard: Floats
+    profile: Floats
+    rate: Floats
+    kept: Floats
+    small: Floats
+
+
+class Work(NamedTuple):
+    """One block at one outer node. Every small Grid is `size` by `size`."""
+
+    visits: int
+    terms: int
+    size: int  # 1 + the number of effects
+    outer: int
+    inner: int
+    slopes: bool
+    columns: Grid  # the visits' varying columns
+    residual: Grid  # (visits, size)
+    log_variance: Grid  # (visits, 1 + outer)
+    precision: Grid  # (visits,): 1 / variance; without slopes, at xi = 0
+    hazard: Grid  # (terms, size)
+    exposure: Grid  # (terms,)
+    events: Grid  # (terms,)
+    profile: Grid  # (terms, size): eta's loadings on the inner standard normals u, then eta at u = 0
+    rate: Grid  # (terms,): exp(eta) at the latest node
+    kept: Grid  # (terms,): free for the caller's use
+    squares: Grid  # sum over visits of precision * residual residual', lower triangle
+    totals: Grid  # at COUNT, LOG_VARIANCE and FACTOR
+    mean: Grid  # the point's mean, given the outer effects and the visits
+    root: Grid  # upper triangular: the other effects are mean + root @ N(0, I), of which u is the last part
+    mode: Grid  # of u, given the survival too
+    spread: Grid  # upper triangular: the inner nodes lie at u = mode + spread @ x
+    point: Grid  # the latest node
+
+
+COUNT, LOG_VARIANCE, FACTOR = range(3)  # the number of visits, the sum of log variances, and what scales `precision`
+
+
+def space_for(blocks: Blocks, loadings: Loadings) -> Space:
+    visits, terms = longest(blocks.visits), longest(blocks.points) * blocks.events.shape[1]
+    size = len(loadings.residual)
+    return Space(
+        lanes.empty(visits * size),
+        lanes.empty(visits * size),
+        lanes.empty(visits),
+        lanes.empty(terms * size),
+        lanes.empty(terms * size),
+        lanes.empty(terms),
+        lanes.empty(terms),
+        lanes.empty(6 * size * size + 3),
+    )
+
+
+def longest(table: Table) -> int:
+    """The most rows that any block has."""
+    return int((table.offsets[1:] - table.offsets[:-1]).max())
+
+
+@routine
+def open_block(blocks: Blocks, block: int, loadings: Loadings, space: Space) -> Work:
+    """Work out the block's loadings."""
+    size, outer, causes = loadings.residual.shape[0], loadings.log_variance.shape[0] - 1, blocks.events.shape[1]
+    first_visit, first_point = blocks.visits.offsets[block], blocks.points.offsets[block]
+    work = Work(
+        blocks.visits.offsets[block + 1] - first_visit,
+        (blocks.points.offsets[block + 1] - first_point) * causes,
+        size,
+        outer,
+        loadings.inner,
+        loadings.slopes,
+        view(blocks.visits.varying, first_visit, blocks.visits.varying.shape[1]),
+        view(space.residual, 0, size),
+        view(space.log_variance, 0, 1 + outer),
+        view(space.precision, 0, 1),
+        view(space.hazard, 0, size),
+        view(blocks.exposure, first_point, causes),
+        view(blocks.events, first_point, causes),
+        view(space.profile, 0, size),
+        view(space.rate, 0, 1),
+        view(space.kept, 0, 1),
+        view(space.small, 0, size),
+        view(space.small, 6 * size, size),
+        view(space.small, size, size),
+        view(space.small, 2 * size, size),
+        view(space.small, 3 * size, size),
+        view(space.small, 4 * size, size),
+        view(space.small, 5 * size, size),
+    )
+    combine(blocks.visits, block, loadings.residual, work.residual)
+    combine(blocks.visits, block, loadings.log_variance, work.log_variance)
+    combine(blocks.points, block, loadings.hazard, work.hazard)
+    clear(work.mode, size)
+    clear(work.mean, size)
+    work.mean[0] = 1.0
+    return work
