@@ -36,7 +36,10 @@ def find_causes(series: pl.Series, name: str, censored: str | int | None) -> tup
             f'Column {name!r} holds the labels {labels[:10]}. Say which means no event, as in censored="alive".'
         )
     if censored is not None and _censoring(censored) not in [*labels, "0" if numbered else None]:
-        raise DataError(f"censored={censored!r} does not occur in column {name!r}. Choose from {labels[:10]}.")
+        raise DataError(
+            f"censored={censored!r} does not occur in column {name!r}. Choose from {labels[:10]}, or if nobody is "
+            "censored, cast the column to an Enum that lists it."
+        )
     causes = [label for label in labels if label != _censoring(censored)]
     for label in causes:
         if label.strip().casefold() == _censoring(censored).strip().casefold():

@@ -10,7 +10,7 @@ from jmh_polars.data.encoding import Encoding
 from jmh_polars.data.inspector import drop_rules
 from jmh_polars.data.notes import Notes
 from jmh_polars.data.rank import Moments, check_rank, design_moments
-from jmh_polars.data.request import Request, Until
+from jmh_polars.data.request import Request, Until, Vocabulary
 from jmh_polars.data.tables import TableLike
 from jmh_polars.data.ties import TIE_TOLERANCE
 from jmh_polars.errors import DataError, DataWarning, ModelError, warn
@@ -98,17 +98,21 @@ def outcomes(
     weights: str | None = None,
     cluster: str | None = None,
     drop: str | Iterable[str] = (),
+    causes: tuple[str, ...] | None = None,
     quiet: bool = False,
 ) -> tuple[Cohort, tuple[str, ...]]:
     """The checked follow-up alone, as a cohort without visits or designs, and the labels of its causes.
 
-    The table has one row a subject, start-stop rows, or the outcome repeated on each visit.
+    The table has one row a subject, start-stop rows, or the outcome repeated on each visit. Give `causes` to code a
+    part of a cohort like the whole; by default they are those of the table.
     """
     if spec.hazard is None:
         raise ModelError(
             "This model has no hazard formula, so it has no outcome. Add hazard='Surv(exit, cause) ~ ...'."
         )
-    bare = assemble(Request(spec, (), weights, cluster, drop_rules(drop), predictors=False), table, None)
+    frozen = None if causes is None else Vocabulary(causes=causes)
+    request = Request(spec, (), weights, cluster, drop_rules(drop), frozen=frozen, predictors=False)
+    bare = assemble(request, table, None)
     _warn_of_losses(bare.notes, quiet)
     return bare.cohort, bare.vocabulary.causes
 

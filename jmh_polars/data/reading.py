@@ -9,7 +9,7 @@ import polars as pl
 from jmh_polars.arrays import Bools, Floats, Ints
 from jmh_polars.data.cohort import Key
 from jmh_polars.data.columns import as_text, numbers
-from jmh_polars.data.ids import ABSENT, distinct_ids, is_missing, locate
+from jmh_polars.data.ids import ABSENT, distinct_ids, is_missing, locate, some_ids
 from jmh_polars.data.inspector import Inspector
 from jmh_polars.data.request import USES, Converter, Request
 from jmh_polars.data.rows import Rows
@@ -42,17 +42,17 @@ def read_tables(request: Request, visits: TableLike | None, subjects: TableLike 
     visit_owner, subject_owner = locate(visit_columns[id_name], ids), locate(subject_columns[id_name], ids)
     inspector.count_missing("subject", {id_name: subject_owner == ABSENT}, len(subject_owner))
     subject_owner, subject_columns = _filter(subject_owner, subject_columns, subject_owner != ABSENT)
+    _check_strangers(request, inspector, visit_owner, visit_columns[id_name])
+    visit_owner, visit_columns = _filter(visit_owner, visit_columns, visit_owner != ABSENT)
     if not request.outcome and len(subject_owner) == len(ids):
         in_subjects = [key for key in in_subjects if key.role != "entry"]  # no history, so it is only an outcome
 
     until = _cutoffs(request, inspector, [(subject_owner, subject_columns), (visit_owner, visit_columns)])
-    if until is not None and len(ids):
+    if until is not None:
         time = numbers(visit_columns[request.spec.time], request.spec.time)
         long = subject_table is None or any(key.role == "hazard" for key in in_visits)
         keep = _up_to(request, until, visit_owner, time, long)
         visit_owner, visit_columns = _filter(visit_owner, visit_columns, keep)
-    _check_strangers(request, inspector, visit_owner, visit_columns[id_name])
-    visit_owner, visit_columns = _filter(visit_owner, visit_columns, visit_owner != ABSENT)
 
     visit_rows = Rows(visit_owner, {key: converter(key, visit_columns[key.name]) for key in in_visits})
     subject_rows = Rows(subject_owner, {key: converter(key, subject_columns[key.name]) for key in in_subjects})
@@ -124,13 +124,14 @@ def _check_strangers(request: Request, inspector: Inspector, owner: Ints, ids: p
     inspector.count_missing("visit", {request.spec.id: nameless.to_numpy()}, len(strangers))
     if nameless.all():
         return
-    problem = f"Column {request.spec.id!r} of visits has ids that are not in subjects"
     if request.frozen is None:
+        problem = f"Column {request.spec.id!r} of visits has ids that are not in subjects"
         remedy = "Add those subjects, or spell their ids alike in both tables."
         inspector.refuse_ids(strangers.filter(~nameless), problem, "visit", remedy, "unknown_ids")
-    elif absent.all() and inspector.n and ids.dtype.is_numeric() != inspector.ids.dtype.is_numeric():
+    elif absent.all() and inspector.n and not (ids.dtype.is_numeric() and inspector.ids.dtype.is_numeric()):
         warn(
-            f"{problem}, and no others: the ids are {ids.dtype} there and {inspector.ids.dtype} in subjects.",
+            f"No visit belongs to any of the subjects: visits has {some_ids(ids)} and subjects has "
+            f"{some_ids(inspector.ids)}. If these are the same people, spell their ids alike.",
             DataWarning,
         )
 
@@ -169,11 +170,10 @@ def _cutoff_table(request: Request, ids: pl.Series) -> tuple[str, Ints, pl.Serie
 
 def _up_to(request: Request, until: Floats, owner: Ints, time: Floats, long: bool) -> Bools:
     """The visits to read. In one long table, a subject with only later visits keeps its first, for its covariates."""
-    keep = ~is_later(time, until[owner], request.tie_tolerance) | (owner == ABSENT)
+    keep = ~is_later(time, until[owner], request.tie_tolerance)
     if long:
-        known = owner != ABSENT
         first = np.full(len(until), np.inf)
-        np.fmin.at(first, owner[known], time[known])
+        np.fmin.at(first, owner, time)
         keep |= time == first[owner]
     return keep
 

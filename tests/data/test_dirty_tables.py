@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 import polars as pl
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from small_cohort import PERIODS, START_STOP, SUBJECTS, VISITS, changed, contents, prepared
@@ -67,6 +68,7 @@ def result(read, *tables):
     return contents(cohort)
 
 
+@pytest.mark.filterwarnings("ignore:No visit belongs")
 @settings(max_examples=100)
 @given(spoilt(VISITS, DTYPES), spoilt(PERIODS, DTYPES), st.sampled_from([(), DROP_RULES]))
 def test_any_tables_give_a_sound_cohort_or_a_data_error_whatever_their_order(visits, periods, drop):

@@ -95,7 +95,7 @@ def test_one_subject_alone_equals_that_subject_in_a_batch(id):
 
 
 def test_ids_that_never_meet_are_warned_of():
-    with pytest.warns(DataWarning, match="String there and Int64 in subjects"):
+    with pytest.warns(DataWarning, match="No visit belongs.*'P1'"):
         for_prediction(VISITS.with_columns(id=pl.format("P{}", ID)))
 
 

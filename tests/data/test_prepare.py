@@ -262,6 +262,13 @@ def test_outcomes_alone():
         assert found.follow_up.cause.tolist() == cohort.follow_up.cause.tolist()
 
 
+def test_outcomes_of_a_part_can_keep_the_causes_of_the_whole():
+    subjects = SUBJECTS.with_columns(pl.col("cause").replace_strict({0: "alive", 1: "dead", 2: "stroke"}))
+    encoding = prepared(VISITS, subjects, censored="alive").encoding
+    part, causes = outcomes(encoding.spec, subjects.filter(cause="stroke"), causes=encoding.causes)
+    assert (causes, part.follow_up.cause.tolist()) == (("dead", "stroke"), [2, 2])
+
+
 def test_encoding_and_notes_survive_json_and_hold_no_ids():
     visits, periods = (table.with_columns(id=pl.format("patient{}", ID)) for table in (VISITS, PERIODS))
     model = {"mean": "y ~ ns(t, 2) + scale(dose) + sex", "hazard": f"{START_STOP} + strata(sex)"}
