@@ -1,34 +1,76 @@
 """Joint models of a biomarker's level and within-subject variability with competing risks."""
 
+from jmh_polars import namespace as _namespace  # noqa: F401  (registers `.jmh` on Polars' frames and expressions)
 from jmh_polars.association import Association, Feature, Process, register_association
 from jmh_polars.data.files import read_table
 from jmh_polars.data.records import Records, event_dates, first_event, stack_visits, visit_times
+from jmh_polars.data.scans import cumulative_sum, risk_set_sum
+from jmh_polars.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    JMHError,
+    JMHWarning,
+    ModelError,
+    ModelWarning,
+    PluginError,
+    SavedFitError,
+    WriteError,
+)
+from jmh_polars.estimation.control import Control
+from jmh_polars.fit import Fit
+from jmh_polars.landmarking import LandmarkData, LandmarkFits, LandmarkVariant, landmark, register_landmarking
+from jmh_polars.model import JointModel
 from jmh_polars.output.tables import write_table
 from jmh_polars.prediction.curves import aalen_johansen
 from jmh_polars.prediction.evaluate import calibration, compare_risks, concordance, evaluate
 from jmh_polars.registry import plugins
-from jmh_polars.simulate import simulate
+from jmh_polars.simulate import simulate, true_model, true_values
 from jmh_polars.variability import arv, cv
 
 __all__ = [
     "Association",
+    "Control",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
     "Feature",
+    "Fit",
+    "FormulaError",
+    "JMHError",
+    "JMHWarning",
+    "JointModel",
+    "LandmarkData",
+    "LandmarkFits",
+    "LandmarkVariant",
+    "ModelError",
+    "ModelWarning",
+    "PluginError",
     "Process",
     "Records",
+    "SavedFitError",
+    "WriteError",
     "aalen_johansen",
     "arv",
     "calibration",
     "compare_risks",
     "concordance",
+    "cumulative_sum",
     "cv",
     "evaluate",
     "event_dates",
     "first_event",
+    "landmark",
     "plugins",
     "read_table",
     "register_association",
+    "register_landmarking",
+    "risk_set_sum",
     "simulate",
     "stack_visits",
+    "true_model",
+    "true_values",
     "visit_times",
     "write_table",
 ]

@@ -127,7 +127,7 @@ class Shard:
         return Sums(float(value), gradient, moments + np.tril(moments, -1).T, marks, sum(curvatures))
 
     def risk_moments(self, request: Request) -> Floats:
-        """Marks of E[exp(eta)], then of E[exp(eta) d eta / d parameter] for each of `Form.moving`, among those at risk."""
+        """Among those at risk, marks of E[exp(eta)], then of E[exp(eta) d eta] for each of `Form.moving`."""
         grid, slopes = request.state.grid, self._slopes(request)
         chunks, tilted = self._packed(grid), self._tilted_for(request)
         marks = np.zeros((1 + request.state.setting.form.moving.shape[1], grid.points, 1 + len(grid.jumps)))

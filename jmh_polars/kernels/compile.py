@@ -1,13 +1,14 @@
 """How kernels are compiled, and where the machine code is kept between runs.
 
 numba's own cache misses a change to a callee in another file, and fails at import when no folder is writable. Ours is
-keyed on the source of all kernels, and does without a folder if it must.
+keyed on the callees' source too, and does without a folder if it must.
 """
 
 import contextlib
 import functools
 import hashlib
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Callable
@@ -51,8 +52,11 @@ def _cache_folder() -> Path | None:
 
 
 @functools.cache
-def _source_stamp() -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_KERNELS.glob("*.py")))).hexdigest()
+def _source_stamp(module: str) -> str:
+    """A digest of a module of kernels and, in turn, of those that it imports."""
+    source = (_KERNELS / f"{module}.py").read_text(encoding="utf-8")
+    imported = re.findall(r"^from jmh_polars\.kernels(?:\.| import )(\w+)", source, re.MULTILINE)
+    return hashlib.sha256("".join([source, *map(_source_stamp, imported)]).encode()).hexdigest()
 
 
 class _Locator(caching._CacheLocator):
@@ -63,7 +67,7 @@ class _Locator(caching._CacheLocator):
         return str(_cache_folder())
 
     def get_source_stamp(self) -> str:
-        return _source_stamp()
+        return _source_stamp(Path(self._py_file).stem)
 
     def get_disambiguator(self) -> str:
         return "0"

@@ -1,0 +1,8 @@
+"""Landmarking: fits to those still at risk at chosen times, with the hazard's terms frozen at each."""
+
+from jmh_polars.landmarking.data import LandmarkData
+from jmh_polars.landmarking.fits import LandmarkFits
+from jmh_polars.landmarking.fitting import landmark
+from jmh_polars.landmarking.variants import LandmarkVariant, register_landmarking
+
+__all__ = ["LandmarkData", "LandmarkFits", "LandmarkVariant", "landmark", "register_landmarking"]

@@ -1,0 +1,71 @@
+"""The data of one landmark: those at risk then, their visits so far, and their covariates held as they were."""
+
+from dataclasses import dataclass, replace
+
+import polars as pl
+
+from jmh_polars.association import Frozen
+from jmh_polars.data.causes import cause_label
+from jmh_polars.data.ties import TIE_TOLERANCE
+from jmh_polars.model import JointModel
+
+
+@dataclass(frozen=True)
+class LandmarkData:
+    """A model and the tables to fit it to. Change any part with `dataclasses.replace`.
+
+    The tables hold only the columns in use. The id has one dtype in both, the outcome is in `subjects`, times are
+    Float64, and the cause is an Enum whose first category means censored.
+    """
+
+    model: JointModel
+    visits: pl.DataFrame
+    subjects: pl.DataFrame  # one row a subject, or start-stop rows
+    weights: str | None = None
+    cluster: str | None = None
+    tie_tolerance: float = TIE_TOLERANCE
+
+    def at(self, landmark: float) -> "LandmarkData":
+        """Those at risk just after the landmark, with their visits up to it and the hazard's terms frozen at it."""
+        spec = self.model.spec
+        id, started = pl.col(spec.id), ~self._is_later(spec.entry, landmark)
+        subjects = present = self._rows_covering(landmark)
+        if spec.entry is not None:
+            # Earlier rows stay as they are, because the mean may read its covariates' history from them.
+            rows = self.subjects.filter(id.is_in(present[spec.id].implode()))
+            held = present.unique(spec.id).drop(spec.entry, str(spec.exit), str(spec.cause))
+            later = rows.filter(~started).select(spec.id, spec.entry, spec.exit, spec.cause).join(held, on=spec.id)
+            subjects = pl.concat([rows.filter(started), later.select(rows.columns)]).sort(spec.id, spec.entry)
+        known = ~self._is_later(spec.time, landmark) | pl.col(spec.time).is_null()  # the fit counts what is missing
+        visits = self.visits.filter(known, id.is_in(present[spec.id].implode()))
+        model = replace(self.model, association=Frozen(self.model.association, landmark))
+        return replace(self, model=model, visits=visits, subjects=subjects)
+
+    def at_risk(self, time: float) -> pl.Series:
+        """The ids of those who are under follow-up, and free of events, just after the time."""
+        return self._rows_covering(time)[self.model.spec.id].unique(maintain_order=True)
+
+    def censored_at(self, time: float) -> "LandmarkData":
+        """Follow-up cut off at a time. An event at exactly that time still counts."""
+        spec = self.model.spec
+        exit, cause, beyond = str(spec.exit), str(spec.cause), self._is_later(spec.exit, time)
+        censored = pl.lit(censoring_label(self.model), dtype=self.subjects.schema[cause])
+        subjects = self.subjects.with_columns(
+            pl.when(beyond).then(time).otherwise(exit).alias(exit),
+            pl.when(beyond).then(censored).otherwise(cause).alias(cause),
+        )
+        if spec.entry is not None:
+            subjects = subjects.filter(pl.col(spec.entry) < time - self.tie_tolerance * abs(time))
+        return replace(self, subjects=subjects)
+
+    def _rows_covering(self, time: float) -> pl.DataFrame:
+        spec = self.model.spec
+        return self.subjects.filter(~self._is_later(spec.entry, time), self._is_later(spec.exit, time))
+
+    def _is_later(self, column: str | None, time: float) -> pl.Expr:
+        """Later by more than rounding. Without an entry column nobody enters later."""
+        return pl.lit(False) if column is None else pl.col(column) > time + self.tie_tolerance * abs(time)
+
+
+def censoring_label(model: JointModel) -> str:
+    return cause_label(0 if model.censored is None else model.censored)

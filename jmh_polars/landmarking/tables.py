@@ -1,0 +1,83 @@
+"""The user's tables, in whatever layout, checked once and put in the one layout that landmarking cuts up."""
+
+from collections.abc import Iterable
+
+import polars as pl
+
+from jmh_polars.association import covariates_of, resolve
+from jmh_polars.data import outcomes, prepare
+from jmh_polars.data.causes import cause_codes
+from jmh_polars.data.ids import ABSENT, distinct_ids, locate
+from jmh_polars.data.request import Request
+from jmh_polars.data.tables import Table, TableLike
+from jmh_polars.data.ties import TIE_TOLERANCE
+from jmh_polars.landmarking.data import LandmarkData, censoring_label
+from jmh_polars.model import JointModel
+
+_OF_THE_VISIT = ("time", "biomarker", "association")  # the roles that need not be in subjects
+
+
+def whole_study(
+    model: JointModel,
+    visits: TableLike,
+    subjects: TableLike | None,
+    *,
+    weights: str | None = None,
+    cluster: str | None = None,
+    drop: str | Iterable[str] = (),
+    tie_tolerance: float = TIE_TOLERANCE,
+) -> LandmarkData:
+    """All follow-up and all visits of the subjects whose outcome is known."""
+    spec = model.spec
+    request = Request(spec, covariates_of(resolve(model.association)), weights, cluster)
+    names = list(dict.fromkeys([spec.id, *(key.name for key in request.keys)]))
+    visits, subjects = _read(visits, "visits", names), None if subjects is None else _read(subjects, "subjects", names)
+    # Cutting at a landmark would hide some faults, such as visits after exit or of unknown ids.
+    checks = {"covariates": request.covariates, "drop": drop, "tie_tolerance": tie_tolerance, "quiet": True}
+    prepare(spec, visits, subjects, weights=weights, cluster=cluster, **checks)
+
+    visits, subjects = _two_tables(request, visits, subjects)
+    known, causes = outcomes(spec, subjects, weights=weights, cluster=cluster, drop=drop)
+    visits, subjects = _of_subjects(visits, spec.id, known.ids), _of_subjects(subjects, spec.id, known.ids)
+    cause, labels = str(spec.cause), [censoring_label(model), *causes]
+    codes = pl.Series(cause_codes(subjects[cause], cause, spec.censored, causes), nan_to_null=True).cast(pl.Int64)
+    # As an Enum, a cause that has no event after some landmark is an error there rather than quietly absent.
+    subjects = subjects.with_columns(
+        pl.Series(cause, labels, dtype=pl.Enum(labels)).gather(codes),
+        pl.col(name for name in (spec.entry, spec.exit) if name).cast(pl.Float64),
+    )
+    visits = visits.with_columns(pl.col(spec.time).cast(pl.Float64))
+    return LandmarkData(model, visits, subjects, weights, cluster, tie_tolerance)
+
+
+def _read(table: TableLike, title: str, names: list[str]) -> pl.DataFrame:
+    opened = Table(table, title, names)
+    columns = opened.load(name for name in names if name in opened)
+    return pl.DataFrame(columns).with_columns(pl.selectors.float().fill_nan(None))
+
+
+def _two_tables(request: Request, visits: pl.DataFrame, subjects: pl.DataFrame | None) -> tuple[pl.DataFrame, ...]:
+    """Copy into subjects what visits repeat, so that a subject needs no visit before the landmark to be known."""
+    spec, id = request.spec, request.spec.id
+    of_subject = list(dict.fromkeys(key.name for key in request.keys if key.role not in _OF_THE_VISIT))
+    if subjects is None:
+        in_periods = spec.entry is not None and spec.entry not in _constant(visits, id, [spec.entry])
+        subjects = visits.select(id, *(of_subject if in_periods else [])).unique(maintain_order=True)
+    visits = _of_subjects(visits, id, distinct_ids(subjects[id]))
+    absent = [name for name in visits.columns if name not in subjects.columns]
+    covariates = [name for name in absent if name not in (*of_subject, spec.time, spec.measured)]
+    copied = [name for name in absent if name in of_subject] + _constant(visits, id, covariates)
+    repeated = visits.group_by(id).agg(pl.col(name).drop_nulls().first() for name in copied)
+    return visits, subjects.join(repeated, on=id, how="left", maintain_order="left")
+
+
+def _constant(visits: pl.DataFrame, id: str, names: list[str]) -> list[str]:
+    """Those of the columns that have at most one value within each subject."""
+    counts = visits.group_by(id).agg(pl.col(name).drop_nulls().n_unique() for name in names)
+    return [name for name in names if (counts[name] <= 1).all()]
+
+
+def _of_subjects(table: pl.DataFrame, id: str, ids: pl.Series) -> pl.DataFrame:
+    """The rows of these subjects, with their ids spelt as they are there."""
+    position = locate(table[id], ids)
+    return table.filter(position != ABSENT).with_columns(ids.gather(position[position != ABSENT]).alias(id))

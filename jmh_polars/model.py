@@ -1,0 +1,144 @@
+"""The model that a user writes down, and the way from it and two tables to a fit."""
+
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Literal
+
+from jmh_polars.association import Association, BoundFeatures, bind, covariates_of, identifiable, resolve
+from jmh_polars.data import Encoding, prepare
+from jmh_polars.data.inspector import drop_rules
+from jmh_polars.data.tables import TableLike
+from jmh_polars.errors import ConvergenceWarning, ModelError, warn
+from jmh_polars.estimation.control import Control
+from jmh_polars.estimation.diagnosis import Names
+from jmh_polars.estimation.estimate import estimate
+from jmh_polars.estimation.shard import Shard
+from jmh_polars.estimation.start import Start
+from jmh_polars.estimation.uncertainty import KINDS
+from jmh_polars.fit import Fit
+from jmh_polars.formula import Spec, parse_model
+from jmh_polars.results import Fitted, fingerprint
+
+ErrorKind = Literal["profile", "empirical", "robust", "none"]
+
+
+@dataclass(frozen=True)
+class JointModel:
+    """A biomarker's mean and within-subject variance, joined to the hazards of competing events.
+
+    mean: such as "sbp ~ age + years + (1 + years | id)".
+    variance: the log within-subject variance, such as "~ age + (1 | id)". The default is constant.
+    hazard: "Surv(exit, cause) ~ age" or "Surv(entry, exit, cause) ~ ...". None leaves the events out.
+    time: the visits' column of times, on the same scale as exit.
+    association: how the biomarker enters the hazards; a name from `plugins()`, or an `Association`.
+    censored: the cause column's label for no event, where causes are labels.
+    id: the id column, where no random effect names it.
+    """
+
+    mean: str
+    variance: str = "~ 1"
+    hazard: str | None = None
+    time: str = "time"
+    association: str | Association = "shared"
+    _: KW_ONLY
+    censored: str | int | None = None
+    id: str | None = None
+
+    def __post_init__(self) -> None:
+        _ = self.spec, resolve(self.association)  # so that a mistake shows here, before any data are read
+
+    @cached_property
+    def spec(self) -> Spec:
+        """The parsed formulas."""
+        return parse_model(self.mean, self.variance, self.hazard, time=self.time, censored=self.censored, id=self.id)
+
+    def fit(
+        self,
+        visits: TableLike,
+        subjects: TableLike | None = None,
+        *,
+        se: ErrorKind | None = None,
+        control: Control | None = None,
+        start: Fit | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        drop: str | Iterable[str] = (),
+    ) -> Fit:
+        """Maximise the likelihood.
+
+        visits: a row for each measurement. Polars (eager or lazy), Arrow or pandas.
+        subjects: a row for each subject, or start-stop rows. Leave it out if `visits` repeats the outcome on each row.
+        se: "profile", "empirical" (the paper's), "robust" or "none". The default is "profile", or "robust" with
+            `weights` or `cluster`.
+        start: an earlier fit with the same mean and variance terms, to start from.
+        weights, cluster: columns with each subject's weight, and the cluster of subjects that it belongs to.
+        drop: input rules whose offenders are left out instead of refused, such as "visits_after_exit".
+        """
+        kind, control = _error_kind(se, weights, cluster), Control() if control is None else control
+        if not isinstance(control, Control):
+            raise ModelError(f"control must be a jmh.Control(...), not {control!r}.")
+        association, drop = resolve(self.association), tuple(sorted(drop_rules(drop)))
+        encoding, cohort, notes = prepare(
+            self.spec,
+            visits,
+            subjects,
+            weights=weights,
+            cluster=cluster,
+            covariates=covariates_of(association) if self.hazard else (),
+            drop=drop,
+            tie_tolerance=control.tie_tolerance,
+        )
+        features = None
+        if self.hazard:
+            features = bind(association, encoding)
+            if (keep := identifiable(features, cohort)) != features.names:
+                features = bind(association, encoding, keep)
+        names = Names.of(encoding, features)
+        with Shard(cohort, features, len(encoding.causes), control.threads) as shard:
+            solution, cautions = estimate(
+                shard, features, names, se=kind, control=control, start=_start(start, encoding, features)
+            )
+        for caution in cautions:
+            warn(caution, ConvergenceWarning)
+        fitted = Fitted(
+            encoding=encoding,
+            association=association,
+            features=features,
+            solution=solution,
+            notes=notes,
+            control=control,
+            weights=weights,
+            cluster=cluster,
+            drop=drop,
+            fingerprint=fingerprint(cohort),
+        )
+        return Fit(self, fitted)
+
+
+def _error_kind(se: str | None, weights: str | None, cluster: str | None) -> str:
+    if se is None:
+        return "profile" if weights is None and cluster is None else "robust"
+    if se not in KINDS:
+        raise ModelError(f"There is no se={se!r}. Choose one of {', '.join(map(repr, KINDS))}.")
+    if cluster is not None and se in ("profile", "empirical"):
+        raise ModelError(f"se={se!r} would ignore cluster={cluster!r}. Use se='robust', or leave the cluster out.")
+    return se
+
+
+def _start(fit: Fit | None, encoding: Encoding, features: BoundFeatures | None) -> Start | None:
+    """The earlier fit's estimates; those of its hazards only if they have the same terms as ours."""
+    if fit is None:
+        return None
+    if not isinstance(fit, Fit):
+        raise ModelError(f"start must be an earlier fit, not {type(fit).__name__}.")
+    old, solution = fit.fitted.encoding, fit.solution
+    for part in ("x_names", "w_names", "effect_names"):
+        if getattr(old, part) != getattr(encoding, part):
+            raise ModelError(
+                f"start is a fit with the terms {', '.join(getattr(old, part)) or '(none)'} where this model has "
+                f"{', '.join(getattr(encoding, part)) or '(none)'}. Its mean and variance must match, or leave it out."
+            )
+    if Names.of(old, fit.fitted.features) == Names.of(encoding, features) and old.strata == encoding.strata:
+        return Start.of(solution)
+    return Start(solution.parameters)
