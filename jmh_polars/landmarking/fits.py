@@ -10,9 +10,10 @@ import polars as pl
 
 from jmh_polars.association import name_of, resolve
 from jmh_polars.data.tables import TableLike, to_polars
+from jmh_polars.data.ties import TIE_TOLERANCE
 from jmh_polars.errors import ModelError, ModelWarning, warn
 from jmh_polars.fit import Fit
-from jmh_polars.landmarking.variants import LandmarkVariant
+from jmh_polars.landmarking.variants import LandmarkVariant, authors_code
 from jmh_polars.model import JointModel
 
 Times = float | Iterable[float]
@@ -30,10 +31,11 @@ class LandmarkFits:
 
     def tidy(self, **options: Any) -> pl.DataFrame:
         """Each fit's `tidy(**options)` after a `landmark` column, which is null where landmarks share the fit."""
-        return pl.concat(
-            fit.tidy(**options).select(pl.lit(times[0] if len(times) == 1 else None, pl.Float64).alias("landmark"), pl.all())
-            for times, fit in self._distinct_fits()
-        )
+        parts = []
+        for times, fit in self._distinct_fits():
+            landmark = pl.lit(times[0] if len(times) == 1 else None, pl.Float64)
+            parts.append(fit.tidy(**options).select(landmark.alias("landmark"), pl.all()))
+        return pl.concat(parts)
 
     def status(self) -> pl.DataFrame:
         """A row a landmark: the subjects `at_risk`, whether its fit `converged`, and the `failure` if it has none."""
@@ -46,7 +48,7 @@ class LandmarkFits:
 
     def predict(
         self,
-        visits: TableLike,
+        visits: TableLike | None,
         subjects: TableLike | None = None,
         *,
         landmark: Times | None = None,
@@ -56,25 +58,33 @@ class LandmarkFits:
     ) -> pl.DataFrame:
         """Risks from each landmark's own fit, as `Fit.predict` gives them.
 
-        `landmark` picks among those fitted; the default is all. Each gets the `horizons` that are not before it, or
-        the `window` after it. With neither, the window is the variant's own, if it has one.
+        `landmark` picks among those fitted; the default is all. Each gets the `window` after it, or those `horizons`
+        that follow it and lie within the variant's window. With neither, the window is the variant's own.
         """
         if horizons is None and window is None:
-            window = getattr(self.variant, "window", None)
+            window = self.variant.window
         # An Arrow stream can be read only once.
-        visits = None if visits is None else to_polars(visits, "visits")
-        people = (visits if subjects is None else to_polars(subjects, "subjects")).lazy()
+        seen = None if visits is None else to_polars(visits, "visits")
+        people = seen if subjects is None else to_polars(subjects, "subjects")
+        if people is None:
+            raise ModelError("predict() needs visits, subjects or both.")
         parts = []
-        for time, reach in self._reaches(landmark, horizons).items():
-            extended = self.variant.for_prediction(people, time)
-            tables = (extended, None) if subjects is None else (visits, extended)
-            parts.append(self.fits[time].predict(*tables, landmark=time, horizons=reach, window=window, **options))
+        for time, ends in self._horizons(self._chosen(landmark), horizons, window, landmark is None).items():
+            with authors_code(self.variant, "for_prediction"):
+                extended = self.variant.for_prediction(people.lazy(), time)
+            tables = (extended, None) if subjects is None else (seen, extended)
+            parts.append(self.fits[time].predict(*tables, landmark=time, horizons=ends, **options))
         return pl.concat(parts)
 
     def __repr__(self) -> str:
         association = name_of(resolve(self.model.association))
-        lines = [f"Landmark fits: {self.variant!r}, with the {association!r} association", str(self.model.hazard)]
-        return "\n".join(lines)
+        blocks = [f"Landmark fits: {self.variant!r}, with the {association!r} association\n{self.model.hazard}"]
+        for times, fit in self._distinct_fits():
+            at_risk = ", ".join(f"{self.at_risk[time]:,}" for time in times)
+            doubt = [] if fit.converged else [f"NOT CONVERGED. {fit.message}"]
+            blocks.append("\n".join([f"Landmark {listed(times)} (at risk: {at_risk})", *doubt, *_ratio_lines(fit)]))
+        blocks += [f"Landmark {time:g} FAILED. {reason}" for time, reason in self.failures.items()]
+        return "\n\n".join(blocks)
 
     def _distinct_fits(self) -> list[tuple[list[float], Fit]]:
         sharing: dict[int, list[float]] = {}
@@ -82,24 +92,59 @@ class LandmarkFits:
             sharing.setdefault(id(fit), []).append(time)
         return [(times, self.fits[times[0]]) for times in sharing.values()]
 
-    def _reaches(self, landmark: Times | None, horizons: Times | None) -> dict[float, list[float] | None]:
-        """The landmarks to predict from, each with its horizons."""
-        times = list(self.fits) if landmark is None else as_times(landmark, "landmark")
-        for time in times:
+    def _chosen(self, landmark: Times | None) -> list[float]:
+        """The landmarks to predict from."""
+        if landmark is None:
+            if self.failures:
+                warn(f"There are no risks from landmark {listed(self.failures)}, where the fit failed.", ModelWarning)
+            return list(self.fits)
+        chosen = []
+        for time in as_times(landmark, "landmark"):
+            nearest = min([*self.fits, *self.failures], key=lambda known: abs(known - time))
+            time = nearest if math.isclose(nearest, time, rel_tol=TIE_TOLERANCE) else time
             if time not in self.fits:
                 reason = f" It failed: {self.failures[time]}" if time in self.failures else ""
                 raise ModelError(f"There is no fit at landmark {time:g}, only at {listed(self.fits)}.{reason}")
-        if landmark is None and self.failures:
-            warn(f"There are no risks from landmark {listed(self.failures)}, where the fit failed.", ModelWarning)
-        if horizons is None:
-            return dict.fromkeys(times)
-        ends = as_times(horizons, "horizons")
-        if min(ends) < min(times) or (landmark is not None and max(ends) < max(times)):
+            chosen.append(time)
+        return chosen
+
+    def _horizons(
+        self, landmarks: list[float], horizons: Times | None, window: Times | None, may_skip: bool
+    ) -> dict[float, list[float]]:
+        """Each landmark's horizons. A fit knows nothing of the time beyond its variant's window."""
+        if horizons is not None and window is None:
+            ends = as_times(horizons, "horizons")
+            found = {time: [end for end in ends if self._reaches(time, end)] for time in landmarks}
+            if set(ends) == set().union(*found.values()) and (may_skip or all(found.values())):
+                return {time: reached for time, reached in found.items() if reached}
+            within = "" if self.variant.window is None else f" by at most the window, {self.variant.window:g}"
             raise ModelError(
-                f"The horizons ({listed(ends)}) must follow the landmarks ({listed(times)}). "
+                f"The horizons ({listed(ends)}) must follow the landmarks ({listed(landmarks)}){within}. "
                 "They are times since the origin; for times since each landmark use window=."
             )
-        return {time: [end for end in ends if end >= time] for time in times if max(ends) >= time}
+        if horizons is not None or window is None:
+            raise ModelError("Give either horizons= (times since the origin) or window= (times since each landmark).")
+        lengths = as_times(window, "window")
+        if not all(self._reaches(0, length) for length in lengths):
+            within = "" if self.variant.window is None else f" and at most {self.variant.window:g}, as in the fits"
+            raise ModelError(f"window= must be positive{within}, not {listed(lengths)}.")
+        return {time: [time + length for length in lengths] for time in landmarks}
+
+    def _reaches(self, landmark: float, horizon: float) -> bool:
+        longest, rounding = self.variant.window or math.inf, TIE_TOLERANCE * abs(horizon)
+        return rounding < horizon - landmark <= longest + rounding
+
+
+def _ratio_lines(fit: Fit) -> list[str]:
+    """The hazard ratios, as aligned text."""
+    table = fit.tidy().filter(pl.col("submodel").is_in(["hazard", "association"]))
+    rows = [("cause", "term", "hazard ratio", "95% interval")]
+    for cause, term, ratio, low, high in table.select(
+        "cause", "term", pl.col("estimate", "conf_low", "conf_high").exp()
+    ).rows():
+        rows.append((cause, term, f"{ratio:#.4g}", "" if low is None else f"{low:#.4g} to {high:#.4g}"))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def as_times(times: Times, argument: str) -> list[float]:

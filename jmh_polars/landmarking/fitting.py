@@ -2,23 +2,32 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from jmh_polars.data.tables import TableLike
 from jmh_polars.errors import DataError, JMHError, JMHWarning, ModelError, ModelWarning, PluginError, warn
 from jmh_polars.estimation.control import Control
+from jmh_polars.estimation.tasks import map_tasks
 from jmh_polars.fit import Fit
 from jmh_polars.landmarking.data import LandmarkData
 from jmh_polars.landmarking.fits import LandmarkFits, as_times, listed
 from jmh_polars.landmarking.tables import whole_study
-from jmh_polars.landmarking.variants import VARIANTS, LandmarkVariant
-from jmh_polars.model import JointModel
+from jmh_polars.landmarking.variants import VARIANTS, LandmarkVariant, authors_code
+from jmh_polars.model import ErrorKind, JointModel
+
+
+class _Job(NamedTuple):
+    """What the fits at all landmarks have in common."""
+
+    study: LandmarkData
+    variant: LandmarkVariant
+    options: dict[str, Any]  # of `JointModel.fit`
 
 
 class _Attempt(NamedTuple):
     result: Fit | JMHError
-    warned: list[warnings.WarningMessage]
+    warned: list[tuple[str, type[Warning]]]
 
 
 def landmark(
@@ -29,19 +38,24 @@ def landmark(
     at: float | Iterable[float],
     variant: str | LandmarkVariant = "residual",
     window: float | None = None,
-    se: str | None = None,
+    se: ErrorKind | None = None,
     control: Control | None = None,
     weights: str | None = None,
     cluster: str | None = None,
     drop: str | Iterable[str] = (),
+    client: Any = None,
 ) -> LandmarkFits:
     """Fit the model at each landmark in `at`, to those still at risk and their visits so far.
 
     The hazard's covariates and the association's features are frozen at the landmark. The variant "residual" uses all
     later follow-up, and "window" censors it `window` after the landmark. The other arguments are those of
-    `JointModel.fit`. A landmark that cannot be fitted is warned of and listed in the result; if none can, that is an
-    error.
+    `JointModel.fit`, but with a Dask `client` each worker fits whole landmarks. A landmark that cannot be fitted is
+    warned of and listed in the result; if none can, that is an error.
     """
+    if not isinstance(model, JointModel):
+        raise ModelError(f"landmark() takes a JointModel, not {type(model).__name__}. A fit has one as fit.model.")
+    if not isinstance(control, Control | None):
+        raise ModelError(f"control must be a jmh.Control(...), not {control!r}.")
     if model.hazard is None:
         raise ModelError("Landmarking needs a hazard. Add hazard='Surv(exit, cause) ~ ...' to the model.")
     landmarks, chosen, control = as_times(at, "at"), _variant(variant, window), control or Control()
@@ -50,7 +64,13 @@ def landmark(
         model, visits, subjects, weights=weights, cluster=cluster, drop=drop, tie_tolerance=control.tie_tolerance
     )
     groups = groups_of(chosen, landmarks)
-    attempts = list(map(partial(_attempt, study, chosen, {"se": se, "control": control, "drop": drop}), groups))
+    # One progress line: over the landmarks, or that of the fit if there is only one and it runs here.
+    alone = len(groups) == 1 and client is None
+    job = _Job(
+        study, chosen, {"se": se, "control": control if alone else replace(control, progress=False), "drop": drop}
+    )
+    progress = False if alone else control.progress
+    attempts = map_tasks(_attempt, job, groups, client=client, label="landmarks", progress=progress)
 
     results = {time: attempt.result for group, attempt in zip(groups, attempts, strict=True) for time in group}
     fits = {time: fit for time in landmarks if isinstance(fit := results[time], Fit)}
@@ -64,7 +84,8 @@ def landmark(
 
 def groups_of(variant: LandmarkVariant, landmarks: Sequence[float]) -> list[tuple[float, ...]]:
     """The variant's groups of landmarks, checked."""
-    groups = [tuple(group) for group in variant.groups(landmarks)]
+    with authors_code(variant, "groups"):
+        groups = [tuple(group) for group in variant.groups(landmarks)]
     if not all(groups) or sorted(time for group in groups for time in group) != sorted(landmarks):
         raise PluginError(f"{type(variant).__name__}.groups() must put each landmark in one group, but gave {groups}.")
     return groups
@@ -72,32 +93,27 @@ def groups_of(variant: LandmarkVariant, landmarks: Sequence[float]) -> list[tupl
 
 def build(variant: LandmarkVariant, study: LandmarkData, landmarks: Sequence[float]) -> LandmarkData:
     """Run the author's code, and check what it returns."""
-    name = type(variant).__name__
-    try:
+    with authors_code(variant, "build"):
         data = variant.build(study, landmarks)
-    except JMHError:
-        raise
-    except Exception as error:
-        raise PluginError(f"{name}.build() is broken: it raised {type(error).__name__}: {error}") from error
     if not isinstance(data, LandmarkData):
-        raise PluginError(f"{name}.build() must return a LandmarkData, not {type(data).__name__}.")
+        raise PluginError(f"{type(variant).__name__}.build() must return a LandmarkData, not {type(data).__name__}.")
     return data
 
 
-def _attempt(
-    study: LandmarkData, variant: LandmarkVariant, options: dict[str, Any], landmarks: tuple[float, ...]
-) -> _Attempt:
+def _attempt(job: _Job, landmarks: tuple[float, ...]) -> _Attempt:
     """One group's fit. It returns its error and its warnings, so that it can run in another process."""
     with warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always", JMHWarning)
         try:
-            data = build(variant, study, landmarks)
+            data = build(job.variant, job.study, landmarks)
             if data.subjects.is_empty():
-                raise DataError("Nobody is at risk then. Choose a landmark within follow-up, in the units of its times.")
-            fit = data.model.fit(data.visits, data.subjects, weights=data.weights, cluster=data.cluster, **options)
+                raise DataError(
+                    "Nobody is at risk then. Choose a landmark within follow-up, in the units of its times."
+                )
+            fit = data.model.fit(data.visits, data.subjects, weights=data.weights, cluster=data.cluster, **job.options)
         except (DataError, ModelError) as error:
             return _Attempt(error, [])
-    return _Attempt(fit, warned)
+    return _Attempt(fit, [(str(warning.message), warning.category) for warning in warned])
 
 
 def _variant(variant: str | LandmarkVariant, window: float | None) -> LandmarkVariant:
@@ -122,10 +138,10 @@ def _pass_on_warnings(groups: list[tuple[float, ...]], attempts: list[_Attempt])
     for group, (result, warned) in zip(groups, attempts, strict=True):
         if isinstance(result, JMHError):
             where.setdefault((f"the fit failed and is left out. {result}", ModelWarning), []).extend(group)
-        for warning in warned:
-            if issubclass(warning.category, JMHWarning):
-                where.setdefault((str(warning.message), warning.category), []).extend(group)
+        for message, category in dict.fromkeys(warned):
+            if issubclass(category, JMHWarning):
+                where.setdefault((message, category), []).extend(group)
             else:
-                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+                warnings.warn(message, category, stacklevel=3)
     for (message, category), times in where.items():
         warn(f"At landmark {listed(times)}: {message}", category)
