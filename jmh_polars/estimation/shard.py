@@ -266,6 +266,7 @@ def add_up(answers: list[Any]) -> Any:
 
 def sum_by(labels: pl.Series, rows: Floats) -> tuple[pl.Series, Floats]:
     """The distinct labels, and the sum of each one's rows."""
-    index: Ints = labels.to_frame().select(pl.row_index().min().over(pl.first())).to_series().to_numpy()
+    table = labels.to_frame("label").with_row_index("row")
+    index: Ints = table.select(pl.col("row").min().over("label")).to_series().to_numpy()
     first = np.flatnonzero(np.bincount(index))
     return labels.gather(first), np.stack([np.bincount(index, column)[first] for column in rows.T], axis=1)

@@ -1,0 +1,162 @@
+"""What must not change a fit, and what a user sees of the iteration."""
+
+import _thread
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import jmh_polars as jmh
+from jmh_polars.estimation.progress import Progress
+
+VISITS, SUBJECTS = jmh.simulate(600, "linear", seed=1)
+MODEL = jmh.JointModel(**jmh.true_model("linear"))
+SLOPES = jmh.JointModel(
+    "y ~ x1 + time + (time | id)", "~ time + (1 | id)", "Surv(event_time, cause) ~ x1", association="value"
+)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return MODEL.fit(VISITS, SUBJECTS)
+
+
+def assert_same_fit(one, other, shift=0.005):
+    one, other = one.tidy(), other.tidy()
+    assert ((one["estimate"] - other["estimate"]) / one["std_error"]).abs().max() < shift
+    assert (one["std_error"] / other["std_error"] - 1).abs().max() < 0.005
+
+
+def test_plain_em_climbs_steadily_to_the_same_optimum(fit):
+    plain = MODEL.fit(VISITS, SUBJECTS, control=jmh.Control(method="em"))
+    assert_same_fit(fit, plain)
+    assert set(plain.history()["step"]) == {"start", "em"}
+    assert plain.history()["log_likelihood"].diff().min() > -1e-3
+    assert len(plain.history()) > 2 * len(fit.history())
+
+
+def test_plain_em_includes_the_survival_part_of_the_mean():
+    model = replace(MODEL, association="value")
+    assert_same_fit(model.fit(VISITS, SUBJECTS), model.fit(VISITS, SUBJECTS, control=jmh.Control(method="em")))
+
+
+@pytest.mark.parametrize("association", ["shared", "value"])
+def test_bits_do_not_depend_on_threads(association):
+    tables, model = jmh.simulate(2_200, "linear", seed=2), replace(MODEL, association=association)
+    one, three = (model.fit(*tables, se="robust", control=jmh.Control(threads=n)) for n in (1, 3))
+    assert_frame_equal(one.tidy(), three.tidy(), check_exact=True)
+    assert_frame_equal(one.baseline_hazard(), three.baseline_hazard(), check_exact=True)
+    assert one.log_likelihood == three.log_likelihood
+
+
+def test_units_and_origins_only_rescale(fit):
+    def convert(table):
+        return table.with_columns(
+            pl.col("^(time|event_time)$") * 365.25, pl.col("^y$") * 1e-4, pl.col("x2") * 1e3 + 1e6
+        )
+
+    other = MODEL.fit(convert(VISITS), convert(SUBJECTS))
+    keep = (pl.col("term") != "Intercept") & pl.col("statistic").is_not_null()
+    ours, theirs = (f.tidy().filter(keep)["statistic"].to_list() for f in (fit, other))
+    assert theirs == pytest.approx(ours, abs=0.005, rel=1e-3)
+    assert other.log_likelihood == pytest.approx(fit.log_likelihood - len(VISITS) * np.log(1e-4), abs=1e-3)
+    assert abs(len(other.history()) - len(fit.history())) <= 1
+
+
+def test_latent_equals_shared_with_intercepts_only(fit):
+    assert_same_fit(fit, replace(MODEL, association="latent").fit(VISITS, SUBJECTS))
+
+
+@pytest.mark.parametrize("association", ["shared", "value"])
+def test_splitting_rows_changes_nothing(association):
+    whole = SUBJECTS.with_columns(entry=0.0)
+    middle = pl.col("event_time") * 0.37
+    halves = pl.concat(
+        [whole.with_columns(event_time=middle, cause=pl.col("cause") * 0), whole.with_columns(entry=middle)]
+    )
+    model = replace(MODEL, association=association)
+    in_rows = replace(model, hazard=model.hazard.replace("Surv(", "Surv(entry, "))
+    assert_same_fit(model.fit(VISITS, SUBJECTS), in_rows.fit(VISITS, halves), shift=1e-6)
+
+
+def test_a_whole_weight_repeats_the_subject():
+    subjects = SUBJECTS.with_columns(w=1 + (pl.col("id") % 3 == 0))
+    twice = [pl.concat([t, t.filter(pl.col("id") % 3 == 0).with_columns(-pl.col("id"))]) for t in (VISITS, SUBJECTS)]
+    weighted, repeated = MODEL.fit(VISITS, subjects, weights="w", se="profile"), MODEL.fit(*twice)
+    assert_same_fit(weighted, repeated)
+    assert weighted.log_likelihood == pytest.approx(repeated.log_likelihood, abs=0.01)
+
+
+def test_interpolated_sums_equal_exact_ones():
+    rng = np.random.default_rng(1)
+    visits = VISITS.filter(pl.col("id") <= 300)
+    visits = visits.with_columns(y=pl.col("y") + pl.col("time") * rng.normal(size=301)[visits["id"]])
+    quick, exact = (SLOPES.fit(visits, SUBJECTS.head(300), control=jmh.Control(exact=e)) for e in (False, True))
+    assert quick.solution.time_pieces > 0
+    assert exact.solution.time_pieces == 0
+    assert_same_fit(quick, exact, shift=0.02)
+
+
+def test_the_recorded_quadrature_error_is_honest():
+    tables, model = jmh.simulate(1_000, "strong", seed=1), jmh.JointModel(**jmh.true_model("strong"))
+    usual = model.fit(*tables)
+    fine = model.fit(*tables, control=jmh.Control(quadrature_tolerance=2e-4, tolerance=1e-5))
+    assert fine.quadrature_error < 2e-4
+    assert 0 < usual.quadrature_error < 0.02
+    assert_same_fit(usual, fine, shift=2 * usual.quadrature_error + 0.002)
+
+
+def test_a_warm_start_saves_passes(fit):
+    tables = VISITS.filter(pl.col("id") > 10), SUBJECTS.filter(pl.col("id") > 10)
+    cold, warm = MODEL.fit(*tables), MODEL.fit(*tables, start=fit)
+    assert_same_fit(cold, warm)
+    assert warm.history()["passes"][-1] < cold.history()["passes"][-1]
+    assert len(MODEL.fit(VISITS, SUBJECTS, start=fit).history()) <= 2
+
+
+def test_a_start_may_lack_the_hazard_but_not_a_term_of_the_mean(fit):
+    assert_same_fit(fit, MODEL.fit(VISITS, SUBJECTS, start=replace(MODEL, hazard=None).fit(VISITS)))
+    with pytest.raises(jmh.ModelError, match="mean and variance must match"):
+        replace(MODEL, mean="y ~ time + (1 | id)").fit(VISITS, SUBJECTS, start=fit)
+
+
+def test_the_namespace_is_a_door_to_fit(fit):
+    for table in (VISITS, VISITS.lazy()):
+        assert table.jmh.fit(MODEL, SUBJECTS, se="none").log_likelihood == fit.log_likelihood
+
+
+def test_progress_goes_to_stderr_when_asked(capsys):
+    MODEL.fit(VISITS, SUBJECTS, control=jmh.Control(progress=False))
+    assert capsys.readouterr() == ("", "")
+    MODEL.fit(VISITS, SUBJECTS, control=jmh.Control(progress=True))
+    out, err = capsys.readouterr()
+    assert (out, "fitting: pass" in err) == ("", True)
+
+
+def test_ctrl_c_stops_a_fit(monkeypatch):
+    passes = []
+
+    def passed(self):
+        passes.append(1)
+        if len(passes) == 3:
+            _thread.interrupt_main()
+
+    monkeypatch.setattr(Progress, "passed", passed)
+    with pytest.raises(KeyboardInterrupt):
+        MODEL.fit(VISITS, SUBJECTS, control=jmh.Control(threads=2))
+    assert len(passes) == 3
+
+
+@pytest.mark.parametrize(
+    "setting", [{"method": "newton"}, {"threads": 0}, {"tolerance": -1}, {"max_iterations": 2.5}, {"tie_tolerance": 1}]
+)
+def test_bad_controls_are_named(setting):
+    with pytest.raises(jmh.ModelError, match=next(iter(setting))):
+        jmh.Control(**setting)
+
+
+def test_errors_that_would_ignore_the_cluster_are_refused():
+    with pytest.raises(jmh.ModelError, match="would ignore cluster"):
+        MODEL.fit(VISITS, SUBJECTS, se="profile", cluster="x1")

@@ -1,0 +1,66 @@
+"""Fits that have no ordinary maximum, or would not finish, say so and why."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+
+import jmh_polars as jmh
+from jmh_polars.estimation import limits
+
+VISITS, SUBJECTS = jmh.simulate(500, "linear", seed=3)
+MODEL = jmh.JointModel(**jmh.true_model("linear"))
+
+
+def troubled(model, visits, subjects, match, **options):
+    with pytest.warns(jmh.ConvergenceWarning, match=match):
+        fit = model.fit(visits, subjects, **options)
+    assert np.isfinite([*fit.tidy()["estimate"], fit.log_likelihood]).all()
+    assert fit.history()["passes"][-1] < 200
+    return fit
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_variance_that_is_truly_zero(seed):
+    troubled(MODEL, *jmh.simulate(1_000, "homogeneous", seed=seed), r"omega\[Intercept\]")
+
+
+def test_a_singular_sigma():
+    model = replace(MODEL, mean="y ~ x1 + x2 + x3 + time + (time + x3 | id)")
+    fit = troubled(model, VISITS, SUBJECTS, "singular")
+    assert not fit.converged
+
+
+def test_separation_in_a_rare_cause():
+    subjects = SUBJECTS.with_columns(exposed=(pl.col("id") % 5 == 0) & (pl.col("cause") != 1))
+    model = replace(MODEL, hazard="Surv(event_time, cause) ~ x2 + exposed")
+    assert not troubled(model, VISITS, subjects, "Cause 1 .* separation in exposed").converged
+
+
+def test_subjects_whose_values_never_change():
+    visits = VISITS.with_columns(y=pl.when(pl.col("id") % 3 == 0).then(pl.col("y").first().over("id")).otherwise("y"))
+    model = replace(MODEL, mean="y ~ x1 + (1 | id)")
+    assert not troubled(model, visits, SUBJECTS, "never change").converged
+
+
+def test_the_limit_on_iterations_leaves_a_fit_to_go_on_from():
+    short = troubled(MODEL, VISITS, SUBJECTS, "limit of 2 iterations", control=jmh.Control(max_iterations=2))
+    assert not short.converged
+    assert MODEL.fit(VISITS, SUBJECTS, start=short).converged
+
+
+def test_a_response_that_the_mean_repeats():
+    with pytest.raises(jmh.DataError, match="explain the response exactly"):
+        replace(MODEL, mean="y ~ copy + (1 | id)").fit(VISITS.with_columns(copy=2 * pl.col("y")), SUBJECTS)
+
+
+def test_too_many_nodes_are_refused():
+    with pytest.raises(jmh.ModelError, match=r"nodes a subject.*fewer random effects"):
+        replace(MODEL, variance="~ time + (bs(time, df=6) | id)").fit(VISITS, SUBJECTS)
+
+
+def test_too_much_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(limits, "fits_in_memory", lambda needed: needed < 1e6)
+    with pytest.raises(jmh.ModelError, match=r"half the memory.*exact=True"):
+        replace(MODEL, association="value").fit(VISITS, SUBJECTS, control=jmh.Control(exact=True))

@@ -1,0 +1,68 @@
+"""Profile and robust errors, against the whole Hessian in the parameters and every jump."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+
+import jmh_polars as jmh
+from jmh_polars.data import prepare
+from jmh_polars.estimation.estimate import set_up
+from jmh_polars.estimation.quadrature import Accuracy
+from jmh_polars.estimation.shard import Shard
+
+VISITS, SUBJECTS = jmh.simulate(500, "strong", seed=4)
+SUBJECTS = SUBJECTS.with_columns(event_time=(pl.col("event_time") * 2).ceil() / 2, site=pl.col("id") % 2).with_columns(
+    entry=(pl.col("id") % 3 == 0) * (pl.col("event_time") / 3)
+)
+MODEL = jmh.JointModel("y ~ x1 + x2 + x3 + time + (1 | id)", "~ x3 + (1 | id)", "Surv(event_time, cause) ~ x1 + x3")
+
+
+def inverse_hessian(fit):
+    """The covariance of the parameters, then of the log jumps, by central differences of the gradient."""
+    solution, features, cohort = fit.solution, fit.fitted.features, prepare(fit.model.spec, VISITS, SUBJECTS).cohort
+    likelihood, _ = set_up(Shard(cohort, features, 2, 1), features, jmh.Control(exact=True))
+    likelihood.centre, likelihood.accuracy = solution.centre, Accuracy(4.5)
+    vector = likelihood.form.vector(solution.parameters)
+    point = likelihood.evaluate(np.concatenate([vector, solution.log_jump]))
+
+    def gradient(step):
+        return likelihood.evaluate(point.position + step, point, hold=True).gradient
+
+    jacobian = np.eye(len(point.position))
+    hessian = np.array([(gradient(-step) - gradient(step)) / 2e-4 for step in 1e-4 * jacobian])
+    jacobian[: len(vector), : len(vector)] = likelihood.form.jacobian(vector)
+    return jacobian @ np.linalg.inv(hessian) @ jacobian.T
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{}, {"association": "value"}, {"hazard": "Surv(entry, event_time, cause) ~ x1 + x3 + strata(site)"}],
+    ids=["shared", "value", "entry and strata"],
+)
+def test_profile_errors_invert_the_whole_hessian(change):
+    fit = replace(MODEL, **change).fit(VISITS, SUBJECTS)
+    solution, whole = fit.solution, inverse_hessian(fit)
+    size, error = solution.layout.size, np.sqrt(np.diag(solution.covariance))
+    assert np.abs((whole[:size, :size] - solution.covariance) / np.outer(error, error)).max() < 0.01
+
+    shares = np.exp(solution.log_jump) * (solution.jumps.cause == 0) * (solution.jumps.time < 5)
+    baseline = solution.baseline_error
+    by_run = np.bincount(baseline.run, shares)
+    slope = by_run @ baseline.slope
+    variance = slope @ solution.covariance @ slope + np.sum((by_run @ baseline.common) ** 2)
+    assert variance + np.sum((by_run * baseline.own) ** 2) == pytest.approx(shares @ whole[size:, size:] @ shares, 0.04)
+
+
+def test_robust_errors_are_the_spread_of_each_clusters_influence():
+    subjects, tight = SUBJECTS.with_columns(group=pl.col("id") % 30), jmh.Control(tolerance=1e-6)
+    fit = MODEL.fit(VISITS, subjects, cluster="group", control=tight)
+
+    def influence(group):
+        nudged = subjects.with_columns(w=1 + 0.01 * (pl.col("group") == group))
+        other = MODEL.fit(VISITS, nudged, weights="w", se="none", start=fit, control=tight)
+        return (other.tidy()["estimate"] - fit.tidy()["estimate"]) / 0.01
+
+    errors = np.linalg.norm([influence(group) for group in range(30)], axis=0)
+    assert fit.tidy()["std_error"].to_numpy() == pytest.approx(errors, rel=0.02)
