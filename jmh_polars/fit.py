@@ -1,19 +1,25 @@
 """The result of fitting a joint model."""
 
+import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import polars as pl
 
+from jmh_polars.errors import ModelWarning, warn
 from jmh_polars.estimation.solution import Solution
-from jmh_polars.results import Fitted, baseline, estimates
+from jmh_polars.output import saved
+from jmh_polars.output.display import Summary
+from jmh_polars.output.summary import summarise
+from jmh_polars.prediction.methods import PredictionMethods
+from jmh_polars.results import Fitted, baseline, effects, estimates, ratios
 
 if TYPE_CHECKING:
     from jmh_polars.model import JointModel
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(PredictionMethods):
     """A fitted model, from `JointModel.fit` or `load`. It holds no ids and no rows of data."""
 
     model: "JointModel"
@@ -44,6 +50,23 @@ class Fit:
         """The most that a finer rule of integration would move any estimate, in standard errors."""
         return float(self.solution.quadrature_error)
 
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting the rows of `tidy` as parameters."""
+        return self._criteria()[0]
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion, with the number of subjects as the sample size."""
+        return self._criteria()[1]
+
+    def _criteria(self) -> tuple[float, float]:
+        if self.fitted.weights is not None:
+            warn(
+                "AIC and BIC of a weighted fit depend on the weights' scale. Use wald() to choose terms.", ModelWarning
+            )
+        return estimates.information_criteria(self.fitted)
+
     def tidy(self, level: float = 0.95) -> pl.DataFrame:
         """Every estimate: submodel, cause, term, estimate, std_error, statistic, p_value, conf_low, conf_high.
 
@@ -62,3 +85,38 @@ class Fit:
     def history(self) -> pl.DataFrame:
         """One row an iteration: step, log_likelihood, distance (in standard errors), passes and seconds."""
         return self.solution.history.clone()
+
+    def hazard_ratios(self, *, per_sd: bool = False, residual: bool = False, level: float = 0.95) -> pl.DataFrame:
+        """submodel, cause, term, scale, per, hazard_ratio, conf_low, conf_high, p_value, log_hazard_ratio, std_error.
+
+        per_sd: give each random effect's ratio per standard deviation of it, allowing for that SD's own error.
+            `scale` is then "sd" in its row and `per` is the SD. Other terms stay per unit.
+        residual: use the level and the residual variability of `reparameterised`.
+        """
+        return ratios.hazard_ratios(self.fitted, per_sd, residual, level)
+
+    def variance_components(self, level: float = 0.95) -> pl.DataFrame:
+        """The random effects' SDs and correlations, in the columns of `tidy`, with limits that stay in range."""
+        return effects.variance_components(self.fitted, level)
+
+    def reparameterised(self, level: float = 0.95) -> pl.DataFrame:
+        """Remark 1 of Li et al., in the columns of `tidy`: omega = nu'b + residual_omega, independent of b.
+
+        The rows are the associations of b and of residual_omega, nu, and the covariance of residual_omega.
+        """
+        return effects.reparameterised(self.fitted, level)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """What `print(fit)` and a notebook show, with intervals at another level."""
+        return summarise(self.fitted, level)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file for `jmh.load`, whole or not at all. It holds the event times, but no ids and no rows."""
+        given = self.model.association
+        saved.save(self.fitted, path, id=self.model.id, association=given if isinstance(given, str) else None)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jmh_polars.arrays import Floats
+from jmh_polars.arrays import Floats, Ints
 from jmh_polars.results.fitted import Fitted
 from jmh_polars.results.intervals import variance_limits, wald_limits
 
@@ -30,8 +30,12 @@ def labels(fitted: Fitted) -> list[Label]:
         found += [Label("hazard", cause, term) for term in encoding.u_names]
         found += [Label("association", cause, term) for term in fitted.feature_names]
     for i, j in zip(*fitted.solution.layout.triangle, strict=True):
-        found.append(Label("covariance", None, f"var({effects[i]})" if i == j else f"cov({effects[j]}, {effects[i]})"))
+        found.append(Label("covariance", None, covariance_term(effects[j], effects[i])))
     return found
+
+
+def covariance_term(earlier: str, later: str) -> str:
+    return f"var({later})" if earlier == later else f"cov({earlier}, {later})"
 
 
 def key_columns(rows: Sequence[Label]) -> pl.DataFrame:
@@ -66,14 +70,24 @@ def estimate_table(
     return key_columns(rows).hstack([pl.Series(name, values, nan_to_null=True) for name, values in numbers.items()])
 
 
-def tidy(fitted: Fitted, level: float) -> pl.DataFrame:
-    layout, estimate = fitted.solution.layout, fitted.solution.parameters.vector()
-    error = np.sqrt(np.diag(covariance_matrix(fitted)))
+def wald_table(rows: Sequence[Label], estimate: Floats, error: Floats, variances: Ints, level: float) -> pl.DataFrame:
+    """Symmetric limits and a test of zero, but in the rows `variances` positive limits and no test."""
     (low, high), tested = wald_limits(estimate, error, level), estimate.copy()
-    variances = layout.sigma[np.equal(*layout.triangle)]
     low[variances], high[variances] = variance_limits(estimate[variances], error[variances], level)
     tested[variances] = np.nan
-    return estimate_table(labels(fitted), estimate, error, (low, high), tested)
+    return estimate_table(rows, estimate, error, (low, high), tested)
+
+
+def tidy(fitted: Fitted, level: float) -> pl.DataFrame:
+    layout, error = fitted.solution.layout, np.sqrt(np.diag(covariance_matrix(fitted)))
+    variances = layout.sigma[np.equal(*layout.triangle)]
+    return wald_table(labels(fitted), fitted.solution.parameters.vector(), error, variances, level)
+
+
+def information_criteria(fitted: Fitted) -> tuple[float, float]:
+    """AIC and BIC. The baselines' jumps are not counted, and BIC's sample size is the number of subjects."""
+    deviance, size = -2 * float(fitted.solution.log_likelihood), fitted.solution.layout.size
+    return deviance + 2 * size, deviance + math.log(fitted.notes.subjects) * size
 
 
 def covariance(fitted: Fitted) -> pl.DataFrame:

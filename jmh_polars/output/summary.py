@@ -1,0 +1,175 @@
+"""What a printed fit says, as titled tables of text."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import polars as pl
+
+from jmh_polars.association import name_of
+from jmh_polars.data.notes import counted
+from jmh_polars.formula import Spec
+from jmh_polars.formula.functions import BASES
+from jmh_polars.formula.syntax import Call, Name, columns_of
+from jmh_polars.output import numbers
+from jmh_polars.output.display import Summary, Table
+from jmh_polars.results import Fitted
+from jmh_polars.results.effects import variance_components
+from jmh_polars.results.estimates import information_criteria, tidy
+from jmh_polars.results.ratios import has_sd, hazard_ratios
+
+_ERRORS = {
+    "profile": "from the profile likelihood",
+    "empirical": "empirical, from the subjects' scores; can be too small under a strong association",
+    "robust": "robust (sandwich)",
+    "none": "none, as asked (se='none')",
+}
+
+
+def summarise(fitted: Fitted, level: float = 0.95) -> Summary:
+    spec, estimates = fitted.encoding.spec, tidy(fitted, level)
+    tables = [*_biomarker_tables(fitted, estimates, level), *_hazard_tables(fitted, level)]
+    return Summary(
+        f"Joint model of {spec.response} and {'competing events' if len(fitted.encoding.causes) > 1 else 'an event'}"
+        if spec.hazard
+        else f"Location-scale model of {spec.response}",
+        (*_model_facts(fitted), *_data_facts(fitted)),
+        tuple(_cautions(fitted, estimates)),
+        tuple(_without_empty_columns(_shortened(table, short_names(spec))) for table in tables if table.rows),
+        tuple(_fit_facts(fitted)),
+    )
+
+
+def _model_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
+    spec = fitted.encoding.spec
+    yield "Mean", " ".join(spec.mean.text.split())
+    yield "Log variance", " ".join(spec.variance.text.split())
+    if spec.hazard:
+        options = getattr(fitted.association, "__dict__", {})
+        listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        yield "Hazard", " ".join(spec.hazard.text.split())
+        yield "Association", name_of(fitted.association) + (f" ({listed})" if listed else "")
+    if fitted.weights is not None:
+        yield "Weights", f"{fitted.weights} (the counts below are unweighted)"
+
+
+def _data_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
+    notes, strata = fitted.notes, len(fitted.encoding.strata)
+    unseen = f" ({notes.subjects_without_visits:,} without a visit)" if notes.subjects_without_visits else ""
+    layers = f", {strata:,} strata" if strata > 1 else ""
+    yield "Data", f"{counted(notes.subjects, 'subject')}{unseen}, {counted(notes.visits, 'visit')}{layers}"
+    if notes.events:
+        causes = [f"{count:,} of cause {cause}" for cause, count in notes.events.items()]
+        yield "Events", f"{', '.join(causes)}; {notes.subjects - sum(notes.events.values()):,} censored"
+    if notes.lines():
+        yield "Not used", " ".join(notes.lines())
+
+
+def _cautions(fitted: Fitted, estimates: pl.DataFrame) -> Iterator[str]:
+    solution = fitted.solution
+    if solution.boundary:
+        yield f"The fit did not converge to an ordinary maximum: it ended on the boundary. {solution.message}"
+    elif not solution.converged:
+        yield f"The fit did not converge, so do not rely on the figures below. {solution.message}"
+    elif doubts := solution.message.partition(". ")[2]:
+        yield doubts
+    if solution.se != "none" and (lost := estimates["std_error"].null_count()):
+        yield f"No standard error could be computed for {lost} of the {len(estimates)} estimates."
+
+
+def _fit_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
+    solution, (aic, bic) = fitted.solution, information_criteria(fitted)
+    likelihood = f"{solution.log_likelihood:,.2f} with {counted(solution.layout.size, 'parameter')}"
+    criteria = f"AIC {aic:,.2f}, BIC {bic:,.2f}" if fitted.weights is None else "weighted, so no AIC or BIC"
+    yield "Log-likelihood", f"{likelihood}; {criteria}"
+    clustered = f", clustered by {fitted.cluster}" if fitted.cluster and solution.se == "robust" else ""
+    yield "Standard errors", _ERRORS.get(solution.se, solution.se) + clustered
+    iterations = counted(len(solution.history) - 1, "iteration")
+    yield "Convergence", f"converged in {iterations}" if solution.converged else f"NOT converged after {iterations}"
+    if math.isnan(error := solution.quadrature_error):
+        yield "Quadrature", "not checked, as the fit stopped early"
+    else:
+        shift = "under 0.001" if error < 0.001 else numbers.number(error, 2)
+        yield "Quadrature", f"a finer rule would move the estimates by {shift} standard errors at most"
+
+
+def _biomarker_tables(fitted: Fitted, estimates: pl.DataFrame, level: float) -> Iterator[Table]:
+    response, layout = fitted.encoding.spec.response, fitted.solution.layout
+    yield _table("mean", f"Mean of {response}", estimates.filter(submodel="mean"), level)
+    note = "A coefficient c multiplies the within-subject SD by exp(c / 2)." if layout.n_tau > 1 else ""
+    if fitted.encoding.w_names == ("Intercept",):
+        sd = numbers.number(math.exp(min(fitted.solution.parameters.tau[0] / 2, 700)))
+        note = f"That is a within-subject SD of {sd}{' for the median subject' if layout.n_omega else ''}."
+    title = f"Variability of {response} within subjects (log variance)"
+    yield _table("variance", title, estimates.filter(submodel="variance"), level, note)
+    meanings = ["b is a subject's own shift in the mean"] * bool(layout.n_b)
+    meanings += ["omega is a subject's own shift in the log variance"] * bool(layout.n_omega)
+    components = variance_components(fitted, level).with_columns(p_value=None)
+    yield _table(
+        "effects", "Differences between subjects (random effects)", components, level, f"{'; '.join(meanings)}."
+    )
+
+
+def _hazard_tables(fitted: Fitted, level: float) -> Iterator[Table]:
+    if fitted.encoding.spec.hazard is None:
+        return
+    ratios, limits = hazard_ratios(fitted, False, False, level), _limits_heading(level)
+    for cause, count in fitted.notes.events.items():
+        rows = [
+            (_name(row), *_ratio_cells(row), numbers.p_value(row["p_value"]))
+            for row in ratios.filter(cause=cause).iter_rows(named=True)
+        ]
+        title = f"Cause {cause} ({counted(count, 'event')}): hazard ratios per unit"
+        yield Table(f"hazard:{cause}", title, ("", "Hazard ratio", limits, "p"), tuple(rows))
+    if has_sd(fitted):
+        per_sd = hazard_ratios(fitted, True, False, level).filter(scale="sd")
+        rows = [
+            (f"Cause {row['cause']}: {row['term']}", numbers.number(row["per"]), *_ratio_cells(row))
+            for row in per_sd.iter_rows(named=True)
+        ]
+        title, header = "Associations per SD of the random effect", ("", "SD", "Hazard ratio", limits)
+        yield Table("per_sd", title, header, tuple(rows), "Each holds the other terms of that hazard fixed.")
+
+
+def _table(key: str, title: str, estimates: pl.DataFrame, level: float, note: str = "") -> Table:
+    rows = []
+    for row in estimates.iter_rows(named=True):
+        figures = numbers.to_precision(row["estimate"], row["std_error"]), numbers.number(row["std_error"], 2)
+        limits = numbers.interval(row["conf_low"], row["conf_high"], row["std_error"])
+        rows.append((row["term"], *figures, limits, numbers.p_value(row["p_value"])))
+    return Table(key, title, ("", "Estimate", "SE", _limits_heading(level), "p"), tuple(rows), note)
+
+
+def _name(row: dict) -> str:
+    return f"{row['term']} (association)" if row["submodel"] == "association" else row["term"]
+
+
+def _ratio_cells(row: dict) -> tuple[str, str]:
+    """A ratio near 1, such as that per day of age, gets the digits that tell it from 1."""
+    ratio = row["hazard_ratio"]
+    reach = (ratio or 0) * (2 * (row["std_error"] or 0) or abs(row["log_hazard_ratio"] or 0))
+    return numbers.to_precision(ratio, reach), numbers.interval(row["conf_low"], row["conf_high"], reach)
+
+
+def short_names(spec: Spec) -> dict[str, str]:
+    """bs(years) for bs(years, df=4, ...) where only one spline answers to that, since the formulas are shown whole."""
+    variables = (v for letter in "xzwvu" for v in spec.terms(letter).variables if isinstance(v, Call))
+    bases = {v.label: v for v in variables if v.function in BASES and isinstance(v.argument, Name)}
+    short = {label: f"{v.function}({columns_of(v)[0]})" for label, v in bases.items()}
+    return {a: name for a, name in short.items() if all(bases[a] == bases[b] for b in short if short[b] == name)}
+
+
+def _shortened(table: Table, names: dict[str, str]) -> Table:
+    for long, short in names.items():
+        table = replace(table, rows=tuple((name.replace(long, short), *cells) for name, *cells in table.rows))
+    return table
+
+
+def _limits_heading(level: float) -> str:
+    return f"{100 * level:g}% interval"
+
+
+def _without_empty_columns(table: Table) -> Table:
+    kept = [j for j in range(len(table.header)) if j < 2 or any(row[j] != numbers.MISSING for row in table.rows)]
+    header, *rows = (tuple(row[j] for j in kept) for row in (table.header, *table.rows))
+    return replace(table, header=header, rows=tuple(rows))
