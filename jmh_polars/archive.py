@@ -43,7 +43,7 @@ def write_archive(path: FilePath, kind: Kind, content: dict[str, Any], arrays: M
     header = json.dumps({"content": content, "arrays": index}, allow_nan=False, default=np.generic.item).encode()
     length, checksum = sum(map(len, blocks)), hashlib.sha256()
     if len(header) > MOST_HEADER_BYTES or length > MOST_ARRAY_BYTES:
-        raise WriteError(f"Cannot write {os.fspath(path)}: {_too_large(kind)} Use fewer levels, strata or event times.")
+        raise WriteError(f"Cannot write {os.fspath(path)}: {_too_large(kind)}. Use fewer terms or event times.")
     with atomic_write(path) as file:
         for part in (_PREFIX.pack(kind.magic, kind.version, len(header), length), header, *blocks):
             checksum.update(part)
@@ -96,7 +96,7 @@ def _lengths(path: FilePath, kind: Kind, prefix: bytes, size: int) -> tuple[int,
             "Upgrade with: pip install --upgrade jmh-polars",
         )
     if header > MOST_HEADER_BYTES or data > MOST_ARRAY_BYTES:
-        raise damaged(path, kind, f"it claims {header + data:,} bytes, but {_too_large(kind).rstrip('.')}")
+        raise damaged(path, kind, f"it claims {header + data:,} bytes, but {_too_large(kind)}")
     if size != (expected := _PREFIX.size + header + data + _CHECKSUM_BYTES):
         fault = "truncated" if size < expected else "too long"
         raise damaged(path, kind, f"it is {fault}, with {size:,} bytes where there should be {expected:,}")
@@ -118,7 +118,8 @@ def _split(index: list[dict[str, Any]], data: bytes) -> dict[str, np.ndarray]:
 
 
 def _too_large(kind: Kind) -> str:
-    return f"a {kind.name} holds at most {MOST_HEADER_BYTES >> 20} MiB of text and {MOST_ARRAY_BYTES >> 30} GiB of numbers."
+    text, numbers = MOST_HEADER_BYTES >> 20, MOST_ARRAY_BYTES >> 30
+    return f"a {kind.name} holds at most {text} MiB of text and {numbers} GiB of numbers"
 
 
 def _refusal(path: FilePath, reason: str) -> SavedFitError:

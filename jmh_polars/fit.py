@@ -1,18 +1,22 @@
 """The result of fitting a joint model."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
+from jmh_polars.data.tables import TableLike
 from jmh_polars.errors import ModelWarning, warn
 from jmh_polars.estimation.solution import Solution
 from jmh_polars.output import saved
 from jmh_polars.output.display import Summary
 from jmh_polars.output.summary import summarise
 from jmh_polars.prediction.methods import PredictionMethods
-from jmh_polars.results import Fitted, baseline, effects, estimates, ratios
+from jmh_polars.results import Fitted, baseline, effects, estimates, ratios, wald
+from jmh_polars.results.bootstrap import Bootstrap, bootstrap
+from jmh_polars.results.wald import Contrast
 
 if TYPE_CHECKING:
     from jmh_polars.model import JointModel
@@ -105,6 +109,51 @@ class Fit(PredictionMethods):
         The rows are the associations of b and of residual_omega, nu, and the covariance of residual_omega.
         """
         return effects.reparameterised(self.fitted, level)
+
+    def wald(
+        self,
+        terms: str | Iterable[str] | None = None,
+        *,
+        submodel: str | None = None,
+        cause: str | int | None = None,
+        joint: bool = False,
+    ) -> pl.DataFrame:
+        """Test that all of a term's coefficients are zero: submodel, cause, term, statistic, df and p_value.
+
+        terms: as the formulas write them, such as "sex" or "ns(age, df=3)". By default all but the intercepts.
+        submodel, cause: look only there. By default a term is tested wherever it stands, a row for each.
+        joint: test all that is chosen at once, in one row.
+        """
+        return wald.of_terms(self.fitted, terms, submodel, cause, joint)
+
+    def contrast(self, *contrasts: Contrast, value: float = 0.0, level: float = 0.95) -> pl.DataFrame:
+        """Estimate weighted sums of parameters, a row each in the columns of `tidy`, and test each against `value`.
+
+        A contrast is such as {("hazard", 1, "age"): 1, ("hazard", 2, "age"): -1}. A key may be (submodel, term) or
+        the term alone, where that fits one parameter.
+        """
+        return wald.contrast_table(self.fitted, contrasts, value, level)
+
+    def wald_contrasts(self, *contrasts: Contrast, value: float = 0.0) -> pl.DataFrame:
+        """Test that all these contrasts equal `value` at once. One row, in the columns of `wald`."""
+        return wald.of_contrasts(self.fitted, contrasts, value)
+
+    def bootstrap(
+        self,
+        visits: TableLike,
+        subjects: TableLike | None = None,
+        *,
+        replicates: int = 200,
+        seed: int | None = None,
+        client: Any = None,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Refit to subjects drawn with replacement from the fit's own data; to whole clusters if it has `cluster`.
+
+        Knots, levels and scaling stay those of this fit. The same seed gives the same result, with or without a Dask
+        `client`. Failed replicates are warned of, and listed by the result's `status`.
+        """
+        return bootstrap(self.fitted, visits, subjects, replicates, seed, client, progress)
 
     def summary(self, level: float = 0.95) -> Summary:
         """What `print(fit)` and a notebook show, with intervals at another level."""

@@ -60,6 +60,11 @@ def _sigma_gradient(layout: Layout) -> Floats:
     return gradient
 
 
+def has_shared_effects(fitted: Fitted) -> bool:
+    """Whether the association's terms are exactly the random effects, under whatever name."""
+    return as_fitted(fitted).effect == tuple(range(fitted.solution.layout.n_effects))
+
+
 def can_reparameterise(fitted: Fitted) -> bool:
     return _obstacle(fitted) is None
 
@@ -68,7 +73,7 @@ def _obstacle(fitted: Fitted) -> str | None:
     layout, effects = fitted.solution.layout, as_fitted(fitted)
     if not (layout.n_b and layout.n_omega):
         return "needs random effects in both the mean and the variance. Add (1 | id) to each formula"
-    if effects.terms and effects.effect != tuple(range(layout.n_effects)):
+    if effects.terms and not has_shared_effects(fitted):
         return "needs the random effects themselves in the hazard. Fit the model with association='shared'"
     block = effects.sigma[: layout.n_b, : layout.n_b]
     sd = np.sqrt(np.diag(block))

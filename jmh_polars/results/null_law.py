@@ -1,0 +1,70 @@
+"""The large-sample law of the likelihood-ratio statistic, or an upper bound on it where no exact law is known.
+
+With one more random effect, the alternative is a half-space about the null, and the law is an even mixture of
+chi-squares on df - 1 and df (Self and Liang 1987; Stram and Lee 1994). Any alternative that lies within a half-space
+of d dimensions has a smaller statistic, so that mixture on d - 1 and d bounds it.
+
+With several more effects the alternative is a cone of covariance matrices, within such a half-space with d = df.
+
+An association of an added effect is not identified under the null. As the effect's SD s goes to zero, the association
+may grow so that s alpha_k stays a frailty in cause k's hazard. To second order the likelihood then depends on the
+products of (s, s alpha_1, ..., s alpha_K), which are more than the parameters. Counting each product gives d.
+"""
+
+from dataclasses import dataclass
+
+from jmh_polars.association import Feature
+from jmh_polars.association.language import walk
+from jmh_polars.results.effects import has_shared_effects
+from jmh_polars.results.fitted import Fitted
+from jmh_polars.results.nesting import features_left_out
+from jmh_polars.results.wald import chi_square_tail
+
+
+@dataclass(frozen=True)
+class NullLaw:
+    dimensions: int
+    one_sided: bool
+    exact: bool
+
+    def tail(self, statistic: float) -> float:
+        degrees = (self.dimensions - self.one_sided, self.dimensions)
+        return sum(chi_square_tail(statistic, df) for df in degrees) / 2
+
+    def __str__(self) -> str:
+        d = self.dimensions
+        law = f"0.5 chi2({d - 1}) + 0.5 chi2({d})" if self.one_sided else f"chi2({d})"
+        return law if self.exact else f"{law}, conservative"
+
+
+def null_law(smaller: Fitted, larger: Fitted) -> NullLaw:
+    small, large = smaller.solution.layout, larger.solution.layout
+    effects, products = large.n_effects - small.n_effects, _extra_products(smaller, larger)
+    return NullLaw(large.size - small.size + products, one_sided=effects > 0, exact=effects <= 1 and not products)
+
+
+def _extra_products(smaller: Fitted, larger: Fitted) -> int:
+    """How many more dimensions than parameters the associations bring that the null may leave unidentified."""
+    small, large = smaller.solution.layout, larger.solution.layout
+    effects = large.n_effects - small.n_effects
+    if has_shared_effects(larger):
+        # Products with the old effects are absorbed by their associations, which leaves the frailties' covariance.
+        return _triangle(large.n_causes) if effects else 0
+    added = features_left_out(larger, smaller).values()
+    free = large.n_causes * sum(not _varies_under_null(feature, smaller) for feature in added)
+    vanishing = effects * small.n_effects + (large.n_beta - small.n_beta) + (large.n_tau - small.n_tau)
+    return free * vanishing + _triangle(effects * (1 + free)) - _triangle(effects)
+
+
+def _varies_under_null(feature: Feature, smaller: Fitted) -> bool:
+    """Whether it reads a random effect that the smaller model has too, and so surely differs between subjects."""
+    encoding = smaller.encoding
+    kept = {("effect", name) for name in encoding.effect_names}
+    for letter in "zv":
+        kept |= {("design", (letter, 0))} if encoding.columns[letter] else set()
+        kept |= {("design", (letter, 1))} if any(encoding.depends_on_time(letter)) else set()
+    return any((part.kind, part.value) in kept for part in walk(feature))
+
+
+def _triangle(size: int) -> int:
+    return size * (size + 1) // 2
