@@ -4,8 +4,10 @@ python examples/association_coverage.py --replicates 200
 """
 
 import argparse
+import math
 import multiprocessing
 import os
+import statistics
 import sys
 import time
 import warnings
@@ -15,6 +17,8 @@ from functools import partial
 from typing import NamedTuple
 
 import polars as pl
+from simulations.replicates import CONTROL, TERM
+from simulations.tables import summarise
 from trajectory_cohort import Truth
 
 import jmh_polars as jmh
@@ -30,7 +34,6 @@ DELAYED = Truth(
     baseline=(0.1, 0.08),
     latest_entry=3.0,
 )
-KEYS = ["submodel", "cause", "term"]
 RESULTS = ["estimate", "std_error", "conf_low", "conf_high"]
 
 
@@ -49,67 +52,47 @@ class Study(NamedTuple):
 
 
 STUDIES = {
-    "value": Study("The `value` association", "value", VALUE, 1_000),
-    "delayed_entry": Study("Delayed entry", "shared", DELAYED, 1_500),
+    "value": Study("The `value` association", "value", VALUE, 800),
+    "delayed_entry": Study("Delayed entry", "shared", DELAYED, 1_000),
     "unconditioned": Study(
-        "The same cohorts, without conditioning on entry", "shared", DELAYED, 1_500, without_conditioning
+        "The same cohorts, without conditioning on entry", "shared", DELAYED, 1_000, without_conditioning
     ),
 }
 
 
 def replicate(name: str, people: int, seed: int) -> pl.DataFrame:
-    """One cohort's estimates beside the truth, and the CPU seconds taken. They are null if the fit fails."""
+    """One cohort's estimates, which are null if the fit fails or does not converge, and the CPU seconds taken."""
     study, began = STUDIES[name], time.process_time()
     visits, subjects = study.truth.draw(people, seed)
     model = jmh.JointModel(**study.truth.model(), association=study.association)
     try:
         with warnings.catch_warnings(action="ignore", category=jmh.JMHWarning):
-            fit = model.fit(visits, study.recode(subjects), control=jmh.Control(threads=1, progress=False))
+            fit = model.fit(visits, study.recode(subjects), control=CONTROL)
         failure = None if fit.converged else fit.message
     except jmh.JMHError as error:
         failure = str(error)
-    table = study.truth.values()
     if failure is None:
-        table = table.join(
-            fit.tidy().select(KEYS + RESULTS), on=KEYS, how="left", nulls_equal=True, maintain_order="left"
-        )
+        table = fit.tidy().select(*TERM, *RESULTS)
     else:
         print(f"{name}, seed {seed}: {failure}", file=sys.stderr)
-        table = table.with_columns(pl.lit(None, pl.Float64).alias(column) for column in RESULTS)
-    return table.with_columns(subjects=len(subjects), seconds=time.process_time() - began)
+        table = study.truth.values().select(*TERM, *(pl.lit(None, pl.Float64).alias(column) for column in RESULTS))
+    return table.with_columns(replicate=seed, subjects=len(subjects), seconds=time.process_time() - began)
 
 
-def summarise(runs: list[pl.DataFrame]) -> pl.DataFrame:
-    """A failed replicate counts as an interval that misses."""
-    covers = pl.col("truth").is_between("conf_low", "conf_high").fill_null(False)
-    return (
-        pl.concat(runs)
-        .group_by(*KEYS, "truth", maintain_order=True)
-        .agg(
-            (pl.col("estimate") - pl.col("truth")).mean().alias("bias"),
-            pl.col("estimate").std().alias("SD"),
-            pl.col("std_error").mean().alias("mean SE"),
-            (100 * covers.mean()).alias("coverage (%)"),
-        )
-    )
-
-
-def markdown(summary: pl.DataFrame) -> str:
-    lines = [summary.columns, ["---"] * 3 + ["---:"] * 5]
+def report(study: Study, runs: list[pl.DataFrame]) -> str:
+    """Markdown. A failed replicate counts as an interval that misses."""
+    results, failed = pl.concat(runs), sum(run["std_error"].has_nulls() for run in runs)
+    summary = summarise(results, study.truth.values()).select(*TERM, "truth", "bias", "sd", "se", "coverage")
+    rows = [["Submodel", "Term", "Truth", "Bias", "SD", "Mean SE", "Coverage (%)"], ["---"] * 2 + ["--:"] * 5]
     for submodel, cause, term, *numbers, coverage in summary.rows():
-        figures = ["" if number is None else f"{number:.3f}" for number in numbers]
-        lines.append([submodel, cause or "", f"`{term}`", *figures, f"{coverage:.1f}"])
-    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
-
-
-def report(name: str, runs: list[pl.DataFrame]) -> None:
-    failed = sum(run["std_error"].has_nulls() for run in runs)
-    subjects, seconds = pl.concat(runs).select(pl.col("subjects").mean(), pl.col("seconds").median()).row(0)
-    print(
-        f"### {STUDIES[name].title}\n\n{len(runs)} replicates of {subjects:,.0f} subjects on average; {failed} failed.\n"
+        figures = ["" if number is None else f"{number:z.3f}" for number in numbers]
+        rows.append([f"{submodel} {cause or ''}".strip(), f"`{term}`", *figures, f"{100 * coverage:.1f}"])
+    opening = (
+        f"{len(runs)} replicates of {results['subjects'].mean():,.0f} subjects on average; {failed} failed. "
+        f"Mean coverage is {summary['coverage'].mean():.1%}. "
+        f"At 95%, one term's Monte Carlo error is {100 * math.sqrt(0.95 * 0.05 / len(runs)):.1f} points."
     )
-    print(markdown(summarise(runs)), end="\n\n", flush=True)
-    print(f"{name}: {seconds:.2f} CPU seconds a replicate (median)", file=sys.stderr)
+    return "\n".join([f"### {study.title}", "", opening, "", *(f"| {' | '.join(row)} |" for row in rows), ""])
 
 
 def main() -> None:
@@ -125,7 +108,10 @@ def main() -> None:
     with ProcessPoolExecutor(arguments.processes, multiprocessing.get_context("spawn")) as pool:
         for name in arguments.study or STUDIES:
             task = partial(replicate, name, arguments.people or STUDIES[name].people)
-            report(name, list(pool.map(task, range(arguments.replicates))))
+            runs = list(pool.map(task, range(arguments.replicates)))
+            print(report(STUDIES[name], runs), flush=True)
+            seconds = statistics.median(run["seconds"][0] for run in runs)
+            print(f"{name}: {seconds:.2f} CPU seconds a replicate (median)", file=sys.stderr)
 
 
 if __name__ == "__main__":

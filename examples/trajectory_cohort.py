@@ -95,8 +95,12 @@ class Truth:
 
     def _event_times(self, rng: np.random.Generator, paths: Paths, k: int) -> Floats:
         eta = GAMMA[k] * paths.x + sum(alpha[k] * feature(paths) for feature, alpha in self.terms.values())
-        hazard = self.baseline[k] * (1 + 0.1 * paths.time) * np.exp(eta)
-        trapezoids = (hazard[:, 1:] + hazard[:, :-1]) / 2 * np.diff(paths.time)
-        cumulative = np.pad(trapezoids.cumsum(axis=1), ((0, 0), (1, 0)))
-        draws = rng.standard_exponential(len(cumulative))
-        return np.array([np.interp(e, row, paths.time, right=np.inf) for e, row in zip(draws, cumulative, strict=True)])
+        return event_times(rng, paths.time, self.baseline[k] * (1 + 0.1 * paths.time) * np.exp(eta))
+
+
+def event_times(rng: np.random.Generator, time: Floats, hazard: Floats) -> Floats:
+    """One draw for each row of (subjects, times) hazards; infinite where it lies beyond the grid."""
+    trapezoids = (hazard[:, 1:] + hazard[:, :-1]) / 2 * np.diff(time)
+    cumulative = np.pad(trapezoids.cumsum(axis=1), ((0, 0), (1, 0)))
+    draws = rng.standard_exponential(len(cumulative))
+    return np.array([np.interp(e, row, time, right=np.inf) for e, row in zip(draws, cumulative, strict=True)])

@@ -115,6 +115,57 @@ def test_a_stack_of_one_landmark_is_that_landmarks_fit_with_robust_errors():
     assert_frame_equal(*risks, abs_tol=1e-5)
 
 
+def stack_by_hand(landmarks, subjects):
+    copies = [
+        subjects.filter(pl.col("event_time") > time).with_columns(copy=pl.col("id") * 10 + j, s=float(time))
+        for j, time in enumerate(landmarks)
+    ]
+    stack = pl.concat(copies)
+    visits = VISITS.select("id", "time", "y").join(stack.select("id", "copy", "s"), on="id")
+    return visits.filter(pl.col("time") <= pl.col("s")).drop("id", "s"), stack
+
+
+@pytest.mark.parametrize("cluster", [None, "id", "family"])
+def test_the_supermodel_is_the_fit_to_a_stack_built_by_hand(cluster):
+    subjects = SUBJECTS.with_columns(family=pl.col("id") // 3, arm=pl.col("id") % 2)
+    model = replace(MODEL, association="shared", hazard=f"{MODEL.hazard} + strata(arm)")
+    stacked = jmh.landmark(model, VISITS, subjects, at=[1, 2, 3], variant="stacked", cluster=cluster).tidy()
+    of_copies = {part: getattr(model, part).replace("| id", "| copy") for part in ("mean", "variance")}
+    by_hand = replace(model, **of_copies, hazard=f"{MODEL.hazard} + strata(arm, s)")
+    expected = by_hand.fit(*stack_by_hand([1, 2, 3], subjects), cluster=cluster or "id").tidy()
+    assert_allclose((stacked["estimate"] - expected["estimate"]) / expected["std_error"], 0, atol=2e-3)
+    assert_allclose(stacked["std_error"], expected["std_error"], rtol=2e-3)
+
+
+def test_the_supermodels_errors_are_the_spread_of_its_estimates():
+    """Errors that took the copies for independent subjects would be about 0.6 of it."""
+    model = jmh.JointModel("y ~ time + (1 | id)", hazard="Surv(event_time, cause) ~ x1", association="value")
+    tables = (jmh.simulate(250, "homogeneous", seed=seed) for seed in range(25))
+    with pytest.warns(jmh.ModelWarning, match="'log_variance' was dropped"):
+        runs = pl.concat(jmh.landmark(model, *t, at=[0.5, 1, 1.5], variant="stacked").tidy() for t in tables)
+    ratios = runs.group_by("submodel", "cause", "term").agg(ratio=pl.mean("std_error") / pl.std("estimate"))
+    assert 0.85 < ratios["ratio"].mean() < 1.2
+
+
+@pytest.mark.parametrize("association", ["current_sd", "cumulative_exposure"])
+def test_a_plugin_can_be_landmarked_and_cross_validated(association):
+    model = replace(MODEL, association=association, hazard="Surv(event_time, cause) ~ x3")
+    fits = jmh.landmark(model, VISITS, SUBJECTS, at=2, se="none")
+    scores = jmh.evaluate(fits.predict(VISITS, SUBJECTS, window=2), SUBJECTS, model)
+    folds = jmh.cross_validate(model, VISITS, SUBJECTS, landmark=2, horizons=[4], folds=2, seed=1)
+    for table in (scores, folds):
+        assert table["value"].null_count() == 0
+        assert table.filter(metric="auc", cause="1")["value"].min() > 0.6
+
+
+def test_the_supermodel_predicts_from_each_landmarks_own_baseline():
+    """The landmarks share coefficients, so their mean risks can each be right only if their baselines differ."""
+    fits = jmh.landmark(MODEL, VISITS, SUBJECTS, at=[1, 3], variant="stacked", window=2)
+    groups = jmh.calibration(fits.predict(VISITS, SUBJECTS), SUBJECTS, MODEL, groups=1)
+    assert groups.select("landmark", "horizon").unique().sort("landmark").rows() == [(1, 3), (3, 5)]
+    assert_allclose(groups["predicted"], groups["observed"], atol=0.01)
+
+
 def test_stacking_the_same_data_twice_adds_no_information():
     """No visit and no exit lies between these landmarks, so only clustering keeps the errors from shrinking."""
     subjects = SUBJECTS.filter(pl.col("event_time") > 2.2)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -15,6 +15,7 @@ from jmh_polars.errors import ModelError, ModelWarning, warn
 from jmh_polars.fit import Fit
 from jmh_polars.landmarking.variants import LandmarkVariant, authors_code
 from jmh_polars.model import JointModel
+from jmh_polars.output.display import Summary, summary_html
 
 Times = float | Iterable[float]
 
@@ -76,15 +77,35 @@ class LandmarkFits:
             parts.append(self.fits[time].predict(*tables, landmark=time, horizons=ends, **options))
         return pl.concat(parts)
 
-    def __repr__(self) -> str:
-        association = name_of(resolve(self.model.association))
-        blocks = [f"Landmark fits: {self.variant!r}, with the {association!r} association\n{self.model.hazard}"]
+    def summary(self, level: float = 0.95) -> Summary:
+        """What `print` shows: each landmark's hazard ratios, and whatever went wrong."""
+        cautions = [f"Landmark {time:g} failed. {reason}" for time, reason in self.failures.items()]
+        tables, errors = [], {}
         for times, fit in self._distinct_fits():
+            own, where = fit.summary(level), f"Landmark {listed(times)}"
             at_risk = ", ".join(f"{self.at_risk[time]:,}" for time in times)
-            doubt = [] if fit.converged else [f"NOT CONVERGED. {fit.message}"]
-            blocks.append("\n".join([f"Landmark {listed(times)} (at risk: {at_risk})", *doubt, *_ratio_lines(fit)]))
-        blocks += [f"Landmark {time:g} FAILED. {reason}" for time, reason in self.failures.items()]
-        return "\n\n".join(blocks)
+            cautions += [f"{where}: {caution}" for caution in own.cautions]
+            errors[dict(own.footer)["Standard errors"]] = None
+            tables += [
+                replace(table, key=f"{where}:{table.key}", title=f"{where} ({at_risk} at risk). {table.title}")
+                for table in own.tables
+                if table.key.startswith("hazard:")
+            ]
+        facts = {
+            "Mean": self.model.mean,
+            "Log variance": self.model.variance,
+            "Hazard": str(self.model.hazard),
+            "Association": f"{name_of(resolve(self.model.association))}, frozen at each landmark",
+            "Variant": repr(self.variant),
+        }
+        footer = (("Standard errors", "; ".join(errors)),)
+        return Summary("Landmark fits", tuple(facts.items()), tuple(cautions), tuple(tables), footer)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return summary_html(self.summary())
 
     def _distinct_fits(self) -> list[tuple[list[float], Fit]]:
         sharing: dict[int, list[float]] = {}
@@ -133,18 +154,6 @@ class LandmarkFits:
     def _reaches(self, landmark: float, horizon: float) -> bool:
         longest, rounding = self.variant.window or math.inf, TIE_TOLERANCE * abs(horizon)
         return rounding < horizon - landmark <= longest + rounding
-
-
-def _ratio_lines(fit: Fit) -> list[str]:
-    """The hazard ratios, as aligned text."""
-    table = fit.tidy().filter(pl.col("submodel").is_in(["hazard", "association"]))
-    rows = [("cause", "term", "hazard ratio", "95% interval")]
-    for cause, term, ratio, low, high in table.select(
-        "cause", "term", pl.col("estimate", "conf_low", "conf_high").exp()
-    ).rows():
-        rows.append((cause, term, f"{ratio:#.4g}", "" if low is None else f"{low:#.4g} to {high:#.4g}"))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def as_times(times: Times, argument: str) -> list[float]:

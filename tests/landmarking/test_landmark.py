@@ -167,7 +167,9 @@ def test_a_cluster_gives_the_same_fits_failures_and_warnings():
 
 def test_the_summary_shows_each_landmarks_hazard_ratios(fits):
     estimate = fits.tidy().filter(landmark=2, cause="1", term="log_variance")["estimate"].item()
-    assert f"{np.exp(estimate):#.4g}" in str(fits).partition("Landmark 2")[2]
+    line = next(line for line in str(fits).partition("Landmark 2")[2].splitlines() if "log_variance" in line)
+    assert float(line.split()[2]) == pytest.approx(np.exp(estimate), abs=0.005)
+    assert "Landmark 2" in fits._repr_html_()
 
 
 def test_a_landmark_that_fails_is_reported_and_the_others_go_on():
@@ -183,7 +185,7 @@ def test_a_landmark_that_fails_is_reported_and_the_others_go_on():
     assert fits.status()["converged"].to_list() == [True, False, False]
     with pytest.warns(ModelWarning, match="no risks from landmark 4, 50"):
         fits.predict(VISITS, subjects.head(1), window=1)
-    with pytest.raises(DataError, match="No landmark could be fitted.\nAt 50, 60: Nobody"):
+    with pytest.raises(DataError, match=r"No landmark could be fitted\.\nAt 50, 60: Nobody"):
         jmh.landmark(SHARED, VISITS, subjects, at=[50, 60])
 
 
