@@ -1,0 +1,113 @@
+"""Given subjects under a fitted model, packed for the quadrature kernels.
+
+Nothing here is learnt from the subjects as a group, so what is said of one does not depend on the others.
+"""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.data import Cohort
+from jmh_polars.data.inspector import offence
+from jmh_polars.errors import DataError
+from jmh_polars.estimation.loadings import Form, Setting
+from jmh_polars.estimation.packing import Chunk, Packer
+from jmh_polars.estimation.parameters import Parameters
+from jmh_polars.estimation.quadrature import Accuracy, Integrand
+from jmh_polars.estimation.solution import Jumps, Solution
+from jmh_polars.estimation.threads import Result, Threads
+from jmh_polars.estimation.timegrid import TimeGrid
+from jmh_polars.kernels.lanes import WIDTH
+from jmh_polars.kernels.nodes import Rule
+from jmh_polars.results import Fitted
+
+_DIGITS = 5.0
+_FEWEST_PIECES = 8  # a fit needs its sums right on average, but a prediction for each subject
+
+
+class Posterior:
+    """The random effects given the cohort's visits and its follow-up, or the visits alone if it has no follow-up."""
+
+    def __init__(self, fitted: Fitted, cohort: Cohort) -> None:
+        self.fitted, self.cohort = fitted, cohort
+        self.solution = solution = _without_hazard(fitted.solution) if cohort.follow_up is None else fitted.solution
+        self.packer = Packer(cohort, fitted.features, solution.layout)
+        features, columns = self.packer.features, self.packer.point_columns
+        knots = features.knots if features is not None and features.varies_in_time else None
+        self.grid = TimeGrid(solution.jumps, knots, solution.time_pieces and max(solution.time_pieces, _FEWEST_PIECES))
+        # With every column taken as free to vary, no direction that any subject's hazard may need is integrated out.
+        effects = columns.effects[solution.layout.n_gamma :]
+        nonlinear = features is not None and features.tape is not None
+        products = np.einsum("cje,djf->cedf", effects, effects)
+        self._form = Form(solution.layout, False, nonlinear, products, bool(columns.fixed[:, :, 1:].any()))
+        self._accuracy = Accuracy(_DIGITS, 4 if nonlinear else 1)
+        self.integrand = self.integrand_at(solution.parameters, solution.log_jump)
+
+    def integrand_at(self, parameters: Parameters, log_jump: Floats) -> Integrand:
+        setting = Setting(self._form, self._form.vector(parameters), self.solution.centre)
+        return Integrand(self.packer, setting, self.grid.accumulate(np.exp(log_jump)[None]))
+
+    def rule(self, chunk: Chunk, omega_reach: float = 0.0) -> Rule:
+        """`omega_reach` asks for outer nodes enough for a log variance that moves so much with one posterior SD."""
+        placement = self.integrand.place(chunk)
+        outer = placement.reach[:, : self.solution.layout.n_omega]
+        np.fmax(outer, omega_reach, out=outer)
+        return self._accuracy.rule(placement)
+
+    def map(self, task: Callable[[Chunk], Result], order: Ints | None = None) -> list[tuple[Ints, Result]]:
+        """Each chunk's subjects and result. Subjects are taken in `order`, by default that of their visit counts."""
+        order = np.concatenate(self.packer.chunks) if order is None else order
+        bulk = max(len(self.grid.edges), 3**self.solution.layout.n_omega) * self.grid.points
+        size = WIDTH * int(np.clip(2048 // bulk, 1, 128))
+        batches = [order[start : start + size] for start in range(0, len(order), size)]
+        with closing(Threads(self.fitted.control.threads)) as threads, np.errstate(all="ignore"):
+            return threads.map(lambda subjects: (subjects, task(self.packer.pack(subjects, self.grid))), batches)
+
+    def collect(self, task: Callable[[Chunk], Floats], order: Ints | None = None) -> Floats:
+        """The task's rows, one for each of a chunk's subjects, in the cohort's order."""
+        parts = self.map(task, order)
+        values = np.empty((len(self.cohort), *parts[0][1].shape[1:]))
+        for subjects, part in parts:
+            values[subjects] = part
+        return require_finite(self.cohort, values, np.arange(len(values)))
+
+
+def by_subject(chunk: Chunk, values: Floats) -> Floats:
+    """(blocks, ..., WIDTH) as (subjects, ...), without the padding and the ghosts."""
+    return np.moveaxis(values, -1, 1).reshape(len(values) * WIDTH, *values.shape[1:-1])[: len(chunk.subjects)]
+
+
+def with_ids(cohort: Cohort, owner: Ints, table: pl.DataFrame) -> pl.DataFrame:
+    """The table after a column with the id of each row's subject."""
+    if cohort.ids.name in table.columns:
+        raise DataError(f"The id column is called {cohort.ids.name!r}, as a column of the result is. Rename it.")
+    return table.insert_column(0, cohort.ids.gather(owner))
+
+
+def require_finite(cohort: Cohort, values: Floats, owner: Ints) -> Floats:
+    """The values, unless a row of them is not finite. `owner` is each row's subject."""
+    lost = ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+    if lost.any():
+        raise offence(
+            "The model gives no finite answer",
+            "subject",
+            cohort.ids.gather(np.unique(owner[lost])),
+            "Check that their values and times have the units of the fit's data, and that the fit converged.",
+        )
+    return values
+
+
+def _without_hazard(solution: Solution) -> Solution:
+    none, no_index = np.zeros(0), np.zeros(0, np.int64)
+    return replace(
+        solution,
+        layout=replace(solution.layout, n_causes=0, n_gamma=0, n_alpha=0),
+        parameters=replace(solution.parameters, hazard=np.zeros((0, 0))),
+        jumps=Jumps(no_index, no_index, none, none),
+        log_jump=none,
+        centre=none,
+    )

@@ -1,0 +1,131 @@
+"""Dynamic prediction: each subject's cumulative incidences between its landmark and some horizons."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.data import Cohort
+from jmh_polars.data.inspector import offence
+from jmh_polars.data.notes import counted
+from jmh_polars.errors import ModelWarning, warn
+from jmh_polars.estimation.packing import Chunk
+from jmh_polars.estimation.quadrature import Integrand, read_scans
+from jmh_polars.kernels import lanes
+from jmh_polars.kernels.lanes import WIDTH
+from jmh_polars.kernels.risks import Future, sum_jump_variances, sum_risks
+from jmh_polars.kernels.workspace import longest, space_for
+from jmh_polars.prediction.confidence import incidence_limits
+from jmh_polars.prediction.landmarks import followed_to, just_after
+from jmh_polars.prediction.posterior import Posterior, by_subject, with_ids
+from jmh_polars.prediction.sampling_error import STEP, SamplingError
+from jmh_polars.prediction.timeline import Baselines
+from jmh_polars.results import Fitted
+
+
+def risk_table(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: Floats, level: float | None) -> pl.DataFrame:
+    """`horizons` is (subjects, horizons), rising. A `level` asks for intervals."""
+    _check_horizons(fitted, cohort, landmark, horizons)
+    values = _risks(fitted, cohort, landmark, horizons, level is not None)
+    subjects, count, causes, _ = values.shape
+    owner = np.repeat(np.arange(subjects), count * causes)
+    table = pl.DataFrame(
+        {
+            "landmark": landmark[owner],
+            "horizon": np.repeat(horizons.ravel(), causes),
+            "cause": pl.Series(fitted.encoding.causes, dtype=pl.String).gather(np.arange(len(owner)) % causes),
+            "risk": values[..., 0].ravel(),
+        }
+    )
+    if level is not None:
+        table = table.with_columns(std_error=values[..., 1].ravel())
+        table = table.with_columns(limit.fill_null(pl.col("risk")) for limit in incidence_limits("risk", level))
+    return with_ids(cohort, owner, table)
+
+
+def _risks(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: Floats, errors: bool) -> Floats:
+    """(subjects, horizons, causes, 1 or 2): the risks, and their standard errors if asked for."""
+    start = just_after(fitted, landmark)
+    ends = np.maximum(just_after(fitted, horizons), start[:, None])
+    posterior = Posterior(fitted, followed_to(cohort, start, ends[:, -1]))
+    error = SamplingError(posterior) if errors else None
+    baselines = Baselines(posterior.grid, fitted.solution.log_jump, fitted.solution.layout.n_causes)
+    rows = posterior.cohort.follow_up
+    assert rows is not None
+    stratum = rows.stratum[rows.offsets[1:] - 1]
+    first, stops = baselines.stop(stratum, start), baselines.stop(stratum[:, None], ends)
+
+    def chunk_risks(chunk: Chunk) -> Floats:
+        outlook = _Outlook(posterior, baselines, chunk, *(_in_lanes(chunk, part) for part in (start, first, stops)))
+        risks = outlook.risks(posterior.integrand)
+        parts = [risks] if error is None else [risks, outlook.errors(risks, error)]
+        return np.stack([by_subject(chunk, part) for part in parts], axis=-1)
+
+    # Neighbours then have like cells, bins and visits, so little is padded.
+    return posterior.collect(chunk_risks, np.lexsort([np.diff(cohort.offsets), first, np.diff(rows.offsets)]))
+
+
+class _Outlook:
+    """One chunk, with the cells up to each landmark in its posterior and the later ones in bins."""
+
+    def __init__(
+        self, posterior: Posterior, baselines: Baselines, chunk: Chunk, landmark: Floats, first: Ints, stops: Ints
+    ) -> None:
+        grid, causes = posterior.grid, chunk.upper.shape[1]
+        cells = chunk.points.offsets // grid.points
+        latest = np.where(chunk.upper > 0, grid.jumps.time[chunk.upper - 1], -np.inf)
+        ahead = latest > np.repeat(landmark, np.diff(cells), axis=0)[:, None]
+        self._past = replace(chunk, lower=chunk.lower * ~ahead, upper=chunk.upper * ~ahead)
+        self._bins = baselines.bins(replace(chunk, upper=chunk.upper * ahead), first, stops)
+        self._rule, self._points = posterior.rule(self._past), grid.points
+        self._shape = len(landmark), stops.shape[1], causes, WIDTH
+        most = int(np.diff(self._bins.offsets[cells]).max())
+        self._scratch = lanes.empty(most, 2 * causes + 1), lanes.empty(most + longest(chunk.points), causes, causes)
+
+    def risks(self, integrand: Integrand) -> Floats:
+        """(blocks, horizons, causes, WIDTH)"""
+        blocks, out = integrand.blocks(self._past), np.zeros(self._shape)
+        loadings, curve = integrand.loadings, integrand.curve(self._past)
+        sum_risks(blocks, loadings, curve, self._rule, self._future(integrand), space_for(blocks, loadings), out)
+        return np.minimum(out.cumsum(axis=1), 1)
+
+    def errors(self, risks: Floats, error: SamplingError) -> Floats:
+        """By the delta method: differences along the errors that jumps share, and derivatives by each jump's own."""
+        variance, integrand = np.zeros(self._shape), error.integrand
+        for moved in error.moved:
+            variance += ((self.risks(moved) - risks) / STEP) ** 2
+        blocks, loadings, curve = integrand.blocks(self._past), integrand.loadings, integrand.curve(self._past)
+        own = tuple(error.own_variance(part.lower, part.upper) for part in (self._bins, self._past))
+        future, space = self._future(integrand), space_for(blocks, loadings)
+        sum_jump_variances(blocks, loadings, curve, self._rule, future, own, risks, space, variance)
+        return np.sqrt(variance)
+
+    def _future(self, integrand: Integrand) -> Future:
+        mass = read_scans(integrand.scans, (self._bins.lower, self._bins.upper))
+        return Future(self._bins, self._points, mass.reshape(len(mass), *self._shape[2:]), *self._scratch)
+
+
+def _in_lanes(chunk: Chunk, values: np.ndarray) -> np.ndarray:
+    """(all subjects, ...) as the chunk's (blocks, ..., WIDTH)."""
+    padded = np.pad(chunk.subjects, (0, -len(chunk.subjects) % WIDTH), mode="edge")
+    return np.ascontiguousarray(np.moveaxis(values[padded.reshape(-1, WIDTH)], 1, -1))
+
+
+def _check_horizons(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: Floats) -> None:
+    early = landmark > just_after(fitted, horizons[:, 0])
+    if early.any():
+        remedy = "Horizons are times since the origin; for times since the landmark use window=."
+        raise offence(
+            f"The horizon {horizons[0, 0]:g} is before the landmark", "subject", cohort.ids.filter(early), remedy
+        )
+    times = np.unique(fitted.solution.jumps.time)
+    last = times[-1] + 5 * np.diff(times[-6:]).max(initial=0)
+    late = horizons[:, -1] > just_after(fitted, last)
+    if late.any():
+        warn(
+            f"The fit's follow-up ends at {last:g}, but horizons reach {horizons.max():g}, past it for "
+            f"{counted(int(late.sum()), 'subject')}. Nothing is known of the hazard there and it counts as zero, so "
+            "these risks are too low. Choose earlier horizons.",
+            ModelWarning,
+        )

@@ -1,0 +1,55 @@
+"""The sampling error of a fit's parameters and baselines, as independent parts for the delta method."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.errors import ModelError
+from jmh_polars.estimation.parameters import Parameters
+from jmh_polars.estimation.quadrature import read_scans
+from jmh_polars.prediction.posterior import Posterior
+
+STEP = 0.02  # of the differences, in standard errors
+
+
+class SamplingError:
+    """`moved` holds the model a STEP along each error that parameters or jumps share. The rest is each jump's own."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        solution, error = posterior.solution, posterior.solution.baseline_error
+        if solution.covariance is None or error is None:
+            remedy = "Fit it again without se='none'." if solution.se == "none" else solution.message
+            raise ModelError(f"Intervals need standard errors, and this fit has none. {remedy}")
+        estimate, log_jump = solution.parameters, solution.log_jump
+        self.integrand = posterior.integrand
+        self.moved = [
+            posterior.integrand_at(
+                _admissible(solution.layout.unpack(estimate.vector() + change)),
+                log_jump + (error.slope @ change)[error.run],
+            )
+            for change in STEP * _root(np.nan_to_num(solution.covariance)).T
+        ]
+        self.moved += [posterior.integrand_at(estimate, log_jump + STEP * shift[error.run]) for shift in error.common.T]
+        jumps, events = np.exp(log_jump), solution.jumps.events
+        variance = (error.own**2 * np.bincount(error.run, events))[error.run] / events
+        self._scans = posterior.grid.accumulate(np.stack([jumps, jumps**2 * variance])).sum(axis=1, keepdims=True)
+
+    def own_variance(self, lower: Ints, upper: Ints) -> Floats:
+        """(stretches, causes, WIDTH): the variance of the log of the baseline's sum over each stretch."""
+        mass, variance = np.moveaxis(read_scans(self._scans, (lower, upper)), 2, 0)
+        return np.divide(np.maximum(variance, 0), mass**2, out=np.zeros(mass.shape), where=mass**2 > 0)
+
+
+def _root(covariance: Floats) -> Floats:
+    """R with R R' = covariance, if that is positive semidefinite; else without its negative part."""
+    scale = np.sqrt(np.abs(np.diag(covariance)))
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
+def _admissible(parameters: Parameters) -> Parameters:
+    """A step from a singular Sigma may leave the covariance matrices, and is put back on their edge."""
+    root = _root(parameters.sigma)
+    return replace(parameters, sigma=root @ root.T)
