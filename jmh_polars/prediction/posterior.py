@@ -8,12 +8,9 @@ from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
-import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.data import Cohort
-from jmh_polars.data.inspector import offence
-from jmh_polars.errors import DataError
 from jmh_polars.estimation.loadings import Form, Setting
 from jmh_polars.estimation.packing import Chunk, Packer
 from jmh_polars.estimation.parameters import Parameters
@@ -23,6 +20,7 @@ from jmh_polars.estimation.threads import Result, Threads
 from jmh_polars.estimation.timegrid import TimeGrid
 from jmh_polars.kernels.lanes import WIDTH
 from jmh_polars.kernels.nodes import Rule
+from jmh_polars.prediction.subject_table import require_finite
 from jmh_polars.results import Fitted
 
 _DIGITS = 5.0
@@ -58,18 +56,18 @@ class Posterior:
         np.fmax(outer, omega_reach, out=outer)
         return self._accuracy.rule(placement)
 
-    def map(self, task: Callable[[Chunk], Result], order: Ints | None = None) -> list[tuple[Ints, Result]]:
-        """Each chunk's subjects and result. Subjects are taken in `order`, by default that of their visit counts."""
+    def map(self, task: Callable[[Chunk], Result], order: Ints | None = None) -> list[Result]:
+        """Each chunk's result. Subjects are taken in `order`, by default that of their visit counts."""
         order = np.concatenate(self.packer.chunks) if order is None else order
         bulk = max(len(self.grid.edges), 3**self.solution.layout.n_omega) * self.grid.points
         size = WIDTH * int(np.clip(2048 // bulk, 1, 128))
         batches = [order[start : start + size] for start in range(0, len(order), size)]
         with closing(Threads(self.fitted.control.threads)) as threads, np.errstate(all="ignore"):
-            return threads.map(lambda subjects: (subjects, task(self.packer.pack(subjects, self.grid))), batches)
+            return threads.map(lambda subjects: task(self.packer.pack(subjects, self.grid)), batches)
 
     def collect(self, task: Callable[[Chunk], Floats], order: Ints | None = None) -> Floats:
         """The task's rows, one for each of a chunk's subjects, in the cohort's order."""
-        parts = self.map(task, order)
+        parts = self.map(lambda chunk: (chunk.subjects, task(chunk)), order)
         values = np.empty((len(self.cohort), *parts[0][1].shape[1:]))
         for subjects, part in parts:
             values[subjects] = part
@@ -79,26 +77,6 @@ class Posterior:
 def by_subject(chunk: Chunk, values: Floats) -> Floats:
     """(blocks, ..., WIDTH) as (subjects, ...), without the padding and the ghosts."""
     return np.moveaxis(values, -1, 1).reshape(len(values) * WIDTH, *values.shape[1:-1])[: len(chunk.subjects)]
-
-
-def with_ids(cohort: Cohort, owner: Ints, table: pl.DataFrame) -> pl.DataFrame:
-    """The table after a column with the id of each row's subject."""
-    if cohort.ids.name in table.columns:
-        raise DataError(f"The id column is called {cohort.ids.name!r}, as a column of the result is. Rename it.")
-    return table.insert_column(0, cohort.ids.gather(owner))
-
-
-def require_finite(cohort: Cohort, values: Floats, owner: Ints) -> Floats:
-    """The values, unless a row of them is not finite. `owner` is each row's subject."""
-    lost = ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
-    if lost.any():
-        raise offence(
-            "The model gives no finite answer",
-            "subject",
-            cohort.ids.gather(np.unique(owner[lost])),
-            "Check that their values and times have the units of the fit's data, and that the fit converged.",
-        )
-    return values
 
 
 def _without_hazard(solution: Solution) -> Solution:

@@ -18,8 +18,9 @@ from jmh_polars.kernels.risks import Future, sum_jump_variances, sum_risks
 from jmh_polars.kernels.workspace import longest, space_for
 from jmh_polars.prediction.confidence import incidence_limits
 from jmh_polars.prediction.landmarks import followed_to, just_after
-from jmh_polars.prediction.posterior import Posterior, by_subject, with_ids
+from jmh_polars.prediction.posterior import Posterior, by_subject
 from jmh_polars.prediction.sampling_error import STEP, SamplingError
+from jmh_polars.prediction.subject_table import subject_table
 from jmh_polars.prediction.timeline import Baselines
 from jmh_polars.results import Fitted
 
@@ -28,20 +29,11 @@ def risk_table(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: Float
     """`horizons` is (subjects, horizons), rising. A `level` asks for intervals."""
     _check_horizons(fitted, cohort, landmark, horizons)
     values = _risks(fitted, cohort, landmark, horizons, level is not None)
-    subjects, count, causes, _ = values.shape
-    owner = np.repeat(np.arange(subjects), count * causes)
-    table = pl.DataFrame(
-        {
-            "landmark": landmark[owner],
-            "horizon": np.repeat(horizons.ravel(), causes),
-            "cause": pl.Series(fitted.encoding.causes, dtype=pl.String).gather(np.arange(len(owner)) % causes),
-            "risk": values[..., 0].ravel(),
-        }
-    )
-    if level is not None:
-        table = table.with_columns(std_error=values[..., 1].ravel())
-        table = table.with_columns(limit.fill_null(pl.col("risk")) for limit in incidence_limits("risk", level))
-    return with_ids(cohort, owner, table)
+    keys = {"landmark": landmark[:, None, None], "horizon": horizons[:, :, None], "cause": fitted.encoding.causes}
+    table = subject_table(cohort, keys | dict(zip(["risk", "std_error"], np.moveaxis(values, -1, 0), strict=False)))
+    if level is None:
+        return table
+    return table.with_columns(limit.fill_null(pl.col("risk")) for limit in incidence_limits("risk", level))
 
 
 def _risks(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: Floats, errors: bool) -> Floats:
@@ -119,9 +111,8 @@ def _check_horizons(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: 
         raise offence(
             f"The horizon {horizons[0, 0]:g} is before the landmark", "subject", cohort.ids.filter(early), remedy
         )
-    times = np.unique(fitted.solution.jumps.time)
-    last = times[-1] + 5 * np.diff(times[-6:]).max(initial=0)
-    late = horizons[:, -1] > just_after(fitted, last)
+    last = fitted.notes.last_exit or 0.0
+    late = horizons[:, -1] > just_after(fitted, np.array(last))
     if late.any():
         warn(
             f"The fit's follow-up ends at {last:g}, but horizons reach {horizons.max():g}, past it for "

@@ -1,0 +1,115 @@
+"""The joint posterior mode of a subject's effects, by Newton's method with step halving."""
+
+from jmh_polars.arrays import Floats
+from jmh_polars.kernels.compile import kernel, routine
+from jmh_polars.kernels.conditional import inverse_root, solve
+from jmh_polars.kernels.lanes import Grid, Lanes, any_of, every, exp, local, maximum, view, where
+from jmh_polars.kernels.nonlinear import Curve, evaluate_parts
+from jmh_polars.kernels.placement import start_block
+from jmh_polars.kernels.tables import clear
+from jmh_polars.kernels.workspace import Blocks, Loadings, Space, Work
+
+_STEPS = 200
+_HALVINGS = 40
+_CLOSE = 1e-7  # in posterior SDs
+_LEAST_PIVOT = 0.1  # where the log posterior is not concave; the prior alone gives 1
+
+
+@routine
+def _dot(loadings: Grid, row: int, point: Grid, size: int) -> Lanes:
+    value = every(0.0)
+    for a in range(size):
+        value += loadings[row, a] * point[a]
+    return value
+
+
+@routine
+def _add_visits(work: Work, point: Grid, gradient: Grid, information: Grid) -> Lanes:
+    n, value = work.size - 1, every(0.0)
+    spread, pull = local(1, n), local(1, n)
+    for visit in range(work.visits):
+        present = work.columns[visit, 0]
+        residual = _dot(work.residual, visit, point, work.size)
+        log_variance = _dot(work.log_variance, visit, point, 1 + work.outer)
+        precision = present * exp(-log_variance)
+        square = precision * residual * residual
+        value -= 0.5 * (present * log_variance + square)
+        for a in range(n):
+            spread[a] = work.log_variance[visit, 1 + a] if a < work.outer else every(0.0)
+            pull[a] = work.residual[visit, 1 + a] - residual * spread[a]
+            gradient[a] -= precision * residual * pull[a] + 0.5 * (present + square) * spread[a]
+            for b in range(a + 1):
+                information[a, b] += precision * pull[a] * pull[b] - 0.5 * square * spread[a] * spread[b]
+    return value
+
+
+@routine
+def _add_survival(work: Work, curve: Curve | None, point: Grid, gradient: Grid, information: Grid) -> Lanes:
+    """The information leaves out the curvature of a nonlinear eta, which only slows the steps."""
+    n, value = work.size - 1, every(0.0)
+    slope = local(1, n)
+    if curve is not None:
+        parts = evaluate_parts(work, curve, point)
+    for term in range(work.terms):
+        eta = _dot(work.hazard, term, point, work.size)
+        for a in range(n):
+            slope[a] = work.hazard[term, 1 + a]
+        if curve is not None:
+            (causes, features), channels = curve.alpha.shape, curve.channels.shape[1]
+            loadings = view(curve.channels, term // causes * channels, work.size)
+            eta += parts[term, 0]
+            for channel in range(channels):
+                for a in range(n):
+                    slope[a] += parts[term, 1 + features + channel] * loadings[channel, 1 + a]
+        expected = work.exposure[term] * exp(eta)
+        value += work.events[term] * eta - expected
+        for a in range(n):
+            gradient[a] += (work.events[term] - expected) * slope[a]
+            for b in range(a + 1):
+                information[a, b] += expected * slope[a] * slope[b]
+    return value
+
+
+@routine
+def _expand(work: Work, curve: Curve | None, point: Grid, gradient: Grid, information: Grid) -> Lanes:
+    """The log posterior at a point, but for a constant, with its gradient and negative Hessian."""
+    n, value = work.size - 1, every(0.0)
+    clear(information, n * n)
+    for a in range(n):
+        value -= 0.5 * point[1 + a] * point[1 + a]
+        gradient[a], information[a, a] = -point[1 + a], 1.0
+    value += _add_visits(work, point, gradient, information)
+    return value + _add_survival(work, curve, point, gradient, information)
+
+
+@routine
+def _climb(work: Work, curve: Curve | None, point: Grid) -> None:
+    n = work.size - 1
+    step, gradient, trial = local(1, n), local(1, n), local(1, work.size)
+    information, root = local(n, n), local(n, n)
+    trial[0], moving = 1.0, every(1.0)
+    for _ in range(_STEPS):
+        value = _expand(work, curve, point, step, information)
+        inverse_root(information, n, _LEAST_PIVOT, root)
+        moving = where(solve(root, n, step) > _CLOSE**2, moving, 0.0)
+        if not any_of(moving > 0):
+            break
+        share, floor = moving, value - 1e-13 * maximum(abs(value), 1.0)
+        for _ in range(_HALVINGS):
+            for a in range(n):
+                trial[1 + a] = point[1 + a] + share * step[a]
+            taken = where(_expand(work, curve, trial, gradient, information) > floor, share, 0.0)
+            for a in range(1, work.size):
+                point[a] = where(taken > 0, trial[a], point[a])
+            share = 0.5 * (share - taken)
+            if not any_of(share > 0):
+                break
+        moving = where(share > 0, 0.0, moving)
+
+
+@kernel
+def find_modes(blocks: Blocks, loadings: Loadings, curve: Curve | None, space: Space, points: Floats) -> None:
+    """Move `points` (blocks, size, WIDTH) uphill to the nearest mode."""
+    for block in range(len(points)):
+        work = start_block(blocks, block, loadings, curve, space)
+        _climb(work, curve, view(points, block, work.size))

@@ -1,0 +1,122 @@
+"""Subjects' posteriors as mixtures: in each component omega is known, and b is about normal."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.association.channels import Column
+from jmh_polars.estimation.packing import Chunk
+from jmh_polars.estimation.parameters import Parameters
+from jmh_polars.kernels.lanes import WIDTH
+from jmh_polars.kernels.modes import find_modes
+from jmh_polars.kernels.moments import moments_by_node
+from jmh_polars.kernels.workspace import space_for
+from jmh_polars.prediction.posterior import Posterior, by_subject
+
+_OMEGA_REACH = 0.6  # so that a subject without visits has nodes enough for the variance of a future one
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Of theta, for some subjects."""
+
+    weight: Floats  # (subjects, components), adding to 1
+    mean: Floats  # (subjects, components, effects)
+    covariance: Floats  # (subjects, components, effects, effects)
+
+    @classmethod
+    def of(cls, posterior: Posterior, chunk: Chunk) -> "Mixture":
+        moments, root = by_subject(chunk, _moments(posterior, chunk)), posterior.integrand.setting.root
+        weight = moments[:, :, 0, 0]
+        moments = moments / np.maximum(weight, 1e-300)[:, :, None, None]
+        mean, squares = moments[:, :, 1:, 0], moments[:, :, 1:, 1:]
+        covariance = squares + np.tril(squares, -1).mT - mean[..., :, None] * mean[..., None, :]
+        return cls(weight / weight.sum(axis=1, keepdims=True), mean @ root.T, root @ covariance @ root.T)
+
+    def mean_and_sd(self) -> tuple[Floats, Floats]:
+        """Each (subjects, effects)."""
+        return mixed(self.weight[:, :, None], self.mean, np.einsum("scee->sce", self.covariance))
+
+    def biomarker(self, parameters: Parameters, owner: Ints, designs: Mapping[str, Sequence[Column]]) -> "Biomarker":
+        """At points with these subjects and these columns of x, z, w and v."""
+        x, z, w, v = (_matrix(designs[letter], len(owner)) for letter in "xzwv")
+        b, omega = slice(z.shape[1]), slice(z.shape[1], None)
+        return Biomarker(
+            self.weight[owner],
+            (x * parameters.beta).sum(axis=1)[:, None] + np.einsum("pce,pe->pc", self.mean[owner, :, b], z),
+            np.maximum(np.einsum("pcef,pe,pf->pc", self.covariance[owner, :, b, b], z, z), 0),
+            np.exp((w * parameters.tau).sum(axis=1)[:, None] + np.einsum("pce,pe->pc", self.mean[owner, :, omega], v)),
+        )
+
+
+@dataclass(frozen=True)
+class Biomarker:
+    """The biomarker at some points, in each component of their subjects' mixtures. All are (points, components)."""
+
+    weight: Floats
+    mean: Floats
+    mean_variance: Floats
+    within_variance: Floats
+
+    def mean_and_sd(self) -> tuple[Floats, Floats]:
+        """Of the subject's true mean."""
+        return mixed(self.weight, self.mean, self.mean_variance)
+
+    def within_sd(self) -> Floats:
+        """The root of the posterior mean of the within-subject variance."""
+        return np.sqrt((self.weight * self.within_variance).sum(axis=1))
+
+    def quantile(self, normal: float) -> Floats:
+        """Of a new measurement, at the probability of this standard normal quantile.
+
+        It lies between the components' own quantiles, and Newton's steps are kept within what is left of that range.
+        """
+        from scipy.special import ndtr
+
+        sd = np.sqrt(self.mean_variance + self.within_variance)
+        own, counts = self.mean + normal * sd, self.weight > 0
+        low, high = own.min(axis=1, where=counts, initial=np.inf), own.max(axis=1, where=counts, initial=-np.inf)
+        value = (self.weight * own).sum(axis=1)
+        for _ in range(100):
+            score = (value[:, None] - self.mean) / sd
+            excess = (self.weight * ndtr(score)).sum(axis=1) - ndtr(normal)
+            moving = np.abs(excess) > 1e-11
+            if not moving.any():
+                break
+            low, high = np.where(excess < 0, value, low), np.where(excess > 0, value, high)
+            step = value - excess * np.sqrt(2 * np.pi) / (self.weight * np.exp(-0.5 * score**2) / sd).sum(axis=1)
+            value = np.where(moving, np.where((step > low) & (step < high), step, (low + high) / 2), value)
+        return value
+
+
+def mixed(weight: Floats, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """A mixture's mean and SD, from its components' along the second axis."""
+    overall = (weight * mean).sum(axis=1)
+    return overall, np.sqrt(np.maximum((weight * (variance + (mean - overall[:, None]) ** 2)).sum(axis=1), 0))
+
+
+def modes(posterior: Posterior, chunk: Chunk) -> Floats:
+    """(subjects, effects): the joint posterior modes, sought from the posterior means."""
+    integrand, sums = posterior.integrand, _moments(posterior, chunk)[:, :, :, 0].sum(axis=1)
+    blocks, points = integrand.blocks(chunk), np.ascontiguousarray(sums / sums[:, :1])
+    find_modes(blocks, integrand.loadings, integrand.curve(chunk), space_for(blocks, integrand.loadings), points)
+    return by_subject(chunk, points)[:, 1:] @ integrand.setting.root.T
+
+
+def _moments(posterior: Posterior, chunk: Chunk) -> Floats:
+    integrand, rule = posterior.integrand, posterior.rule(chunk, _OMEGA_REACH)
+    blocks, most = integrand.blocks(chunk), rule.most[:, : posterior.solution.layout.n_omega].prod(axis=1).max()
+    out = np.zeros((len(chunk.weights), most, integrand.size, integrand.size, WIDTH))
+    moments_by_node(
+        blocks, integrand.loadings, integrand.curve(chunk), rule, space_for(blocks, integrand.loadings), out
+    )
+    return out
+
+
+def _matrix(columns: Sequence[Column], rows: int) -> Floats:
+    matrix = np.empty((rows, len(columns)))
+    for j, column in enumerate(columns):
+        matrix[:, j] = column
+    return matrix

@@ -1,0 +1,109 @@
+"""Tables about each subject: random effects, residuals, the biomarker's forecast and the prognostic index."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.association.channels import Column
+from jmh_polars.association.tape import feature_values
+from jmh_polars.data import Cohort
+from jmh_polars.data.cohort import ranges
+from jmh_polars.estimation.packing import Chunk
+from jmh_polars.estimation.quadrature import read_scans
+from jmh_polars.prediction.landmarks import followed_to, just_after
+from jmh_polars.prediction.mixture import Mixture, modes
+from jmh_polars.prediction.posterior import Posterior, by_subject
+from jmh_polars.prediction.subject_table import require_finite, subject_table
+from jmh_polars.results import Fitted
+from jmh_polars.results.intervals import normal_quantile
+
+_TIMES_AT_ONCE = 16  # of a forecast, to bound its memory
+
+
+def random_effects(fitted: Fitted, cohort: Cohort) -> pl.DataFrame:
+    posterior = Posterior(fitted, cohort)
+
+    def summarise(chunk: Chunk) -> Floats:
+        mean, sd = Mixture.of(posterior, chunk).mean_and_sd()
+        return np.stack([mean, modes(posterior, chunk), sd], axis=-1)
+
+    mean, mode, sd = np.moveaxis(posterior.collect(summarise), -1, 0)
+    return subject_table(cohort, {"term": fitted.encoding.effect_names, "mean": mean, "mode": mode, "sd": sd})
+
+
+def residuals(fitted: Fitted, cohort: Cohort) -> pl.DataFrame:
+    posterior, counts = Posterior(fitted, cohort), np.diff(cohort.offsets)
+
+    def at_visits(chunk: Chunk) -> tuple[Ints, Floats]:
+        visits = ranges(cohort.offsets[chunk.subjects], counts[chunk.subjects])[0]
+        owner = np.repeat(np.arange(len(chunk.subjects)), counts[chunk.subjects])
+        designs = {letter: _at_visits(cohort, letter, chunk.subjects[owner], visits) for letter in "xzwv"}
+        biomarker = Mixture.of(posterior, chunk).biomarker(fitted.solution.parameters, owner, designs)
+        return visits, np.column_stack([biomarker.mean_and_sd()[0], biomarker.within_sd()])
+
+    values, owner = np.empty((len(cohort.y), 2)), np.repeat(np.arange(len(cohort)), counts)
+    for visits, part in posterior.map(at_visits):
+        values[visits] = part
+    mean, sd = require_finite(cohort, values, owner).T
+    columns = {"time": cohort.time, "observed": cohort.y, "fitted": mean, "within_sd": sd, "residual": cohort.y - mean}
+    return subject_table(cohort, columns | {"standardised": (cohort.y - mean) / sd}, owner)
+
+
+def martingale_residuals(fitted: Fitted, cohort: Cohort) -> pl.DataFrame:
+    posterior = Posterior(fitted, cohort)
+
+    def expected_events(chunk: Chunk) -> Floats:
+        rates = posterior.integrand.integrate(chunk, posterior.rule(chunk)).tilted[:, :, 0]
+        hazards = rates * read_scans(posterior.integrand.scans, chunk.at_risk)[:, :, 0]
+        return by_subject(chunk, np.maximum(np.add.reduceat(hazards, chunk.points.offsets[:-1]), 0))
+
+    assert cohort.follow_up is not None
+    expected, causes = posterior.collect(expected_events), fitted.encoding.causes
+    event = cohort.follow_up.cause[:, None] == 1 + np.arange(len(causes))
+    columns = {"cause": causes, "event": event, "expected": expected, "residual": event - expected}
+    return subject_table(cohort, columns)
+
+
+def forecast(fitted: Fitted, cohort: Cohort, landmark: Floats, times: Floats, level: float) -> pl.DataFrame:
+    """`times` is (subjects, times)."""
+    normal, cohort = normal_quantile(level), followed_to(cohort, just_after(fitted, landmark))
+    posterior, count = Posterior(fitted, cohort), times.shape[1]
+
+    def chunk_forecast(chunk: Chunk) -> Floats:
+        mixture, out = Mixture.of(posterior, chunk), np.empty((len(chunk.subjects), count, 5))
+        for first in range(0, count, _TIMES_AT_ONCE):
+            some = slice(first, first + _TIMES_AT_ONCE)
+            time = times[chunk.subjects, some].ravel()
+            owner = np.repeat(np.arange(len(chunk.subjects)), len(time) // len(chunk.subjects))
+            designs = fitted.encoding.designs_at(cohort, chunk.subjects[owner], time, just_after(fitted, time), "xzwv")
+            value = mixture.biomarker(fitted.solution.parameters, owner, designs)
+            columns = [*value.mean_and_sd(), value.within_sd(), value.quantile(-normal), value.quantile(normal)]
+            out[:, some] = np.column_stack(columns).reshape(len(out), -1, len(columns))
+        return out
+
+    values = np.moveaxis(posterior.collect(chunk_forecast), -1, 0)
+    columns = dict(zip(["mean", "mean_sd", "within_sd", "low", "high"], values, strict=True))
+    return subject_table(cohort, {"landmark": landmark[:, None], "time": times} | columns)
+
+
+def prognostic_index(fitted: Fitted, cohort: Cohort, time: Floats, leak_outcome: bool) -> pl.DataFrame:
+    """The log hazard ratio at `time` and at the posterior mode (the paper's supplement, section 4.2)."""
+    posterior = Posterior(fitted, cohort if leak_outcome else replace(cohort, follow_up=None))
+    theta = posterior.collect(lambda chunk: modes(posterior, chunk))
+    parameters, everyone, as_of = fitted.solution.parameters, np.arange(len(cohort)), just_after(fitted, time)
+    terms: list[Column] = list(fitted.encoding.designs_at(cohort, everyone, time, as_of, "u")["u"])
+    if fitted.features is not None:
+        channels = fitted.features.channels(cohort, everyone, time, as_of)
+        terms += list(feature_values(fitted.features.tape, channels, parameters.beta, parameters.tau, theta).T)
+    index = np.zeros((len(cohort), len(parameters.hazard)))
+    for term, coefficients in zip(terms, parameters.hazard.T, strict=True):
+        index += np.multiply.outer(term, coefficients)
+    columns = {"cause": fitted.encoding.causes, "index": require_finite(cohort, index, everyone)}
+    return subject_table(cohort, columns)
+
+
+def _at_visits(cohort: Cohort, letter: str, subjects: Ints, visits: Ints) -> list[Column]:
+    design = getattr(cohort, letter)
+    return [column[subjects if one else visits] for column, one in zip(design.columns, design.per_subject, strict=True)]
