@@ -21,8 +21,6 @@ from simulations import replicates, tables
 from simulations.designs import STUDIES
 from tqdm import tqdm
 
-import jmh_polars as jmh
-
 REPEATS = 1  # random splits of each cohort in Simulations 5 and 6; the paper has 10
 THREAD_LIMITS = ("POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -30,7 +28,7 @@ THREAD_LIMITS = ("POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"
 def main() -> None:
     arguments = parse_arguments()
     os.environ.update(dict.fromkeys(THREAD_LIMITS, "1"))  # for the workers, which read these as they start
-    with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn"), compile_kernels) as pool:
+    with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:
         for name in arguments.studies:
             text = run_study(pool, name, arguments)
             print(f"## {STUDIES[name].title}\n\n{text}\n", flush=True)
@@ -69,18 +67,15 @@ def positive(text: str) -> int:
     return int(text)
 
 
-def compile_kernels() -> None:
-    """So that a worker's first replicate is not charged for loading the compiled code."""
-    model = jmh.JointModel(**jmh.true_model("homogeneous"))
-    model.fit(*jmh.simulate(200, "homogeneous", seed=1), se="none", control=replicates.CONTROL)
-
-
 def run_study(pool: Executor, name: str, arguments: argparse.Namespace) -> str:
     study = STUDIES[name].resized(arguments.subjects) if arguments.subjects else STUDIES[name]
     count, seed = arguments.replicates or study.replicates, (arguments.seed, zlib.crc32(name.encode()))
     running = pool.map(partial(replicates.run, study, seed, arguments.repeats), range(count))
     cohorts, results, seconds = zip(*tqdm(running, name, count, leave=False, disable=None), strict=True)
-    print(f"{name}: {statistics.mean(seconds):.2f} CPU seconds a replicate, {sum(seconds):.0f} in all", file=sys.stderr)
+    print(
+        f"{name}: {sum(seconds):.0f} CPU seconds, {statistics.median(seconds):.2f} for the median replicate",
+        file=sys.stderr,
+    )
     return tables.report(name, study, pl.concat(cohorts), pl.concat(results))
 
 

@@ -21,7 +21,7 @@ from jmh_polars.prediction.scored_tables import read_index, read_risks
 from jmh_polars.results.intervals import normal_quantile
 
 _KEY: dict[str, Any] = {"landmark": pl.Float64, "horizon": pl.Float64, "cause": pl.String}
-_SCORES = _KEY | {"metric": pl.String, "value": pl.Float64, "std_error": pl.Float64}
+SCORES = _KEY | {"metric": pl.String, "value": pl.Float64, "std_error": pl.Float64}
 _DIFFERENCES = (
     _KEY
     | {"metric": pl.String}
@@ -32,6 +32,7 @@ _GROUPS = (
     | dict.fromkeys(("group", "subjects", "events"), pl.Int64)
     | dict.fromkeys(("min_risk", "max_risk", "predicted", "observed", "std_error"), pl.Float64)
 )
+METRICS = ("auc", "brier", "c_index", "mape")  # in the order of evaluate's rows
 _PAIRED = {"auc": metrics.auc, "brier": metrics.brier}
 _CELLS_NAMED = 3
 
@@ -62,9 +63,9 @@ def evaluate(
         }
         groups = metrics.risk_groups(cell.prediction, metrics.QUARTILES)
         scores["mape"] = metrics.mape(groups) if doubts.observed(cell, "mape", groups) else None
-        rows += [_score_row(cell, name, score) for name, score in scores.items()]
+        rows += [_score_row(cell, name, scores[name]) for name in METRICS]
     doubts.warn()
-    return pl.DataFrame(rows, schema=_SCORES, orient="row")
+    return pl.DataFrame(rows, schema=SCORES, orient="row")
 
 
 def compare_risks(
@@ -153,7 +154,7 @@ def concordance(
         score = doubts.score(cell, "c_index_star", metrics.overall_c_index if horizon is None else metrics.c_index)
         rows.append(_score_row(cell, "c_index_star", score))
     doubts.warn()
-    return pl.DataFrame(rows, schema=_SCORES, orient="row").with_columns(horizon=pl.lit(horizon, pl.Float64))
+    return pl.DataFrame(rows, schema=SCORES, orient="row").with_columns(horizon=pl.lit(horizon, pl.Float64))
 
 
 class _Doubts:
