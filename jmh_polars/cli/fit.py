@@ -1,0 +1,167 @@
+"""`jmh-polars fit`"""
+
+import json
+from typing import Any
+
+import click
+
+from jmh_polars.association import Association, restore
+from jmh_polars.cli import options
+from jmh_polars.cli.console import Command, finish, progress_setting, say, show
+from jmh_polars.cli.inputs import FILES_HELP, Columns, read_tables, reading_options
+from jmh_polars.cli.options import PATH
+from jmh_polars.cli.outputs import check_outputs, write
+from jmh_polars.estimation.control import Control
+from jmh_polars.estimation.uncertainty import KINDS
+from jmh_polars.loading import load
+from jmh_polars.model import ErrorKind, JointModel
+from jmh_polars.output.tables import STANDARD_OUTPUT
+
+_EXAMPLES = """\b
+Examples:
+  jmh-polars fit visits.csv subjects.csv --time years --save bp.jmh \\
+      --mean 'sbp ~ age + sex + years + (1 | id)' \\
+      --variance '~ age + sex + years + (1 | id)' \\
+      --hazard 'Surv(exit, cause) ~ age + sex + smoker'
+  jmh-polars fit long.parquet --mean 'log(bili) ~ time + (time | id)' \\
+      --hazard 'Surv(years, status) ~ drug' --censored alive --tidy estimates.csv
+"""
+_SETTINGS = ("method", "threads", "tolerance", "max_iterations", "quadrature_tolerance", "tie_tolerance", "exact")
+
+_model_options = options.together(
+    click.option("--mean", required=True, metavar="FORMULA", help="Such as 'sbp ~ age + years + (1 + years | id)'."),
+    click.option(
+        "--variance",
+        default="~ 1",
+        metavar="FORMULA",
+        help="The log within-subject variance, such as '~ age + (1 | id)'. By default it is constant.",
+    ),
+    click.option(
+        "--hazard",
+        metavar="FORMULA",
+        help="'Surv(exit, cause) ~ age' or 'Surv(entry, exit, cause) ~ age'. Without it, events are not modelled.",
+    ),
+    click.option("--time", default="time", show_default=True, metavar="COLUMN", help="The time of each visit."),
+    click.option(
+        "--association",
+        default="shared",
+        show_default=True,
+        metavar="NAME",
+        help="How the biomarker enters the hazards: shared, value, latent, slope, none, or a plugin's name.",
+    ),
+    click.option(
+        "--association-option",
+        "association_options",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="An option of the association, with its value in JSON or as plain text. May be repeated.",
+    ),
+    click.option("--censored", metavar="LABEL", help="The cause that means no event, if it is not 0."),
+    click.option("--id", metavar="COLUMN", help="The subjects' ids, where no random effect names them."),
+)
+_control_options = options.together(
+    click.option("--method", type=click.Choice(["accelerated", "em"]), help="em is the paper's plain EM."),
+    options.threads,
+    click.option("--tolerance", type=float, metavar="SE", help="Stop this many standard errors from the maximum."),
+    click.option("--max-iterations", type=click.IntRange(1), metavar="N", help="Give up after this many."),
+    click.option("--quadrature-tolerance", type=float, metavar="SE", help="The error allowed in the integrals."),
+    click.option("--tie-tolerance", type=float, metavar="SHARE", help="Times closer than this are ties."),
+    click.option("--exact", is_flag=True, help="Sum over every event time, where the association varies in time."),
+)
+
+
+@click.command(cls=Command, epilog=f"{FILES_HELP}\n\n{_EXAMPLES}")
+@options.visits
+@options.subjects
+@_model_options
+@click.option("--se", type=click.Choice(KINDS), help="By default profile, or robust with --weights or --cluster.")
+@click.option("--weights", metavar="COLUMN", help="Each subject's weight.")
+@click.option("--cluster", metavar="COLUMN", help="The cluster that each subject belongs to.")
+@options.drop
+@options.level
+@click.option("--save", type=PATH, metavar="FILE", help="Save the fit, for predict, validate and report.")
+@click.option("--tidy", type=PATH, metavar="FILE", help="Write the estimates (.csv, .tsv, .parquet, .arrow; - prints).")
+@click.option("--hazard-ratios", type=PATH, metavar="FILE", help="Write the hazard ratios, likewise.")
+@click.option("--baseline", type=PATH, metavar="FILE", help="Write the baseline hazards, likewise.")
+@click.option("--start", type=PATH, metavar="FIT", help="Start from this saved fit.")
+@click.option("--checkpoint", type=PATH, metavar="FILE", help="Keep the latest estimates here, and resume from them.")
+@_control_options
+@reading_options
+def fit(
+    visits: str,
+    subjects: str | None,
+    se: ErrorKind | None,
+    weights: str | None,
+    cluster: str | None,
+    drop: tuple[str, ...],
+    level: float,
+    save: str | None,
+    tidy: str | None,
+    hazard_ratios: str | None,
+    baseline: str | None,
+    start: str | None,
+    checkpoint: str | None,
+    **flags: Any,
+) -> None:
+    """Fit a joint model and print its summary.
+
+    A fit that does not converge is still printed and saved, and the exit code is then 3.
+    """
+    model = _model(flags)
+    settings = {name: flags[name] for name in _SETTINGS if flags[name] is not None}
+    control = Control(**settings, progress=progress_setting())
+    of_hazards = {"--hazard-ratios": hazard_ratios, "--baseline": baseline}
+    for flag, value in (of_hazards | {"--censored": model.censored}).items():
+        if value is not None and model.hazard is None:
+            raise click.UsageError(f"{flag} needs a --hazard formula.")
+    outputs = {"--tidy": tidy} | of_hazards
+    check_outputs([visits, subjects, start], tables=outputs, files={"--save": save, "--checkpoint": checkpoint})
+    earlier = None if start is None else load(start)
+    tables = read_tables(visits, subjects, Columns.to_fit(model, weights, cluster), flags)
+
+    say("Fitting")
+    result = model.fit(
+        *tables,
+        se=se,
+        control=control,
+        start=earlier,
+        weights=weights,
+        cluster=cluster,
+        drop=drop,
+        checkpoint=checkpoint,
+    )
+    if save is not None:
+        result.save(save)
+        say(f"Wrote {save}")
+    makers = [
+        (tidy, lambda: result.tidy(level)),
+        (hazard_ratios, lambda: result.hazard_ratios(level=level)),
+        (baseline, result.baseline_hazard),
+    ]
+    for path, make in sorted(makers, key=lambda pair: pair[0] == STANDARD_OUTPUT):  # a closed pipe must cost no file
+        if path is not None:
+            write(make(), path)
+    if STANDARD_OUTPUT not in outputs.values():
+        show(result.summary(level))
+    finish(result.converged)
+
+
+def _model(flags: dict[str, Any]) -> JointModel:
+    association = _association(flags["association"], flags["association_options"])
+    if flags["hazard"] is None and association not in ("shared", "none"):
+        raise click.UsageError("--association needs a --hazard formula.")
+    arguments = {name: flags[name] for name in ("mean", "variance", "hazard", "time", "censored", "id")}
+    return JointModel(**arguments, association=association)
+
+
+def _association(name: str, assignments: tuple[str, ...]) -> str | Association:
+    chosen = {}
+    for assignment in assignments:
+        option, equals, value = assignment.partition("=")
+        if not equals:
+            raise click.BadParameter(f"Write {assignment!r} as NAME=VALUE.", param_hint="--association-option")
+        try:
+            chosen[option] = json.loads(value)
+        except (ValueError, RecursionError):
+            chosen[option] = value
+    return restore({"name": name, "options": chosen}) if chosen else name

@@ -1,0 +1,62 @@
+"""`jmh-polars report`"""
+
+from typing import Any
+
+import click
+import polars as pl
+
+from jmh_polars.cli import options
+from jmh_polars.cli.console import Command, say
+from jmh_polars.cli.inputs import FILES_HELP, Columns, read_tables, reading_options
+from jmh_polars.cli.options import PATH
+from jmh_polars.cli.outputs import check_outputs
+from jmh_polars.data.files import read_table
+from jmh_polars.prediction.evaluate import SCORES
+
+_EXAMPLES = """\b
+Examples:
+  jmh-polars report bp.jmh -o bp.html
+  jmh-polars report bp.jmh visits.csv subjects.csv --validation scores.csv -o bp.html
+"""
+
+
+@click.command(cls=Command, epilog=f"{FILES_HELP}\n\n{_EXAMPLES}")
+@options.saved_fit
+@click.argument("visits", type=PATH, required=False)
+@options.subjects
+@click.option("-o", "--output", type=PATH, required=True, metavar="FILE", help="The page to write, such as bp.html.")
+@click.option("--validation", type=PATH, metavar="FILE", help="A table that `validate` wrote.")
+@click.option("--title", help="The page's heading.")
+@options.level
+@options.drop
+@reading_options
+def report(
+    saved: str,
+    visits: str | None,
+    subjects: str | None,
+    output: str,
+    validation: str | None,
+    title: str | None,
+    level: float,
+    drop: tuple[str, ...],
+    **flags: Any,
+) -> None:
+    """Write a fit's report as one HTML page.
+
+    FIT is a file from `fit --save`. The files that it was fitted to add plots of the data and a test of whether
+    variability differs between subjects. --validation adds how well it predicts.
+    """
+    check_outputs([saved, visits, subjects, validation], files={"--output": output})
+    fit = options.load_for_use(saved)
+    scores = None if validation is None else _read_scores(validation)
+    columns = Columns.of(fit, fit.fitted.weights, fit.fitted.cluster)
+    tables = () if visits is None else read_tables(visits, subjects, columns, flags)
+    say("Drawing the report")
+    fit.report(output, *tables, validation=scores, title=title, level=level, drop=drop)
+    say(f"Wrote {output}")
+
+
+def _read_scores(path: str) -> pl.DataFrame:
+    of_folds = ["model", "repeat", "fold", "status", "message"]
+    text = ["model", "cause", "metric", "status", "message"]
+    return read_table(path, list(SCORES), optional=of_folds, text=text).collect()
