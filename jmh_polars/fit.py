@@ -12,8 +12,8 @@ from jmh_polars.errors import ModelWarning, warn
 from jmh_polars.estimation.solution import Solution
 from jmh_polars.output import saved
 from jmh_polars.output.display import Summary
+from jmh_polars.output.methods import OutputMethods
 from jmh_polars.output.summary import summarise
-from jmh_polars.prediction.methods import PredictionMethods
 from jmh_polars.results import Fitted, baseline, effects, estimates, ratios, wald
 from jmh_polars.results.bootstrap import Bootstrap, bootstrap
 from jmh_polars.results.wald import Contrast
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(PredictionMethods):
+class Fit(OutputMethods):
     """A fitted model, from `JointModel.fit` or `load`. It holds no ids and no rows of data."""
 
     model: "JointModel"

@@ -1,0 +1,135 @@
+"""What all plots share: panels, colours, and text that stays text."""
+
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from jmh_polars.errors import ModelError
+from jmh_polars.output.display import _printable
+from jmh_polars.prediction.methods import PredictionMethods
+from jmh_polars.results import Fitted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, FigureBase
+
+Labels = Mapping[Any, str] | None
+
+# Okabe and Ito's colours. A series also has a marker and a dash of its own, so colour is never the only sign.
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#666666"
+_COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "os^Dv"
+_DASHES = ("-", "--", "-.", ":")
+
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+_PANEL_WIDTH = 4.2  # inches
+_CHARACTERS_AN_INCH = 13
+_MOST_PANELS = 60
+
+
+def fitted_of(fit: PredictionMethods) -> Fitted:
+    if not isinstance(fit, PredictionMethods):
+        raise ModelError(f"This plot takes a fit, from JointModel.fit or load, not {type(fit).__name__}.")
+    return fit.fitted
+
+
+def style(number: int) -> dict[str, Any]:
+    """The look of a panel's first, second, ... series."""
+    colour, marker, dash = (options[number % len(options)] for options in (_COLOURS, _MARKERS, _DASHES))
+    return {"color": colour, "marker": marker, "linestyle": dash}
+
+
+def wrapped(text: str, width: int, lines: int = 3) -> str:
+    return "\n".join(textwrap.wrap(_printable(text), width, max_lines=lines, placeholder="...", break_on_hyphens=False))
+
+
+def cause_name(cause: str) -> str:
+    return f"Cause {cause}" if cause.lstrip("-").isdigit() else cause
+
+
+class Canvas:
+    """A grid of panels, on a new figure or on the user's."""
+
+    def __init__(
+        self,
+        panels: int,
+        figure: "FigureBase | None",
+        labels: Labels,
+        *,
+        columns: int = 2,
+        width: float = _PANEL_WIDTH,
+        height: float = 3.1,
+    ) -> None:
+        from matplotlib.figure import FigureBase
+
+        from jmh_polars.output.plots.figure import NotebookFigure
+
+        if panels > _MOST_PANELS:
+            raise ModelError(f"That would be {panels} panels, and a figure holds {_MOST_PANELS}. Plot fewer at once.")
+        if not isinstance(labels, Mapping | None):
+            raise ModelError('labels= takes a dict from names to text, such as {"sbp": "SBP (mmHg)", 1: "Stroke"}.')
+        columns = min(columns, panels)
+        rows = math.ceil(panels / columns)
+        if figure is None:
+            size = (max(width * columns, 5.6), height * rows + 0.6)
+            figure = NotebookFigure(figsize=size, layout="constrained")
+        elif not isinstance(figure, FigureBase) or figure.axes:
+            raise ModelError("figure= takes an empty matplotlib Figure or SubFigure, since a plot adds its own axes.")
+        self._figure, self._labels = figure, {str(name): str(text) for name, text in (labels or {}).items()}
+        self._characters = int(_CHARACTERS_AN_INCH * figure.bbox.width / figure.dpi)
+        self._panel_characters = max(int(0.75 * self._characters / columns), 12)
+        self.panels = [_plain(figure.add_subplot(rows, columns, number + 1)) for number in range(panels)]
+
+    def name(self, name: str, otherwise: str | None = None) -> str:
+        """What the user wants a column or a term to be called."""
+        return self._labels.get(name, otherwise or name)
+
+    def cause(self, cause: str) -> str:
+        return self.name(cause, cause_name(cause))
+
+    def label(self, panel: "Axes", title: str, x: str, y: str) -> None:
+        panel.set_title(wrapped(title, self._panel_characters), loc="left", size=10.5, weight="bold", **LITERAL)
+        panel.set_xlabel(wrapped(x, self._panel_characters), size=10, **LITERAL)
+        panel.set_ylabel(wrapped(y, 32), size=10, **LITERAL)
+
+    def legend(self, entries: Sequence[tuple[Any, str]], panel: "Axes | None" = None) -> None:
+        """In a panel, or above them all. The words are set afterwards, as a legend hides any that start with _."""
+        handles, blanks = [handle for handle, _ in entries], ["-"] * len(entries)
+        words = [wrapped(text, 40) for _, text in entries]
+        if panel is None:
+            columns = max(self._characters // (max(map(len, words)) + 10), 1)
+            legend = self._figure.legend(
+                handles, blanks, loc="outside upper center", ncols=columns, frameon=False, fontsize=9
+            )
+        else:
+            legend = panel.legend(handles, blanks, loc="best", fontsize=9, framealpha=0.85, edgecolor="none")
+        for text, word in zip(legend.get_texts(), words, strict=True):
+            text.set(text=word, **LITERAL)
+
+    def finish(self, note: str) -> "Figure":
+        """The whole figure, with a note under the panels that says what was done."""
+        self._figure.supxlabel(wrapped(note, int(1.15 * self._characters), 8), size=8.5, color="#444444", **LITERAL)
+        root: Any = self._figure
+        while root.figure is not root:
+            root = root.figure
+        return root
+
+
+def _plain(panel: "Axes") -> "Axes":
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.grid(color="#e6e6e6", linewidth=0.6)
+    panel.set_axisbelow(True)
+    panel.tick_params(labelsize=9)
+    return panel
+
+
+def as_percent(axis: Any) -> None:
+    axis.set_major_formatter(lambda value, _: f"{100 * value:.6g}%")
+
+
+def fit_caution(fitted: Fitted) -> str:
+    """For the start of a note, since a figure travels without the fit's warnings."""
+    if fitted.solution.converged:
+        return ""
+    return f"CAUTION: the fit {'ended on the boundary' if fitted.solution.boundary else 'did not converge'}. "

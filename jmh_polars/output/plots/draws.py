@@ -1,0 +1,80 @@
+"""The cohort behind a plot, and its visits under one draw of the random effects.
+
+Residuals from posterior means are too small, most of all where a subject has few visits, so they would show patterns
+under a true model. Those from one draw of each subject's posterior have the very law of the model's errors.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.data import Cohort, encode
+from jmh_polars.data.cohort import Design
+from jmh_polars.data.inspector import drop_rules
+from jmh_polars.data.tables import TableLike
+from jmh_polars.errors import DataError
+from jmh_polars.estimation.packing import Chunk
+from jmh_polars.prediction.landmarks import Drop
+from jmh_polars.prediction.mixture import Mixture
+from jmh_polars.prediction.posterior import Posterior
+from jmh_polars.results import Fitted
+
+_SEED = 0
+
+
+def read_cohort(
+    fitted: Fitted, visits: TableLike, subjects: TableLike | None, drop: Drop, quiet: bool = False
+) -> Cohort:
+    """With the outcomes, and the fit's weights, clusters and rules."""
+    rules = drop_rules(drop) | set(fitted.drop)
+    cohort = encode(
+        fitted.encoding, visits, subjects, weights=fitted.weights, cluster=fitted.cluster, drop=rules, quiet=quiet
+    )
+    if not len(cohort.y):
+        raise DataError("There is no usable visit to plot. Check the tables and any filter on them.")
+    return cohort
+
+
+class Visits(NamedTuple):
+    """A value for each visit."""
+
+    owner: Ints
+    population: Floats  # the mean from the fixed effects alone
+    mean: Floats
+    variance: Floats
+
+
+def drawn_visits(fitted: Fitted, cohort: Cohort) -> Visits:
+    parameters, n_b = fitted.solution.parameters, fitted.solution.layout.n_b
+    theta, owner = _draw_effects(fitted, cohort).T, np.repeat(np.arange(len(cohort)), np.diff(cohort.offsets))
+    population = predictor(cohort.x, parameters.beta, owner)
+    log_variance = predictor(cohort.w, parameters.tau, owner) + predictor(cohort.v, theta[n_b:], owner)
+    return Visits(owner, population, population + predictor(cohort.z, theta[:n_b], owner), np.exp(log_variance))
+
+
+def predictor(design: Design, coefficients: Floats, owner: Ints) -> Floats:
+    """At each of a design's rows. A column's coefficient is one number, or one for each subject."""
+    total = np.zeros(len(owner))
+    for column, per_subject, coefficient in zip(design.columns, design.per_subject, coefficients, strict=True):
+        total += (column[owner] if per_subject else column) * (coefficient[owner] if coefficient.ndim else coefficient)
+    return total
+
+
+def _draw_effects(fitted: Fitted, cohort: Cohort) -> Floats:
+    """(subjects, effects). The same tables always give the same draw."""
+    rng = np.random.default_rng(_SEED)
+    uniform, normal = rng.random(len(cohort)), rng.standard_normal((len(cohort), fitted.solution.layout.n_effects))
+    if not normal.size:
+        return normal
+    posterior = Posterior(fitted, cohort)
+
+    def draw(chunk: Chunk) -> Floats:
+        mixture = Mixture.of(posterior, chunk)
+        passed = (mixture.weight.cumsum(axis=1)[:, :-1] < uniform[chunk.subjects, None]).sum(axis=1)
+        component = np.arange(len(passed)), passed
+        values, vectors = np.linalg.eigh(mixture.covariance[component])
+        steps = np.sqrt(np.maximum(values, 0)) * normal[chunk.subjects]
+        return mixture.mean[component] + np.einsum("sef,sf->se", vectors, steps)
+
+    return posterior.collect(draw)

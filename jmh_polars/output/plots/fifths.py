@@ -1,0 +1,207 @@
+"""The most and the least variable fifths of a cohort, and what became of them.
+
+Li et al. rank subjects by posteriors that know the outcome, and draw curves from time zero. Events then help to choose
+the groups, and a subject must live long to collect the visits that mark them as steady. Here subjects are ranked at a
+landmark, by what was known then, and followed from there.
+"""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.data import Cohort, encode
+from jmh_polars.data.ids import ABSENT, locate
+from jmh_polars.data.inspector import drop_rules
+from jmh_polars.data.tables import TableLike
+from jmh_polars.errors import DataError, ModelError
+from jmh_polars.estimation.packing import Chunk
+from jmh_polars.output import numbers
+from jmh_polars.output.plots.bins import FEWEST
+from jmh_polars.output.plots.canvas import GREY, Canvas, Labels, as_percent, fit_caution, fitted_of, style
+from jmh_polars.output.plots.draws import read_cohort
+from jmh_polars.prediction.confidence import incidence_limits
+from jmh_polars.prediction.incidence import Incidence, Spells
+from jmh_polars.prediction.landmarks import Drop, followed_to, just_after
+from jmh_polars.prediction.methods import PredictionMethods
+from jmh_polars.prediction.mixture import Mixture
+from jmh_polars.prediction.outcomes import _spells
+from jmh_polars.prediction.posterior import Posterior
+from jmh_polars.prediction.scored_tables import finite_time
+from jmh_polars.results import Fitted
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure, FigureBase
+
+_STEPS = 300  # times at which a curve is read
+_MOST_LINES = 500
+_NAMES = ("Least variable fifth", "Most variable fifth")
+
+
+@dataclass(frozen=True)
+class Fifths:
+    cohort: Cohort  # with all its visits and follow-up
+    landmark: float
+    members: tuple[Ints, Ints]  # the bottom and the top fifth, as places in the cohort
+    within_sd: tuple[float, float]  # the median in each
+
+
+def form_fifths(
+    fitted: Fitted, cohort: Cohort, visits: TableLike, subjects: TableLike | None, landmark: float | None, drop: Drop
+) -> Fifths:
+    """Among those with a visit by the landmark who are at risk just after it."""
+    if not fitted.solution.layout.n_omega:
+        raise ModelError(
+            "In this model subjects have no variability of their own, so there are no fifths to form. "
+            "Add a random effect to the variance, as in variance='~ 1 + (1 | id)'."
+        )
+    time = float(f"{np.median(cohort.time):.3g}") if landmark is None else finite_time("landmark", landmark)
+    rules = drop_rules(drop) | set(fitted.drop)
+    known = encode(fitted.encoding, visits, subjects, outcome=False, until=time, drop=rules, quiet=True)
+    place = locate(known.ids, cohort.ids)
+    eligible = np.flatnonzero((place != ABSENT) & (np.diff(known.offsets) > 0) & _at_risk(fitted, cohort, time)[place])
+    size = len(eligible) // 5
+    if size < FEWEST:
+        raise DataError(
+            f"Only {len(eligible)} subjects have a visit by time {time:g} and are still at risk then, and fifths need "
+            f"{5 * FEWEST}. Choose another landmark=."
+        )
+    sd = _within_sd(fitted, known.take(eligible), time)
+    # Ties are broken at random, since the order of ids may follow the outcome.
+    order = np.lexsort((np.random.default_rng(0).random(len(sd)), sd))
+    low, high = order[:size], order[-size:]
+    members = np.sort(place[eligible[low]]), np.sort(place[eligible[high]])
+    return Fifths(cohort, time, members, (float(np.median(sd[low])), float(np.median(sd[high]))))
+
+
+def _at_risk(fitted: Fitted, cohort: Cohort, time: float) -> np.ndarray:
+    if (rows := cohort.follow_up) is None:
+        return np.ones(len(cohort), dtype=bool)
+    after = just_after(fitted, np.array([time]))
+    return np.logical_or.reduceat((rows.start < after) & (after <= rows.stop), rows.offsets[:-1])
+
+
+def _within_sd(fitted: Fitted, known: Cohort, landmark: float) -> Floats:
+    """As in `forecast` at the landmark, without the cost of its band."""
+    time = np.full(len(known), landmark)
+    after = just_after(fitted, time)
+    posterior = Posterior(fitted, known := followed_to(known, after))
+
+    def of_chunk(chunk: Chunk) -> Floats:
+        own = chunk.subjects
+        designs = fitted.encoding.designs_at(known, own, time[own], after[own], "xzwv")
+        return (
+            Mixture.of(posterior, chunk).biomarker(fitted.solution.parameters, np.arange(len(own)), designs).within_sd()
+        )
+
+    return posterior.collect(of_chunk)
+
+
+def incidence(
+    fit: PredictionMethods,
+    visits: TableLike,
+    subjects: TableLike | None = None,
+    *,
+    landmark: float | None = None,
+    level: float = 0.95,
+    drop: Drop = (),
+    labels: Labels = None,
+    figure: "FigureBase | None" = None,
+) -> "Figure":
+    """The observed cumulative incidence of each cause after a landmark, in the top and bottom fifths of variability.
+
+    Those at risk at the landmark are ranked by their within-subject SD then, from the visits up to it alone. The
+    default landmark is the median time of a visit. The curves are not adjusted for anything.
+    """
+    fitted = fitted_of(fit)
+    if fitted.encoding.spec.hazard is None:
+        raise ModelError("This model has no hazard, so it has no events to plot. Give JointModel a hazard= formula.")
+    fifths = form_fifths(fitted, read_cohort(fitted, visits, subjects, drop), visits, subjects, landmark, drop)
+    return draw_incidence(fitted, fifths, level, labels, figure)
+
+
+def draw_incidence(
+    fitted: Fitted, fifths: Fifths, level: float, labels: Labels, figure: "FigureBase | None"
+) -> "Figure":
+    limits, causes = incidence_limits("incidence", level), fitted.encoding.causes
+    canvas, time = Canvas(len(causes), figure, labels, columns=2 + (len(causes) > 4)), fitted.encoding.spec.time
+    lines = {}
+    for group, members in enumerate(fifths.members):
+        spells, look = _spells_after(fitted, fifths.cohort.take(members), fifths.landmark), style(group)
+        curve, times = Incidence(spells), np.linspace(fifths.landmark, np.sort(spells.stop)[-FEWEST], _STEPS)
+        for code, panel in enumerate(canvas.panels, start=1):
+            table = pl.DataFrame({"incidence": curve.at(code, times), "std_error": curve.std_error_at(code, times)})
+            (lines[group],) = panel.step(times, table["incidence"], where="post", **look | {"marker": ""})
+            if fitted.cluster is None:
+                low, high = (column.to_numpy() for column in table.select(limits))
+                panel.fill_between(times, low, high, step="post", color=look["color"], alpha=0.18, linewidth=0)
+    for cause, panel in zip(causes, canvas.panels, strict=True):
+        canvas.label(panel, canvas.cause(cause), canvas.name(time), "Cumulative incidence")
+        panel.set_ylim(bottom=0)
+        as_percent(panel.yaxis)
+    canvas.legend([(lines[group], _described(fifths, group)) for group in (1, 0)])
+    bands = f" with {100 * level:g}% bands" if fitted.cluster is None else ""
+    return canvas.finish(
+        f"{fit_caution(fitted)}{_ranking(canvas, fitted, fifths)} Aalen-Johansen curves{bands}, not adjusted: "
+        "the fifths may differ in level and covariates too."
+    )
+
+
+def _spells_after(fitted: Fitted, cohort: Cohort, landmark: float) -> Spells:
+    assert cohort.follow_up is not None
+    spells = _spells(cohort.follow_up, np.ones(len(cohort)) if cohort.weights is None else cohort.weights)
+    return spells.take(spells.stop >= just_after(fitted, np.array([landmark])))
+
+
+def trajectories(
+    fit: PredictionMethods,
+    visits: TableLike,
+    subjects: TableLike | None = None,
+    *,
+    landmark: float | None = None,
+    count: int = 35,
+    seed: int = 0,
+    drop: Drop = (),
+    labels: Labels = None,
+    figure: "FigureBase | None" = None,
+) -> "Figure":
+    """The measurements of `count` subjects drawn at random from each of the two fifths of `incidence`, by outcome."""
+    if not isinstance(count, Integral) or not 1 <= count <= _MOST_LINES:
+        raise ModelError(f"count is the number of subjects in a panel, from 1 to {_MOST_LINES}, not {count!r}.")
+    fitted, rng = fitted_of(fit), np.random.default_rng(seed)
+    fifths = form_fifths(fitted, read_cohort(fitted, visits, subjects, drop), visits, subjects, landmark, drop)
+    canvas, spec, count = Canvas(2, figure, labels), fitted.encoding.spec, min(count, len(fifths.members[0]))
+    canvas.panels[1].sharey(canvas.panels[0])
+    canvas.panels[1].sharex(canvas.panels[0])
+    lines = {}
+    for group, panel in zip((1, 0), canvas.panels, strict=True):
+        some = fifths.cohort.take(rng.choice(fifths.members[group], count, replace=False))
+        outcomes = np.zeros(count, np.int64) if some.follow_up is None else some.follow_up.cause
+        for code, first, last in zip(outcomes, some.offsets[:-1], some.offsets[1:], strict=True):
+            look = style(code - 1) | {"zorder": 3} if code else {"color": "#aaaaaa", "marker": "."}
+            (lines[code],) = panel.plot(some.time[first:last], some.y[first:last], linewidth=0.9, markersize=3, **look)
+        panel.axvline(fifths.landmark, color=GREY, linestyle=":")
+        canvas.label(panel, _described(fifths, group), canvas.name(spec.time), canvas.name(spec.response))
+    if spec.hazard:
+        outcome_names = ["No event", *map(canvas.cause, fitted.encoding.causes)]
+        canvas.legend([(lines[code], outcome_names[code]) for code in sorted(lines)])
+    return canvas.finish(
+        f"{fit_caution(fitted)}{_ranking(canvas, fitted, fifths)} {count} of each are drawn at random. "
+        "Visits after the dotted line had no part in the ranking."
+    )
+
+
+def _described(fifths: Fifths, group: int) -> str:
+    return f"{_NAMES[group]} (SD {numbers.number(fifths.within_sd[group])})"
+
+
+def _ranking(canvas: Canvas, fitted: Fitted, fifths: Fifths) -> str:
+    spec = fitted.encoding.spec
+    return (
+        f"Subjects {'at risk' if spec.hazard else 'seen'} at {canvas.name(spec.time)} = {fifths.landmark:g} are ranked "
+        f"by their within-subject SD, from visits up to then only; {len(fifths.members[0]):,} in a fifth, whose median "
+        "SD is shown."
+    )

@@ -1,0 +1,99 @@
+"""One subject's history, forecast and risks."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+
+from jmh_polars.data.ids import ABSENT, distinct_ids, locate
+from jmh_polars.data.tables import Table, TableLike, first_with, reading
+from jmh_polars.errors import DataError, ModelError
+from jmh_polars.output.plots.canvas import BLUE, GREY, Canvas, Labels, as_percent, fit_caution, fitted_of, style
+from jmh_polars.prediction.landmarks import LAST_VISIT, Drop, Landmark, read_at_landmark, read_subjects
+from jmh_polars.prediction.methods import PredictionMethods
+from jmh_polars.prediction.scored_tables import finite_time
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure, FigureBase
+
+_STEPS = 80
+
+
+def patient(
+    fit: PredictionMethods,
+    visits: TableLike | None,
+    subjects: TableLike | None = None,
+    *,
+    id: Any = None,
+    landmark: Landmark = LAST_VISIT,
+    horizon: float,
+    level: float = 0.95,
+    drop: Drop = (),
+    labels: Labels = None,
+    figure: "FigureBase | None" = None,
+) -> "Figure":
+    """One subject's measurements with the band of `forecast`, and the risks of `predict` up to the horizon.
+
+    `id` may be left out if the tables hold one subject. Visits after the landmark are drawn hollow, and are not used.
+    """
+    fitted, end = fitted_of(fit), finite_time("horizon", horizon)
+    spec = fitted.encoding.spec
+    tables = _rows_of(visits, "visits", spec.id, id), _rows_of(subjects, "subjects", spec.id, id)
+    if all(table is None or table.is_empty() for table in tables):
+        raise DataError(f"There is no subject with {spec.id} = {id!r} in the tables. Check the id and its type.")
+    known, (start,) = read_at_landmark(fitted, *tables, landmark, drop)
+    if not end > start:
+        raise ModelError(f"horizon is a time since the origin, so it must come after the landmark, {start:g}.")
+    seen = read_subjects(fitted, *tables, end, drop, False)
+    times = np.union1d(np.linspace(known.time.min(initial=start), end, _STEPS), start)
+    band = fit.forecast(*tables, landmark=float(start), times=times, level=level, drop=drop)
+
+    canvas = Canvas(2 if spec.hazard else 1, figure, labels, height=3.3)
+    panel, time, used = canvas.panels[0], canvas.name(spec.time), len(known.y)
+    area = panel.fill_between(times, band["low"], band["high"], color=BLUE, alpha=0.18, linewidth=0)
+    (mean,) = panel.plot(times, band["mean"], color=BLUE)
+    entries = [(panel.plot(known.time, known.y, "o", color="black", markersize=5)[0], "Measured")] if used else []
+    if len(seen.y) > used:
+        (later,) = panel.plot(seen.time[used:], seen.y[used:], "o", color="black", markersize=5, fillstyle="none")
+        entries.append((later, "Later, not used"))
+    panel.axvline(start, color=GREY, linestyle=":")
+    canvas.label(panel, "History and forecast", time, canvas.name(spec.response))
+    canvas.legend([*entries, (mean, "Own mean"), (area, f"{100 * level:g}% of measurements")])
+    note = f"Given the visits up to {time} = {start:g}{', and no event by then' if spec.hazard else ''}."
+    if spec.hazard:
+        intervals, horizons = fitted.solution.se != "none", np.linspace(start, end, _STEPS)
+        risk = fit.predict(
+            *tables, landmark=float(start), horizons=horizons, intervals=intervals, level=level, drop=drop
+        )
+        _draw_risks(canvas, risk, time)
+        note += f" Risks have {100 * level:g}% intervals." * intervals
+    return canvas.finish(fit_caution(fitted) + note)
+
+
+def _draw_risks(canvas: Canvas, risk: pl.DataFrame, time: str) -> None:
+    panel, entries = canvas.panels[1], []
+    for k, own in enumerate(risk.partition_by("cause", maintain_order=True)):
+        look = style(k) | {"marker": ""}
+        (line,) = panel.step(own["horizon"], own["risk"], where="post", **look)
+        if "conf_low" in own.columns:
+            limits = own["conf_low"].to_numpy(), own["conf_high"].to_numpy()
+            panel.fill_between(own["horizon"], *limits, step="post", color=look["color"], alpha=0.18, linewidth=0)
+        entries.append((line, f"{canvas.cause(own['cause'][0])}: {100 * own['risk'][-1]:.3g}%"))
+    panel.set_ylim(bottom=0)
+    as_percent(panel.yaxis)
+    canvas.label(panel, "Risk", time, "Cumulative incidence")
+    canvas.legend(entries, panel)
+
+
+def _rows_of(given: TableLike | None, title: str, column: str, id: Any) -> pl.DataFrame | None:
+    """Ids meet as they do in a fit, so 7 finds "7"."""
+    if given is None:
+        return None
+    table = Table(given, title, None)
+    ids = distinct_ids(first_with(column, "the id", [table]).load([column])[column])
+    if id is None and len(ids) > 1:
+        raise ModelError(f"{title} holds {len(ids):,} subjects. Choose one with id=.")
+    if id is not None:
+        ids = ids.filter(locate(ids, pl.Series([id])) != ABSENT)
+    with reading(title):
+        return table.frame.lazy().filter(pl.nth(table.names.index(column)).is_in(ids.implode())).collect()

@@ -1,0 +1,1 @@
+"""The page that `Fit.report` writes."""

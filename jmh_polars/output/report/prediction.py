@@ -1,0 +1,99 @@
+"""The third question: what a validation says of modelling variability."""
+
+import polars as pl
+
+from jmh_polars.data.notes import counted
+from jmh_polars.output import numbers
+from jmh_polars.output.display import Table
+from jmh_polars.output.plots.canvas import cause_name
+from jmh_polars.output.plots.validation import left_out
+from jmh_polars.output.report.answers import Answer, listed
+from jmh_polars.output.scores import CELL, METRICS, Scores
+
+_HOW = "To ask, cross-validate this model beside one with constant variance, and give the result as the validation."
+_TIED = 5e-5  # scores are shown to four decimals
+_BETTER = pl.col("metric").replace_strict({name: metric.better for name, metric in METRICS.items()})
+
+
+def does_it_help(scores: Scores | None) -> Answer:
+    if scores is None:
+        return Answer("Not assessed: no validation was given.", (_HOW,))
+    if scores.cross_validated:
+        source = "Scores are means over folds of subjects that were held out of the fit."
+    else:
+        source = "These scores flatter a model unless they come from subjects that were held out of its fit."
+    source, (first, *others) = f"{source} {left_out(scores)}".strip(), scores.models
+    if not others:
+        return Answer(
+            "Not assessed: the validation has one model, so nothing to compare.", (source, _HOW), (_alone(scores),)
+        )
+    pairs = {other: _differences(scores, first, other) for other in others}
+    verdict = " ".join(_tally(first, other, table) for other, table in pairs.items())
+    paragraphs = (
+        *(_sizes(first, other, table) for other, table in pairs.items()),
+        f"{source} The scores share their subjects, so the count is not a test, and a small difference may be chance.",
+        "This page knows the models by name only. The comparison speaks of variability only if that is all in which "
+        "they differ.",
+    )
+    tables = tuple(_paired(first, other, table, scores.cross_validated) for other, table in pairs.items())
+    return Answer(f"{verdict} This is a description, not a test.", paragraphs, tables)
+
+
+def _differences(scores: Scores, first: str, other: str) -> pl.DataFrame:
+    """A row for each landmark, horizon, cause and metric. `gain` is positive where the first model is the better."""
+    one, two = (scores.table.filter(model=name) for name in (first, other))
+    paired = one.join(two, on=[*CELL, "repeat", "fold"], nulls_equal=True, maintain_order="left")
+    difference = pl.col("value") - pl.col("value_right")
+    return (
+        paired.with_columns(difference=difference, gain=difference * _BETTER)
+        .group_by(CELL, maintain_order=True)
+        .agg(pl.mean("value", "value_right", "difference", "gain"), won=(pl.col("gain") > 0).sum(), folds=pl.len())
+    )
+
+
+def _tally(first: str, other: str, table: pl.DataFrame) -> str:
+    better, worse = (table["gain"] > _TIED).sum(), (table["gain"] < -_TIED).sum()
+    return f"“{first}” is better than “{other}” on {better} of {counted(len(table), 'score')}, and worse on {worse}."
+
+
+def _sizes(first: str, other: str, table: pl.DataFrame) -> str:
+    parts = []
+    for metric, (name, better) in METRICS.items():
+        if values := table.filter(metric=metric)["difference"].to_list():
+            span = " to ".join(dict.fromkeys(f"{value:+.4f}" for value in (min(values), max(values))))
+            parts.append(f"{name} {span} ({'higher' if better > 0 else 'lower'} is better)")
+    return f"Differences, “{first}” minus “{other}”: {listed(parts)}."
+
+
+def _paired(first: str, other: str, table: pl.DataFrame, folds: bool) -> Table:
+    header = ("", first, other, "Difference", "Folds better")
+    rows = [
+        (
+            _cell_name(row),
+            f"{row['value']:.4f}",
+            f"{row['value_right']:.4f}",
+            f"{row['difference']:+.4f}",
+            f"{row['won']} of {row['folds']}",
+        )
+        for row in _in_order(table)
+    ]
+    width = len(header) - (not folds)
+    return Table("paired", f"“{first}” against “{other}”", header[:width], tuple(row[:width] for row in rows))
+
+
+def _alone(scores: Scores) -> Table:
+    rows = tuple((_cell_name(row), numbers.number(row["value"])) for row in _in_order(scores.means()))
+    return Table("scores", "Scores", ("", "Value"), rows)
+
+
+def _in_order(table: pl.DataFrame) -> list[dict]:
+    return table.sort(pl.col("metric").cast(pl.Enum(list(METRICS))), "cause", "landmark", "horizon").to_dicts()
+
+
+def _cell_name(row: dict) -> str:
+    landmark, horizon = row["landmark"], row["horizon"]
+    if landmark is None:
+        span = "" if horizon is None else f", within {horizon:g}"
+    else:
+        span = f", from {landmark:g}" + ("" if horizon is None else f" to {horizon:g}")
+    return f"{METRICS[row['metric']].name}, {cause_name(row['cause'])}{span}"

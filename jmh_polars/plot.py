@@ -1,0 +1,15 @@
+"""Plots of a fit and of its validation. Each returns a matplotlib Figure, and needs neither pyplot nor a display.
+
+Every function also takes:
+
+labels: text to show in place of a column, term, cause or model, such as {"sbp": "SBP (mmHg)", 1: "Heart failure"}.
+figure: an empty Figure or SubFigure to draw on, in place of a new one.
+"""
+
+from jmh_polars.output.plots.checks import over_time, residuals
+from jmh_polars.output.plots.fifths import incidence, trajectories
+from jmh_polars.output.plots.forest import hazard_ratios
+from jmh_polars.output.plots.patient import patient
+from jmh_polars.output.plots.validation import calibration, metrics
+
+__all__ = ["calibration", "hazard_ratios", "incidence", "metrics", "over_time", "patient", "residuals", "trajectories"]
