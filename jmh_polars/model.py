@@ -1,24 +1,31 @@
 """The model that a user writes down, and the way from it and two tables to a fit."""
 
+import os
 from collections.abc import Iterable
+from contextlib import ExitStack
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
-from jmh_polars.association import Association, BoundFeatures, bind, covariates_of, identifiable, resolve
-from jmh_polars.data import Encoding, prepare
+from jmh_polars.association import Association, BoundFeatures, bind, covariates_of, resolve
+from jmh_polars.data import Cohort, Encoding
+from jmh_polars.data.digests import fingerprint, full_digest
 from jmh_polars.data.inspector import drop_rules
+from jmh_polars.data.intake import prepare_parts
+from jmh_polars.data.parts import Parts
+from jmh_polars.data.request import Request
 from jmh_polars.data.tables import TableLike
 from jmh_polars.errors import ConvergenceWarning, ModelError, warn
+from jmh_polars.estimation.checkpoint import Checkpoint
 from jmh_polars.estimation.control import Control
 from jmh_polars.estimation.diagnosis import Names
 from jmh_polars.estimation.estimate import estimate
-from jmh_polars.estimation.shard import Shard
+from jmh_polars.estimation.site import Site, site_of
 from jmh_polars.estimation.start import Start
 from jmh_polars.estimation.uncertainty import KINDS
 from jmh_polars.fit import Fit
 from jmh_polars.formula import Spec, parse_model
-from jmh_polars.results import Fitted, fingerprint
+from jmh_polars.results import Fitted
 
 ErrorKind = Literal["profile", "empirical", "robust", "none"]
 
@@ -64,40 +71,39 @@ class JointModel:
         weights: str | None = None,
         cluster: str | None = None,
         drop: str | Iterable[str] = (),
+        client: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Fit:
         """Maximise the likelihood.
 
-        visits: a row for each measurement. Polars (eager or lazy), Arrow or pandas.
+        visits: a row for each measurement. Polars (eager or lazy), Arrow, pandas, or the path of Parquet files.
         subjects: a row for each subject, or start-stop rows. Leave it out if `visits` repeats the outcome on each row.
         se: "profile", "empirical" (the paper's), "robust" or "none". The default is "profile", or "robust" with
             `weights` or `cluster`.
         start: an earlier fit with the same mean and variance terms, to start from.
         weights, cluster: columns with each subject's weight, and the cluster of subjects that it belongs to.
         drop: input rules whose offenders are left out instead of refused, such as "visits_after_exit".
+        client: a dask.distributed Client, whose workers then load and keep the subjects.
+        checkpoint: a file that keeps the latest estimates. If it is there, the fit resumes from it, not from `start`.
         """
         kind, control = _error_kind(se, weights, cluster), Control() if control is None else control
         if not isinstance(control, Control):
             raise ModelError(f"control must be a jmh.Control(...), not {control!r}.")
         association, drop = resolve(self.association), tuple(sorted(drop_rules(drop)))
-        encoding, cohort, notes = prepare(
-            self.spec,
-            visits,
-            subjects,
-            weights=weights,
-            cluster=cluster,
-            covariates=covariates_of(association) if self.hazard else (),
-            drop=drop,
-            tie_tolerance=control.tie_tolerance,
-        )
-        features = None
-        if self.hazard:
-            features = bind(association, encoding)
-            if (keep := identifiable(features, cohort)) != features.names:
-                features = bind(association, encoding, keep)
-        names = Names.of(encoding, features)
-        with Shard(cohort, features, len(encoding.causes), control.threads) as shard:
+        covariates = tuple(covariates_of(association)) if self.hazard else ()
+        request = Request(self.spec, covariates, weights, cluster, frozenset(drop), control.tie_tolerance)
+        with ExitStack() as stack:
+            kept = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint, self.spec))
+            site = stack.enter_context(site_of(client))
+            encoding, cohorts, notes = prepare_parts(request, site.divide(request, visits, subjects))
+            features = _features(association, encoding, site, cohorts) if self.hazard else None
+            names, first, digest = Names.of(encoding, features), _start(start, encoding, features), fingerprint(cohorts)
+            if kept is not None:
+                first = kept.resume(encoding, features, full_digest(cohorts)) or first
+            backend = site.backend(cohorts, features, len(encoding.causes), control.threads)
+            del cohorts  # the shards have them
             solution, cautions = estimate(
-                shard, features, names, se=kind, control=control, start=_start(start, encoding, features)
+                backend, features, names, se=kind, control=control, start=first, on_step=kept.record if kept else None
             )
         for caution in cautions:
             warn(caution, ConvergenceWarning)
@@ -111,9 +117,16 @@ class JointModel:
             weights=weights,
             cluster=cluster,
             drop=drop,
-            fingerprint=fingerprint(cohort),
+            fingerprint=digest,
         )
         return Fit(self, fitted)
+
+
+def _features(association: Association, encoding: Encoding, site: Site, cohorts: Parts[Cohort]) -> BoundFeatures:
+    """The association's features, less those that these data cannot identify."""
+    features = bind(association, encoding)
+    keep = site.identifiable(features, cohorts)
+    return features if keep == features.names else bind(association, encoding, keep)
 
 
 def _error_kind(se: str | None, weights: str | None, cluster: str | None) -> str:

@@ -1,26 +1,38 @@
 """Tables to a bare cohort: checked, sorted and with its raw covariates, but as yet without designs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.data.cohort import NO_DESIGN, Cohort, Covariate, FollowUp, Key, Layout, ranges
-from jmh_polars.data.follow_up import check_follow_up
-from jmh_polars.data.notes import Notes
-from jmh_polars.data.reading import Reading, read_tables
-from jmh_polars.data.request import Request, Vocabulary
+from jmh_polars.data.columns import Tally
+from jmh_polars.data.follow_up import check_follow_up, gather_follow_up, is_start_stop
+from jmh_polars.data.notes import DROP_RULES, Notes, add_counts
+from jmh_polars.data.parts import Parts, Whole
+from jmh_polars.data.reading import Matched, Reading, convert, label_tallies, match_tables
+from jmh_polars.data.request import Converter, Request, Vocabulary
 from jmh_polars.data.rows import Rows, sort_order
 from jmh_polars.data.tables import TableLike
 from jmh_polars.data.ties import Ties
 from jmh_polars.data.visits import check_visits, stand_in
 
+Tables = tuple[TableLike | None, TableLike | None]  # visits and subjects
+_COVARIATES = ("biomarker", "hazard", "association")
+
 
 @dataclass(frozen=True)
 class Assembled:
-    cohort: Cohort  # y, the designs and the strata are still to be filled in
+    cohorts: Parts[Cohort]  # y, the designs and the strata are still to be filled in
     vocabulary: Vocabulary
     notes: Notes
+
+
+class _Checked(NamedTuple):
+    reading: Reading
+    periods: Rows
+    visits: Rows = Rows(np.empty(0, np.int64), {})
 
 
 class _Ordered:
@@ -40,26 +52,78 @@ class _Ordered:
             return np.full(len(self.counts), np.nan)
         return np.where(self.counts > 0, self.rows.columns[key][self.first + self.counts - 1], np.nan)
 
-    def covariate(self, key: Key, known_to_vary: bool, stand_ins: Floats | None = None) -> Covariate:
-        if known_to_vary or self.rows.changes(key).any():
+    def covariate(self, key: Key, varies: bool, stand_ins: Floats | None = None) -> Covariate:
+        if varies:
             return Covariate(self.layout, self.each(key), stand_ins)
         values = self.one(key)
         return Covariate("subject", values if stand_ins is None else np.where(self.counts > 0, values, stand_ins))
 
 
-def assemble(request: Request, visits: TableLike | None, subjects: TableLike | None) -> Assembled:
-    reading = read_tables(request, visits, subjects)
-    period_rows, ties = check_follow_up(request, reading)
-    visit_rows = check_visits(request, reading, period_rows, ties) if request.predictors else Rows(np.empty(0, int), {})
+def assemble(request: Request, tables: Parts[Tables]) -> Assembled:
+    """Parts that are left without subjects are dropped."""
+    converter, parts = _read(request, tables)
+    ties = None
+    if request.spec.hazard is not None and request.outcome:
+        ties = Ties.among(*parts.ask(_distinct_times, request), tolerance=request.tie_tolerance)
+    parts = parts.then(_check, request, ties)
+    varying = frozenset[Key]().union(*parts.ask(_varying, request))
+    notes = parts.ask(_notes, request, converter.causes)
+    cohorts = parts.then(_arrange, request, ties, varying)
+    if any(occupied := [part.subjects > 0 for part in notes]):
+        cohorts = cohorts.where(occupied)
+    vocabulary = Vocabulary(converter.dictionaries, converter.causes, varying)
+    return Assembled(cohorts, vocabulary, replace(_add_notes(request, notes), merged_times=ties.merged if ties else 0))
+
+
+def _read(request: Request, tables: Parts[Tables]) -> tuple[Converter, Parts[_Checked]]:
+    matched: Parts[Matched] = tables.then(match_tables, request)
+    found = matched.ask(label_tallies, not isinstance(matched, Whole)) if request.frozen is None else [{}]
+    converter = Converter.learn(request, {key: Tally.pooled([part[key] for part in found]) for key in found[0]})
+    readings = matched.then(convert, converter)
+    return converter, readings.then(_gather, request, any(readings.ask(is_start_stop, request)))
+
+
+def _gather(reading: Reading, request: Request, start_stop: bool) -> _Checked:
+    reading = reading.reopened()
+    return _Checked(reading, gather_follow_up(request, reading, start_stop))
+
+
+def _distinct_times(part: _Checked, request: Request) -> Floats:
+    keys = (request.key("entry"), request.key("exit"))
+    return np.unique(np.concatenate([values for key, values in part.periods.columns.items() if key in keys]))
+
+
+def _check(part: _Checked, request: Request, ties: Ties | None) -> _Checked:
+    reading = part.reading.reopened()
+    periods = check_follow_up(request, reading.inspector, part.periods, ties)
+    return _Checked(
+        reading, periods, check_visits(request, reading, periods, ties) if request.predictors else part.visits
+    )
+
+
+def _varying(part: _Checked, request: Request) -> set[Key]:
+    """The covariates that change within some subject, here or at the fit."""
+    at_fit = request.frozen.varying if request.frozen else frozenset()
+    varying = set()
+    for key in (key for key in request.keys if key.role in _COVARIATES):
+        periodic = key in part.periods.columns
+        known = key in at_fit and (not periodic or request.spec.hazard is not None)
+        if known or (part.periods if periodic else part.visits).changes(key).any():
+            varying.add(key)
+    return varying
+
+
+def _arrange(part: _Checked, request: Request, ties: Ties | None, varying: frozenset[Key]) -> Cohort:
+    reading, period_rows, visit_rows = part
     n = reading.inspector.n
     order = _subject_order(request, period_rows, n)
     periods, exams = _Ordered(period_rows, order, n, "row"), _Ordered(visit_rows, order, n, "visit")
-    covariates = _covariates(request, reading, periods, exams, order)
+    covariates = _covariates(request, reading, periods, exams, order, varying)
     time = exams.each(request.key("time")) if request.predictors else np.empty(0)
     if ties is not None and _carries_covariates(request, covariates):
         time = ties.snap(time)  # whether a visit came just before an event now decides a covariate's value
     cluster = periods.one(request.key("cluster")).astype(np.int64) if request.cluster else None
-    cohort = Cohort(
+    return Cohort(
         reading.inspector.ids.gather(order).alias(request.spec.id),
         exams.offsets,
         time,
@@ -70,13 +134,10 @@ def assemble(request: Request, visits: TableLike | None, subjects: TableLike | N
         v=NO_DESIGN,
         follow_up=_follow_up(request, periods) if request.spec.hazard else None,
         weights=periods.one(request.key("weight")) if request.weights else None,
-        cluster=None if cluster is None else reading.converter.clusters.gather(cluster).alias(request.cluster or ""),
+        cluster=None if cluster is None else reading.clusters.gather(cluster).alias(request.cluster or ""),
         until=None if reading.until is None else reading.until[order],
         covariates=covariates,
     )
-    varying = frozenset(key for key, covariate in covariates.items() if covariate.layout != "subject")
-    vocabulary = Vocabulary(reading.converter.dictionaries, reading.converter.causes, varying)
-    return Assembled(cohort, vocabulary, _notes(cohort, reading, ties))
 
 
 def _subject_order(request: Request, rows: Rows, n: int) -> Ints:
@@ -89,16 +150,15 @@ def _subject_order(request: Request, rows: Rows, n: int) -> Ints:
 
 
 def _covariates(
-    request: Request, reading: Reading, periods: _Ordered, exams: _Ordered, order: Ints
+    request: Request, reading: Reading, periods: _Ordered, exams: _Ordered, order: Ints, varying: frozenset[Key]
 ) -> dict[Key, Covariate]:
-    varying = request.frozen.varying if request.frozen else frozenset()
     unvisited = not exams.counts.all()
     covariates = {}
     for key in request.keys:
-        if key.role not in ("biomarker", "hazard", "association"):
+        if key.role not in _COVARIATES:
             continue
         if key in periods.rows.columns:
-            covariates[key] = periods.covariate(key, key in varying and request.spec.hazard is not None)
+            covariates[key] = periods.covariate(key, key in varying)
         else:
             needed = unvisited and key != Key("biomarker", request.spec.measured)
             stand_ins = stand_in(request, reading, key)[order] if needed else None
@@ -118,19 +178,41 @@ def _follow_up(request: Request, periods: _Ordered) -> FollowUp:
     return FollowUp(periods.offsets, start, stop, np.zeros(len(stop), dtype=np.int64), NO_DESIGN, cause)
 
 
-def _notes(cohort: Cohort, reading: Reading, ties: Ties | None) -> Notes:
-    inspector, causes = reading.inspector, reading.converter.causes
-    events = np.bincount(cohort.follow_up.cause, minlength=len(causes) + 1)[1:].tolist() if cohort.follow_up else []
+def _notes(part: _Checked, request: Request, causes: tuple[str, ...]) -> Notes:
+    inspector, periods = part.reading.inspector, part.periods
+    events, last_exit = [], None
+    if request.spec.hazard is not None:
+        codes = periods.columns[request.key("cause")].astype(np.int64)  # only a subject's last row has an event
+        events = np.bincount(codes, minlength=len(causes) + 1)[1:].tolist()
+        if request.outcome and len(periods):
+            last_exit = float(periods.columns[request.key("exit")].max())
     return Notes(
-        subjects=len(cohort),
-        visits=len(cohort.time),
-        subjects_without_visits=int((np.diff(cohort.offsets) == 0).sum()),
+        subjects=len(periods.starts),
+        visits=len(part.visits),
+        subjects_without_visits=len(periods.starts) - len(part.visits.starts),
         events=dict(zip(causes, events, strict=True)),
-        merged_times=ties.merged if ties else 0,
         incomplete_subjects=inspector.incomplete["subject"],
         incomplete_visits=inspector.incomplete["visit"],
         missing_in_subjects=dict(inspector.missing["subject"]),
         missing_in_visits=dict(inspector.missing["visit"]),
         orphaned_visits=inspector.orphaned_visits,
         dropped=dict(inspector.dropped),
+        last_exit=last_exit,
+    )
+
+
+def _add_notes(request: Request, parts: list[Notes]) -> Notes:
+    columns = [request.spec.id, *(key.name for key in request.keys)]
+    return Notes(
+        subjects=sum(part.subjects for part in parts),
+        visits=sum(part.visits for part in parts),
+        subjects_without_visits=sum(part.subjects_without_visits for part in parts),
+        events=add_counts((part.events for part in parts), parts[0].events),
+        incomplete_subjects=sum(part.incomplete_subjects for part in parts),
+        incomplete_visits=sum(part.incomplete_visits for part in parts),
+        missing_in_subjects=add_counts((part.missing_in_subjects for part in parts), columns),
+        missing_in_visits=add_counts((part.missing_in_visits for part in parts), columns),
+        orphaned_visits=sum(part.orphaned_visits for part in parts),
+        dropped=add_counts((part.dropped for part in parts), DROP_RULES),
+        last_exit=max((part.last_exit for part in parts if part.last_exit is not None), default=None),
     )

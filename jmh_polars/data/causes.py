@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats
-from jmh_polars.data.columns import as_text, codes, is_blank, is_text
+from jmh_polars.data.columns import Tally, as_text, codes, is_blank, is_text
 from jmh_polars.data.notes import counted
 from jmh_polars.errors import DataError
 
@@ -18,8 +18,9 @@ def cause_label(value: object) -> str:
     return str(value)
 
 
-def find_causes(series: pl.Series, name: str, censored: str | int | None) -> tuple[str, ...]:
+def find_causes(tally: Tally, name: str, censored: str | int | None) -> tuple[str, ...]:
     """The causes' labels: those that an Enum declares, in its order, or else those that occur, sorted."""
+    series = tally.values
     if isinstance(series.dtype, pl.Enum):
         labels = series.dtype.categories.to_list()
     else:
@@ -45,9 +46,9 @@ def find_causes(series: pl.Series, name: str, censored: str | int | None) -> tup
         if label.strip().casefold() == _censoring(censored).strip().casefold():
             raise DataError(f"Column {name!r} holds {label!r} beside censored={censored!r}. Spell them alike.")
     if numbered and (negative := [label for label in causes if label.startswith("-")]):
-        count = _as_labels(series, name).is_in(negative).sum()
+        count = tally.rows(_as_labels(series, name).is_in(negative))
         raise DataError(
-            f"Column {name!r} is negative ({', '.join(negative[:5])}) in {counted(int(count), 'row')}. "
+            f"Column {name!r} is negative ({', '.join(negative[:5])}) in {counted(count, 'row')}. "
             "Causes are 1, 2, ... and 0 is censored. Recode these rows, or make them null if the cause is unknown."
         )
     return tuple(sorted(causes, key=int) if numbered and series.dtype != pl.Enum else causes)

@@ -1,7 +1,7 @@
 """A checked cohort: contiguous arrays on the user's scale, with subjects sorted by exit time."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -110,6 +110,48 @@ class Cohort:
                 for key, c in self.covariates.items()
             },
         )
+
+
+def concatenate(cohorts: Sequence[Cohort]) -> Cohort:
+    """The subjects of cohorts under one encoding, one cohort after another."""
+    first = cohorts[0]
+
+    def stacked(parts: Sequence[Any]) -> Any:
+        if parts[0] is None:
+            return None
+        return pl.concat(parts) if isinstance(parts[0], pl.Series) else np.concatenate(parts)
+
+    def offsets(parts: Sequence[Ints]) -> Ints:
+        return np.concatenate([[0], np.cumsum(stacked([np.diff(part) for part in parts]))])
+
+    def design(parts: Sequence[Design]) -> Design:
+        return replace(parts[0], columns=tuple(map(stacked, zip(*(part.columns for part in parts), strict=True))))
+
+    def covariate(parts: Sequence[Covariate]) -> Covariate:
+        pairs = zip(parts, cohorts, strict=True)
+        fallbacks = [np.full(len(cohort), np.nan) if c.fallback is None else c.fallback for c, cohort in pairs]
+        values = stacked([part.values for part in parts])
+        return Covariate(parts[0].layout, values, stacked(fallbacks) if parts[0].layout == "visit" else None)
+
+    def joined(parts: Sequence[Any]) -> Any:
+        return (
+            None
+            if parts[0] is None
+            else type(parts[0])(
+                **{
+                    f.name: ways.get(f.name, stacked)([getattr(part, f.name) for part in parts])
+                    for f in fields(parts[0])
+                }
+            )
+        )
+
+    ways: dict[str, Callable[[Any], Any]] = {
+        **dict.fromkeys("xzwvu", design),
+        "offsets": offsets,
+        "follow_up": joined,
+        "covariates": lambda parts: {key: covariate([part[key] for part in parts]) for key in first.covariates},
+    }
+    return joined(cohorts)
 
 
 def ranges(first: Ints, counts: Ints) -> tuple[Ints, Ints]:

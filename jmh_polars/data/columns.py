@@ -1,5 +1,7 @@
 """One table column as floats, with NaN for missing. Labels become their index in a dictionary."""
 
+from typing import NamedTuple
+
 import numpy as np
 import polars as pl
 
@@ -11,6 +13,31 @@ from jmh_polars.formula.coder import BOOLEAN
 _MOST_NUMBERED_LEVELS = 20  # text such as "1", "2", "3" is taken for labels up to this many
 
 
+class Tally(NamedTuple):
+    """A column's values, each with the number of rows that hold it. Without counts, it is the column itself."""
+
+    values: pl.Series
+    counts: pl.Series | None = None
+
+    @classmethod
+    def of(cls, series: pl.Series) -> "Tally":
+        if series.dtype.is_nested() or series.dtype == pl.Object:  # refused for its dtype, unless it is blank
+            return cls(series.drop_nulls().head(1))
+        values, counts = series.alias("").value_counts()
+        return cls(values, counts.cast(pl.Int64))
+
+    @classmethod
+    def pooled(cls, tallies: list["Tally"]) -> "Tally":
+        if len(tallies) == 1:
+            return tallies[0]
+        counts = [tally.counts for tally in tallies if tally.counts is not None]
+        return cls(pl.concat([tally.values for tally in tallies]), pl.concat(counts) if counts else None)
+
+    def rows(self, which: pl.Series) -> int:
+        """How many rows hold the values flagged."""
+        return int((which if self.counts is None else self.counts.filter(which)).sum())
+
+
 def is_text(series: pl.Series) -> bool:
     return series.dtype in (pl.String, pl.Categorical, pl.Enum)
 
@@ -20,14 +47,14 @@ def is_blank(series: pl.Series) -> bool:
     return series.null_count() == len(series)
 
 
-def numbers(series: pl.Series, name: str) -> Floats:
+def numbers(series: pl.Series, name: str, counts: pl.Series | None = None) -> Floats:
     """A column that must hold numbers. Float64 in one chunk is not copied."""
     if is_blank(series):
         return np.full(len(series), np.nan)
     if series.dtype.is_numeric() or series.dtype == pl.Boolean:
         return series.cast(pl.Float64).to_numpy()
     if is_text(series):
-        raise _text_for_numbers(series, name, "")
+        raise _text_for_numbers(Tally(series, counts), name, "")
     advice = "Convert it to numbers or labels."
     if series.dtype.is_temporal():
         since = f"pl.col({name!r})" if series.dtype == pl.Duration else f"(pl.col({name!r}) - pl.col('origin'))"
@@ -35,11 +62,12 @@ def numbers(series: pl.Series, name: str) -> Floats:
     raise DataError(f"Column {name!r} has dtype {series.dtype}, but must hold numbers. {advice}")
 
 
-def find_dictionary(series: pl.Series, name: str, declared: bool) -> tuple[str, ...] | None:
+def find_dictionary(tally: Tally, name: str, declared: bool) -> tuple[str, ...] | None:
     """The labels that occur, in an Enum's order or else sorted; None for a column of numbers.
 
     Text that looks like numbers is refused unless the formula has `declared` it a factor.
     """
+    series = tally.values
     if series.dtype == pl.Boolean:
         return BOOLEAN
     if not is_text(series):
@@ -48,8 +76,8 @@ def find_dictionary(series: pl.Series, name: str, declared: bool) -> tuple[str, 
     if series.dtype == pl.Enum:
         return tuple(labels.sort().to_list())
     labels = labels.cast(pl.String).sort()
-    if not declared and _looks_numeric(series, labels):
-        raise _text_for_numbers(series, name, f" If these are categories, write factor({name}).")
+    if not declared and _looks_numeric(tally, labels):
+        raise _text_for_numbers(tally, name, f" If these are categories, write factor({name}).")
     return tuple(label for label in labels.to_list() if label.strip())
 
 
@@ -83,21 +111,24 @@ def _is_number(text: pl.Series) -> pl.Series:
     return text.str.contains(r"^\s*[-+]?[.,]?[0-9][0-9.,]*([eE][-+]?[0-9]+)?\s*$")
 
 
-def _looks_numeric(series: pl.Series, labels: pl.Series) -> bool:
+def _looks_numeric(tally: Tally, labels: pl.Series) -> bool:
     numeric = labels.filter(_is_number(labels))
     if len(numeric) == 0:
         return False
     if len(numeric) == len(labels):
         return len(labels) > _MOST_NUMBERED_LEVELS or labels.cast(pl.Int64, strict=False).has_nulls()
-    return 2 * len(numeric) > len(labels) or 2 * _is_number(series.cast(pl.String)).sum() > series.count()
+    if 2 * len(numeric) > len(labels):
+        return True
+    return 2 * tally.rows(_is_number(tally.values.cast(pl.String))) > tally.rows(tally.values.is_not_null())
 
 
-def _text_for_numbers(series: pl.Series, name: str, alternative: str) -> DataError:
-    text = series.cast(pl.String).drop_nulls()
-    words = text.filter(~_is_number(text))
+def _text_for_numbers(tally: Tally, name: str, alternative: str) -> DataError:
+    text = tally.values.cast(pl.String)
+    wordy = ~_is_number(text)
+    words, text, known = text.filter(wordy), text.drop_nulls(), tally.rows(text.is_not_null())
     if len(words):
         return DataError(
-            f"Column {name!r} is text, not numbers: {len(words):,} of its {len(text):,} values are words such as "
+            f"Column {name!r} is text, not numbers: {tally.rows(wordy):,} of its {known:,} values are words such as "
             f"{_listed(words)}. Correct them or read them as missing, then cast the column to Float64.{alternative}"
         )
     return DataError(

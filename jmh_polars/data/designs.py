@@ -8,6 +8,8 @@ from jmh_polars.arrays import Floats, Ints
 from jmh_polars.data.cohort import Cohort, Design, Key
 from jmh_polars.data.encoding import Encoding, coder_for
 from jmh_polars.data.inspector import offence
+from jmh_polars.data.parts import Parts
+from jmh_polars.data.pooled import pooled
 from jmh_polars.data.request import Request, Vocabulary
 from jmh_polars.data.sheet import Sheet, evaluate
 from jmh_polars.formula.coder import Coder
@@ -17,37 +19,55 @@ from jmh_polars.formula.sample import Sample
 from jmh_polars.formula.syntax import Node, Variable, columns_of
 
 
-def learn_encoding(request: Request, cohort: Cohort, vocabulary: Vocabulary) -> Encoding:
+def learn_encoding(request: Request, cohorts: Parts[Cohort], vocabulary: Vocabulary) -> Encoding:
     """Freeze levels, knots and centres: over the visits for the mean and variance, and over subjects for the hazard."""
-    spec, follow_up = request.spec, cohort.follow_up
+    spec = request.spec
     variables = spec.variables("xzwv")
     biomarker = coder_for("biomarker", vocabulary, {})
     biomarker.require_numbers(spec.outcome)
-    biomarker = biomarker.learn((spec.outcome, *variables), Sheet.of_visits(cohort, spec.time).sample)
-    hazard, strata, last = coder_for("hazard", vocabulary, {}), [], -np.inf
-    if follow_up is not None:
-        sheet = Sheet.of_follow_up(cohort, follow_up.offsets)
-
-        def sample(node: Node, coder: Coder) -> Sample:
-            return Sample(sheet.sample(node, coder).values)  # a subject counts once, however many rows it has
-
-        hazard = hazard.learn((*spec.variables("u"), *spec.strata), sample)
-        strata = _combinations(spec.strata, sheet, hazard)[0] if spec.strata else []
-        last = follow_up.stop.max()
-    span = (min(0.0, cohort.time.min()), max(last, cohort.time.max()))
+    sheets = cohorts.then(Sheet.of_visits, spec.time)
+    biomarker = biomarker.learn((spec.outcome, *variables), lambda *what: pooled(sheets.then(Sheet.sample, *what)))
+    hazard, strata = coder_for("hazard", vocabulary, {}), []
+    if spec.hazard is not None:
+        rows = cohorts.then(_follow_up_sheet)
+        hazard = hazard.learn((*spec.variables("u"), *spec.strata), lambda *what: pooled(rows.then(_once, *what)))
+        if spec.strata:
+            strata = sorted(set().union(*rows.ask(_strata_found, spec.strata, hazard)))
+    firsts, lasts = zip(*cohorts.ask(_span), strict=True)
+    span = (min(firsts), max(lasts))
     knots = find_time_knots(variables, biomarker, spec.time, span)
     states = {"biomarker": biomarker.states, "hazard": hazard.states}
     return Encoding(spec, vocabulary, states, tuple(strata), knots, request.covariates, request.tie_tolerance)
 
 
-def with_designs(encoding: Encoding, cohort: Cohort) -> Cohort:
+def _follow_up_sheet(cohort: Cohort) -> Sheet:
+    assert cohort.follow_up is not None
+    return Sheet.of_follow_up(cohort, cohort.follow_up.offsets)
+
+
+def _once(sheet: Sheet, node: Node, coder: Coder) -> Sample:
+    """A subject counts once, however many rows it has."""
+    return Sample(sheet.sample(node, coder).values)
+
+
+def _strata_found(sheet: Sheet, variables: tuple[Variable, ...], coder: Coder) -> list[tuple[float, ...]]:
+    return _combinations(variables, sheet, coder)[0]
+
+
+def _span(cohort: Cohort) -> tuple[float, float]:
+    """From time zero or an earlier visit, to the last visit or exit."""
+    last = -np.inf if cohort.follow_up is None else cohort.follow_up.stop.max()
+    return cohort.time.min(initial=0.0), cohort.time.max(initial=last)
+
+
+def with_designs(cohort: Cohort, encoding: Encoding) -> Cohort:
     """Fill in the response, the designs and the strata of a bare cohort. Subjects do not affect each other here."""
     spec, follow_up = encoding.spec, cohort.follow_up
     sheet = Sheet.of_visits(cohort, spec.time)
     y = sheet.rows(spec.outcome, encoding.coders["biomarker"])
     x, z, w, v = _designs(encoding, "xzwv", sheet, encoding.coders["biomarker"])
     if follow_up is not None:
-        sheet = Sheet.of_follow_up(cohort, follow_up.offsets)
+        sheet = _follow_up_sheet(cohort)
         follow_up = replace(follow_up, u=_designs(encoding, "u", sheet, encoding.coders["hazard"])[0])
         if spec.strata:
             follow_up = replace(follow_up, stratum=_strata(encoding, sheet))

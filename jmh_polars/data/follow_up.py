@@ -13,10 +13,18 @@ from jmh_polars.data.ties import Ties
 _START_STOP = "start-stop rows: Surv(entry, exit, cause), with a row of subjects for each period"
 
 
-def check_follow_up(request: Request, reading: Reading) -> tuple[Rows, Ties | None]:
-    """The arranged rows of the subjects that stay, and the ties among their times."""
+def is_start_stop(reading: Reading, request: Request) -> bool:
+    """Whether there is one long table, in start-stop form."""
+    entry = request.key("entry")
+    if reading.subjects is not None or entry not in reading.visits.columns:
+        return False
+    return bool(reading.visits.one_value(entry, reading.inspector.n)[1].any())
+
+
+def gather_follow_up(request: Request, reading: Reading, start_stop: bool) -> Rows:
+    """The arranged rows of the subjects that have no missing value."""
     inspector, entry = reading.inspector, request.key("entry")
-    rows = _gather(request, reading)
+    rows = _gather(request, reading, start_stop)
     rows = rows.arranged(entry if entry in rows.columns else None)
     rows = _without_duplicates(request, inspector, rows)
     if not request.outcome and entry in rows.columns and reading.until is not None:
@@ -24,24 +32,28 @@ def check_follow_up(request: Request, reading: Reading) -> tuple[Rows, Ties | No
             rows.continues & is_later(rows.columns[entry], reading.until[rows.owner], request.tie_tolerance)
         )
     rows = _without_incomplete(inspector, rows)
-    rows = _check_weights(request, inspector, rows)
+    return _check_weights(request, inspector, rows)
+
+
+def check_follow_up(request: Request, inspector: Inspector, rows: Rows, ties: Ties | None) -> Rows:
+    """The rows of the subjects that stay. There are `ties` where an outcome is read."""
     if request.spec.hazard is None:
-        return rows, None
-    if not request.outcome:
-        return _coalesced(request, _open_ended(request, inspector, rows)), None
-    rows, ties = _check_times(request, inspector, rows)
+        return rows
+    if ties is None:
+        return _coalesced(request, _open_ended(request, inspector, rows))
+    rows = _check_times(request, inspector, rows, ties)
     if rows.continues.any():
         _check_sequence(request, inspector, rows)
-    return _coalesced(request, rows), ties
+    return _coalesced(request, rows)
 
 
-def _gather(request: Request, reading: Reading) -> Rows:
+def _gather(request: Request, reading: Reading, start_stop: bool) -> Rows:
     """The rows of subjects, with what only visits has and repeats for each subject."""
     visits, n, entry = reading.visits, reading.inspector.n, request.key("entry")
     keys = [key for key in visits.columns if key.role not in ("time", "biomarker", "association")]
     rows = reading.subjects
     if rows is None:
-        if entry in keys and visits.one_value(entry, n)[1].any():  # one long table in start-stop form
+        if start_stop:
             periods = visits.only(keys).arranged(entry)
             return periods.without(periods.repeats(keys))
         rows = Rows(np.arange(n), {})
@@ -95,10 +107,9 @@ def _check_weights(request: Request, inspector: Inspector, rows: Rows) -> Rows:
     return rows.without(rows.columns[weight] == 0)
 
 
-def _check_times(request: Request, inspector: Inspector, rows: Rows) -> tuple[Rows, Ties]:
+def _check_times(request: Request, inspector: Inspector, rows: Rows, ties: Ties) -> Rows:
     entry, exit = request.key("entry"), request.key("exit")
     keys = [key for key in (entry, exit) if key in rows.columns]
-    ties = Ties.among(*(rows.columns[key] for key in keys), tolerance=request.tie_tolerance)
     rows = rows.with_columns({key: ties.merge(rows.columns[key]) for key in keys})
     for key in keys:
         negative = rows.columns[key] < -ties.gap
@@ -113,7 +124,7 @@ def _check_times(request: Request, inspector: Inspector, rows: Rows) -> tuple[Ro
         # To drop only a row that holds an event would turn the event into censoring.
         eventful = rows.subjects(empty & (rows.columns[request.key("cause")] > 0), inspector.n)
         rows = rows.without(empty | eventful[rows.owner])
-    return rows, ties
+    return rows
 
 
 def _without_subjects(rows: Rows, offending: Bools, n: int) -> Rows:

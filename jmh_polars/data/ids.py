@@ -55,9 +55,14 @@ def is_missing(ids: pl.Series) -> pl.Series:
     return _comparable(ids).is_null()
 
 
+def first_ids(ids: pl.Series) -> pl.Series:
+    """As many of the distinct ids as `some_ids` reads."""
+    return distinct_ids(ids.alias("")).head(_SHOWN + 1)
+
+
 def some_ids(ids: pl.Series) -> str:
     """A few of the ids, for a message."""
-    distinct = distinct_ids(ids.alias(""))
+    distinct = first_ids(ids)
     shown = ", ".join(repr(value) for value in _comparable(distinct.head(_SHOWN)))
     return f"id {shown}" if len(distinct) == 1 else f"ids {shown}{', ...' if len(distinct) > _SHOWN else ''}"
 

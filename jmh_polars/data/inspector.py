@@ -1,14 +1,16 @@
 """Applies the input rules: refuses offenders by name or drops them as asked, and keeps the counts."""
 
+import copy
 from collections import Counter
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Bools, Floats, Ints
 from jmh_polars.data.cohort import Key
-from jmh_polars.data.ids import some_ids
+from jmh_polars.data.ids import first_ids, some_ids
 from jmh_polars.data.notes import DROP_RULES, counted
 from jmh_polars.data.rows import Rows
 from jmh_polars.errors import DataError, ModelError
@@ -22,9 +24,28 @@ def drop_rules(drop: str | Iterable[str]) -> frozenset[str]:
     return frozenset(rules)
 
 
+class Offence(NamedTuple):
+    """The common form of a broken rule. Those that parts of a cohort find add up."""
+
+    problem: str
+    unit: str
+    total: int
+    ids: pl.Series  # of the first few offenders
+    remedy: str
+
+    def error(self) -> DataError:
+        error = DataError(f"{self.problem}: {counted(self.total, self.unit)} ({some_ids(self.ids)}). {self.remedy}")
+        vars(error)["offence"] = self
+        return error
+
+    @staticmethod
+    def behind(error: Exception) -> "Offence | None":
+        return vars(error).get("offence")
+
+
 def offence(problem: str, unit: str, ids: pl.Series, remedy: str) -> DataError:
-    """The common form of a broken rule. `ids` has one entry for each offending `unit`."""
-    return DataError(f"{problem}: {counted(len(ids), unit)} ({some_ids(ids)}). {remedy}")
+    """`ids` has one entry for each offending `unit`."""
+    return Offence(problem, unit, len(ids), first_ids(ids), remedy).error()
 
 
 class Inspector:
@@ -35,6 +56,12 @@ class Inspector:
         self.missing: dict[str, Counter[str]] = {"subject": Counter(), "visit": Counter()}
         self.incomplete: Counter[str] = Counter()
         self.orphaned_visits = 0
+
+    def copy(self) -> "Inspector":
+        other = copy.copy(self)
+        other.dropped, other.incomplete = self.dropped.copy(), self.incomplete.copy()
+        other.missing = {unit: counts.copy() for unit, counts in self.missing.items()}
+        return other
 
     def refuse(self, owners: Ints, problem: str, unit: str, remedy: str, rule: str | None = None) -> None:
         """Raise if there is any offender, unless `rule` is to be dropped: then the caller leaves them out."""

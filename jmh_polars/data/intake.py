@@ -3,13 +3,16 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from jmh_polars.data.assemble import assemble
+import numpy as np
+
+from jmh_polars.data.assemble import Tables, assemble
 from jmh_polars.data.cohort import Cohort
 from jmh_polars.data.designs import learn_encoding, with_designs
 from jmh_polars.data.encoding import Encoding
 from jmh_polars.data.inspector import drop_rules
 from jmh_polars.data.notes import Notes
-from jmh_polars.data.rank import Moments, check_rank, design_moments
+from jmh_polars.data.parts import Parts, Whole
+from jmh_polars.data.rank import Moments, check_rank, pooled_moments
 from jmh_polars.data.request import Request, Until, Vocabulary
 from jmh_polars.data.tables import TableLike
 from jmh_polars.data.ties import TIE_TOLERANCE
@@ -41,17 +44,35 @@ def prepare(
     of refused. Rows lost to missing values are warned of once, unless `quiet`.
     """
     request = Request(spec, tuple(covariates), weights, cluster, drop_rules(drop), tie_tolerance)
-    bare = assemble(request, visits, subjects)
-    check_counts(spec, bare.notes)
-    encoding = learn_encoding(request, bare.cohort, bare.vocabulary)
-    cohort = with_designs(encoding, bare.cohort)
-    if cohort.y.min() == cohort.y.max():
+    encoding, cohorts, notes = prepare_parts(request, Whole((visits, subjects)), quiet)
+    return Prepared(encoding, _only(cohorts), notes)
+
+
+def prepare_parts(
+    request: Request, tables: Parts[Tables], quiet: bool = False
+) -> tuple[Encoding, Parts[Cohort], Notes]:
+    """`prepare` for tables in parts. The encoding, the notes and every error are those of the whole."""
+    bare = assemble(request, tables)
+    check_counts(request.spec, bare.notes)
+    encoding = learn_encoding(request, bare.cohorts, bare.vocabulary)
+    cohorts = bare.cohorts.then(with_designs, encoding)
+    lows, highs = zip(*cohorts.ask(_range_of_response), strict=True)
+    if min(lows) == max(highs):
         raise DataError(
-            f"The biomarker {spec.response!r} is constant at {cohort.y[0]:g}, so there is nothing to model."
+            f"The biomarker {request.spec.response!r} is constant at {min(lows):g}, so there is nothing to model."
         )
-    check_designs(spec, design_moments(cohort))
+    check_designs(request.spec, pooled_moments(cohorts, len(encoding.stratum_values)))
     _warn_of_losses(bare.notes, quiet)
-    return Prepared(encoding, cohort, bare.notes)
+    return encoding, cohorts, bare.notes
+
+
+def _range_of_response(cohort: Cohort) -> tuple[float, float]:
+    return cohort.y.min(initial=np.inf), cohort.y.max(initial=-np.inf)
+
+
+def _only(cohorts: Parts[Cohort]) -> Cohort:
+    assert isinstance(cohorts, Whole)
+    return cohorts.value
 
 
 def encode(
@@ -85,8 +106,8 @@ def encode(
         outcome,
         until=until,
     )
-    bare = assemble(request, visits, subjects)
-    cohort = with_designs(encoding, bare.cohort)
+    bare = assemble(request, Whole((visits, subjects)))
+    cohort = with_designs(_only(bare.cohorts), encoding)
     _warn_of_losses(bare.notes, quiet)
     return cohort
 
@@ -112,9 +133,9 @@ def outcomes(
         )
     frozen = None if causes is None else Vocabulary(causes=causes)
     request = Request(spec, (), weights, cluster, drop_rules(drop), frozen=frozen, predictors=False)
-    bare = assemble(request, table, None)
+    bare = assemble(request, Whole((table, None)))
     _warn_of_losses(bare.notes, quiet)
-    return bare.cohort, bare.vocabulary.causes
+    return _only(bare.cohorts), bare.vocabulary.causes
 
 
 def check_counts(spec: Spec, notes: Notes) -> None:

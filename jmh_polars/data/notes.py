@@ -1,5 +1,6 @@
 """What was read and what was left out, as counts. No id is kept, so notes may leave with a saved fit."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -27,6 +28,7 @@ class Notes:
     missing_in_visits: dict[str, int] = field(default_factory=dict)
     orphaned_visits: int = 0  # left out with their subject
     dropped: dict[str, int] = field(default_factory=dict)  # by rule
+    last_exit: float | None = None  # the end of the longest follow-up
 
     def missing(self) -> list[str]:
         """Sentences on the rows lost to missing values."""
@@ -57,3 +59,9 @@ class Notes:
 
 def counted(count: int, unit: str) -> str:
     return f"{count:,} {unit}{'' if count == 1 else 's'}"
+
+
+def add_counts(parts: Iterable[Mapping[str, int]], order: Iterable[str]) -> dict[str, int]:
+    """The sums by name, in an order that does not depend on the parts."""
+    parts = list(parts)
+    return {name: sum(part.get(name, 0) for part in parts) for name in order if any(name in part for part in parts)}

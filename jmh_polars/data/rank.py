@@ -1,11 +1,12 @@
 """Constant and collinear columns, found from moments that can be pooled over parts of a cohort."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.data.cohort import Cohort, Design, FollowUp
+from jmh_polars.data.parts import Parts
 from jmh_polars.errors import DataError
 
 _CONSTANT = 1e-9  # a standard deviation this small beside the column's size is rounding
@@ -38,7 +39,21 @@ class Moments:
         return Moments(self.names, count, self.mean + share * shift, scatter)
 
 
-def design_moments(cohort: Cohort) -> dict[str, Moments]:
+def pooled_moments(cohorts: Parts[Cohort], n_strata: int) -> dict[str, Moments]:
+    """The moments of each design over the whole cohort, by letter."""
+    means = None
+    with np.errstate(over="ignore", invalid="ignore"):  # check_rank names a column that overflows
+        if n_strata > 1:
+            sums = np.sum(cohorts.ask(_stratum_sums, n_strata), axis=0)
+            means = sums[1:] / sums[0]
+        first, *rest = cohorts.ask(design_moments, means)
+        moments = {letter: sum((part[letter] for part in rest), first[letter]) for letter in first}
+    if means is not None:  # these lie about common means already
+        moments["u"] = replace(moments["u"], scatter=sum((part["u"].scatter for part in rest), first["u"].scatter))
+    return moments
+
+
+def design_moments(cohort: Cohort, stratum_means: Floats | None = None) -> dict[str, Moments]:
     """The moments of each design, by letter. A column that stands in several is visited once."""
     designs = {"x": cohort.x, "z": cohort.z, "w": cohort.w, "v": cohort.v}
     columns = {
@@ -49,7 +64,7 @@ def design_moments(cohort: Cohort) -> dict[str, Moments]:
         together = _moments(union, cohort.offsets)
         moments = {letter: together.select(design.names) for letter, design in designs.items()}
         if cohort.follow_up is not None:
-            moments["u"] = _hazard_moments(cohort.follow_up)
+            moments["u"] = _hazard_moments(cohort.follow_up, stratum_means)
     return moments
 
 
@@ -82,13 +97,24 @@ def _products(columns: list[Floats], mean: Floats, roots: Floats | None) -> Floa
     return total
 
 
-def _hazard_moments(follow_up: FollowUp) -> Moments:
+def _hazard_columns(follow_up: FollowUp) -> list[Floats]:
+    counts, u = np.diff(follow_up.offsets), follow_up.u
+    return [np.repeat(c, counts) if one else c for c, one in zip(u.columns, u.per_subject, strict=True)]
+
+
+def _stratum_sums(cohort: Cohort, n_strata: int) -> Floats:
+    """(1 + columns, strata): the number of rows, then the sums of the hazard's columns."""
+    rows = cohort.follow_up
+    assert rows is not None
+    return np.array([np.bincount(rows.stratum, column, n_strata) for column in (None, *_hazard_columns(rows))], float)
+
+
+def _hazard_moments(follow_up: FollowUp, stratum_means: Floats | None) -> Moments:
     u, stratum = follow_up.u, follow_up.stratum
-    if not stratum.any():
+    if stratum_means is None:
         return _moments(u, follow_up.offsets)
-    counts, sizes = np.diff(follow_up.offsets), np.maximum(np.bincount(stratum), 1)
-    columns = [np.repeat(c, counts) if one else c for c, one in zip(u.columns, u.per_subject, strict=True)]
-    within = [column - (np.bincount(stratum, column) / sizes)[stratum] for column in columns]
+    columns = _hazard_columns(follow_up)
+    within = [column - means[stratum] for column, means in zip(columns, stratum_means, strict=True)]
     # The mean serves only as the column's size here, so it must not cancel between strata.
     size = np.array([np.abs(column).mean() for column in columns])
     return Moments(u.names, len(stratum), size, _products(within, np.zeros(len(within)), None))

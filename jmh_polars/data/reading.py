@@ -1,6 +1,6 @@
 """The two tables as rows of floats that know their subject."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -8,7 +8,7 @@ import polars as pl
 
 from jmh_polars.arrays import Bools, Floats, Ints
 from jmh_polars.data.cohort import Key
-from jmh_polars.data.columns import as_text, numbers
+from jmh_polars.data.columns import Tally, as_text, numbers
 from jmh_polars.data.ids import ABSENT, distinct_ids, is_missing, locate, some_ids
 from jmh_polars.data.inspector import Inspector
 from jmh_polars.data.request import USES, Converter, Request
@@ -20,25 +20,42 @@ Columns = dict[str, pl.Series]
 
 
 @dataclass(frozen=True)
+class Matched:
+    """The columns as they came, on the rows that belong to a subject."""
+
+    visit_owner: Ints
+    visits: dict[Key, pl.Series]  # holds each key that was found there
+    subject_owner: Ints
+    subjects: dict[Key, pl.Series] | None
+    spares: dict[Key, pl.Series]
+    until: Floats | None
+    inspector: Inspector
+
+
+@dataclass(frozen=True)
 class Reading:
     visits: Rows  # holds each key that was found there
     subjects: Rows | None
     spares: Rows  # the rows of subjects again, for mean covariates that both tables have
     until: Floats | None  # one a subject
     inspector: Inspector
-    converter: Converter
+    clusters: pl.Series  # the labels that the cluster's column indexes
+
+    def reopened(self) -> "Reading":
+        """With an inspector of its own, for a step that adds to the counts."""
+        return replace(self, inspector=self.inspector.copy())
 
 
-def read_tables(request: Request, visits: TableLike | None, subjects: TableLike | None) -> Reading:
+def match_tables(tables: tuple[TableLike | None, TableLike | None], request: Request) -> Matched:
     id_name = request.spec.id
-    visit_table, subject_table = _open(request, visits, subjects)
-    in_visits, in_subjects = _homes(request, visit_table, subject_table)
+    visit_table, subject_table = open_tables(request, *tables)
+    in_visits, in_subjects = homes(request, visit_table, subject_table)
     spare = [key for key in in_visits if key.role == "biomarker" and subject_table and key.name in subject_table]
     visit_columns = _load(request, visit_table, in_visits)
     subject_columns = _load(request, subject_table, in_subjects + spare)
 
     ids = distinct_ids((subject_columns if subject_table else visit_columns)[id_name])
-    inspector, converter = Inspector(ids, request.drop), Converter(request)
+    inspector = Inspector(ids, request.drop)
     visit_owner, subject_owner = locate(visit_columns[id_name], ids), locate(subject_columns[id_name], ids)
     inspector.count_missing("subject", {id_name: subject_owner == ABSENT}, len(subject_owner))
     subject_owner, subject_columns = _filter(subject_owner, subject_columns, subject_owner != ABSENT)
@@ -54,10 +71,36 @@ def read_tables(request: Request, visits: TableLike | None, subjects: TableLike 
         keep = _up_to(request, until, visit_owner, time, long)
         visit_owner, visit_columns = _filter(visit_owner, visit_columns, keep)
 
-    visit_rows = Rows(visit_owner, {key: converter(key, visit_columns[key.name]) for key in in_visits})
-    subject_rows = Rows(subject_owner, {key: converter(key, subject_columns[key.name]) for key in in_subjects})
-    spares = Rows(subject_owner, {key: _spare(converter, key, subject_columns[key.name]) for key in spare})
-    return Reading(visit_rows, subject_rows if subject_table else None, spares, until, inspector, converter)
+    visits = {key: visit_columns[key.name] for key in in_visits}
+    subjects, spares = ({key: subject_columns[key.name] for key in keys} for keys in (in_subjects, spare))
+    return Matched(visit_owner, visits, subject_owner, subjects if subject_table else None, spares, until, inspector)
+
+
+def label_tallies(matched: Matched, counted: bool) -> dict[Key, Tally]:
+    """The columns that a Converter learns from; `counted` where they must travel."""
+    return {
+        key: Tally.of(series) if counted else Tally(series)
+        for key, series in (matched.visits | (matched.subjects or {})).items()
+        if key.role == "cause" or (key.role != "cluster" and not series.dtype.is_numeric())
+    }
+
+
+def convert(matched: Matched, converter: Converter) -> Reading:
+    columns = matched.visits | (matched.subjects or {})
+    clusters = next((distinct_ids(series) for key, series in columns.items() if key.role == "cluster"), pl.Series())
+
+    def floats(key: Key) -> Floats:
+        if key.role != "cluster":
+            return converter(key, columns[key])
+        index = locate(columns[key], clusters)
+        return np.where(index == ABSENT, np.nan, index)
+
+    visits = Rows(matched.visit_owner, {key: floats(key) for key in matched.visits})
+    subjects = Rows(matched.subject_owner, {key: floats(key) for key in matched.subjects or {}})
+    spares = Rows(matched.subject_owner, {key: _spare(converter, key, s) for key, s in matched.spares.items()})
+    return Reading(
+        visits, None if matched.subjects is None else subjects, spares, matched.until, matched.inspector, clusters
+    )
 
 
 def is_later(time: Floats, until: Floats, tolerance: float) -> Bools:
@@ -65,7 +108,9 @@ def is_later(time: Floats, until: Floats, tolerance: float) -> Bools:
     return time > until + tolerance * np.abs(np.where(np.isfinite(until), until, 0))
 
 
-def _open(request: Request, visits: TableLike | None, subjects: TableLike | None) -> tuple[Table | None, Table | None]:
+def open_tables(
+    request: Request, visits: TableLike | None, subjects: TableLike | None
+) -> tuple[Table | None, Table | None]:
     names = [request.spec.id, *(key.name for key in request.keys), *_until_column(request)]
     subject_table = None if subjects is None else Table(subjects, "subjects", names)
     if visits is None and request.frozen and subject_table:
@@ -76,7 +121,7 @@ def _open(request: Request, visits: TableLike | None, subjects: TableLike | None
     return None if absent else visit_table, subject_table
 
 
-def _homes(request: Request, visits: Table | None, subjects: Table | None) -> tuple[list[Key], list[Key]]:
+def homes(request: Request, visits: Table | None, subjects: Table | None) -> tuple[list[Key], list[Key]]:
     """The keys to read from visits and from subjects. The mean and variance prefer visits; all else, subjects."""
     tables = [table for table in (visits, subjects) if table]
     in_visits: list[Key] = []
@@ -92,6 +137,8 @@ def _homes(request: Request, visits: Table | None, subjects: Table | None) -> tu
         (in_subjects if first_with(key.name, USES[key.role], candidates) is subjects else in_visits).append(key)
     if isinstance(request.until, str):
         first_with(request.until, "given as the landmark", tables[::-1])
+    for table in tables:
+        first_with(request.spec.id, "which identifies subjects (after the bar, or id=)", [table])
     return in_visits, in_subjects
 
 
@@ -103,7 +150,6 @@ def _load(request: Request, table: Table | None, keys: list[Key]) -> Columns:
     names = [request.spec.id, *(key.name for key in keys)]
     if table is None:
         return {name: pl.Series(dtype=pl.Int64) for name in names}
-    first_with(request.spec.id, "which identifies subjects (after the bar, or id=)", [table])
     return table.load(names + [name for name in _until_column(request) if name in table])
 
 

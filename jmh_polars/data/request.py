@@ -3,14 +3,12 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
-import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats
 from jmh_polars.data.causes import cause_codes, find_causes
 from jmh_polars.data.cohort import Key
-from jmh_polars.data.columns import codes, find_dictionary, numbers
-from jmh_polars.data.ids import ABSENT, distinct_ids, locate
+from jmh_polars.data.columns import Tally, codes, find_dictionary, numbers
 from jmh_polars.data.tables import TableLike
 from jmh_polars.data.ties import TIE_TOLERANCE
 from jmh_polars.errors import ModelError
@@ -98,30 +96,32 @@ class Request:
         return column in strata
 
 
+@dataclass(frozen=True)
 class Converter:
-    """Turns columns into floats, learning their labels unless these are frozen."""
+    """Turns columns into floats, under the labels of the whole cohort."""
 
-    def __init__(self, request: Request) -> None:
-        self.request = request
-        self.dictionaries = dict(request.frozen.dictionaries) if request.frozen else {}
-        self.causes = request.frozen.causes if request.frozen else ()
-        self.clusters = pl.Series()
+    censored: str | int | None
+    dictionaries: dict[Key, tuple[str, ...]]
+    causes: tuple[str, ...]
+
+    @classmethod
+    def learn(cls, request: Request, tallies: dict[Key, Tally]) -> "Converter":
+        """From the cause and the columns that are not numeric, unless the labels are frozen."""
+        spec, frozen = request.spec, request.frozen or Vocabulary()
+        dictionaries, causes = dict(frozen.dictionaries), frozen.causes
+        for key, tally in tallies.items():
+            labelled = key.role == "hazard" or (key.role == "biomarker" and Name(key.name) != spec.outcome)
+            if key.role == "cause":
+                causes = find_causes(tally, key.name, spec.censored)
+            elif labelled and (found := find_dictionary(tally, key.name, request.is_declared_label(key))) is not None:
+                dictionaries[key] = found
+            else:
+                numbers(tally.values, key.name, tally.counts)  # refuses what is not, with the whole cohort's counts
+        return cls(spec.censored, dictionaries, causes)
 
     def __call__(self, key: Key, series: pl.Series) -> Floats:
-        request = self.request
         if key.role == "cause":
-            if request.frozen is None:
-                self.causes = find_causes(series, key.name, request.spec.censored)
-            return cause_codes(series, key.name, request.spec.censored, self.causes)
-        if key.role == "cluster":
-            self.clusters = distinct_ids(series)
-            index = locate(series, self.clusters)
-            return np.where(index == ABSENT, np.nan, index)
-        may_be_labels = key.role == "hazard" or (key.role == "biomarker" and Name(key.name) != request.spec.outcome)
-        if request.frozen is None and may_be_labels and not series.dtype.is_numeric():
-            dictionary = find_dictionary(series, key.name, request.is_declared_label(key))
-            if dictionary is not None:
-                self.dictionaries[key] = dictionary
+            return cause_codes(series, key.name, self.censored, self.causes)
         return self.known(key, series)
 
     def known(self, key: Key, series: pl.Series) -> Floats:

@@ -1,6 +1,8 @@
 """The user's tables as Polars frames, from which only the columns in use are read."""
 
 import difflib
+import glob
+import os
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,13 +11,16 @@ import polars as pl
 
 from jmh_polars.errors import DataError
 
-TableLike = Any  # a Polars DataFrame or LazyFrame, a pandas DataFrame, or whatever offers an Arrow stream
+TableLike = Any  # a Polars or pandas frame, whatever offers an Arrow stream, or Parquet files
+_PARQUET = (".parquet", ".pq", "*")
 
 
 def to_polars(table: TableLike, title: str, columns: Collection[str] | None = None) -> pl.DataFrame | pl.LazyFrame:
     """Any table as a Polars frame. Of a pandas or Arrow table, only those of `columns` that it has are kept."""
     if isinstance(table, pl.DataFrame | pl.LazyFrame):
         return table
+    if isinstance(table, str | os.PathLike) and (os.fspath(table).lower().endswith(_PARQUET) or os.path.isdir(table)):
+        return _scan(os.fspath(table), title)
     if _is_pandas(table):
         return _from_pandas(table, title, columns)
     if hasattr(table, "__arrow_c_stream__") and not isinstance(table, pl.Series):
@@ -29,6 +34,16 @@ def to_polars(table: TableLike, title: str, columns: Collection[str] | None = No
         f"{title} must be a Polars, Arrow or pandas table, not {type(table).__name__}. "
         "Build one with pl.DataFrame(...), or read a file with pl.scan_parquet(...) or pl.read_csv(...)."
     )
+
+
+def _scan(path: str, title: str) -> pl.LazyFrame:
+    """A Parquet file, a folder of them or a pattern. The path is made absolute, since a worker has its own folder."""
+    if "://" in path:
+        return pl.scan_parquet(path)
+    path = os.path.abspath(os.path.expanduser(path))
+    if not os.path.exists(path) and not glob.glob(path, recursive=True):
+        raise DataError(f"There is no file {path}, which was given as {title}. Check the path.")
+    return pl.scan_parquet(path, glob=not os.path.exists(path))
 
 
 def _is_pandas(table: TableLike) -> bool:
@@ -57,7 +72,7 @@ def _from_pandas(table: Any, title: str, columns: Collection[str] | None) -> pl.
 
 
 @contextmanager
-def _reading(title: str) -> Iterator[None]:
+def reading(title: str) -> Iterator[None]:
     try:
         yield
     except (pl.exceptions.PolarsError, OSError) as problem:
@@ -72,7 +87,7 @@ class Table:
     def __init__(self, table: TableLike, title: str, columns: Collection[str] | None) -> None:
         self.title = title
         self.frame = to_polars(table, title, columns)
-        with _reading(title):
+        with reading(title):
             self.names = self.frame.collect_schema().names()
         listed = table.columns if _is_pandas(table) else getattr(table, "column_names", self.names)
         self.all_names = [str(name) for name in listed]  # with those that were not converted
@@ -86,7 +101,7 @@ class Table:
         if isinstance(self.frame, pl.DataFrame):
             return {name: self.frame.get_column(name).alias("") for name in names}
         query = self.frame.select(pl.nth(self.names.index(name)).alias(str(j)) for j, name in enumerate(names))
-        with _reading(self.title):
+        with reading(self.title):
             read = query.collect()
         return {name: column.alias("") for name, column in zip(names, read, strict=True)}
 

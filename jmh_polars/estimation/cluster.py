@@ -1,14 +1,21 @@
 """What every use of a Dask client shares: checking it, placing tasks, and leaving nothing on the workers."""
 
 import contextlib
+import io
 import pickle
+import threading
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable
 from typing import Any
 
-from jmh_polars.errors import ModelError
+from jmh_polars.errors import JMHWarning, ModelError, warn
 
+Cautions = list[tuple[str, type[JMHWarning]]]
+
+# A fit uses every core, and catching warnings is not safe between threads. So a worker runs one such task at a time.
+_ONE_AT_A_TIME = threading.Lock()
 _WAIT = 60  # seconds for a cluster's first worker
 
 
@@ -30,45 +37,82 @@ def workers_of(client: Any) -> list[str]:
     return sorted(client.nthreads())
 
 
-class Sealed:
-    """A value that only the worker which uses it opens.
+class Parcel:
+    """A value that travels as bytes and is opened once in each process that uses it.
 
-    Dask would look inside a bare one for keys, and its scheduler would unpickle it, for which it needs its classes.
+    Dask would search a bare value for its own keys. `refer` may give, for an object within the value, the token of
+    another parcel that holds it.
     """
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Any, refer: Callable[[Any], str | None] | None = None) -> None:
         import cloudpickle
 
+        class Pickler(cloudpickle.Pickler):
+            def persistent_id(self, part: Any) -> str | None:
+                return None if refer is None else refer(part)
+
+        file = io.BytesIO()
         try:
-            self.data: bytes = cloudpickle.dumps(value, protocol=pickle.HIGHEST_PROTOCOL)
-        except Exception as problem:
+            Pickler(file, pickle.HIGHEST_PROTOCOL).dump(value)
+        except (pickle.PicklingError, TypeError, AttributeError) as problem:
             raise ModelError(
                 f"The model or its tables cannot be sent to the workers: {problem}. Keep open files, locks and "
                 "connections out of plugins and lazy queries."
             ) from problem
+        self.token, self.data = uuid.uuid4().hex, file.getvalue()
 
-    def open(self) -> Any:
-        return pickle.loads(self.data)
+    def __getstate__(self) -> dict[str, Any]:
+        return {"token": self.token, "data": self.data}
+
+    def __sizeof__(self) -> int:
+        return len(self.data)
+
+    def open(self, *others: "Parcel") -> Any:
+        if "value" not in vars(self):
+            self.value = _Unpickler(self.data, others).load()
+        return self.value
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, data: bytes, others: tuple[Parcel, ...]) -> None:
+        super().__init__(io.BytesIO(data))
+        self._others = others
+
+    def persistent_load(self, token: str) -> Any:
+        return next(other for other in self._others if other.token == token).open(*self._others)
+
+
+def heeding(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Cautions]:
+    """On a worker: the result of a call, and the library's warnings for `repeat`."""
+    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JMHWarning)
+        result = function(*arguments)
+    return result, [(str(c.message), c.category) for c in caught if issubclass(c.category, JMHWarning)]
+
+
+def repeat(result: Any, cautions: Cautions) -> Any:
+    for message, category in cautions:
+        warn(message, category)
+    return result
 
 
 class Tasks:
     """Submits tasks whose inputs the scheduler keeps, so that it can run them again when a worker dies.
 
-    Leaving the block, by an error or Ctrl-C too, cancels them all and frees their results.
+    A result is freed when its future is dropped. Leaving the block, by an error or Ctrl-C too, frees the rest.
     """
 
     def __init__(self, client: Any) -> None:
         self.client, self.workers = client, workers_of(client)
-        self._held: dict[str, Any] = {}
+        self._held: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 
     def __enter__(self) -> "Tasks":
         return self
 
     def __exit__(self, *_: object) -> None:
-        held, self._held = list(self._held.values()), {}
         with contextlib.suppress(Exception):  # a cluster that has gone must not hide the error that says so
             if self.client.status == "running":
-                self.client.cancel(held)
+                self.client.cancel(list(self._held.values()))
 
     def submit(self, function: Callable[..., Any], *arguments: Any, near: int | None = None) -> Any:
         """Run on the worker numbered `near` while it lives, or else wherever the arguments are."""
@@ -78,30 +122,24 @@ class Tasks:
             place = {"workers": [self.workers[near % len(self.workers)]], "allow_other_workers": True}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # its advice, to scatter, would lose the data
-            self._held[key] = self.client.submit(function, *arguments, key=key, pure=False, **place)
-        return self._held[key]
+            future = self._held[key] = self.client.submit(function, *arguments, key=key, pure=False, **place)
+        return future
 
-    def result(self, future: Any) -> Any:
-        with _explained():
-            return future.result()
+    def deliver(self, parcel: Parcel) -> Any:
+        """Send a parcel once. Workers that need it fetch it from each other."""
+        return self.submit(_parcel, parcel)
 
     def results(self, futures: list[Any]) -> list[Any]:
-        with _explained():
+        from distributed import KilledWorker
+
+        try:
             return self.client.gather(futures)
+        except KilledWorker as problem:
+            raise ModelError(
+                "Workers died again and again on the same task, most likely for lack of memory. Add workers or give "
+                "each more memory; their logs tell more."
+            ) from problem
 
-    def release(self, futures: list[Any]) -> None:
-        for future in futures:
-            self._held.pop(future.key).release()
 
-
-@contextlib.contextmanager
-def _explained() -> Iterator[None]:
-    from distributed import KilledWorker
-
-    try:
-        yield
-    except KilledWorker as problem:
-        raise ModelError(
-            "Workers died again and again on the same task, most likely for lack of memory. Add workers or give each "
-            "more memory; their logs tell more."
-        ) from problem
+def _parcel(parcel: Parcel) -> Parcel:
+    return parcel

@@ -1,22 +1,17 @@
 """Run independent fits one after another, or on a Dask cluster."""
 
 import sys
-import threading
-import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from typing import Any, TypeVar
 
-from jmh_polars.errors import JMHWarning, warn
-from jmh_polars.estimation.cluster import Sealed, Tasks
+from jmh_polars.estimation.cluster import Parcel, Tasks, heeding, repeat
 from jmh_polars.estimation.progress import _PATIENCE
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-# A fit uses every core, and catching warnings is not safe between threads. So a worker runs one task at a time.
-_ONE_AT_A_TIME = threading.Lock()
 
 
 def map_tasks(
@@ -48,33 +43,11 @@ def _counted(results: Iterator[Result], total: int, label: str, show: bool | Non
 
 def _on_cluster(task: Callable[[Shared, Item], Result], shared: Shared, items: Sequence[Item], client: Any) -> Any:
     with Tasks(client) as tasks:
-        common = tasks.submit(_share, Sealed((task, shared)))
-        futures = [tasks.submit(_task, common, Sealed(item), near=j) for j, item in enumerate(items)]
-        for future in futures:
-            result, cautions = tasks.result(future).open()
-            tasks.release([future])
-            for message, category in cautions:
-                warn(message, category)
-            yield result
+        common = tasks.deliver(Parcel((task, shared)))
+        futures = deque(tasks.submit(_task, common, Parcel(item), near=j) for j, item in enumerate(items))
+        while futures:
+            yield repeat(*tasks.results([futures.popleft()])[0].open())
 
 
-class _Shared:
-    """Travels between workers sealed, and is opened once on each."""
-
-    def __init__(self, sealed: Sealed) -> None:
-        self.sealed, self.value = sealed, sealed.open()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Shared, (self.sealed,)
-
-
-def _share(sealed: Sealed) -> _Shared:
-    return _Shared(sealed)
-
-
-def _task(common: _Shared, item: Sealed) -> Sealed:
-    task, shared = common.value
-    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JMHWarning)
-        result = task(shared, item.open())
-    return Sealed((result, [(str(c.message), c.category) for c in caught if issubclass(c.category, JMHWarning)]))
+def _task(common: Parcel, item: Parcel) -> Parcel:
+    return Parcel(heeding(*common.open(), item.open()))

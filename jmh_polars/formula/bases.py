@@ -12,19 +12,19 @@ import numpy as np
 from jmh_polars.arrays import Floats
 from jmh_polars.errors import DataError
 from jmh_polars.formula.functions import fewest_columns
-from jmh_polars.formula.sample import Sample
+from jmh_polars.formula.sample import Values
 
 State = dict[str, Any]
 
 
-def learn_spline(function: str, options: dict, sample: Sample, label: str) -> State:
+def learn_spline(function: str, options: dict, sample: Values, label: str) -> State:
     """R's knots: the boundary at the range, and the rest at evenly spaced quantiles of what lies inside it."""
-    low, high = options.get("boundary_knots") or (float(sample.values.min()), float(sample.values.max()))
+    low, high = options.get("boundary_knots") or sample.extremes()
     knots = list(options.get("knots", ()))
     count = options.get("df", 0) - fewest_columns(function, options)
     if count > 0 and "knots" not in options:
-        inside = sample.where((sample.values >= low) & (sample.values <= high))
-        if not len(inside.values):
+        inside = sample.between(low, high)
+        if not inside.size:
             raise DataError(f"No value of {label} lies between its boundary knots. Check their units.")
         knots = _off_boundary(inside.quantiles(np.arange(1, count + 1) / (count + 1)), low, high).tolist()
     if low == high:
@@ -104,28 +104,38 @@ def _shifted(polynomials: Floats, distance: float) -> Floats:
     return shifted
 
 
-def learn_polynomial(options: dict, sample: Sample, label: str) -> State:
+def learn_polynomial(options: dict, sample: Values, label: str) -> State:
     """The three-term recurrence of the polynomials that are orthonormal over the sample."""
     degree = options.get("degree", 1)
     if options.get("raw"):
         return {"degree": degree}
-    if len(sample.distinct()) <= degree:
+    if len(sample.distinct(degree + 1)) <= degree:
         raise DataError(f"{label} needs more than {degree} distinct values. Lower its degree.")
-    state: State = {"degree": degree, "centres": [], "norms": [sample.size**0.5]}
-    before, column = np.zeros(len(sample.values)), np.full(len(sample.values), 1 / state["norms"][0])
+    centre = float(sample.total(np.asarray)) / sample.size
+    state: State = {"degree": degree, "centres": [centre], "norms": [sample.size**0.5]}
+
+    def squares(values: Floats) -> Floats:
+        square = _recurrence(state, values)[-1] ** 2
+        return np.stack([square, values * square])
+
     for _ in range(degree):
-        state["centres"].append(sample.total(sample.values * column**2))
-        following = (sample.values - state["centres"][-1]) * column - state["norms"][-1] * before
-        state["norms"].append(sample.total(following**2) ** 0.5)
-        before, column = column, following / state["norms"][-1]
+        total, moment = sample.total(squares).tolist()
+        state["norms"].append(total**0.5)
+        state["centres"].append(moment / total)
+    state["centres"].pop()
     return state
 
 
 def polynomial(state: State, values: Floats) -> list[Floats]:
     if "norms" not in state:
         return [values**power for power in range(1, state["degree"] + 1)]
-    norms = state["norms"]
-    columns = [np.zeros(len(values)), np.full(len(values), 1 / norms[0])]
+    return _recurrence(state, values)
+
+
+def _recurrence(state: State, values: Floats) -> list[Floats]:
+    """A column for each centre. One whose norm is still to be learnt is left unscaled."""
+    norms = [*state["norms"], 1.0]
+    columns: list[Any] = [0.0, 1 / norms[0]]
     for k, centre in enumerate(state["centres"]):
         columns.append(((values - centre) * columns[-1] - norms[k] * columns[-2]) / norms[k + 1])
     return columns[2:]

@@ -15,7 +15,7 @@ from jmh_polars.arrays import Bools, Floats
 from jmh_polars.errors import DataError
 from jmh_polars.formula.bases import Spline, State, learn_polynomial, learn_spline, polynomial
 from jmh_polars.formula.functions import BASES
-from jmh_polars.formula.sample import Sample
+from jmh_polars.formula.sample import Values
 from jmh_polars.formula.syntax import (
     LOGICAL,
     Call,
@@ -94,7 +94,7 @@ class Coder:
         default_factory=dict
     )  # by the `canonical` text of a variable or of a call inside one
 
-    def learn(self, variables: Iterable[Variable], sample: Callable[[Node, "Coder"], Sample]) -> "Coder":
+    def learn(self, variables: Iterable[Variable], sample: Callable[[Node, "Coder"], Values]) -> "Coder":
         """Freeze what the variables need. `sample(node, coder)` gives a node's values over the whole data."""
         coder = Coder(self.dictionaries, dict(self.states))
         for variable in variables:
@@ -129,7 +129,7 @@ class Coder:
         dictionary = self.dictionary(node)
         return number_label(float(value)) if dictionary is None else dictionary[int(value)]
 
-    def _learn_levels(self, variable: Variable, sample: Sample) -> State:
+    def _learn_levels(self, variable: Variable, sample: Values) -> State:
         levels = sample.distinct().tolist()
         reference = dict(variable.options).get("reference") if isinstance(variable, Call) else None
         if reference is not None:
@@ -230,16 +230,17 @@ def _alias(column: str) -> str:
     return f"column {column}"
 
 
-def _learn_scale(call: Call, sample: Sample) -> State:
-    centre = sample.total(sample.values) / sample.size
+def _learn_scale(call: Call, sample: Values) -> State:
+    centre = float(sample.total(np.asarray)) / sample.size
     if call.function == "center":
         return {"centre": centre, "scale": 1.0}
-    if sample.values.min() == sample.values.max():
+    if len(sample.distinct(2)) < 2:
         raise DataError(f"{call.label} needs values that differ, but they are constant at {centre:g}. Remove the term.")
-    return {"centre": centre, "scale": (sample.total((sample.values - centre) ** 2) / (sample.size - 1)) ** 0.5}
+    squares = float(sample.total(lambda values: (values - centre) ** 2))
+    return {"centre": centre, "scale": (squares / (sample.size - 1)) ** 0.5}
 
 
-def _learn_basis(call: Call, sample: Sample) -> State:
+def _learn_basis(call: Call, sample: Values) -> State:
     if call.function == "poly":
         return learn_polynomial(dict(call.options), sample, call.label)
     return learn_spline(call.function, dict(call.options), sample, call.label)

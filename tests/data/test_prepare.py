@@ -35,7 +35,7 @@ def test_the_cohort_of_six_subjects():
     assert (rows.stop.tolist(), rows.cause.tolist()) == ([2, 2, 3, 4, 5, 6], [2, 1, 2, 0, 1, 0])
     assert (rows.start == -np.inf).all()
     assert (encoding.causes, encoding.strata, rows.u.names) == (("1", "2"), (), ("age", "sex[Male]"))
-    assert notes == Notes(subjects=6, visits=11, subjects_without_visits=1, events={"1": 2, "2": 2})
+    assert notes == Notes(subjects=6, visits=11, subjects_without_visits=1, events={"1": 2, "2": 2}, last_exit=6.0)
     assert notes.lines() == []
 
 

@@ -1,0 +1,107 @@
+"""The site of a fit whose subjects are on a cluster, and its backend."""
+
+import threading
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jmh_polars.association import BoundFeatures, identifiable
+from jmh_polars.data.cohort import Cohort, concatenate
+from jmh_polars.data.digests import checksum
+from jmh_polars.data.request import Request
+from jmh_polars.data.tables import TableLike
+from jmh_polars.errors import DataError
+from jmh_polars.estimation.cluster import Tasks
+from jmh_polars.estimation.distributed.division import Division
+from jmh_polars.estimation.distributed.post import thinned, total
+from jmh_polars.estimation.distributed.spread import Spread
+from jmh_polars.estimation.shard import Shard
+
+_SAMPLE = 50_000  # subjects on which features are judged; as many rows as `identifiable` looks at
+_MARKED = (Shard.evaluate, Shard.risk_moments)  # questions whose answers are sums with an entry for every jump
+
+
+class Workers:
+    """See `estimation.site.Site`."""
+
+    def __init__(self, tasks: Tasks) -> None:
+        self._tasks = tasks
+
+    def divide(self, request: Request, visits: TableLike, subjects: TableLike | None) -> Spread:
+        division = Division(request, visits, subjects)
+        return Spread.of(self._tasks, division, division.ranges(self._tasks))
+
+    def identifiable(self, features: BoundFeatures, cohorts: Spread) -> tuple[str, ...]:
+        if features.random_effects or not features.names:
+            return features.names
+        stride = max(sum(cohorts.ask(len)) // _SAMPLE, 1)
+        return cohorts.then(_sample, stride).together(_identifiable, features)
+
+    def backend(self, cohorts: Spread, features: BoundFeatures | None, n_causes: int, threads: int | None) -> "_Shards":
+        return _Shards(cohorts.then(_settle, set(cohorts.ask(checksum)), features, n_causes, threads))
+
+
+def _sample(cohort: Cohort, stride: int) -> Cohort:
+    """Every so many of the subjects, and of those with an event, however rare they are."""
+    assert cohort.follow_up is not None
+    return cohort.take(np.union1d(np.arange(0, len(cohort), stride), np.flatnonzero(cohort.follow_up.cause)[::stride]))
+
+
+def _identifiable(samples: Sequence[Cohort], features: BoundFeatures) -> tuple[str, ...]:
+    cohort = concatenate(samples)
+    assert cohort.follow_up is not None
+    exits = cohort.follow_up.stop[cohort.follow_up.offsets[1:] - 1]
+    return identifiable(features, cohort.take(np.argsort(exits, kind="stable")))
+
+
+class _Shards:
+    """The Backend. Marks are added up as they are, so the driver never holds an array of jumps for each worker."""
+
+    def __init__(self, residents: Spread) -> None:
+        self._residents = residents
+
+    def run(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
+        marked = question in _MARKED
+        answers = self._residents.ask(_Resident.answer, question, arguments, marked)
+        return [total(answers)] if marked else answers
+
+
+class _Resident:
+    """A worker's shard. Should Dask move it or spill it to disk, only the cohort goes, and it is packed again."""
+
+    def __init__(self, cohort: Cohort, features: BoundFeatures | None, n_causes: int, threads: int | None) -> None:
+        self._arguments = cohort, features, n_causes, threads
+        self._lock = threading.Lock()  # a cancelled or repeated task may still be running
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Resident, self._arguments
+
+    def __sizeof__(self) -> int:
+        """The visits, as read and as packed. This keeps Dask from moving a shard to its question."""
+        cohort = self._arguments[0]
+        designs = (cohort.x, cohort.z, cohort.w, cohort.v)
+        arrays = {id(array): array for design in designs for array in (cohort.time, cohort.y, *design.columns)}
+        return 2 * sum(array.nbytes for array in arrays.values())
+
+    @cached_property
+    def _shard(self) -> Shard:
+        from distributed import get_worker
+
+        cohort, features, n_causes, threads = self._arguments
+        return Shard(cohort, features, n_causes, threads or get_worker().state.nthreads)
+
+    def answer(self, question: Callable[..., Any], arguments: tuple[Any, ...], marked: bool) -> Any:
+        with self._lock:
+            answer = question(self._shard, *arguments)
+        return thinned(answer) if marked else answer
+
+
+def _settle(cohort: Cohort, expected: set[tuple[int, int]], *arguments: Any) -> _Resident:
+    if checksum(cohort) not in expected:
+        raise DataError(
+            "A worker was lost, and its subjects were not the same when they were read again. Leave the files "
+            "unchanged during a fit, and give a seed to any sampling in the lazy query."
+        )
+    return _Resident(cohort, *arguments)

@@ -1,0 +1,55 @@
+"""Where a fit's subjects are kept: in this process, or on the workers of a Dask cluster."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, Protocol
+
+from jmh_polars.association import BoundFeatures, identifiable
+from jmh_polars.data import Cohort
+from jmh_polars.data.assemble import Tables
+from jmh_polars.data.parts import Parts, Whole
+from jmh_polars.data.request import Request
+from jmh_polars.data.tables import TableLike
+from jmh_polars.estimation.shard import Backend, Shard
+
+
+class Site(Protocol):
+    """`cohorts` are what became of the parts that the same site's `divide` gave."""
+
+    def divide(self, request: Request, visits: TableLike, subjects: TableLike | None) -> Parts[Tables]:
+        """The tables in parts that share no subject."""
+
+    def identifiable(self, features: BoundFeatures, cohorts: Any) -> tuple[str, ...]:
+        """`association.identifiable`, for the whole cohort."""
+
+    def backend(self, cohorts: Any, features: BoundFeatures | None, n_causes: int, threads: int | None) -> Backend:
+        """A shard for each part."""
+
+
+@contextmanager
+def site_of(client: Any) -> Iterator[Site]:
+    """Whatever the site holds is freed when the block ends, by an error or Ctrl-C too."""
+    with ExitStack() as stack:
+        if client is None:
+            yield _Here(stack)
+        else:
+            from jmh_polars.estimation.cluster import Tasks
+            from jmh_polars.estimation.distributed import Workers
+
+            yield Workers(stack.enter_context(Tasks(client)))
+
+
+class _Here:
+    def __init__(self, stack: ExitStack) -> None:
+        self._stack = stack
+
+    def divide(self, request: Request, visits: TableLike, subjects: TableLike | None) -> Parts[Tables]:
+        return Whole((visits, subjects))
+
+    def identifiable(self, features: BoundFeatures, cohorts: Whole[Cohort]) -> tuple[str, ...]:
+        return identifiable(features, cohorts.value)
+
+    def backend(
+        self, cohorts: Whole[Cohort], features: BoundFeatures | None, n_causes: int, threads: int | None
+    ) -> Backend:
+        return self._stack.enter_context(Shard(cohorts.value, features, n_causes, threads))
