@@ -166,6 +166,19 @@ def test_the_supermodel_predicts_from_each_landmarks_own_baseline():
     assert_allclose(groups["predicted"], groups["observed"], atol=0.01)
 
 
+def test_the_supermodel_takes_start_stop_rows_and_weights():
+    subjects = SUBJECTS.with_columns(w=1.0 + pl.col("id") % 3)
+    middle = pl.col("event_time") / 2
+    halves = [subjects.with_columns(start=0.0, event_time=middle, cause=0), subjects.with_columns(start=middle)]
+    split = replace(MODEL, hazard=MODEL.hazard.replace("Surv(", "Surv(start, "))
+    results = []
+    for model, rows in [(MODEL, subjects), (split, pl.concat(halves, how="vertical_relaxed"))]:
+        fits = jmh.landmark(model, VISITS, rows, at=[1, 2], variant="stacked", window=3, weights="w")
+        results.append((fits.tidy(), fits.predict(VISITS, rows.filter(pl.col("id") < 9))))
+    for whole, in_halves in zip(*results, strict=True):
+        assert_frame_equal(whole, in_halves, rel_tol=1e-3, abs_tol=1e-5)
+
+
 def test_stacking_the_same_data_twice_adds_no_information():
     """No visit and no exit lies between these landmarks, so only clustering keeps the errors from shrinking."""
     subjects = SUBJECTS.filter(pl.col("event_time") > 2.2)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import polars as pl
@@ -16,8 +15,7 @@ from jmh_polars.fit import Fit
 from jmh_polars.landmarking.variants import LandmarkVariant, authors_code
 from jmh_polars.model import JointModel
 from jmh_polars.output.display import Summary, summary_html
-
-Times = float | Iterable[float]
+from jmh_polars.prediction.landmarks import Times, as_times
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,18 +77,6 @@ class LandmarkFits:
 
     def summary(self, level: float = 0.95) -> Summary:
         """What `print` shows: each landmark's hazard ratios, and whatever went wrong."""
-        cautions = [f"Landmark {time:g} failed. {reason}" for time, reason in self.failures.items()]
-        tables, errors = [], {}
-        for times, fit in self._distinct_fits():
-            own, where = fit.summary(level), f"Landmark {listed(times)}"
-            at_risk = ", ".join(f"{self.at_risk[time]:,}" for time in times)
-            cautions += [f"{where}: {caution}" for caution in own.cautions]
-            errors[dict(own.footer)["Standard errors"]] = None
-            tables += [
-                replace(table, key=f"{where}:{table.key}", title=f"{where} ({at_risk} at risk). {table.title}")
-                for table in own.tables
-                if table.key.startswith("hazard:")
-            ]
         facts = {
             "Mean": self.model.mean,
             "Log variance": self.model.variance,
@@ -98,8 +84,21 @@ class LandmarkFits:
             "Association": f"{name_of(resolve(self.model.association))}, frozen at each landmark",
             "Variant": repr(self.variant),
         }
-        footer = (("Standard errors", "; ".join(errors)),)
-        return Summary("Landmark fits", tuple(facts.items()), tuple(cautions), tuple(tables), footer)
+        cautions = [f"Landmark {time:g} failed. {reason}" for time, reason in self.failures.items()]
+        tables, footer = [], []
+        for times, fit in self._distinct_fits():
+            own, where = fit.summary(level), f"Landmark {listed(times)}"
+            facts[where] = ". ".join(text for label, text in own.facts if label in ("Data", "Not used"))
+            cautions += [f"{where}: {caution}" for caution in own.cautions]
+            footer += [(label, text) for label, text in own.footer if label == "Standard errors"]
+            tables += [
+                replace(table, key=f"{where}:{table.key}", title=f"{where}. {table.title}")
+                for table in own.tables
+                if table.key.startswith("hazard:")
+            ]
+        return Summary(
+            "Landmark fits", tuple(facts.items()), tuple(cautions), tuple(tables), tuple(dict.fromkeys(footer))
+        )
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -154,16 +153,6 @@ class LandmarkFits:
     def _reaches(self, landmark: float, horizon: float) -> bool:
         longest, rounding = self.variant.window or math.inf, TIE_TOLERANCE * abs(horizon)
         return rounding < horizon - landmark <= longest + rounding
-
-
-def as_times(times: Times, argument: str) -> list[float]:
-    """One time or several, sorted."""
-    given = list(times) if isinstance(times, Iterable) else [times]
-    if not given or not all(isinstance(time, Real) and math.isfinite(time) for time in given):
-        raise ModelError(f"{argument}= takes one or more finite times, such as [2, 4, 6], not {times!r}.")
-    if len(set(given)) < len(given):
-        raise ModelError(f"{argument}= holds a time twice: {listed(given)}. Give each once.")
-    return sorted(map(float, given))
 
 
 def listed(times: Iterable[float]) -> str:

@@ -11,10 +11,11 @@ from jmh_polars.estimation.control import Control
 from jmh_polars.estimation.tasks import map_tasks
 from jmh_polars.fit import Fit
 from jmh_polars.landmarking.data import LandmarkData
-from jmh_polars.landmarking.fits import LandmarkFits, as_times, listed
+from jmh_polars.landmarking.fits import LandmarkFits, listed
 from jmh_polars.landmarking.tables import whole_study
 from jmh_polars.landmarking.variants import VARIANTS, LandmarkVariant, authors_code
 from jmh_polars.model import ErrorKind, JointModel
+from jmh_polars.prediction.landmarks import Times, as_times
 
 
 class _Job(NamedTuple):
@@ -35,7 +36,7 @@ def landmark(
     visits: TableLike,
     subjects: TableLike | None = None,
     *,
-    at: float | Iterable[float],
+    at: Times,
     variant: str | LandmarkVariant = "residual",
     window: float | None = None,
     se: ErrorKind | None = None,

@@ -33,8 +33,17 @@ def whole_study(
     names = list(dict.fromkeys([spec.id, *(key.name for key in request.keys)]))
     visits, subjects = _read(visits, "visits", names), None if subjects is None else _read(subjects, "subjects", names)
     # Cutting at a landmark would hide some faults, such as visits after exit or of unknown ids.
-    checks = {"covariates": request.covariates, "drop": drop, "tie_tolerance": tie_tolerance, "quiet": True}
-    prepare(spec, visits, subjects, weights=weights, cluster=cluster, **checks)
+    prepare(
+        spec,
+        visits,
+        subjects,
+        weights=weights,
+        cluster=cluster,
+        covariates=request.covariates,
+        drop=drop,
+        tie_tolerance=tie_tolerance,
+        quiet=True,
+    )
 
     visits, subjects = _two_tables(request, visits, subjects)
     known, causes = outcomes(spec, subjects, weights=weights, cluster=cluster, drop=drop)

@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
+from written_features import Written
 
 import jmh_polars as jmh
 from jmh_polars.errors import DataError, DataWarning, ModelError, ModelWarning, PluginError
@@ -82,6 +83,25 @@ def test_covariates_are_frozen_in_the_fit_and_in_its_predictions():
     assert_allclose(risks["risk"], plain.predict(visits, survivors, landmark=2, horizons=[5])["risk"], atol=1e-4)
 
 
+def test_a_frozen_value_is_the_trajectory_at_the_landmark():
+    """b0 + b1 s is the random intercept of a clock that starts at s, and the last dose is carried forward."""
+    rng = np.random.default_rng(0)
+    slopes = rng.normal(0, 1, 501)[VISITS["id"].to_numpy()]
+    visits = VISITS.with_columns(dose=rng.normal(size=len(VISITS)))
+    visits = visits.with_columns(y=pl.col("y") + pl.col("time") * slopes + 2 * pl.col("dose"))
+    level = Written(lambda p: p.mean)
+    model = jmh.JointModel("y ~ dose + time + (time | id)", hazard="Surv(event_time, cause) ~ x1", association=level)
+    ours = jmh.landmark(model, visits, SUBJECTS, at=2).fits[2]
+
+    survivors = by_hand(2)[1]
+    seen = visits.filter(pl.col("time") <= 2).join(survivors, on="id", how="semi")
+    by_formula = Written(lambda p: p.mean - p.latent_mean + p.effect("b[Intercept]"))
+    shifted = replace(model, mean="y ~ dose + time + (I(time - 2) | id)", association=by_formula)
+    theirs = shifted.fit(seen, survivors)
+    assert ours.log_likelihood == pytest.approx(theirs.log_likelihood, abs=1e-4)
+    assert_same_fit(*(fit.tidy().filter(pl.col("submodel") != "covariance") for fit in (ours, theirs)), tolerance=0.01)
+
+
 def test_those_who_enter_by_the_landmark_need_no_correction_and_the_rest_are_left_out():
     subjects = SUBJECTS.with_columns(entry=pl.col("event_time") * (pl.col("id") % 7) / 8)
     model = replace(SHARED, hazard="Surv(entry, event_time, cause) ~ x1 + x2 + x3")
@@ -144,20 +164,25 @@ def test_a_window_bounds_the_horizons():
             fits.predict(VISITS, people, **arguments)
 
 
-def test_the_risks_of_all_landmarks_are_scored_at_once_and_are_calibrated(fits):
+def test_the_risks_of_all_landmarks_are_scored_at_once_and_are_calibrated():
+    fits = jmh.landmark(VALUE, *jmh.simulate(4_000, seed=3), at=[1, 2], variant="window", window=2, se="none")
     visits, subjects = jmh.simulate(1_500, seed=2)
     risks = fits.predict(visits, subjects, window=2)
     scores = jmh.evaluate(risks, subjects, fits)
     assert_frame_equal(scores, pl.concat(jmh.evaluate(risks.filter(landmark=time), subjects, VALUE) for time in (1, 2)))
     assert scores.filter(metric="auc")["value"].min() > 0.6
-    assert scores.filter(metric="mape")["value"].max() < 0.05
+    groups = jmh.calibration(risks, subjects, fits)
+    assert ((groups["observed"] - groups["predicted"]) / groups["std_error"]).abs().max() < 3.5
 
 
 def test_a_cluster_gives_the_same_fits_failures_and_warnings():
     distributed = pytest.importorskip("distributed")
     model, found = replace(VALUE, variance="~ 1"), []
     options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(processes=False, **options) as cluster, distributed.Client(cluster) as client:
+    with (
+        distributed.LocalCluster(processes=False, protocol="tcp", **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
         for where in (None, client):
             with pytest.warns(ModelWarning) as warned:
                 fits = jmh.landmark(model, VISITS, SUBJECTS, at=[1, 2, 50], client=where)
@@ -167,7 +192,7 @@ def test_a_cluster_gives_the_same_fits_failures_and_warnings():
 
 def test_the_summary_shows_each_landmarks_hazard_ratios(fits):
     estimate = fits.tidy().filter(landmark=2, cause="1", term="log_variance")["estimate"].item()
-    line = next(line for line in str(fits).partition("Landmark 2")[2].splitlines() if "log_variance" in line)
+    line = next(line for line in str(fits).partition("Landmark 2. Cause 1")[2].splitlines() if "log_variance" in line)
     assert float(line.split()[2]) == pytest.approx(np.exp(estimate), abs=0.005)
     assert "Landmark 2" in fits._repr_html_()
 
@@ -199,6 +224,14 @@ def test_subjects_without_an_outcome_are_counted():
     subjects = SUBJECTS.with_columns(pl.when(pl.col("id") > 3).then("event_time"))
     with pytest.warns(DataWarning, match="3 subjects"):
         jmh.landmark(SHARED, VISITS, subjects, at=[1])
+
+
+def test_the_summary_counts_the_visits_that_a_landmark_lost():
+    visits = VISITS.with_columns(pl.when(pl.col("time") != 1.5).then("y"))
+    with pytest.warns(DataWarning, match="At landmark 2: "):
+        facts = dict(jmh.landmark(SHARED, visits, SUBJECTS, at=[1, 2], se="none").summary().facts)
+    assert facts["Landmark 1"] == f"{len(by_hand(1)[1])} subjects, {len(by_hand(1)[0]):,} visits"
+    assert f". {len(by_hand(2)[1])} visits" in facts["Landmark 2"]
 
 
 @dataclass(frozen=True)
