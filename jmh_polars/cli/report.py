@@ -11,6 +11,7 @@ from jmh_polars.cli.inputs import FILES_HELP, Columns, read_tables, reading_opti
 from jmh_polars.cli.options import PATH
 from jmh_polars.cli.outputs import check_outputs
 from jmh_polars.data.files import read_table
+from jmh_polars.output.tables import unguarded
 from jmh_polars.prediction.evaluate import SCORES
 
 _EXAMPLES = """\b
@@ -59,4 +60,5 @@ def report(
 def _read_scores(path: str) -> pl.DataFrame:
     of_folds = ["model", "repeat", "fold", "status", "message"]
     text = ["model", "cause", "metric", "status", "message"]
-    return read_table(path, list(SCORES), optional=of_folds, text=text).collect()
+    scores = read_table(path, list(SCORES), optional=of_folds, text=text)
+    return scores.with_columns(unguarded(pl.col(pl.String))).collect()

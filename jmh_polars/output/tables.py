@@ -56,6 +56,12 @@ def check_table_path(path: str | os.PathLike[str]) -> str:
     raise WriteError(f"Cannot write {os.fspath(path)}: end the name with one of {', '.join(_SUFFIXES)}.")
 
 
+def unguarded(labels: pl.Expr) -> pl.Expr:
+    """Labels read back from a table that we wrote, without the apostrophe that kept a spreadsheet from running them."""
+    bare = labels.str.strip_prefix("'")
+    return pl.when(bare.str.contains(_FORMULA_START)).then(bare).otherwise(labels)
+
+
 def _for_spreadsheets(table: pl.DataFrame) -> pl.DataFrame:
     if nested := [name for name, dtype in table.schema.items() if dtype.is_nested() or dtype in _NO_TEXT]:
         raise WriteError(f"CSV and TSV cannot hold the column {nested[0]!r} ({table[nested[0]].dtype}). Use .parquet.")
