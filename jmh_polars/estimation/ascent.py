@@ -19,6 +19,8 @@ _LONGEST_STEP = 2.0  # in natural units
 _METRIC_DRIFT = 0.3  # the metric is made anew once the parameters have moved this far, in natural units
 _METRIC_AGE = 25  # or after this many steps
 _HALVINGS = 5
+_ROUGH = 0.1  # a point whose roughness is above this gets a finer time grid
+_WILD = 3.0  # and above this its value is not believed
 
 
 class Step(NamedTuple):
@@ -65,9 +67,11 @@ class Ascent:
         """Climb until the distance is within the tolerance, or no step helps."""
         plain = self.control.method == "em"
         for left in reversed(range(em_first)):
+            self._smooth()
             if self._em(again=left > 0 or plain):
                 yield Step("em", self.point, np.nan)
         while True:
+            self._smooth()
             change, self.distance = self.newton(self.point.gradient, self._recent_metric())
             if self.distance < self.control.tolerance:
                 change, self.distance = self.newton(self.point.gradient, self.metric)
@@ -80,6 +84,11 @@ class Ascent:
                 yield Step("em", self.point, self.distance)
             else:
                 return
+
+    def _smooth(self) -> None:
+        """As the associations grow, so does the change of the hazards within a piece of the time grid."""
+        while not self.point.roughness < _ROUGH and self.likelihood.refine_grid():
+            self.point = self.likelihood.evaluate(self.point.position, information=self.control.method == "em")
 
     def _quasi_newton(self, change: Floats) -> bool:
         old = self.point
@@ -111,7 +120,7 @@ class Ascent:
         noise = 0.02 + 10**-self.likelihood.accuracy.digits * self.likelihood.census.subjects
         for _ in range(_HALVINGS):
             new, shrink = evaluate(old.position + change), 0.1
-            if new.finite:
+            if new.finite and new.roughness < max(_WILD, 2 * old.roughness):
                 before, after, gain = dot(old.gradient, change), dot(new.gradient, change), new.value - old.value
                 if (gain > -noise and before + after > 0) if before < noise else gain > 0:
                     self.point = new

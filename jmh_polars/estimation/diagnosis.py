@@ -50,12 +50,13 @@ def unbounded(likelihood: Likelihood, sure: bool) -> str | None:
     return None
 
 
-def separation(metric: Metric, names: Names) -> str | None:
+def separation(metric: Metric, names: Names, covariates_only: bool) -> str | None:
     """A coefficient that runs to infinity leaves no information along its direction."""
     likelihood, information = metric.likelihood, metric.information()
     if not np.isfinite(information).all():
         return None
-    for cause, block, jumps in zip(names.causes, likelihood.layout.hazard, likelihood.by_cause, strict=True):
+    blocks = likelihood.layout.gamma if covariates_only else likelihood.layout.hazard
+    for cause, block, jumps in zip(names.causes, blocks, likelihood.by_cause, strict=True):
         units, own = likelihood.units[np.ix_(block, block)], information[np.ix_(block, block)]
         values, vectors = np.linalg.eigh(own)
         size = np.abs(likelihood.natural(metric.point.position)[block] @ vectors)

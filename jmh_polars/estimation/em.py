@@ -4,7 +4,9 @@ import numpy as np
 
 from jmh_polars.arrays import Floats
 from jmh_polars.estimation.likelihood import Likelihood, Point
+from jmh_polars.estimation.loadings import cholesky
 from jmh_polars.estimation.metric import Breslow, cox_information
+from jmh_polars.estimation.products import eigh
 
 
 def em_step(likelihood: Likelihood, point: Point) -> Floats:
@@ -14,7 +16,7 @@ def em_step(likelihood: Likelihood, point: Point) -> Floats:
     layout, form, breslow = likelihood.layout, likelihood.form, Breslow(likelihood, point)
     count = layout.size - len(layout.sigma)
     units = likelihood.units[:, :count]
-    values, vectors = np.linalg.eigh(units.T @ _complete_information(likelihood, point, breslow) @ units)
+    values, vectors = eigh(units.T @ _complete_information(likelihood, point, breslow) @ units)
     root = units @ vectors / np.sqrt(np.abs(values) + 1e-6)
     change = root @ (breslow.profile(point.gradient) @ root)
     jumps = breslow.update(point) + breslow.follow(change)
@@ -36,8 +38,15 @@ def _complete_information(likelihood: Likelihood, point: Point, breslow: Breslow
 
 
 def _stretch(likelihood: Likelihood, point: Point) -> Floats:
-    """The Cholesky factor of the standardised effects' mean square. Each ghost takes back its excess over I."""
-    identity, rotation = np.eye(likelihood.layout.n_effects), point.setting.rotation
-    excess = (point.moments[1:, 1:] - point.moments[0, 0] * identity) / likelihood.census.subjects
-    values, vectors = np.linalg.eigh(identity + rotation @ excess @ rotation.T)
-    return np.linalg.cholesky((vectors * np.maximum(values, 1e-8)) @ vectors.T)
+    """The Cholesky factor of the standardised effects' mean square.
+
+    Its excess over I is F' times the score for F with alpha held fixed. Read from there, and not from the moments, it
+    vanishes where the score does whatever the quadrature's error.
+    """
+    layout, form = likelihood.layout, likelihood.form
+    excess = form.factor(point.position).T @ form.factor(point.gradient)
+    if form.standardised:
+        excess += point.position[layout.alpha].T @ point.gradient[layout.alpha]
+    excess = np.tril(excess) + np.tril(excess, -1).T
+    values, vectors = eigh(np.eye(layout.n_effects) + excess / likelihood.census.subjects)
+    return cholesky((vectors * np.maximum(values, 1e-8)) @ vectors.T)

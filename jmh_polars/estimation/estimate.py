@@ -1,7 +1,5 @@
 """The one estimation loop: start, climb, check the quadrature, and measure the uncertainty."""
 
-import functools
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,18 +11,16 @@ from jmh_polars.estimation import diagnosis, uncertainty
 from jmh_polars.estimation.ascent import EM_STEPS, Ascent
 from jmh_polars.estimation.control import Control, iteration_limit
 from jmh_polars.estimation.diagnosis import Names
-from jmh_polars.estimation.likelihood import Likelihood, Point
-from jmh_polars.estimation.limits import bytes_needed, check_limits, fits_in_memory
-from jmh_polars.estimation.loadings import Form
+from jmh_polars.estimation.likelihood import Point
+from jmh_polars.estimation.pilot import pilot_start
+from jmh_polars.estimation.plan import Plan
 from jmh_polars.estimation.progress import Progress
-from jmh_polars.estimation.shard import Backend, Shard, add_up
+from jmh_polars.estimation.shard import Backend
 from jmh_polars.estimation.solution import BaselineError, Solution
-from jmh_polars.estimation.start import Moments, Start, first_point
-from jmh_polars.estimation.timegrid import TimeGrid
+from jmh_polars.estimation.start import Start, first_point
 
-_FIRST_PIECES = 2
 _REFINEMENTS = 6
-_MARGIN = 3  # the finer rule's shift is itself an estimate, so it must be this many times within the tolerance
+_MARGIN = 2  # the finer rule's shift is itself an estimate, so it must be this many times within the tolerance
 
 
 @dataclass(frozen=True)
@@ -51,14 +47,17 @@ def estimate(
     `on_step` is given each new estimate, in a form that a later call can start from.
     """
     with np.errstate(all="ignore"), Progress(control.progress) as progress:
-        likelihood, moments = set_up(backend, features, control)
+        plan = Plan.of(backend, features, control.exact)
+        if start is None and control.method != "em":
+            start = pilot_start(plan, names, progress)
+        likelihood, moments = plan.likelihood(start.pieces if start else 0)
         likelihood.on_pass = progress.passed
         ascent = Ascent(likelihood, first_point(likelihood, moments, start), control)
         climb = _climb(ascent, progress, on_step)
         message, boundary = _verdict(ascent, climb, names)
-        cautions = [] if message is None else [f"The fit did not converge. {message}"]
         progress.stage = "standard errors"
-        covariance, baseline_error = _errors(ascent, se, names, cautions)
+        doubts: list[str] = []
+        covariance, baseline_error = _errors(ascent, se, names if message is None else None, doubts)
     vector, size = ascent.point.setting.vector, likelihood.size
     solution = Solution(
         layout=likelihood.layout,
@@ -72,24 +71,12 @@ def estimate(
         log_likelihood=climb.log_likelihood * likelihood.mean_weight,
         converged=message is None,
         boundary=boundary,
-        message=message or " ".join([f"Converged in {progress.iteration} iterations.", *cautions]),
+        message=" ".join([message or f"Converged in {progress.iteration} iterations.", *doubts]),
         quadrature_error=climb.quadrature_error,
         time_pieces=likelihood.grid.pieces,
         history=progress.history(),
     )
-    return solution, cautions
-
-
-def set_up(backend: Backend, features: Features | None, control: Control) -> tuple[Likelihood, Moments]:
-    census = functools.reduce(operator.add, backend.run(Shard.census))
-    features = features if census.layout.n_alpha else None
-    knots = features.knots if features is not None and features.varies_in_time else None
-    grid = TimeGrid(census.jumps(), knots, 0 if control.exact else _FIRST_PIECES)
-    check_limits(census, grid)
-    between, within, loading_products = add_up(backend.run(Shard.survey, grid))
-    standardised, nonlinear = (features.random_effects, features.tape is not None) if features else (False, False)
-    form = Form(census.layout, standardised, nonlinear, loading_products, census.fixed_in_hazard)
-    return Likelihood(backend, census, form, grid), Moments(census.layout, between, within)
+    return solution, doubts if message is None else [f"The fit did not converge. {solution.message}"]
 
 
 def _climb(ascent: Ascent, progress: Progress, on_step: Callable[[Start], None] | None) -> _Climb:
@@ -102,7 +89,7 @@ def _climb(ascent: Ascent, progress: Progress, on_step: Callable[[Start], None] 
             progress.measured(step.distance)
             progress.record(step.kind, step.point.value * likelihood.mean_weight)
             if on_step is not None:
-                on_step(_as_start(likelihood, step.point))
+                on_step(Start.at(likelihood, step.point))
             if diagnosis.runaway(likelihood, step.point, first):
                 return _Climb("runaway", step.point.value, shift)
             if progress.iteration >= iteration_limit(control):
@@ -125,9 +112,7 @@ def _climb(ascent: Ascent, progress: Progress, on_step: Callable[[Start], None] 
 def _finer(ascent: Ascent) -> tuple[Point, float]:
     """Switch to a finer rule. Returns the current position under it, and the most that it moves an estimate."""
     likelihood, point, metric = ascent.likelihood, ascent.point, ascent.metric
-    grid = likelihood.grid.finer()
-    if fits_in_memory(bytes_needed(likelihood.census, grid)):
-        likelihood.grid = grid
+    likelihood.refine_grid()
     likelihood.accuracy = likelihood.accuracy.finer()
     finer = likelihood.evaluate(point.position, point)
     change = ascent.newton(finer.gradient - point.gradient, metric)[0][: likelihood.size]
@@ -136,19 +121,14 @@ def _finer(ascent: Ascent) -> tuple[Point, float]:
     return finer, float(np.max(np.abs(jacobian @ change) / np.maximum(errors, 1e-300)))
 
 
-def _as_start(likelihood: Likelihood, point: Point) -> Start:
-    parameters = likelihood.form.parameters(point.setting.vector)
-    return Start(parameters, likelihood.grid.jumps, point.position[likelihood.size :], likelihood.centre)
-
-
 def _verdict(ascent: Ascent, climb: _Climb, names: Names) -> tuple[str | None, bool]:
     """Why the fit did not converge, if it did not, and whether it ended at a maximum on the boundary."""
     likelihood = ascent.likelihood
     if climb.ending == "runaway":
         return diagnosis.unbounded(likelihood, sure=True), False
-    if separated := diagnosis.separation(ascent.metric, names):
+    singular = diagnosis.singular(ascent.metric, names)  # which also leaves an association without information
+    if separated := diagnosis.separation(ascent.metric, names, covariates_only=singular is not None):
         return separated, False
-    singular = diagnosis.singular(ascent.metric, names)
     if climb.ending == "maximum":
         return singular, singular is not None
     ascent.distance = ascent.newton(ascent.point.gradient, ascent.metric)[1]
@@ -166,12 +146,17 @@ def _verdict(ascent: Ascent, climb: _Climb, names: Names) -> tuple[str | None, b
     return " ".join(filter(None, [reasons[climb.ending], causes])), False
 
 
-def _errors(ascent: Ascent, se: str, names: Names, cautions: list[str]) -> tuple[Floats | None, BaselineError | None]:
-    """The covariance on the user's scale and the baselines' error. Adds to `cautions` what is doubtful about them."""
+def _errors(
+    ascent: Ascent, se: str, names: Names | None, cautions: list[str]
+) -> tuple[Floats | None, BaselineError | None]:
+    """The covariance on the user's scale and the baselines' error.
+
+    Adds to `cautions` what is doubtful about them and, given `names`, any variance that is near zero.
+    """
     likelihood, metric, vector = ascent.likelihood, ascent.metric, ascent.point.setting.vector
     if not np.isfinite(metric.products).all():
         return (None if se == "none" else np.full((likelihood.size,) * 2, np.nan)), None
-    if not cautions and (faint := diagnosis.faint_variance(likelihood, vector, metric.root(ascent.point), names)):
+    if names and (faint := diagnosis.faint_variance(likelihood, vector, metric.root(ascent.point), names)):
         cautions.append(faint)
     if se == "none":
         return None, None

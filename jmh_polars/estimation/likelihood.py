@@ -12,6 +12,7 @@ import numpy as np
 
 from jmh_polars.arrays import Floats
 from jmh_polars.estimation.census import Census
+from jmh_polars.estimation.limits import bytes_needed, fits_in_memory
 from jmh_polars.estimation.loadings import Form, Setting
 from jmh_polars.estimation.products import dot
 from jmh_polars.estimation.quadrature import Accuracy
@@ -29,7 +30,7 @@ class Point:
     request: Request
     value: float
     gradient: Floats
-    moments: Floats  # E[(1, xi) (1, xi)'] summed over subjects
+    roughness: float  # how poorly the time grid follows the hazards, on the scale of the log likelihood
     visit_information: Floats | None
 
     @property
@@ -38,7 +39,7 @@ class Point:
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.value + self.gradient.sum()))
+        return bool(np.isfinite(self.value + self.gradient.sum() + self.roughness))
 
 
 class Likelihood:
@@ -72,6 +73,18 @@ class Likelihood:
         answers = self.backend.run(question, *arguments)
         return sum(answers[1:], answers[0]) / self.mean_weight
 
+    def _drift(self, old: Setting, new: Setting) -> float:
+        """Near a variance of zero, a small step can turn the outer effects right round."""
+        turn = (new.rotation - old.rotation)[:, : self.layout.n_omega]
+        return float(np.linalg.norm(self.natural(new.vector - old.vector)) + np.linalg.norm(turn) / 2)
+
+    def refine_grid(self) -> bool:
+        """Double the time grid's pieces, if it has any and memory allows."""
+        grid = self.grid.finer()
+        if possible := grid is not self.grid and fits_in_memory(bytes_needed(self.census, grid)):
+            self.grid = grid
+        return possible
+
     def evaluate(
         self, position: Floats, near: Point | None = None, *, information: bool = False, hold: bool = False
     ) -> Point:
@@ -81,8 +94,9 @@ class Likelihood:
         setting = Setting(self.form, vector, self.centre)
         anchor = state = State(self.passes, setting, self.grid, jumps, self.grid.accumulate(jumps[None]))
         if near is not None:
-            drift = np.linalg.norm(self.natural(vector - near.request.anchor.setting.vector))
-            anchor = near.request.anchor if hold or drift < _DRIFT else state
+            anchor = (
+                near.request.anchor if hold or self._drift(near.request.anchor.setting, setting) < _DRIFT else state
+            )
         request = Request(state, anchor, self.accuracy)
         sums = Sums(
             *(part / self.mean_weight for part in add_up(self.backend.run(Shard.evaluate, request, information)))
@@ -93,6 +107,6 @@ class Likelihood:
             request,
             sums.log_likelihood + dot(self.events, position[self.size :]),
             np.concatenate([sums.gradient, self.events - jumps * self.grid.risk_sums(sums.marks)[0]]),
-            sums.moments,
+            sums.roughness**0.5,
             sums.visit_information if information else None,
         )

@@ -57,7 +57,7 @@ class Form:
         return factor
 
     def vector(self, parameters: Parameters) -> Floats:
-        vector, factor = parameters.vector(), _cholesky(parameters.sigma)
+        vector, factor = parameters.vector(), cholesky(parameters.sigma)
         vector[self.layout.sigma] = factor[self.layout.triangle]
         if self.standardised:
             vector[self.layout.alpha] = vector[self.layout.alpha] @ factor
@@ -91,7 +91,7 @@ class Form:
         return moves
 
 
-def _cholesky(sigma: Floats) -> Floats:
+def cholesky(sigma: Floats) -> Floats:
     """Cholesky's factor, also of a matrix that rounding has left singular."""
     factor = np.zeros_like(sigma)
     for j in range(len(sigma)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from jmh_polars.arrays import Floats
 from jmh_polars.estimation.likelihood import Likelihood, Point
-from jmh_polars.estimation.products import dot, mix_rows, row_products
+from jmh_polars.estimation.products import dot, eigh, mix_rows, row_products
 from jmh_polars.estimation.shard import Shard
 
 _RIDGE = 0.1  # in natural units, where each subject adds about 1
@@ -81,7 +81,7 @@ class Metric:
         entry = np.maximum(np.abs(likelihood.natural(point.position)[diagonal]), 1e-300)
         information = self._information.copy()
         information[diagonal, diagonal] += np.minimum(np.abs(slope) / entry, likelihood.census.subjects)
-        values, vectors = np.linalg.eigh(information)
+        values, vectors = eigh(information)
         return likelihood.units @ vectors / np.sqrt(np.maximum(values, _RIDGE))
 
     def step(self, root: Floats, gradient: Floats) -> Floats:

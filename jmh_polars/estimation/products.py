@@ -27,6 +27,13 @@ def table_products(table: Table, weights: Floats) -> tuple[Floats, Floats]:
     return between, within
 
 
+def eigh(matrix: Floats) -> tuple[Floats, Floats]:
+    """NumPy's, except that a matrix that is not finite gives NaN, which fails the step that needed it."""
+    if not np.isfinite(matrix).all():
+        return np.full(len(matrix), np.nan), np.full_like(matrix, np.nan)
+    return np.linalg.eigh(matrix)
+
+
 def dot(a: Floats, b: Floats) -> float:
     return float(np.einsum("i,i", a, b))
 

@@ -35,10 +35,10 @@ class Accuracy:
         return Accuracy(self.digits + 1, self.extra + 1)
 
     def rule(self, placement: Placement) -> Rule:
-        """Each further node divides the error of a normal integral of exp(-exp(reach x)) by about 1 + 1 / reach^2."""
-        reach = np.clip(np.nan_to_num(placement.reach, nan=0.0), 1e-6, 1e3)
-        counts = np.ceil(self.digits * math.log(10) / np.log1p(1 / reach**2))
-        counts = np.minimum(np.maximum(counts, 2) + self.extra, MOST_NODES)
+        """A node divides the error by about (1 + 1 / reach)^1.45 in an outer direction, and ^1.7 in an inner one."""
+        outer = (np.arange(placement.reach.shape[1]) < placement.centre.shape[1])[:, None]
+        gain = np.where(outer, 1.45, 1.7) * np.log10(1 + 1 / np.fmin(np.fmax(placement.reach, 1e-6), 1e3))
+        counts = np.minimum(np.maximum(np.ceil(self.digits / gain), 2 + outer) + self.extra, MOST_NODES)
         excess = np.maximum(counts.prod(axis=1, keepdims=True) / MOST_NODES_A_SUBJECT, 1)
         return rule_from(placement, np.maximum(counts // excess ** (1 / max(counts.shape[1], 1)), 2))
 
@@ -81,15 +81,16 @@ class Integrand:
 
     def place(self, chunk: Chunk) -> Placement:
         count, outer, blocks = len(chunk.weights), self.setting.form.layout.n_omega, self.blocks(chunk)
-        out = Placement(
-            lanes.empty(count, outer), lanes.empty(count, outer, outer), lanes.empty(count, outer + self.loadings.inner)
-        )
+        reach, bend = lanes.empty(2, count, outer + self.loadings.inner)
+        out = Placement(lanes.empty(count, outer), lanes.empty(count, outer, outer), reach, bend)
         place(blocks, self.loadings, self.curve(chunk), space_for(blocks, self.loadings), out)
         return out
 
-    def integrate(self, chunk: Chunk, rule: Rule, *, subjects: bool = False, visits: bool = False) -> Results:
-        """The flags keep each subject's or each visit's results, beside the totals."""
-        layout, blocks = self.setting.form.layout, self.blocks(chunk)
+    def integrate(
+        self, chunk: Chunk, rule: Rule, *, subjects: bool = False, visits: bool = False, blocks: Blocks | None = None
+    ) -> Results:
+        """The flags keep each subject's or each visit's results, beside the totals. `blocks` saves making them."""
+        layout, blocks = self.setting.form.layout, blocks or self.blocks(chunk)
         width, slots = self.size**2 + 1 + layout.size, self.derivatives.shape[2]
         out = Results(
             lanes.empty(len(chunk.weights) if subjects else 1, width),

@@ -51,7 +51,7 @@ class Request:
 class Sums(NamedTuple):
     log_likelihood: float  # without the events' log jumps
     gradient: Floats
-    moments: Floats  # of the point
+    roughness: float  # the sum of squares of `TimeGrid.roughness`
     marks: Floats  # of E[exp(eta)], for `TimeGrid.risk_sums`
     visit_information: Floats  # complete-data, for beta and tau; zero unless asked for
 
@@ -69,6 +69,7 @@ class Shard:
     def __init__(self, cohort: Cohort, features: Features | None, n_causes: int, threads: int | None) -> None:
         self.packer = Packer(cohort, features, layout_of(cohort, features, n_causes))
         self._threads = Threads(threads)
+        self._sample: Shard | None = None
         self._chunks: dict[int, list[Chunk]] = {}  # by the grid's number of pieces
         self._placed: tuple[int, list[Placement]] | None = None
         self._rules: tuple[tuple[int, Accuracy], list[Rule]] | None = None
@@ -82,6 +83,14 @@ class Shard:
 
     def run(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
         return [question(self, *arguments)]
+
+    def on_sample(self, stride: int, question: Callable[..., Any], *arguments: Any) -> Any:
+        """Ask every so many of the subjects instead. The stride is the same throughout a fit."""
+        if self._sample is None:
+            cohort = self.packer.cohort.take(np.arange(0, len(self.packer.cohort), stride))
+            self._sample = Shard(cohort, self.packer.features, self.packer.layout.n_causes, 1)
+            self._sample._threads = self._threads
+        return question(self._sample, *arguments)
 
     def census(self) -> Census:
         return take_census(self.packer)
@@ -106,25 +115,29 @@ class Shard:
         integrand, rules, layout = self._integrand(request.state), self._rules_for(request), self.packer.layout
         chunks, columns = self._packed(request.state.grid), self.packer.visit_columns
 
-        def evaluate_chunk(index: int) -> tuple[Floats, Floats, Floats]:
-            chunk, curvature = chunks[index], np.zeros((layout.size, layout.size))
-            results = integrand.integrate(chunk, rules[index], visits=information)
+        def evaluate_chunk(index: int) -> tuple[Floats, Floats, float, Floats]:
+            chunk, curvature, roughness = chunks[index], np.zeros((layout.size, layout.size)), 0.0
+            blocks = integrand.blocks(chunk)
+            results = integrand.integrate(chunk, rules[index], visits=information, blocks=blocks)
+            if request.state.grid.pieces:
+                errors = request.state.grid.roughness(results.tilted[:, :, 0], blocks.exposure)
+                roughness = float(np.sum(errors**2 * np.abs(chunk.cell_weights[:, None])))
             if information:  # for tau, the mean of the observed and expected kinds, which is safe far from the optimum
                 precision = results.visits[:, -1]
                 spread = 0.5 * (chunk.visits.varying[:, 0] + results.visits[:, integrand.size])
                 for block, terms, weights in ((layout.beta, columns.x, precision), (layout.tau, columns.w, spread)):
                     sums = sum(table_products(chunk.visits, weights * chunk.visit_weights()))
                     curvature[np.ix_(block, block)] = np.asarray(sums)[np.ix_(terms, terms)]
-            return results.totals, curvature, results.tilted
+            return results.totals, curvature, roughness, results.tilted
 
         self._tilted = None
-        totals, curvatures, tilted = zip(*self._threads.map(evaluate_chunk, range(len(chunks))), strict=True)
+        totals, curvatures, rough, tilted = zip(*self._threads.map(evaluate_chunk, range(len(chunks))), strict=True)
         self._tilted = (request.state.serial, request.anchor.serial, request.accuracy), list(tilted)
         marks = np.zeros_like(request.state.scans)
         for chunk, values in zip(chunks, tilted, strict=True):
             mark_intervals(values, chunk.cell_weights, chunk.lower, chunk.upper, marks)
-        moments, value, gradient = (part.sum(axis=-1) for part in integrand.split(sum(totals)))
-        return Sums(float(value), gradient, moments + np.tril(moments, -1).T, marks, sum(curvatures))
+        _, value, gradient = integrand.split(sum(totals))
+        return Sums(float(value.sum()), gradient.sum(axis=-1), sum(rough), marks, sum(curvatures))
 
     def risk_moments(self, request: Request) -> Floats:
         """Among those at risk, marks of E[exp(eta)], then of E[exp(eta) d eta] for each of `Form.moving`."""

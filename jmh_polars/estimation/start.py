@@ -11,6 +11,7 @@ from jmh_polars.estimation.likelihood import Likelihood, Point
 from jmh_polars.estimation.metric import Breslow, cox_information
 from jmh_polars.estimation.parameters import Layout, Parameters
 from jmh_polars.estimation.products import row_products
+from jmh_polars.estimation.quadrature import Accuracy
 from jmh_polars.estimation.solution import Jumps, Solution
 
 _NO_HAZARD = -60.0  # a log jump that leaves the posteriors to the visits
@@ -24,10 +25,16 @@ class Start:
     jumps: Jumps | None = None
     log_jump: Floats | None = None
     centre: Floats | None = None
+    pieces: int = 0  # of the time grid
 
     @classmethod
     def of(cls, solution: Solution) -> "Start":
-        return cls(solution.parameters, solution.jumps, solution.log_jump, solution.centre)
+        return cls(solution.parameters, solution.jumps, solution.log_jump, solution.centre, solution.time_pieces)
+
+    @classmethod
+    def at(cls, likelihood: Likelihood, point: Point) -> "Start":
+        parameters, grid = likelihood.form.parameters(point.setting.vector), likelihood.grid
+        return cls(parameters, grid.jumps, point.position[likelihood.size :], likelihood.centre, grid.pieces)
 
 
 class Moments:
@@ -105,7 +112,9 @@ def first_point(likelihood: Likelihood, moments: Moments, start: Start | None) -
         if start.jumps is not None and start.log_jump is not None and start.centre is not None:
             parameters, likelihood.centre, warm = start.parameters, start.centre, True
             log_jump = _carry_over(start.jumps, start.log_jump, likelihood.grid.jumps)
+    accuracy, likelihood.accuracy = likelihood.accuracy, likelihood.accuracy if warm else Accuracy(0)
     point = likelihood.evaluate(np.concatenate([form.vector(parameters), log_jump]))
+    likelihood.accuracy = accuracy
     if not point.finite:
         if start is not None:
             likelihood.centre = np.zeros_like(likelihood.centre)

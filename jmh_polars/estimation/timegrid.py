@@ -16,6 +16,7 @@ from jmh_polars.data.scans import forward_scan, reverse_scan
 from jmh_polars.estimation.solution import Jumps
 
 POINTS = 6  # a piece, where the hazard varies in time
+_ANGLES = np.pi * (np.arange(POINTS) + 0.5) / POINTS
 _FEW_GROUPS = 12  # up to here a query for each group is quicker than one with a window
 
 
@@ -59,7 +60,7 @@ class TimeGrid:
         """(pieces, POINTS): Chebyshev times over the piece's events, or those events, the last repeated to fill up."""
         start, end = self.edges[:-1, None], self.edges[1:, None]
         events = self.times[np.minimum(start + np.arange(POINTS), end - 1)]
-        share = (1 - np.cos(np.pi * (np.arange(POINTS) + 0.5) / POINTS)) / 2
+        share = (1 - np.cos(_ANGLES)) / 2
         return np.where(
             end - start <= POINTS, events, self.times[start] + share * (self.times[end - 1] - events[:, :1])
         )
@@ -90,6 +91,15 @@ class TimeGrid:
                 time - nodes[other], nodes[point] - nodes[other], np.ones(len(time)), where=both
             )
         return weights.T
+
+    def roughness(self, values: Floats, exposure: Floats) -> Floats:
+        """(cells, ...) from (cells * points, ...): about how wrong the sum of exposure * values over a cell may be.
+
+        It is the values' last Chebyshev coefficient times the negative exposure, which only a part of a piece has.
+        """
+        values, exposure = (part.reshape(-1, POINTS, *part.shape[1:]) for part in (values, exposure))
+        last = np.einsum("g,cg...->c...", np.cos((POINTS - 1) * _ANGLES) * 2 / POINTS, values)
+        return last * np.minimum(exposure, 0).sum(axis=1)
 
     def bound(self, cause: int, stratum: Ints, piece: Ints, rank: Ints) -> Ints:
         """The last of that baseline's jumps in the piece and up to the rank, counted from 1; 0 if there is none."""

@@ -23,6 +23,7 @@ class Rule(NamedTuple):
 
     centre: Floats
     scale: Floats
+    bend: Floats
     counts: Floats  # (blocks, directions, WIDTH)
     most: Ints  # (blocks, directions): a lane that needs fewer gives the rest no weight
     hermite: Floats  # (2, MOST_NODES + 1, MOST_NODES): the nodes, then the weights, of each size of rule
@@ -43,7 +44,8 @@ class Nodes(NamedTuple):
 def rule_from(placement: Placement, counts: Floats) -> Rule:
     most = counts.max(axis=2).astype(np.int64)
     hermite = _hermite(16 if most.max(initial=1) <= 16 else MOST_NODES)
-    return Rule(placement.centre, placement.scale, counts, most, hermite, lanes.empty(counts.shape[1], MOST_NODES, 2))
+    space = lanes.empty(counts.shape[1], MOST_NODES, 2)
+    return Rule(placement.centre, placement.scale, placement.bend, counts, most, hermite, space)
 
 
 @functools.cache
@@ -69,9 +71,11 @@ def open_nodes(work: Work, rule: Rule, block: int) -> Nodes:
         else:
             inner *= most
         for node in range(most):
-            for part in range(2):
-                index = (part * (MOST_NODES + 1) + counts[direction]) * MOST_NODES + node
-                grid[direction * MOST_NODES + node, part] = lookup(rule.hermite, index)
+            row, index = direction * MOST_NODES + node, counts[direction] * MOST_NODES + node
+            z = lookup(rule.hermite, index)
+            bent = view(rule.bend, block, directions)[direction] * z
+            grid[row, 0] = z * (1 + bent * (1 + 0.5 * bent))
+            grid[row, 1] = lookup(rule.hermite, index + (MOST_NODES + 1) * MOST_NODES) * (1 + bent * (2 + 1.5 * bent))
     centre, scale = view(rule.centre, block, work.outer), view(rule.scale, block * work.outer, work.outer)
     return Nodes(centre, scale, grid, rule.most[block], outer, inner)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jmh_polars.arrays import Floats
 from jmh_polars.kernels.compile import kernel, routine
-from jmh_polars.kernels.conditional import centre_inner, condition, inverse_root, largest_move, solve, sum_visits
+from jmh_polars.kernels.conditional import centre_inner, condition, inverse_root, solve, sum_visits
 from jmh_polars.kernels.lanes import Grid, Lanes, any_of, every, local, log, maximum, minimum, sqrt, view, where
 from jmh_polars.kernels.nonlinear import Curve
 from jmh_polars.kernels.tables import clear, combine
@@ -17,14 +17,19 @@ from jmh_polars.kernels.workspace import COUNT, Blocks, Loadings, Space, Work, o
 
 _STEP = math.sqrt(3)  # the three-point rule's nodes, in SDs: differences this wide see a skewed posterior whole
 _ROUNDS = 30
+_MOST_BEND = 0.2
 
 
 class Placement(NamedTuple):
-    """Outer nodes lie at centre + scale @ x."""
+    """Outer nodes lie at centre + scale @ x, where x = z + bend z^2 + bend^2 z^3 / 2 for a Gauss-Hermite node z.
+
+    Inner nodes are bent likewise. The bend takes out the posterior's skewness, which saves about half the nodes.
+    """
 
     centre: Floats  # (blocks, outer, WIDTH)
     scale: Floats  # (blocks, outer, outer, WIDTH), upper triangular
     reach: Floats  # (blocks, outer + inner, WIDTH): the most that a log variance or an eta moves with a unit of x
+    bend: Floats  # likewise
 
 
 @routine
@@ -83,13 +88,14 @@ def _differences(work: Work, curve: Curve | None, centre: Grid, scale: Grid, gra
     middle = _probe(work, curve, centre, scale, work.outer, work.outer, 0.0)
     for a in range(work.outer):
         for b in range(a, -1, -1):
-            above = _probe(work, curve, centre, scale, a, b, _STEP)
-            below = _probe(work, curve, centre, scale, a, b, -_STEP)
+            step = _STEP if a == b else _STEP / math.sqrt(2)
+            above = _probe(work, curve, centre, scale, a, b, step)
+            below = _probe(work, curve, centre, scale, a, b, -step)
             information[a, b] = (2 * middle - above - below) / _STEP**2
             if a == b:
                 gradient[a] = (above - below) / (2 * _STEP)
             else:
-                information[a, b] = 0.5 * (information[a, b] - information[a, a] - information[b, b])
+                information[a, b] -= 0.5 * (information[a, a] + information[b, b])
 
 
 @routine
@@ -108,6 +114,11 @@ def _refine(work: Work, curve: Curve | None, centre: Grid, scale: Grid) -> None:
             step[a] *= softening * softening
             for b in range(n):
                 information[max(a, b), min(a, b)] *= softening * softening if a == b else softening
+        for a in range(n):  # nor about its tilt, and differences need not give a positive definite matrix
+            information[a, a] = maximum(information[a, a], 0.25)
+            for b in range(a):
+                most = 0.9 * sqrt(information[a, a] * information[b, b]) / (n - 1)
+                information[a, b] = minimum(maximum(information[a, b], -most), most)
         inverse_root(information, n, 0.25, root)
         change = sqrt(solve(root, n, step))
         damping = minimum(3 / change, 1.0)
@@ -122,29 +133,47 @@ def _refine(work: Work, curve: Curve | None, centre: Grid, scale: Grid) -> None:
 
 
 @routine
-def _measure(work: Work, curve: Curve | None, centre: Grid, scale: Grid, reach: Grid) -> None:
-    """Fill `reach`. The inner directions are measured where the variance is high, since they are widest there."""
-    direction = local(1, work.inner)
-    for b in range(work.outer):
+def _measure_outer(work: Work, curve: Curve | None, centre: Grid, scale: Grid, reach: Grid, bend: Grid) -> None:
+    """Fill the outer directions' `reach` and `bend`, and end where the variance is high."""
+    for b in range(work.outer - 1, -1, -1):
+        third = _probe(work, curve, centre, scale, b, b, 2.0) - _probe(work, curve, centre, scale, b, b, -2.0)
+        third += 2 * _probe(work, curve, centre, scale, b, b, -1.0)
+        for term in range(work.terms):
+            work.kept[term] = work.profile[term, work.inner]
+        bend[b] = _bend(0.5 * third - _probe(work, curve, centre, scale, b, b, 1.0))
         reach[b] = 0.0
+        for term in range(work.terms):
+            reach[b] = maximum(reach[b], 0.5 * abs(work.profile[term, work.inner] - work.kept[term]))
         for visit in range(work.visits):
             move = every(0.0)
             for a in range(b + 1):
                 move += work.log_variance[visit, 1 + a] * scale[a, b]
             reach[b] = maximum(reach[b], work.columns[visit, 0] * abs(move))
-    for b in range(work.outer - 1, -1, -1):
-        _probe(work, curve, centre, scale, b, b, -1.0)
-        for term in range(work.terms):
-            work.kept[term] = work.profile[term, work.inner]
-        _probe(work, curve, centre, scale, b, b, 1.0)
-        for term in range(work.terms):
-            reach[b] = maximum(reach[b], 0.5 * abs(work.profile[term, work.inner] - work.kept[term]))
+    for b in range(work.outer):  # the centre was near the mean, and bending moves the nodes' mean by `bend`
+        for a in range(b + 1):
+            centre[a] -= scale[a, b] * bend[b]
     if work.outer == 0:
         _probe(work, curve, centre, scale, work.outer, work.outer, 0.0)
+
+
+@routine
+def _measure_inner(work: Work, reach: Grid, bend: Grid) -> None:
+    """The same for the inner directions, at the latest outer point. They are widest where the variance is high."""
     for i in range(work.inner):
-        for j in range(work.inner):
-            direction[j] = work.spread[j, i] if j <= i else every(0.0)
-        reach[work.outer + i] = largest_move(work, direction)
+        largest, third = every(0.0), every(0.0)
+        for term in range(work.terms):
+            move = every(0.0)
+            for j in range(i + 1):
+                move += work.profile[term, j] * work.spread[j, i]
+            largest = maximum(largest, abs(move))
+            third -= work.exposure[term] * work.rate[term] * move * move * move
+        reach[work.outer + i], bend[work.outer + i] = largest, _bend(third)
+
+
+@routine
+def _bend(third: Lanes) -> Lanes:
+    """Cornish and Fisher's coefficient, from the log density's third derivative. NaN gives none."""
+    return where(abs(third) < 1e300, minimum(maximum(third / 6, -_MOST_BEND), _MOST_BEND), 0.0)
 
 
 @routine
@@ -165,4 +194,6 @@ def place(blocks: Blocks, loadings: Loadings, curve: Curve | None, space: Space,
         if work.outer > 0:
             _guess(work, centre, scale)
             _refine(work, curve, centre, scale)
-        _measure(work, curve, centre, scale, view(out.reach, block, work.outer + work.inner))
+        reach, bend = view(out.reach, block, work.outer + work.inner), view(out.bend, block, work.outer + work.inner)
+        _measure_outer(work, curve, centre, scale, reach, bend)
+        _measure_inner(work, reach, bend)

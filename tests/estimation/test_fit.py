@@ -9,10 +9,13 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import jmh_polars as jmh
+from jmh_polars.estimation import estimate
 from jmh_polars.estimation.progress import Progress
+from written_features import Written
 
 VISITS, SUBJECTS = jmh.simulate(600, "linear", seed=1)
 MODEL = jmh.JointModel(**jmh.true_model("linear"))
+MEAN = Written(lambda process: process.mean)
 SLOPES = jmh.JointModel(
     "y ~ x1 + time + (time | id)", "~ time + (1 | id)", "Surv(event_time, cause) ~ x1", association="value"
 )
@@ -160,3 +163,48 @@ def test_bad_controls_are_named(setting):
 def test_errors_that_would_ignore_the_cluster_are_refused():
     with pytest.raises(jmh.ModelError, match="would ignore cluster"):
         MODEL.fit(VISITS, SUBJECTS, se="profile", cluster="x1")
+
+
+def test_a_large_fit_starts_from_a_sample_and_ends_as_without(monkeypatch):
+    tables = jmh.simulate(16_000, "linear", seed=1)
+    piloted = MODEL.fit(*tables, se="empirical")
+    monkeypatch.setattr(estimate, "pilot_start", lambda *_: None)
+    cold = MODEL.fit(*tables, se="empirical")
+    assert_same_fit(piloted, cold)
+    assert piloted.history()["log_likelihood"][0] > cold.history()["log_likelihood"][3]
+
+
+def test_a_sample_that_misses_a_rare_group_does_no_harm():
+    visits, subjects = jmh.simulate(16_000, "linear", seed=1)
+    rare = pl.col("event_time").rank("ordinal").is_in([2_000 + 996 * k for k in range(12)])
+    subjects, model = subjects.with_columns(rare=rare), jmh.JointModel("y ~ rare + time + (1 | id)", "~ rare")
+    fit = replace(model, hazard="Surv(event_time, cause) ~ x1 + rare").fit(visits, subjects, se="empirical")
+    assert fit.converged
+    assert fit.tidy().filter(pl.col("term").str.starts_with("rare"))["statistic"].abs().max() < 6
+
+
+def test_steep_trajectories_get_a_finer_time_grid():
+    """Steep subjects die early, and their hazards beyond that would swamp a polynomial on a long piece."""
+    rng, n = np.random.default_rng(1), 400
+    slope, level = rng.normal(0, 0.6, n), rng.normal(0, 1, n)
+    time = np.linspace(0, 15, 1_501)
+    cumulative = np.cumsum(0.05 * np.exp(level[:, None] + slope[:, None] * time), axis=1) * 0.01
+    exit = (cumulative < rng.exponential(size=(n, 1))).sum(axis=1) * 0.01 + 0.01
+    who, visit = np.nonzero(np.arange(15) < exit[:, None])
+    visits = pl.DataFrame({"id": who, "time": visit, "y": rng.normal(level[who] + slope[who] * visit, 0.5)})
+    subjects = pl.DataFrame({"id": range(n), "exit": exit, "dead": exit < 15})
+    model = jmh.JointModel("y ~ time + (time | id)", hazard="Surv(exit, dead) ~ 1", association=MEAN)
+    quick, exact = (model.fit(visits, subjects, control=jmh.Control(exact=e)) for e in (False, True))
+    assert quick.solution.time_pieces > 2
+    assert_same_fit(quick, exact, shift=0.02)
+
+
+def test_wide_slopes_in_the_variance():
+    """A subject whose values settle down has a posterior with a wall on one side, across both of omega's axes."""
+    rng, n = np.random.default_rng(2), 1_500
+    who, visit = np.nonzero(np.arange(20) < rng.integers(1, 21, (n, 1)))
+    level, omega, slope = rng.normal(0, [[1], [0.6], [0.9]], (3, n))[:, who]
+    time = visit * 0.15
+    visits = pl.DataFrame({"id": who, "time": time, "y": rng.normal(level, np.exp((omega + slope * time) / 2))})
+    table = jmh.JointModel("y ~ (1 | id)", "~ time + (time | id)").fit(visits, se="empirical").tidy()
+    assert table.filter(term="var(omega[time])")["estimate"].item() == pytest.approx(0.81, abs=0.15)

@@ -9,12 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dense_model import Truth, subjects_of, tables
-from jmh_polars import Control, JointModel
+from jmh_polars import JointModel
 from jmh_polars.association import bind, resolve
 from jmh_polars.data import prepare
-from jmh_polars.estimation.estimate import set_up
 from jmh_polars.estimation.metric import Metric
 from jmh_polars.estimation.parameters import Parameters
+from jmh_polars.estimation.plan import Plan
 from jmh_polars.estimation.quadrature import Accuracy
 from jmh_polars.estimation.shard import Shard
 from written_features import Written
@@ -50,7 +50,7 @@ class Trial:
         self.tables = tables(exits, causes, seed, periods=truth.entry)
         self.encoding, cohort, _ = prepare(JointModel(**truth.formulas()).spec, *self.tables, weights=weights)
         features = bind(resolve(truth.association), self.encoding, truth.terms)
-        self.likelihood, _ = set_up(Shard(cohort, features, max(causes), 1), features, Control())
+        self.likelihood, _ = Plan.of(Shard(cohort, features, max(causes), 1), features).likelihood()
         self.likelihood.accuracy, self.likelihood.grid = Accuracy(8), self.likelihood.grid.finer()
         rng, n = np.random.default_rng(seed), truth.n_b + truth.n_omega
         scale = np.array([0.8, 0.2][: truth.n_b] + [0.5, 0.1][: truth.n_omega])

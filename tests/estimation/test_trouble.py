@@ -27,9 +27,22 @@ def test_a_variance_that_is_truly_zero(seed):
 
 
 def test_a_singular_sigma():
-    model = replace(MODEL, mean="y ~ x1 + x2 + x3 + time + (time + x3 | id)")
-    fit = troubled(model, VISITS, SUBJECTS, "singular")
-    assert not fit.converged
+    """Each subject's slope is half its intercept, and its noise has less slope than chance would give."""
+    rng, time = np.random.default_rng(0), np.array([0.0, 1, 2, 3])
+    noise = rng.normal(size=(200, 4))
+    noise -= 0.5 * noise @ np.outer(time - 1.5, time - 1.5) / 5
+    y = rng.normal(size=(200, 1)) * (1 + time / 2) + noise
+    visits = pl.DataFrame({"id": np.arange(800) // 4, "time": np.tile(time, 200), "y": y.ravel()})
+    fit = troubled(jmh.JointModel("y ~ time + (time | id)"), visits, None, r"singular: b\[time\]")
+    assert (fit.converged, fit.solution.boundary) == (False, True)
+
+
+@pytest.mark.parametrize(("seed", "hazard"), [(9, None), (23, MODEL.hazard)])
+def test_a_fit_on_the_boundary_is_no_worse_than_the_model_that_it_contains(seed, hazard):
+    tables, constant = jmh.simulate(300, "homogeneous", seed=seed), replace(MODEL, variance="~ 1", hazard=hazard)
+    fit = troubled(replace(constant, variance="~ (1 | id)"), *tables, r"variance of omega\[Intercept\] is (at|near)")
+    assert fit.converged or fit.solution.boundary
+    assert fit.log_likelihood >= constant.fit(*tables).log_likelihood
 
 
 def test_separation_in_a_rare_cause():

@@ -8,7 +8,7 @@ import pytest
 
 import jmh_polars as jmh
 from jmh_polars.data import prepare
-from jmh_polars.estimation.estimate import set_up
+from jmh_polars.estimation.plan import Plan
 from jmh_polars.estimation.quadrature import Accuracy
 from jmh_polars.estimation.shard import Shard
 
@@ -22,7 +22,7 @@ MODEL = jmh.JointModel("y ~ x1 + x2 + x3 + time + (1 | id)", "~ x3 + (1 | id)", 
 def inverse_hessian(fit):
     """The covariance of the parameters, then of the log jumps, by central differences of the gradient."""
     solution, features, cohort = fit.solution, fit.fitted.features, prepare(fit.model.spec, VISITS, SUBJECTS).cohort
-    likelihood, _ = set_up(Shard(cohort, features, 2, 1), features, jmh.Control(exact=True))
+    likelihood, _ = Plan.of(Shard(cohort, features, 2, 1), features, exact=True).likelihood()
     likelihood.centre, likelihood.accuracy = solution.centre, Accuracy(4.5)
     vector = likelihood.form.vector(solution.parameters)
     point = likelihood.evaluate(np.concatenate([vector, solution.log_jump]))

@@ -1,0 +1,61 @@
+"""A large fit starts from a rough fit to every so many of its subjects."""
+
+import contextlib
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jmh_polars.errors import JMHError
+from jmh_polars.estimation import diagnosis
+from jmh_polars.estimation.ascent import EM_STEPS, Ascent
+from jmh_polars.estimation.control import Control
+from jmh_polars.estimation.diagnosis import Names
+from jmh_polars.estimation.plan import Plan
+from jmh_polars.estimation.progress import Progress
+from jmh_polars.estimation.quadrature import Accuracy
+from jmh_polars.estimation.shard import Backend, Shard
+from jmh_polars.estimation.start import Start, first_point
+
+_FEWEST_SUBJECTS = 2_500
+_FEWEST_EVENTS = 20  # of the rarest cause, for each of its coefficients
+_STRIDES = 6, 40  # a pilot of more than a sixth saves nothing
+_DIGITS, _TOLERANCE, _STEPS = 3.0, 0.3, 60  # a sample's maximum is itself a standard error or so from the cohort's
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """The Backend of every so many of another's subjects. They are in order of exit, so all times are represented."""
+
+    whole: Backend
+    stride: int
+
+    def run(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return self.whole.run(Shard.on_sample, self.stride, question, *arguments)
+
+
+def pilot_start(plan: Plan, names: Names, progress: Progress) -> Start | None:
+    """None where a sample large enough to fit would not be much smaller than the cohort, or has no ordinary maximum."""
+    stride = _stride(plan)
+    if stride < _STRIDES[0]:
+        return None
+    with contextlib.suppress(JMHError):
+        likelihood, moments = Plan.of(_Sample(plan.backend, stride), plan.features).likelihood()
+        likelihood.on_pass, likelihood.accuracy = progress.passed, Accuracy(_DIGITS)
+        first = first_point(likelihood, moments, None)
+        ascent = Ascent(likelihood, first, Control(tolerance=_TOLERANCE))
+        for step in itertools.islice(ascent.steps(EM_STEPS), _STEPS):
+            if diagnosis.runaway(likelihood, step.point, first):
+                return None
+        if not diagnosis.singular(ascent.metric, names) and not diagnosis.separation(ascent.metric, names, False):
+            return Start.at(likelihood, ascent.point)
+    return None
+
+
+def _stride(plan: Plan) -> int:
+    census, jumps = plan.census, plan.grid.jumps
+    events = np.bincount(jumps.cause, jumps.events) * census.subjects / census.weight
+    needed = _FEWEST_EVENTS * max(census.layout.hazard.shape[1], 1)
+    return int(min([census.subjects / _FEWEST_SUBJECTS, _STRIDES[1], *events / needed]))

@@ -1,0 +1,45 @@
+"""From subjects, wherever they are, to a likelihood that can be climbed."""
+
+import functools
+import operator
+from dataclasses import dataclass
+
+from jmh_polars.association.channels import Features
+from jmh_polars.estimation.census import Census
+from jmh_polars.estimation.likelihood import Likelihood
+from jmh_polars.estimation.limits import check_limits
+from jmh_polars.estimation.loadings import Form
+from jmh_polars.estimation.shard import Backend, Shard, add_up
+from jmh_polars.estimation.start import Moments
+from jmh_polars.estimation.timegrid import TimeGrid
+
+_FIRST_PIECES = 2
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A fit that has been counted and found to be within the limits. Nothing has been packed yet."""
+
+    backend: Backend
+    features: Features | None
+    census: Census
+    grid: TimeGrid
+
+    @classmethod
+    def of(cls, backend: Backend, features: Features | None, exact: bool = False) -> "Plan":
+        census = functools.reduce(operator.add, backend.run(Shard.census))
+        features = features if census.layout.n_alpha else None
+        knots = features.knots if features is not None and features.varies_in_time else None
+        grid = TimeGrid(census.jumps(), knots, 0 if exact else _FIRST_PIECES)
+        check_limits(census, grid)
+        return cls(backend, features, census, grid)
+
+    def likelihood(self, pieces: int = 0) -> tuple[Likelihood, Moments]:
+        """`pieces` is what an earlier fit's time grid needed."""
+        census, features, grid = self.census, self.features, self.grid
+        if 0 < grid.pieces < pieces:
+            check_limits(census, grid := TimeGrid(grid.jumps, grid.knots, pieces))
+        between, within, loading_products = add_up(self.backend.run(Shard.survey, grid))
+        standardised, nonlinear = (features.random_effects, features.tape is not None) if features else (False, False)
+        form = Form(census.layout, standardised, nonlinear, loading_products, census.fixed_in_hazard)
+        return Likelihood(self.backend, census, form, grid), Moments(census.layout, between, within)
