@@ -10,8 +10,9 @@ from jmh_polars.arrays import Floats, Ints
 from jmh_polars.kernels.compile import kernel, routine
 from jmh_polars.kernels.lanes import WIDTH
 
-_FIRST_WIDTH = 2e-4  # in the cumulative hazard of an average subject
+_FIRST_WIDTH = 4e-4  # in the cumulative hazard of an average subject
 _GROWTH = 0.2
+_NEAR = 400  # among a landmark's first so many event times, bins hold too few to mix well, and grow more slowly
 
 
 class Timeline(NamedTuple):
@@ -48,10 +49,10 @@ class Bins(NamedTuple):
 
 
 @routine
-def _stop(timeline: Timeline, origin: float, first: int, limit: int) -> int:
+def _stop(timeline: Timeline, start: int, first: int, limit: int) -> int:
     """The stop of the bin that starts at `first`. It holds that event time at least."""
-    before = timeline.clock[0, first]
-    ceiling = before + _FIRST_WIDTH + _GROWTH * (before - origin)
+    before, growth = timeline.clock[0, first], _GROWTH * min(max((first - start) / _NEAR, 0.25), 1.0)
+    ceiling = before + _FIRST_WIDTH + growth * (before - timeline.clock[0, start])
     low, high = first + 1, min(limit, timeline.limit[first])
     while low < high:
         middle = (low + high) // 2
@@ -90,7 +91,7 @@ def cut_bins(timeline: Timeline, spans: Spans, cursor: Ints, out: Bins) -> None:
                     while spans.horizons[block, horizon, lane] <= first:
                         horizon += 1
                     limit = min(spans.stops[cell, lane], spans.horizons[block, horizon, lane])
-                    stop = _stop(timeline, timeline.clock[0, spans.start[block, lane]], first, limit)
+                    stop = _stop(timeline, spans.start[block, lane], first, limit)
                     if row < len(out.horizon):
                         _fill(timeline, first, stop - 1, row, lane, out)
                         out.horizon[row, lane] = horizon

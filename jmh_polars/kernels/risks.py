@@ -16,7 +16,7 @@ from jmh_polars.kernels.placement import start_block
 from jmh_polars.kernels.tables import clear
 from jmh_polars.kernels.workspace import Blocks, Loadings, Space, Work
 
-_NEGLIGIBLE = 1e-10  # a node's weight, beside about 1 for the middle one
+_NEGLIGIBLE = 1e-7  # a node's weight, beside about 1 for the middle one
 
 
 class Future(NamedTuple):

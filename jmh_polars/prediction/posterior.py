@@ -19,11 +19,13 @@ from jmh_polars.estimation.solution import Jumps, Solution
 from jmh_polars.estimation.threads import Result, Threads
 from jmh_polars.estimation.timegrid import TimeGrid
 from jmh_polars.kernels.lanes import WIDTH
-from jmh_polars.kernels.nodes import Rule
+from jmh_polars.kernels.nodes import Rule, rule_from
 from jmh_polars.prediction.subject_table import require_finite
 from jmh_polars.results import Fitted
 
-_DIGITS = 5.0
+_OUTER = Accuracy(5, 3)  # with few visits, omega's posterior is further from normal than its reach tells
+_INNER = Accuracy(4)
+_INNER_NONLINEAR = Accuracy(4, 4)  # reach is measured on a tangent
 _FEWEST_PIECES = 8  # a fit needs its sums right on average, but a prediction for each subject
 
 
@@ -42,7 +44,7 @@ class Posterior:
         nonlinear = features is not None and features.tape is not None
         products = np.einsum("cje,djf->cedf", effects, effects)
         self._form = Form(solution.layout, False, nonlinear, products, bool(columns.fixed[:, :, 1:].any()))
-        self._accuracy = Accuracy(_DIGITS, 4 if nonlinear else 1)
+        self._inner = _INNER_NONLINEAR if nonlinear else _INNER
         self.integrand = self.integrand_at(solution.parameters, solution.log_jump)
 
     def integrand_at(self, parameters: Parameters, log_jump: Floats) -> Integrand:
@@ -51,10 +53,11 @@ class Posterior:
 
     def rule(self, chunk: Chunk, omega_reach: float = 0.0) -> Rule:
         """`omega_reach` asks for outer nodes enough for a log variance that moves so much with one posterior SD."""
-        placement = self.integrand.place(chunk)
-        outer = placement.reach[:, : self.solution.layout.n_omega]
-        np.fmax(outer, omega_reach, out=outer)
-        return self._accuracy.rule(placement)
+        placement, outer = self.integrand.place(chunk), np.s_[:, : self.solution.layout.n_omega]
+        placement.reach[outer] = np.fmax(placement.reach[outer], omega_reach)
+        counts = self._inner.rule(placement).counts.copy()
+        counts[outer] = _OUTER.rule(placement).counts[outer]
+        return rule_from(placement, counts)
 
     def map(self, task: Callable[[Chunk], Result], order: Ints | None = None) -> list[Result]:
         """Each chunk's result. Subjects are taken in `order`, by default that of their visit counts."""

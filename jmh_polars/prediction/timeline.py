@@ -12,7 +12,7 @@ from jmh_polars.kernels.lanes import WIDTH
 
 _NEVER_POOLED = 64  # a stratum's last event times, where jumps are large; with no more than this, all sums are exact
 _FEWEST_BINS = 48  # over the whole follow-up, so that rates and the mix of causes change little within one
-_USUAL_BINS = 96  # a block: the room that is tried first
+_USUAL_BINS = 128  # a block: the room that is tried first
 
 
 class Baselines:
