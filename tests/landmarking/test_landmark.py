@@ -231,7 +231,7 @@ def test_the_summary_counts_the_visits_that_a_landmark_lost():
     with pytest.warns(DataWarning, match="At landmark 2: "):
         facts = dict(jmh.landmark(SHARED, visits, SUBJECTS, at=[1, 2], se="none").summary().facts)
     assert facts["Landmark 1"] == f"{len(by_hand(1)[1])} subjects, {len(by_hand(1)[0]):,} visits"
-    assert f". {len(by_hand(2)[1])} visits" in facts["Landmark 2"]
+    assert f"Left out {len(by_hand(2)[1])} visits" in facts["Landmark 2"]
 
 
 @dataclass(frozen=True)
