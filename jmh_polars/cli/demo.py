@@ -38,7 +38,7 @@ Examples:
 
 
 @click.command(cls=Command, epilog=_EXAMPLES)
-@click.option("--subjects", "n", type=click.IntRange(1), default=3000, show_default=True, metavar="N", help="How many.")
+@click.option("--subjects", "n", type=click.IntRange(1), default=2000, show_default=True, metavar="N", help="How many.")
 @click.option("--seed", type=click.IntRange(0), default=1, show_default=True, metavar="N", help="For the simulation.")
 @click.option(
     "--write",

@@ -155,7 +155,8 @@ def _settings(table: str, path: str, tables: list[str], columns: Columns, flags:
             _check_known(name, columns, f"--{flag}")
     as_text = columns.labels if _has_own_types(path) else columns.labels | columns.codes
     text = sorted((as_text - set(flags["numbers"])) | set(flags["text"]))
-    return {name: (_meant_for(table, tables, name, flags[name]) or [None])[-1] for name in _OF_ONE_FILE} | {
+    last = {name: value for name in _OF_ONE_FILE for value in _meant_for(table, tables, name, flags[name])}
+    return last | {
         "text": text,
         "numbers": flags["numbers"],
         "missing": _missing_codes(flags["missing"], columns),

@@ -28,6 +28,7 @@ Examples:
 @click.option("-o", "--output", type=PATH, required=True, metavar="FILE", help="The page to write, such as bp.html.")
 @click.option("--validation", type=PATH, metavar="FILE", help="A table that `validate` wrote.")
 @click.option("--title", help="The page's heading.")
+@click.option("--landmark", type=float, metavar="TIME", help="Where the curves of incidence by variability start.")
 @options.level
 @options.drop
 @reading_options
@@ -38,6 +39,7 @@ def report(
     output: str,
     validation: str | None,
     title: str | None,
+    landmark: float | None,
     level: float,
     drop: tuple[str, ...],
     **flags: Any,
@@ -53,7 +55,7 @@ def report(
     columns = Columns.of(fit, fit.fitted.weights, fit.fitted.cluster)
     tables = () if visits is None else read_tables(visits, subjects, columns, flags)
     say("Drawing the report")
-    fit.report(output, *tables, validation=scores, title=title, level=level, drop=drop)
+    fit.report(output, *tables, validation=scores, title=title, landmark=landmark, level=level, drop=drop)
     say(f"Wrote {output}")
 
 

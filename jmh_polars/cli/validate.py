@@ -175,4 +175,4 @@ def _mean(values: pl.Series) -> str:
     known = values.drop_nulls()
     if known.is_empty():
         return MISSING
-    return number(known.sum() / len(known)) + (f" ({len(known)} of {len(values)})" if values.has_nulls() else "")
+    return number(known.to_numpy().mean()) + (f" ({len(known)} of {len(values)})" if values.has_nulls() else "")

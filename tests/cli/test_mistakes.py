@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import pytest
 
 import jmh_polars as jmh
@@ -110,6 +111,17 @@ def test_ctrl_c(run, monkeypatch):
     monkeypatch.setattr(jmh.JointModel, "fit", interrupted)
     assert run(f"{FIT} --save f.jmh", 130).stderr.endswith("Interrupted.\n")
     assert not Path("f.jmh").exists()
+
+
+def test_compiling_is_announced_once(run, study, monkeypatch):
+    def compiles_twice(*arguments, **settings):
+        double = numba.njit(lambda x: 2 * x)
+        assert double(1) == double(1.0)
+        return study.fit
+
+    assert "Compiling" not in run(FIT).stderr
+    monkeypatch.setattr(jmh.JointModel, "fit", compiles_twice)
+    assert run(FIT).stderr.count("Compiling") == 1
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="a closed pipe is another error there")
