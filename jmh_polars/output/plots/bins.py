@@ -23,10 +23,9 @@ class Bins:
     def __init__(self, x: Floats, cohort: Cohort, owner: Ints, *, most: int, equal_width: bool = False) -> None:
         self._count = count = int(np.clip(len(x) // 50, 2, most))
         if equal_width:
-            edges = np.linspace(*np.quantile(x, [0.001, 0.999]), count + 1)
+            self._bin = _by_width(x, count)
         else:
-            edges = np.quantile(x, np.linspace(0, 1, count + 1))
-        self._bin = np.searchsorted(edges[1:-1], x)
+            self._bin = np.searchsorted(np.quantile(x, np.arange(1, count) / count), x)
         unit = owner if cohort.cluster is None else locate(cohort.cluster, distinct_ids(cohort.cluster))[owner]
         self._cell, self._units = unit * count + self._bin, int(unit.max()) + 1
         self._weight = np.ones(len(x)) if cohort.weights is None else cohort.weights[owner]
@@ -47,3 +46,13 @@ class Bins:
         total, sizes = mass.sum(axis=0), self._sizes[self._kept]
         mean = sums.sum(axis=0) / total
         return Means(mean, np.sqrt(((sums - mass * mean) ** 2).sum(axis=0) * sizes / (sizes - 1)) / total)
+
+
+def _by_width(x: Floats, count: int) -> Ints:
+    """Each row's bin. Neighbours whose means are close are joined, so that an edge does not split a wave of visits."""
+    edges = np.linspace(*np.quantile(x, [0.001, 0.999]), count + 1)
+    bins = np.searchsorted(edges[1:-1], x)
+    sizes = np.bincount(bins, minlength=count)
+    means = np.where(sizes > 0, np.bincount(bins, x, count) / np.maximum(sizes, 1), np.nan)
+    joined = np.diff(means) < 0.6 * (edges[1] - edges[0])
+    return np.append(0, np.cumsum(~joined))[bins]

@@ -98,7 +98,7 @@ class Canvas:
         handles, blanks = [handle for handle, _ in entries], ["-"] * len(entries)
         words = [wrapped(text, 40) for _, text in entries]
         if panel is None:
-            columns = max(self._characters // (max(map(len, words)) + 10), 1)
+            columns = max(self._characters // (max(map(len, words)) + 7), 1)
             legend = self._figure.legend(
                 handles, blanks, loc="outside upper center", ncols=columns, frameon=False, fontsize=9
             )

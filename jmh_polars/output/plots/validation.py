@@ -85,7 +85,8 @@ def draw_metrics(
             entries[canvas.name(model) + (f", from {landmark:g}" if several else "")] = handle
         name, better = METRICS[metric]
         title = "Time after each landmark" if landmarks == [None] else x.capitalize()
-        canvas.label(panel, canvas.cause(cause), title, f"{name} ({'higher' if better > 0 else 'lower'} is better)")
+        direction = "Higher is better" if better > 0 else "Lower is better"
+        canvas.label(panel, f"{name}: {canvas.cause(cause)}", title, direction)
     if len(entries) > 1:
         canvas.legend([(handle, name) for name, handle in entries.items()])
     note = f"From the landmark {landmarks[0]:g}. " if len(landmarks) == 1 and landmarks[0] is not None else ""

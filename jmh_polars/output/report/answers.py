@@ -1,7 +1,7 @@
 """The first two questions of Li et al., answered in words that claim no more than the numbers show."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
@@ -81,11 +81,12 @@ def _spread(fitted: Fitted, level: float) -> Iterator[str]:
     layout, encoding = fitted.solution.layout, fitted.encoding
     rows = effects.variance_components(fitted, level)[layout.n_b : layout.n_effects].to_dicts()
     for name, row in zip(encoding.effect_names[layout.n_b :], rows, strict=True):
-        yield f"The SD of {name} is estimated at {_with_limits(row['estimate'], row['conf_low'], row['conf_high'], level)}."
+        sd = _with_limits(row["estimate"], row["conf_low"], row["conf_high"], level)
+        yield f"The SD of {name} is estimated at {sd}."
     if encoding.v_names == ("Intercept",):
         # The SDs at the two deciles are exp(+-z sd / 2) times the median one.
         found = [rows[0][key] for key in ("estimate", "conf_low", "conf_high")]
-        ratio, low, high = (None if sd is None else math.exp(min(_TENTH * sd, 700)) for sd in found)
+        ratio, low, high = (None if value is None else math.exp(min(_TENTH * value, 700)) for value in found)
         yield (
             "By that estimate, among subjects with the same covariates the within-subject SD at the 90th percentile "
             f"is {_with_limits(ratio, low, high, level)} times that at the 10th."
@@ -164,7 +165,7 @@ def _reads(feature: Feature, names: tuple[str, ...], designs: str) -> bool:
     )
 
 
-def _joint_p(fitted: Fitted, terms: list[str], causes: Any) -> float | None:
+def _joint_p(fitted: Fitted, terms: list[str], causes: Sequence[str]) -> float | None:
     contrasts: list[Any] = [{("association", cause, term): 1} for cause in causes for term in terms]
     try:
         return wald.of_contrasts(fitted, contrasts, 0.0)["p_value"].item()

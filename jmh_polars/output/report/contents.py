@@ -102,7 +102,7 @@ def _cautions(fitted: Fitted) -> Iterator[str]:
     terms = len(fitted.encoding.u_names) + len(fitted.feature_names)
     for cause, count in fitted.notes.events.items():
         if terms and count < max(_FEW_EVENTS, 5 * terms):
-            yield f"Cause {cause} has few events ({count}) for the size of its hazard ({terms} terms). Read it with care."
+            yield f"Cause {cause} has few events ({count}) for its hazard's terms ({terms}), so read those with care."
     yield from fitted.notes.missing()
 
 
