@@ -44,8 +44,7 @@ def pooled_moments(cohorts: Parts[Cohort], n_strata: int) -> dict[str, Moments]:
     means = None
     with np.errstate(over="ignore", invalid="ignore"):  # check_rank names a column that overflows
         if n_strata > 1:
-            sums = np.sum(cohorts.ask(_stratum_sums, n_strata), axis=0)
-            means = sums[1:] / sums[0]
+            means = _means(np.sum(cohorts.ask(_stratum_sums, n_strata), axis=0))
         first, *rest = cohorts.ask(design_moments, means)
         moments = {letter: sum((part[letter] for part in rest), first[letter]) for letter in first}
     if means is not None:  # these lie about common means already
@@ -54,7 +53,10 @@ def pooled_moments(cohorts: Parts[Cohort], n_strata: int) -> dict[str, Moments]:
 
 
 def design_moments(cohort: Cohort, stratum_means: Floats | None = None) -> dict[str, Moments]:
-    """The moments of each design, by letter. A column that stands in several is visited once."""
+    """The moments of each design, by letter. A column that stands in several is visited once.
+
+    A part of a cohort is given the hazard's `stratum_means` over the whole.
+    """
     designs = {"x": cohort.x, "z": cohort.z, "w": cohort.w, "v": cohort.v}
     columns = {
         n: (c, one) for d in designs.values() for n, c, one in zip(d.names, d.columns, d.per_subject, strict=True)
@@ -64,6 +66,8 @@ def design_moments(cohort: Cohort, stratum_means: Floats | None = None) -> dict[
         together = _moments(union, cohort.offsets)
         moments = {letter: together.select(design.names) for letter, design in designs.items()}
         if cohort.follow_up is not None:
+            if stratum_means is None and cohort.follow_up.stratum.any():
+                stratum_means = _means(_stratum_sums(cohort, 0))
             moments["u"] = _hazard_moments(cohort.follow_up, stratum_means)
     return moments
 
@@ -107,6 +111,10 @@ def _stratum_sums(cohort: Cohort, n_strata: int) -> Floats:
     rows = cohort.follow_up
     assert rows is not None
     return np.array([np.bincount(rows.stratum, column, n_strata) for column in (None, *_hazard_columns(rows))], float)
+
+
+def _means(sums: Floats) -> Floats:
+    return sums[1:] / np.maximum(sums[0], 1)
 
 
 def _hazard_moments(follow_up: FollowUp, stratum_means: Floats | None) -> Moments:

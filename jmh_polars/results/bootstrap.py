@@ -13,8 +13,10 @@ import polars as pl
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.association import BoundFeatures
 from jmh_polars.data import Cohort, Encoding, encode
+from jmh_polars.data.digests import fingerprint
 from jmh_polars.data.intake import check_designs
 from jmh_polars.data.notes import counted
+from jmh_polars.data.parts import Whole
 from jmh_polars.data.rank import design_moments
 from jmh_polars.data.tables import TableLike
 from jmh_polars.errors import ConvergenceWarning, DataError, JMHError, ModelError, ModelWarning, warn
@@ -26,7 +28,7 @@ from jmh_polars.estimation.solution import Solution
 from jmh_polars.estimation.start import Start
 from jmh_polars.estimation.tasks import map_tasks
 from jmh_polars.results.estimates import estimate_table, key_columns, labels
-from jmh_polars.results.fitted import Fitted, fingerprint
+from jmh_polars.results.fitted import Fitted
 from jmh_polars.results.intervals import normal_quantile
 
 _MOST_REPLICATES = 1_000_000
@@ -151,7 +153,7 @@ def _check_same_data(fitted: Fitted, study: _Study) -> None:
     """The fingerprint knows the outcomes only. Other covariates show as other estimates, in one warm refit."""
     cohort, notes, control = study.cohort, fitted.notes, fitted.control
     remedy = "Give bootstrap() the tables that fit() was given."
-    if fingerprint(cohort) != fitted.fingerprint:
+    if fingerprint(Whole(cohort)) != fitted.fingerprint:
         raise DataError(
             f"These are not the fit's data: it had {notes.subjects:,} subjects with {notes.visits:,} visits, these "
             f"have {len(cohort):,} with {len(cohort.y):,}, and the measurements, outcomes or weights differ. {remedy}"
@@ -160,8 +162,8 @@ def _check_same_data(fitted: Fitted, study: _Study) -> None:
     if again.covariance is not None:
         shift = np.abs(again.parameters.vector() - fitted.solution.parameters.vector())
         allowed = _SAME_ESTIMATES + 2 * (control.tolerance + control.quadrature_tolerance)
-        allowed *= np.sqrt(np.diag(again.covariance) * (1 if cohort.weights is None else cohort.weights.mean()))
-        if (moved := shift > allowed).any():
+        error = np.sqrt(np.diag(again.covariance) * (1 if cohort.weights is None else cohort.weights.mean()))
+        if (moved := shift > allowed * error).any():
             raise DataError(
                 f"These are not the fit's data: they give another estimate of '{labels(fitted)[np.argmax(moved)]}', "
                 f"so a covariate or the visits' times differ. {remedy}"

@@ -13,9 +13,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jmh_polars as jmh
+from jmh_polars.data.digests import fingerprint
+from jmh_polars.data.parts import Whole
 from jmh_polars.estimation.parameters import Layout
 from jmh_polars.formula import parse_model
-from jmh_polars.results.fitted import fingerprint
 from jmh_polars.results.intervals import correlation_limits, variance_limits
 
 Z = stats.norm.ppf(0.975)
@@ -215,7 +216,7 @@ def test_the_fingerprint_ignores_order_and_ids_but_not_a_value():
     (visits, subjects), fitted = tables(), fit_of().fitted
 
     def of(*pair):
-        return fingerprint(jmh.data.encode(fitted.encoding, *pair))
+        return fingerprint(Whole(jmh.data.encode(fitted.encoding, *pair)))
 
     assert of(*(t.reverse().with_columns(pl.col("id").str.reverse()) for t in tables())) == fitted.fingerprint
     assert of(visits[1:], subjects) != fitted.fingerprint

@@ -63,7 +63,7 @@ class _Shards:
         self._residents = residents
 
     def run(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
-        marked = question in _MARKED
+        marked = any(asked in _MARKED for asked in (question, *arguments) if callable(asked))  # or relayed
         answers = self._residents.ask(_Resident.answer, question, arguments, marked)
         return [total(answers)] if marked else answers
 
