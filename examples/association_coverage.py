@@ -14,16 +14,17 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
+from simulations.pages import markdown, put_between_markers
 from simulations.replicates import CONTROL, TERM
 from simulations.tables import summarise
-from trajectory_cohort import Truth
+from trajectory_cohort import VALUE, Truth
 
 import jmh_polars as jmh
 
-VALUE = Truth({"mean": (lambda p: p.mean, (0.3, -0.2)), "log_variance": (lambda p: p.log_variance, (0.5, 0.3))})
 # Strong associations and late entry: those who live to enter are a selected group.
 DELAYED = Truth(
     {
@@ -83,7 +84,7 @@ def report(study: Study, runs: list[pl.DataFrame]) -> str:
     """Markdown. A failed replicate counts as an interval that misses."""
     results, failed = pl.concat(runs), sum(run["std_error"].has_nulls() for run in runs)
     summary = summarise(results, study.truth.values()).select(*TERM, "truth", "bias", "sd", "se", "coverage")
-    rows = [["Submodel", "Term", "Truth", "Bias", "SD", "Mean SE", "Coverage (%)"], ["---"] * 2 + ["--:"] * 5]
+    header, rows = ["Submodel", "Term", "Truth", "Bias", "SD", "Mean SE", "Coverage (%)"], []
     for submodel, cause, term, *numbers, coverage in summary.rows():
         figures = ["" if number is None else f"{number:z.3f}" for number in numbers]
         rows.append([f"{submodel} {cause or ''}".strip(), f"`{term}`", *figures, f"{100 * coverage:.1f}"])
@@ -92,7 +93,7 @@ def report(study: Study, runs: list[pl.DataFrame]) -> str:
         f"Mean coverage is {summary['coverage'].mean():.1%}. "
         f"At 95%, one term's Monte Carlo error is {100 * math.sqrt(0.95 * 0.05 / len(runs)):.1f} points."
     )
-    return "\n".join([f"### {study.title}", "", opening, "", *(f"| {' | '.join(row)} |" for row in rows), ""])
+    return f"### {study.title}\n\n{opening}\n\n{markdown(header, rows, 2)}"
 
 
 def main() -> None:
@@ -101,6 +102,7 @@ def main() -> None:
     parser.add_argument("--people", type=int, help="drawn for each cohort, before any are lost to delayed entry")
     parser.add_argument("--study", choices=STUDIES, action="append", help="the default is all")
     parser.add_argument("--processes", type=int, help="the default is one a core")
+    parser.add_argument("--write", type=Path, metavar="PAGE", help="put the tables between this page's markers")
     arguments = parser.parse_args()
     if arguments.replicates < 1:
         parser.error("--replicates must be at least 1")
@@ -109,7 +111,9 @@ def main() -> None:
         for name in arguments.study or STUDIES:
             task = partial(replicate, name, arguments.people or STUDIES[name].people)
             runs = list(pool.map(task, range(arguments.replicates)))
-            print(report(STUDIES[name], runs), flush=True)
+            print(text := report(STUDIES[name], runs), end="\n\n", flush=True)
+            if arguments.write:
+                put_between_markers(arguments.write, name, text)
             seconds = statistics.median(run["seconds"][0] for run in runs)
             print(f"{name}: {seconds:.2f} CPU seconds a replicate (median)", file=sys.stderr)
 

@@ -19,6 +19,7 @@ from pathlib import Path
 import polars as pl
 from simulations import replicates, tables
 from simulations.designs import STUDIES
+from simulations.pages import around_markers, put_between_markers
 from tqdm import tqdm
 
 REPEATS = 1  # random splits of each cohort in Simulations 5 and 6; the paper has 10
@@ -33,8 +34,7 @@ def main() -> None:
             text = run_study(pool, name, arguments)
             print(f"## {STUDIES[name].title}\n\n{text}\n", flush=True)
             if arguments.write:  # after each study, so that an interrupted run keeps what it has finished
-                before, after = around_tables(arguments.write, name)
-                arguments.write.write_text(f"{before}\n\n{text}\n\n{after}", encoding="utf-8")
+                put_between_markers(arguments.write, name, text)
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -55,7 +55,7 @@ def parse_arguments() -> argparse.Namespace:
             parser.error(f"there is no study {name!r}; choose from {', '.join(STUDIES)}")
         if arguments.write:
             try:
-                around_tables(arguments.write, name)
+                around_markers(arguments.write, name)
             except (OSError, ValueError) as problem:
                 parser.error(str(problem))
     return arguments
@@ -77,16 +77,6 @@ def run_study(pool: Executor, name: str, arguments: argparse.Namespace) -> str:
         file=sys.stderr,
     )
     return tables.report(name, study, pl.concat(cohorts), pl.concat(results))
-
-
-def around_tables(page: Path, name: str) -> tuple[str, str]:
-    """The page up to a study's opening marker, and from its closing one."""
-    opening, closing = f"<!-- begin {name} -->", f"<!-- end {name} -->"
-    before, _, rest = page.read_text(encoding="utf-8").partition(opening)
-    _, found, after = rest.partition(closing)
-    if not found:
-        raise ValueError(f"{page} needs the markers {opening} and {closing}")
-    return before + opening, closing + after
 
 
 if __name__ == "__main__":

@@ -104,3 +104,6 @@ def event_times(rng: np.random.Generator, time: Floats, hazard: Floats) -> Float
     cumulative = np.pad(trapezoids.cumsum(axis=1), ((0, 0), (1, 0)))
     draws = rng.standard_exponential(len(cumulative))
     return np.array([np.interp(e, row, time, right=np.inf) for e, row in zip(draws, cumulative, strict=True)])
+
+
+VALUE = Truth({"mean": (lambda p: p.mean, (0.3, -0.2)), "log_variance": (lambda p: p.log_variance, (0.5, 0.3))})

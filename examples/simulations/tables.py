@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
 from itertools import combinations
 from pathlib import Path
 
@@ -10,6 +9,7 @@ import polars as pl
 
 import jmh_polars as jmh
 from simulations.designs import Arm, Study
+from simulations.pages import markdown
 from simulations.replicates import TERM
 
 NOMINAL = 0.95
@@ -61,9 +61,7 @@ def _fits(study: Study, results: pl.DataFrame) -> str:
             )
             counts = [*_count_statuses(fits), fits["warned"].sum(), fits["finite"].sum(), fits["iterations"].max()]
             rows.append([_title(arm), f"`{se}`", *counts])
-    return _markdown(
-        ["Fit", "Errors", *STATUSES.values(), "Warned", "All estimates finite", "Most iterations"], rows, 2
-    )
+    return markdown(["Fit", "Errors", *STATUSES.values(), "Warned", "All estimates finite", "Most iterations"], rows, 2)
 
 
 def _estimates(name: str, study: Study, arm: Arm, results: pl.DataFrame) -> str:
@@ -85,7 +83,7 @@ def _estimates(name: str, study: Study, arm: Arm, results: pl.DataFrame) -> str:
         rows.append([*row, *(paper.get((submodel, cause, short), [""] * len(_PRINTED)) if paper else [])])
     header = ["Submodel", "Term", "Truth", "Bias", "SD"]
     header += [text for se in arm.errors for text in (f"SE, `{se}`", f"Coverage, `{se}`")]
-    table = _markdown(header + (list(_PRINTED.values()) if paper else []), rows, 2)
+    table = markdown(header + (list(_PRINTED.values()) if paper else []), rows, 2)
     notes = [_coverage(se, summary, results["replicate"].n_unique()) for se, summary in summaries.items()]
     return "\n\n".join([f"### {_title(arm)}", table, " ".join([*notes, *_null_variance(study, results)])])
 
@@ -129,7 +127,7 @@ def _folds(study: Study, scores: pl.DataFrame) -> str:
     folds = scores.filter(pl.col("status") != "undefined").unique(["model", "replicate", "repeat", "fold"])
     rows = [[f"{arm.name}: {_title(arm)}", *_count_statuses(folds.filter(model=arm.name))] for arm in study.arms]
     splits = f"Random splits of each cohort into {scores['fold'].n_unique()} folds: {scores['repeat'].n_unique()}."
-    return f"{splits}\n\n{_markdown(['Training fits', *STATUSES.values()], rows, 1)}"
+    return f"{splits}\n\n{markdown(['Training fits', *STATUSES.values()], rows, 1)}"
 
 
 def _scores(study: Study, scores: pl.DataFrame, metric: str) -> str:
@@ -144,7 +142,7 @@ def _scores(study: Study, scores: pl.DataFrame, metric: str) -> str:
         means = [_number(cohorts[name].mean(), 4) for name in names]
         differences = [_with_error(cohorts[pair]) for pair in pairs]
         rows.append([key[0], f"{key[1]:g}", f"{scored.height} of {part.height}", *means, *differences])
-    return f"### {METRICS[metric]}\n\n{_markdown(['Cause', 'Horizon', 'Folds', *names, *pairs], rows, 0)}"
+    return f"### {METRICS[metric]}\n\n{markdown(['Cause', 'Horizon', 'Folds', *names, *pairs], rows, 0)}"
 
 
 def _with_error(values: pl.Series) -> str:
@@ -162,8 +160,3 @@ def _title(arm: Arm) -> str:
 
 def _number(value: object, digits: int = 3) -> str:
     return "" if value is None else f"{value:z.{digits}f}"
-
-
-def _markdown(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int) -> str:
-    rule = ["---" if j < text_columns else "--:" for j in range(len(header))]
-    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in (header, rule, *rows))
