@@ -14,6 +14,7 @@ from jmh_polars.estimation.shard import Shard
 _AT_ZERO = 0.05  # an entry of F's diagonal this many standard errors from zero is on the boundary
 _FAINT = 3.0  # a variance of omega within this many standard errors of zero is not established
 _WILDEST = 5.0  # an SD of the log variance; two subjects' SDs would then commonly differ a thousandfold
+_STEEPEST = 6.0  # an SD of the log hazard through the association: a hazard ratio of 400 for each SD
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,20 @@ class Names:
         return cls(encoding.effect_names, (*encoding.u_names, *(features.names if features else ())), encoding.causes)
 
 
-def runaway(likelihood: Likelihood, point: Point, first: Point) -> bool:
-    """Whether some subjects' variance is heading for zero, where the likelihood has no bound."""
+def runaway(likelihood: Likelihood, point: Point, first: Point, names: Names) -> str | None:
+    """Why the climb should stop at once: it is heading for infinity, and each pass would need more nodes."""
     layout = likelihood.layout
     omega = likelihood.form.factor(likelihood.natural(point.position))[layout.n_b :]
     moved = likelihood.natural(point.setting.vector - first.setting.vector)[layout.tau]
-    return bool(np.linalg.norm(omega) > _WILDEST or np.linalg.norm(moved) > 25)
+    if np.linalg.norm(omega) > _WILDEST or np.linalg.norm(moved) > 25:
+        return unbounded(likelihood, sure=True)
+    for cause, block in enumerate(layout.hazard):  # the units date from the start, so the posteriors must confirm it
+        to_natural, whole = np.linalg.inv(likelihood.units[np.ix_(block, block)]), point.position[block]
+        alpha = np.where(np.arange(len(block)) < layout.n_gamma, 0, whole)
+        steep = min(np.linalg.norm(to_natural @ part) for part in (whole, alpha)) > _STEEPEST
+        if steep and np.mean(likelihood.backend.run(Shard.mean_reach, point.request)) > _STEEPEST / 2:
+            return _separated(likelihood, names, cause, np.abs(alpha) * np.linalg.norm(to_natural, axis=0))
+    return None
 
 
 def unbounded(likelihood: Likelihood, sure: bool) -> str | None:
@@ -56,18 +65,23 @@ def separation(metric: Metric, names: Names, covariates_only: bool) -> str | Non
     if not np.isfinite(information).all():
         return None
     blocks = likelihood.layout.gamma if covariates_only else likelihood.layout.hazard
-    for cause, block, jumps in zip(names.causes, blocks, likelihood.by_cause, strict=True):
+    for cause, block in enumerate(blocks):
         units, own = likelihood.units[np.ix_(block, block)], information[np.ix_(block, block)]
         values, vectors = np.linalg.eigh(own)
         size = np.abs(likelihood.natural(metric.point.position)[block] @ vectors)
         if len(block) and values[0] < 1e-3 and (values[0] < 1e-6 or size[0] > 0.1):
-            term = names.hazard[np.argmax(np.abs(units @ vectors[:, 0]) * np.linalg.norm(np.linalg.inv(units), axis=0))]
-            count = likelihood.grid.jumps.events[jumps].sum()
-            return (
-                f"Cause {cause} ({count:,.0f} events) shows separation in {term}: the data set no limit to that "
-                "coefficient, as when a group has no events. Merge rare levels or causes, or remove the term."
-            )
+            shares = np.abs(units @ vectors[:, 0]) * np.linalg.norm(np.linalg.inv(units), axis=0)
+            return _separated(likelihood, names, cause, shares)
     return None
+
+
+def _separated(likelihood: Likelihood, names: Names, cause: int, shares: Floats) -> str:
+    count = likelihood.grid.jumps.events[likelihood.by_cause[cause]].sum()
+    return (
+        f"Cause {names.causes[cause]} ({count:,.0f} events) shows separation in {names.hazard[np.argmax(shares)]}: "
+        "the data set no limit to that coefficient, as when a group has no events or there are few events. "
+        "Merge rare levels or causes, or remove the term."
+    )
 
 
 def singular(metric: Metric, names: Names) -> str | None:

@@ -30,6 +30,7 @@ class _Climb:
     ending: str  # "maximum", "limit", "stalled", "runaway" or "quadrature"
     log_likelihood: float
     quadrature_error: float
+    reason: str = ""  # of a runaway
 
 
 def estimate(
@@ -53,7 +54,7 @@ def estimate(
         likelihood, moments = plan.likelihood(start.pieces if start else 0)
         likelihood.on_pass = progress.passed
         ascent = Ascent(likelihood, first_point(likelihood, moments, start), control)
-        climb = _climb(ascent, progress, on_step)
+        climb = _climb(ascent, names, progress, on_step)
         message, boundary = _verdict(ascent, climb, names)
         progress.stage = "standard errors"
         doubts: list[str] = []
@@ -79,7 +80,7 @@ def estimate(
     return solution, doubts if message is None else [f"The fit did not converge. {solution.message}"]
 
 
-def _climb(ascent: Ascent, progress: Progress, on_step: Callable[[Start], None] | None) -> _Climb:
+def _climb(ascent: Ascent, names: Names, progress: Progress, on_step: Callable[[Start], None] | None) -> _Climb:
     """Climb to the maximum, and again with a finer rule for as long as that would move it."""
     likelihood, control, first = ascent.likelihood, ascent.control, ascent.point
     progress.record("start", first.value * likelihood.mean_weight)
@@ -90,8 +91,8 @@ def _climb(ascent: Ascent, progress: Progress, on_step: Callable[[Start], None] 
             progress.record(step.kind, step.point.value * likelihood.mean_weight)
             if on_step is not None:
                 on_step(Start.at(likelihood, step.point))
-            if diagnosis.runaway(likelihood, step.point, first):
-                return _Climb("runaway", step.point.value, shift)
+            if reason := diagnosis.runaway(likelihood, step.point, first, names):
+                return _Climb("runaway", step.point.value, shift, reason)
             if progress.iteration >= iteration_limit(control):
                 return _Climb("limit", step.point.value, shift)
         progress.measured(ascent.distance)
@@ -125,7 +126,7 @@ def _verdict(ascent: Ascent, climb: _Climb, names: Names) -> tuple[str | None, b
     """Why the fit did not converge, if it did not, and whether it ended at a maximum on the boundary."""
     likelihood = ascent.likelihood
     if climb.ending == "runaway":
-        return diagnosis.unbounded(likelihood, sure=True), False
+        return climb.reason, False
     singular = diagnosis.singular(ascent.metric, names)  # which also leaves an association without information
     if separated := diagnosis.separation(ascent.metric, names, covariates_only=singular is not None):
         return separated, False

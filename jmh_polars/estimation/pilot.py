@@ -47,7 +47,7 @@ def pilot_start(plan: Plan, names: Names, progress: Progress) -> Start | None:
         first = first_point(likelihood, moments, None)
         ascent = Ascent(likelihood, first, Control(tolerance=_TOLERANCE))
         for step in itertools.islice(ascent.steps(EM_STEPS), _STEPS):
-            if diagnosis.runaway(likelihood, step.point, first):
+            if diagnosis.runaway(likelihood, step.point, first, names):
                 return None
         if not diagnosis.singular(ascent.metric, names) and not diagnosis.separation(ascent.metric, names, False):
             return Start.at(likelihood, ascent.point)

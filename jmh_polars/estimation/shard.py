@@ -139,6 +139,13 @@ class Shard:
         _, value, gradient = integrand.split(sum(totals))
         return Sums(float(value.sum()), gradient.sum(axis=-1), sum(rough), marks, sum(curvatures))
 
+    def mean_reach(self, request: Request) -> float:
+        """About the mean posterior SD of a log hazard or log variance, whichever is larger."""
+        self._rules_for(request)
+        assert self._placed is not None
+        reaches = [placement.reach.max(axis=1, initial=0).ravel() for placement in self._placed[1]]
+        return float(np.concatenate(reaches).mean())
+
     def risk_moments(self, request: Request) -> Floats:
         """Among those at risk, marks of E[exp(eta)], then of E[exp(eta) d eta] for each of `Form.moving`."""
         grid, slopes = request.state.grid, self._slopes(request)
