@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 import polars as pl
+from dense_model import Subject, Truth, tables
 from scipy.special import logsumexp
+from written_features import Written
 
 import jmh_polars as jmh
-from dense_model import Subject, Truth, tables
 from jmh_polars.association import bind, resolve
 from jmh_polars.data import prepare
 from jmh_polars.estimation.parameters import Parameters
 from jmh_polars.estimation.solution import Jumps
 from jmh_polars.estimation.structure import layout_of
-from written_features import Written
 
 EFFECTS = ("b[Intercept]", "b[t]", "omega[Intercept]", "omega[t]")
 LEVELS = ("mean", "log_variance")

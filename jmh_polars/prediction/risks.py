@@ -29,8 +29,9 @@ def risk_table(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: Float
     """`horizons` is (subjects, horizons), rising. A `level` asks for intervals."""
     _check_horizons(fitted, cohort, landmark, horizons)
     values = _risks(fitted, cohort, landmark, horizons, level is not None)
-    keys = {"landmark": landmark[:, None, None], "horizon": horizons[:, :, None], "cause": fitted.encoding.causes}
-    table = subject_table(cohort, keys | dict(zip(["risk", "std_error"], np.moveaxis(values, -1, 0), strict=False)))
+    times = {"landmark": landmark[:, None, None], "horizon": horizons[:, :, None]}
+    results = dict(zip(["risk", "std_error"], np.moveaxis(values, -1, 0), strict=False))
+    table = subject_table(cohort, {**times, "cause": fitted.encoding.causes, **results})
     if level is None:
         return table
     return table.with_columns(limit.fill_null(pl.col("risk")) for limit in incidence_limits("risk", level))

@@ -100,8 +100,7 @@ def prognostic_index(fitted: Fitted, cohort: Cohort, time: Floats, leak_outcome:
     index = np.zeros((len(cohort), len(parameters.hazard)))
     for term, coefficients in zip(terms, parameters.hazard.T, strict=True):
         index += np.multiply.outer(term, coefficients)
-    columns = {"cause": fitted.encoding.causes, "index": require_finite(cohort, index, everyone)}
-    return subject_table(cohort, columns)
+    return subject_table(cohort, {"cause": fitted.encoding.causes, "index": require_finite(cohort, index, everyone)})
 
 
 def _at_visits(cohort: Cohort, letter: str, subjects: Ints, visits: Ints) -> list[Column]:

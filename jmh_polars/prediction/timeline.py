@@ -52,12 +52,12 @@ class Baselines:
         count = bins.offsets[-1]
         if count > len(bins.horizon):
             return self._cut(spans, count)
-        return Bins(bins.offsets, *(part[:count] for part in bins[1:]))
+        return Bins(bins.offsets, bins.lower[:count], bins.upper[:count], bins.lead[:count], bins.horizon[:count])
 
     def _cut(self, spans: Spans, room: int) -> Bins:
-        lower, upper = np.zeros((2, room, self._causes, WIDTH), np.int32)
+        bounds: np.ndarray = np.zeros((2, room, self._causes, WIDTH), np.int32)
         lead = np.zeros((room, self._causes, self._causes, WIDTH))
-        bins = Bins(np.zeros(len(spans.stops) + 1, np.int64), lower, upper, lead, np.zeros((room, WIDTH)))
+        bins = Bins(np.zeros(len(spans.stops) + 1, np.int64), bounds[0], bounds[1], lead, np.zeros((room, WIDTH)))
         cut_bins(self._timeline, spans, np.empty((2, WIDTH), np.int64), bins)
         return bins
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
+from made_up_fit import MODELS, Case
 
 import jmh_polars as jmh
 from jmh_polars.errors import ModelError
 from jmh_polars.estimation.solution import BaselineError
-from made_up_fit import MODELS, Case
 
 
 def with_solution(fit, **changes):

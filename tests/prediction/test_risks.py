@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
+from dense_model import Truth
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from made_up_fit import EFFECTS, END, MODELS, Case, dense_posterior, naive_risks
 from polars.testing import assert_frame_equal
 
 import jmh_polars as jmh
-from dense_model import Truth
 from jmh_polars.association import Frozen
 from jmh_polars.errors import DataError, DataWarning, ModelError, ModelWarning
-from made_up_fit import EFFECTS, END, MODELS, Case, dense_posterior, naive_risks
 
 HORIZONS = [1.3, 2.5, END]
 ONE_EFFECT = {"shared": Truth("shared", EFFECTS[:1], 1, 0), "value": Truth("value", ("mean",), 1, 0)}

@@ -5,13 +5,13 @@ import functools
 import numpy as np
 import polars as pl
 import pytest
+from made_up_fit import MODELS, Case, dense_posterior, log_surviving, log_visits
 from polars.testing import assert_frame_equal
 from scipy.optimize import minimize
 from scipy.special import ndtr
 
 import jmh_polars as jmh
 from jmh_polars.errors import ModelError
-from made_up_fit import MODELS, Case, dense_posterior, log_surviving, log_visits
 
 NAMES = ["shared", "value, strata, start-stop", "current_sd", "variance slopes", "no b", "no omega"]
 
@@ -79,7 +79,7 @@ def test_forecasts(name):
     paths = subject.paths(theta, times, subject.dose[-1])
     mean = weights @ paths["mean"]
     expected = [mean, np.sqrt(weights @ (paths["mean"] - mean) ** 2), np.sqrt(weights @ paths["sd"] ** 2)]
-    assert table.select("mean", "mean_sd", "within_sd").to_numpy().T == pytest.approx(np.array(expected), abs=3e-4)
+    assert table.select("mean", "mean_sd", "within_sd").to_numpy() == pytest.approx(np.transpose(expected), abs=3e-4)
     for limit, probability in (("low", 0.1), ("high", 0.9)):
         below = weights @ ndtr((table[limit].to_numpy() - paths["mean"]) / paths["sd"])
         assert below == pytest.approx(probability, abs=1e-3)
