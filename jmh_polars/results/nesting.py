@@ -96,7 +96,7 @@ def _outside(encoding: Encoding, other: Encoding, letter: str) -> list[ModelColu
 
 def _complete_terms(terms: Terms) -> Iterator[tuple[Variable, ...]]:
     """Those whose margins are all there, down to the intercept. They span every product of their variables."""
-    present = {frozenset(term) for term in terms.terms} | ({frozenset()} if terms.intercept else set())
+    present = {frozenset(term) for term in (*terms.terms, *[()] * terms.intercept)}
     for term in terms.terms:
         if all(frozenset(margin) in present for size in range(len(term)) for margin in combinations(term, size)):
             yield term

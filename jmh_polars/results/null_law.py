@@ -59,7 +59,7 @@ def _extra_products(smaller: Fitted, larger: Fitted) -> int:
 def _varies_under_null(feature: Feature, smaller: Fitted) -> bool:
     """Whether it reads a random effect that the smaller model has too, and so surely differs between subjects."""
     encoding = smaller.encoding
-    kept = {("effect", name) for name in encoding.effect_names}
+    kept: set[tuple[str, object]] = {("effect", name) for name in encoding.effect_names}
     for letter in "zv":
         kept |= {("design", (letter, 0))} if encoding.columns[letter] else set()
         kept |= {("design", (letter, 1))} if any(encoding.depends_on_time(letter)) else set()
