@@ -9,7 +9,10 @@ from matplotlib.figure import Figure
 import jmh_polars as jmh
 
 LABELS = {"sbp": "Systolic pressure (mmHg)", "years": "Years since entry", 1: "Heart failure", 2: "Death"}
-READINGS = {"A steady patient": [143.0, 147.0, 144.0, 146.0], "An erratic patient": [128.0, 171.0, 119.0, 162.0]}
+READINGS = {
+    "Blood pressure: steady": [143.0, 147.0, 144.0, 146.0],
+    "Same mean, but erratic": [128.0, 171.0, 119.0, 162.0],
+}
 
 
 def draw(path: Path) -> None:
@@ -35,16 +38,16 @@ def draw(path: Path) -> None:
         panel.plot(times, band["mean"], dash, color=colour, label="Own mean")
         panel.plot(readings["years"], values, "o", color="black", label="Measured")
         panel.axvline(5, color="grey", linestyle=":")
-        panel.set(xlabel=LABELS["years"], ylabel=LABELS["sbp"], ylim=(75, 215))
-        panel.set_title(f"{name}, mean {sum(values) / len(values):.0f} mmHg", loc="left", weight="bold")
+        panel.set(xlabel=LABELS["years"], ylabel=LABELS["sbp"], ylim=(90, 220))
+        panel.set_title(name, loc="left", weight="bold")
 
         risk = fit.predict(readings, person, landmark=5, horizons=times[20:])
         for cause in ("1", "2"):
             own = risk.filter(cause=cause)
             risks.plot(own["horizon"], 100 * own["risk"], dash, color=colour)
-            text = f" {LABELS[int(cause)]}, {name.split()[1]}"
+            text = f" {LABELS[int(cause)]}, {name.split()[-1]}"
             risks.annotate(text, (15, 100 * own["risk"][-1]), color=colour, va="center", annotation_clip=False)
-    histories[0].legend(loc="lower center", ncols=3, frameon=False, columnspacing=1)
+    histories[0].legend(loc="upper right", frameon=False, fontsize=9, borderaxespad=0)
     risks.set(xlabel=LABELS["years"], ylabel="Predicted risk (%)", xlim=(5, 15), ylim=(0, None))
     risks.set_title("Their competing risks", loc="left", weight="bold")
     for panel in figure.axes:

@@ -52,7 +52,7 @@ def test_a_figure_shows_in_a_notebook_and_leaves_no_global_state():
 
 @pytest.mark.parametrize("weights", [None, "weight"])
 def test_over_time_draws_the_means_of_scheduled_visits(weights):
-    visits = VISITS.filter(pl.col("time").is_in([0, 1, 2, 3]))
+    visits = VISITS.filter(pl.col("time").is_in([0.0, 1.0, 2.0, 3.0]))
     figure = jmh.plot.over_time(fit_of("robust" if weights else "empirical", weights), visits, SUBJECTS)
     weight = pl.col(weights) if weights else pl.col("y") * 0 + 1
     means = visits.join(SUBJECTS, on="id").group_by("time").agg((pl.col("y") * weight).sum() / weight.sum())
@@ -62,7 +62,7 @@ def test_over_time_draws_the_means_of_scheduled_visits(weights):
 
 def test_without_random_effects_the_residual_variance_is_the_plain_one():
     fit = fit_of(mean="y ~ x1 + time", variance="~ 1", hazard=None)
-    visits = VISITS.filter(pl.col("time").is_in([0, 1, 2]))
+    visits = VISITS.filter(pl.col("time").is_in([0.0, 1.0, 2.0]))
     plain = fit.residuals(visits).group_by("time").agg(pl.col("residual").pow(2).mean().log()).sort("time")
     np.testing.assert_allclose(jmh.plot.over_time(fit, visits).axes[1].lines[0].get_xydata(), plain, atol=1e-9)
 
@@ -144,7 +144,7 @@ def test_a_patient_has_their_forecast_and_risks():
     np.testing.assert_allclose(mean.get_ydata(), fit.forecast(*tables, landmark=1, times=mean.get_xdata())["mean"])
     assert list(used.get_ydata()) == tables[0].filter(pl.col("time") <= 1)["y"].to_list()
     assert min(later.get_xdata()) > 1
-    expected = fit.predict(*tables, landmark=1, horizons=3)["risk"]
+    expected = fit.predict(*tables, landmark=1, horizons=risks.lines[0].get_xdata()).filter(horizon=3)["risk"]
     np.testing.assert_allclose([line.get_ydata()[-1] for line in risks.lines], expected)
     assert len(jmh.plot.patient(fit_of(hazard=None), tables[0], landmark=1, horizon=3).axes) == 1
     assert not jmh.plot.patient(fit_of("none"), None, tables[1], horizon=3).axes[1].collections

@@ -191,7 +191,7 @@ def _held_fixed(fitted: Fitted, terms: list[str]) -> str:
     residual = "residual_omega is the variability that a subject's level does not explain. " * ratio_scale(fitted)[1]
     return (
         f"{residual}A ratio above 1 means that the hazard rises with the term, the hazard's other terms being fixed. "
-        f"{level} the subject's own level of {fitted.encoding.spec.response}. They describe association, not cause."
+        f"{level} the subject's own level of {fitted.encoding.spec.response}. They describe association, not causation."
     )
 
 

@@ -25,6 +25,7 @@ caption{text-align:left;font-weight:bold;padding:.2em 0}thead th{border-bottom:1
 th,td{padding:.15em .7em;text-align:right;vertical-align:top;white-space:nowrap}th:first-child{padding-left:0}
 .jmh-text{text-align:left;white-space:normal;overflow-wrap:anywhere;font-weight:normal;min-width:8em}
 .jmh-note{font-size:.9em;color:#555;margin:.3em 0}
+@media (max-width:36em){table{font-size:.78em}th,td{padding:.15em .35em}}
 @media print{img{min-width:0}.wide{break-inside:avoid}h2{break-after:avoid}}
 """
 

@@ -53,14 +53,16 @@ def _differences(scores: Scores, first: str, other: str) -> pl.DataFrame:
 
 def _tally(first: str, other: str, table: pl.DataFrame) -> str:
     better, worse = (table["gain"] > _TIED).sum(), (table["gain"] < -_TIED).sum()
-    return f"“{first}” is better than “{other}” on {better} of {counted(len(table), 'score')}, and worse on {worse}."
+    tally = f"“{first}” is better than “{other}” on {better} of {counted(len(table), 'score')}, and worse on {worse}."
+    auc = table.filter(metric="auc")["difference"].to_numpy()  # a count alone would make trifles look large
+    return f"{tally} Its AUC differs by {auc.mean():+z.4f} on average." if len(auc) else tally
 
 
 def _sizes(first: str, other: str, table: pl.DataFrame) -> str:
     parts = []
     for metric, (name, better) in METRICS.items():
         if values := table.filter(metric=metric)["difference"].to_list():
-            span = " to ".join(dict.fromkeys(f"{value:+.4f}" for value in (min(values), max(values))))
+            span = " to ".join(dict.fromkeys(f"{value:+z.4f}" for value in (min(values), max(values))))
             parts.append(f"{name} {span} ({'higher' if better > 0 else 'lower'} is better)")
     return f"Differences, “{first}” minus “{other}”: {listed(parts)}."
 
@@ -72,13 +74,13 @@ def _paired(first: str, other: str, table: pl.DataFrame, folds: bool) -> Table:
             _cell_name(row),
             f"{row['value']:.4f}",
             f"{row['value_right']:.4f}",
-            f"{row['difference']:+.4f}",
+            f"{row['difference']:+z.4f}",
             f"{row['won']} of {row['folds']}",
         )
         for row in _in_order(table)
     ]
-    width = len(header) - (not folds)
-    return Table("paired", f"“{first}” against “{other}”", header[:width], tuple(row[:width] for row in rows))
+    width, note = len(header) - (not folds), f"The last column counts the folds in which “{first}” did better." * folds
+    return Table("paired", f"“{first}” against “{other}”", header[:width], tuple(row[:width] for row in rows), note)
 
 
 def _alone(scores: Scores) -> Table:
