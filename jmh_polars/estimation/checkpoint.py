@@ -58,17 +58,17 @@ class Checkpoint:
         if stamp is None:
             return None
         try:
-            identity, arrays = read_archive(self._path, _KIND)
+            content, arrays = read_archive(self._path, _KIND)
         except SavedFitError as refusal:
             raise SavedFitError(f"{refusal} {_REMEDY}") from None
         owners = {"formulas": "another model", "data": "other data", "association": "another association"}
         for name, ours in self._identity.items():
-            if identity.get(name) != ours:
+            if content.get(name) != ours:
                 raise SavedFitError(f"The checkpoint {self._path} is from a fit with {owners[name]}. {_REMEDY}")
         try:
             parameters = Parameters(*(arrays[name] for name in Parameters.__dataclass_fields__))
             jumps = Jumps(*(arrays[name] for name in Jumps.__dataclass_fields__))
-            start = Start(parameters, jumps, arrays["log_jump"], arrays["centre"])
+            start = Start(parameters, jumps, arrays["log_jump"], arrays["centre"], content["pieces"])
         except KeyError as error:
             raise damaged(self._path, _KIND, f"it lacks {error}") from None
         self._seen = stamp
@@ -82,7 +82,7 @@ class Checkpoint:
         try:
             if self._stamp() != self._seen:
                 self._read()  # something else has written there since
-            write_archive(self._path, _KIND, self._identity, arrays)
+            write_archive(self._path, _KIND, self._identity | {"pieces": start.pieces}, arrays)
             self._seen, self._failing = self._stamp(), False
         except (WriteError, SavedFitError) as problem:
             if not self._failing:

@@ -79,8 +79,8 @@ CASES = {
 
 @pytest.mark.parametrize(("joint", "subjects", "options"), CASES.values(), ids=CASES)
 def test_the_same_estimates_and_errors(client, files, joint, subjects, options):
-    found = joint.fit(files / "visits" / "*.parquet", subjects, client=client, **options)
-    assert_same(found, joint.fit(VISITS, subjects, **options))
+    local = joint.fit(VISITS, subjects, **options)  # first, so that the workers find the kernels compiled
+    assert_same(joint.fit(files / "visits" / "*.parquet", subjects, client=client, **options), local)
 
 
 def test_a_plugin_that_the_workers_cannot_import(client, files):
@@ -90,9 +90,9 @@ def test_a_plugin_that_the_workers_cannot_import(client, files):
 
     joint = model(association=Spread())
     with pytest.warns(ModelWarning, match="'clock' was dropped"):
-        found = joint.fit(files / "visits", files / "subjects", client=client, se="empirical")
+        local = joint.fit(VISITS, SUBJECTS, se="empirical")
     with pytest.warns(ModelWarning, match="'clock' was dropped"):
-        assert_same(found, joint.fit(VISITS, SUBJECTS, se="empirical"))
+        assert_same(joint.fit(files / "visits", files / "subjects", client=client, se="empirical"), local)
 
 
 def test_one_long_table_and_a_worker_without_visits(client, tmp_path):
