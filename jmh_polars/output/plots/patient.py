@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase
 
 _STEPS = 80
+_MOST_BANDS = 3  # more would hide each other
 
 
 def patient(
@@ -61,7 +62,8 @@ def patient(
     canvas.legend([*entries, (mean, "Own mean"), (area, f"{100 * level:g}% of measurements")])
     note = f"Given the visits up to {time} = {start:g}{', and no event by then' if spec.hazard else ''}."
     if spec.hazard:
-        intervals, horizons = fitted.solution.se != "none", np.linspace(start, end, _STEPS)
+        intervals = fitted.solution.se != "none" and len(fitted.encoding.causes) <= _MOST_BANDS
+        horizons = np.linspace(start, end, _STEPS)
         risk = fit.predict(
             *tables, landmark=float(start), horizons=horizons, intervals=intervals, level=level, drop=drop
         )
