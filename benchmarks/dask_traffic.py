@@ -66,7 +66,8 @@ def metered_fit(client: Client, visits: Any, subjects: Any) -> tuple[jmh.Fit, di
         return answers
 
     with mock.patch.multiple(Tasks, submit=submitting, results=gathering), mock.patch.object(_Shards, "run", running):
-        return jmh.JointModel(**jmh.true_model("linear")).fit(visits, subjects, client=client), rounds
+        model = jmh.JointModel(**jmh.true_model("linear"))
+        return model.fit(visits, subjects, client=client, control=jmh.Control(progress=False)), rounds
 
 
 def report(client: Client, folder: Path) -> None:

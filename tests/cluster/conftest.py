@@ -3,6 +3,7 @@
 import logging
 import time
 
+import dask
 import pytest
 from distributed import Client, LocalCluster
 
@@ -12,6 +13,7 @@ def cluster_client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
     health_page = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "10 minutes"}),  # else a slow restart is given up
         LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs=health_page, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):

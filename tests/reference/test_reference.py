@@ -21,7 +21,10 @@ def load(case):
 @pytest.mark.parametrize("case", ["linear", "strong", "sparse", "spline"])
 def test_estimates_and_errors(case, se):
     model, tables, log_likelihood = load(case)
-    fit, terms = model.fit(*tables, se=se), pl.read_csv(HERE / case / "terms.csv", schema_overrides={"cause": pl.String})
+    fit, terms = (
+        model.fit(*tables, se=se),
+        pl.read_csv(HERE / case / "terms.csv", schema_overrides={"cause": pl.String}),
+    )
     both = terms.join(fit.tidy(), on=["submodel", "cause", "term"], nulls_equal=True, suffix="_ours")
     assert fit.converged
     assert len(both) == len(terms) == len(fit.tidy())
