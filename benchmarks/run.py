@@ -46,7 +46,7 @@ def both_errors(work: str, name: str, n: int, target: str) -> Row:
 def fits() -> list[Row]:
     small, large = (alone(measures.fit, "linear", n, "profile") for n in (50_000, 500_000))
     one, two = (seconds("linear", 500_000, "profile", threads) for threads in (1, 2))
-    demo = alone(measures.demo)
+    demo, growth = alone(measures.demo), {key: large[key] / small[key] for key in ("seconds", "gib")}
     return [
         against_peer("1,000 `linear` subjects, empirical errors", "JMMLSM", "reference", 1_000, "3,000 times"),
         against_peer("10,000 with constant variance, empirical errors", "jmcs", "constant", 10_000, "50 times"),
@@ -58,7 +58,7 @@ def fits() -> list[Row]:
         both_errors("100,000 `blood_pressure` subjects, four random effects", "blood_pressure", 100_000, "7 s, 15 s"),
         (
             "50,000 to 500,000 subjects",
-            f"**{large['seconds'] / small['seconds']:.1f} times** the time, {large['gib'] / small['gib']:.1f} times the peak",
+            f"**{growth['seconds']:.1f} times** the time, {growth['gib']:.1f} times the peak",
             "11 times",
         ),
         ("one thread to two, 500,000 subjects", f"{one:.2f} s to {two:.2f} s: **{one / two:.2f} times**", "1.7 times"),

@@ -5,4 +5,5 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Bounds = NDArray[np.int32]  # positions among the jumps
 Bools = NDArray[np.bool_]

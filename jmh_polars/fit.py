@@ -40,6 +40,11 @@ class Fit(OutputMethods):
         return bool(self.solution.converged)
 
     @property
+    def boundary(self) -> bool:
+        """Whether it ended at a maximum with a singular Sigma, as at a variance of zero. `converged` is then false."""
+        return bool(self.solution.boundary)
+
+    @property
     def message(self) -> str:
         """Why the iteration stopped."""
         return self.solution.message

@@ -60,6 +60,11 @@ class JointModel:
         """The parsed formulas."""
         return parse_model(self.mean, self.variance, self.hazard, time=self.time, censored=self.censored, id=self.id)
 
+    @property
+    def id_column(self) -> str:
+        """The id column, whether `id` or a random effect names it."""
+        return self.spec.id
+
     def fit(
         self,
         visits: TableLike,

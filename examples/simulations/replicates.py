@@ -60,7 +60,7 @@ def _fit_each_error(arm: Arm, visits: pl.DataFrame, subjects: pl.DataFrame) -> l
 def _ending(fit: jmh.Fit | None) -> dict[str, Any]:
     if fit is None:
         return {"status": "failed", "iterations": 0}
-    status = "ok" if fit.converged else "boundary" if fit.solution.boundary else "not_converged"
+    status = "ok" if fit.converged else "boundary" if fit.boundary else "not_converged"
     return {"status": status, "iterations": fit.history().height}
 
 

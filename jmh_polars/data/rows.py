@@ -66,7 +66,7 @@ class Rows:
         if not tied.any():
             return rows
         places = np.flatnonzero(tied | np.append(tied[1:], False))
-        keys: list[Floats | Ints] = [np.cumsum(~tied)[places], *(values[places] for values in rows.columns.values())]
+        keys: list[np.ndarray] = [np.cumsum(~tied)[places], *(values[places] for values in rows.columns.values())]
         order = np.arange(len(rows))
         order[places] = places[sort_order(*keys)]
         return rows.take(order)

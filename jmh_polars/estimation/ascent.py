@@ -112,7 +112,7 @@ class Ascent:
 
     def _search(self, change: Floats, evaluate: Callable[[Floats], Point]) -> bool:
         """Move along `change`, shortened until the likelihood rises. Says whether it did."""
-        old, length = self.point, np.linalg.norm(self.likelihood.natural(change))
+        old, length = self.point, float(np.linalg.norm(self.likelihood.natural(change)))
         if not np.isfinite(length + change.sum()):
             return False
         change = change * min(1.0, _LONGEST_STEP / max(length, 1e-300))

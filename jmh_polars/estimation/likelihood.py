@@ -14,7 +14,7 @@ from jmh_polars.arrays import Floats
 from jmh_polars.estimation.census import Census
 from jmh_polars.estimation.limits import bytes_needed, fits_in_memory
 from jmh_polars.estimation.loadings import Form, Setting
-from jmh_polars.estimation.products import dot
+from jmh_polars.estimation.products import dot, total
 from jmh_polars.estimation.quadrature import Accuracy
 from jmh_polars.estimation.shard import Backend, Request, Shard, State, Sums, add_up
 from jmh_polars.estimation.timegrid import TimeGrid
@@ -57,7 +57,7 @@ class Likelihood:
         self.by_cause = [slice(start, end) for start, end in itertools.pairwise(ends)]
         self.accuracy = Accuracy.for_cohort(census.subjects)
         self.centre = np.zeros(self.layout.hazard.shape[1])
-        self.units = self._to_units = np.eye(self.size)
+        self.set_units(np.eye(self.size))
         self.passes = 0
         self.on_pass: Callable[[], None] = lambda: None
 
@@ -70,8 +70,7 @@ class Likelihood:
 
     def ask(self, question: Callable[..., Any], *arguments: Any) -> Floats:
         """The sum of the shards' answers."""
-        answers = self.backend.run(question, *arguments)
-        return sum(answers[1:], answers[0]) / self.mean_weight
+        return total(self.backend.run(question, *arguments)) / self.mean_weight
 
     def _drift(self, old: Setting, new: Setting) -> float:
         """Near a variance of zero, a small step can turn the outer effects right round."""

@@ -75,7 +75,8 @@ class Form:
         layout, factor = self.layout, self.factor(vector)
         jacobian, moves = np.eye(layout.size), self.factor_moves
         products = moves @ factor.T
-        jacobian[np.ix_(layout.sigma, layout.sigma)] = (products + products.mT)[:, *layout.triangle].T
+        rows, columns = layout.triangle
+        jacobian[np.ix_(layout.sigma, layout.sigma)] = (products + products.mT)[:, rows, columns].T
         if self.standardised:
             inverse = _inverse(factor)
             for alpha in layout.alpha:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmh_polars.arrays import Bools, Floats, Ints
+from jmh_polars.arrays import Bools, Bounds, Floats, Ints
 from jmh_polars.association.channels import Channel, Features
 from jmh_polars.data.cohort import Cohort, ranges
 from jmh_polars.estimation.cells import Cells, cut, follow_up_cells
@@ -27,11 +27,11 @@ class Chunk:
     visits: Table
     points: Table  # grid.points rows for each cell
     events: Floats  # (rows of points, causes, WIDTH)
-    event_jump: Ints  # (blocks, causes, WIDTH): the jump at which the subject has its event, from 1; else 0
+    event_jump: Bounds  # (blocks, causes, WIDTH): the jump at which the subject has its event, from 1; else 0
     cell_weights: Floats  # (cells, WIDTH): the subject's weight, or 0 for padding
-    lower: Ints  # (cells, causes, WIDTH): see kernels.intervals
-    upper: Ints
-    at_risk: tuple[Ints, Ints]  # the same two, without the time before entry
+    lower: Bounds  # (cells, causes, WIDTH): see kernels.intervals
+    upper: Bounds
+    at_risk: tuple[Bounds, Bounds]  # the same two, without the time before entry
 
     def visit_weights(self) -> Floats:
         return np.repeat(self.weights, np.diff(self.visits.offsets), axis=0)
@@ -113,7 +113,7 @@ class Packer:
         lane = np.repeat(np.arange(len(subjects)), counts)
         return np.unique(lane * (len(grid.times) + 1) + grid.rank(time[ranges(first, counts)[0]]))
 
-    def _bounds(self, cells: Cells, start: Ints, present: Bools, grid: TimeGrid) -> tuple[Ints, Ints]:
+    def _bounds(self, cells: Cells, start: Ints, present: Bools, grid: TimeGrid) -> tuple[Bounds, Bounds]:
         assert self.cohort.follow_up is not None
         stratum, piece = self.cohort.follow_up.stratum[cells.row], grid.piece(cells.stop)
         lower, upper = np.zeros((2, len(present), self.layout.n_causes, WIDTH), np.int32)
@@ -124,7 +124,9 @@ class Packer:
             lower[:, cause], upper[:, cause] = ((bound * covers).reshape(-1, WIDTH) for bound in (low, high))
         return lower, upper
 
-    def _events(self, subjects: Ints, last: Cells, offsets: Ints, counts: Ints, grid: TimeGrid) -> tuple[Floats, Ints]:
+    def _events(
+        self, subjects: Ints, last: Cells, offsets: Ints, counts: Ints, grid: TimeGrid
+    ) -> tuple[Floats, Bounds]:
         """An event's eta is interpolated from the points of the subject's last cell."""
         follow_up, causes = self.cohort.follow_up, self.layout.n_causes
         assert follow_up is not None

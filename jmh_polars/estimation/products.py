@@ -1,5 +1,7 @@
 """Weighted sums of products over packed rows. None goes through BLAS, whose bits can depend on its threads."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jmh_polars.arrays import Floats
@@ -19,9 +21,9 @@ def products(values: Floats, weights: Floats) -> Floats:
 def table_products(table: Table, weights: Floats) -> tuple[Floats, Floats]:
     """The same for a table's columns: the part from the subjects' means, and the part from rows about those means."""
     first = table.offsets[:-1]
-    total = np.add.reduceat(weights, first)
-    means = np.add.reduceat(table.varying * weights[:, None], first) / np.where(total != 0, total, 1)[:, None]
-    between = products(np.concatenate([table.fixed, means], axis=1), total)
+    mass = np.add.reduceat(weights, first)
+    means = np.add.reduceat(table.varying * weights[:, None], first) / np.where(mass != 0, mass, 1)[:, None]
+    between = products(np.concatenate([table.fixed, means], axis=1), mass)
     within, fixed = np.zeros_like(between), table.fixed.shape[1]
     within[fixed:, fixed:] = products(table.varying, weights) - between[fixed:, fixed:]
     return between, within
@@ -32,6 +34,11 @@ def eigh(matrix: Floats) -> tuple[Floats, Floats]:
     if not np.isfinite(matrix).all():
         return np.full(len(matrix), np.nan), np.full_like(matrix, np.nan)
     return np.linalg.eigh(matrix)
+
+
+def total(parts: Sequence[Floats]) -> Floats:
+    """The sum, taken in order."""
+    return sum(parts[1:], parts[0])
 
 
 def dot(a: Floats, b: Floats) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmh_polars.arrays import Floats
+from jmh_polars.arrays import Bounds, Floats
 from jmh_polars.estimation.loadings import Setting, entries
 from jmh_polars.estimation.packing import Chunk, Packer
 from jmh_polars.kernels import lanes
@@ -43,7 +43,7 @@ class Accuracy:
         return rule_from(placement, np.maximum(counts // excess ** (1 / max(counts.shape[1], 1)), 2))
 
 
-def read_scans(scans: Floats, bounds: tuple[np.ndarray, np.ndarray]) -> Floats:
+def read_scans(scans: Floats, bounds: tuple[Bounds, Bounds]) -> Floats:
     """(rows of points, causes, columns, WIDTH): forward scans, summed over each cell."""
     cells, causes, _ = bounds[0].shape
     out = lanes.empty(cells * scans.shape[1], causes, len(scans))

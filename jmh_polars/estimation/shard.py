@@ -16,7 +16,7 @@ from jmh_polars.data.cohort import Cohort
 from jmh_polars.estimation.census import Census, count_unvarying, take_census
 from jmh_polars.estimation.loadings import Setting, entries
 from jmh_polars.estimation.packing import Chunk, Packer
-from jmh_polars.estimation.products import products, table_products
+from jmh_polars.estimation.products import products, table_products, total
 from jmh_polars.estimation.quadrature import Accuracy, Integrand, read_scans
 from jmh_polars.estimation.structure import layout_of
 from jmh_polars.estimation.threads import Threads
@@ -105,7 +105,7 @@ class Shard:
 
         def survey_chunk(chunk: Chunk) -> tuple[Floats, ...]:
             between, within = table_products(chunk.visits, chunk.visits.varying[:, 0] * chunk.visit_weights())
-            points = sum(table_products(chunk.points, np.maximum(chunk.point_weights(), 0)))
+            points = total(table_products(chunk.points, np.maximum(chunk.point_weights(), 0)))
             loadings = np.tensordot(np.tensordot(effects, points, (1, 0)), effects, (2, 1))
             return between[np.ix_(terms, terms)], within[np.ix_(terms, terms)], loadings
 
@@ -126,8 +126,8 @@ class Shard:
                 precision = results.visits[:, -1]
                 spread = 0.5 * (chunk.visits.varying[:, 0] + results.visits[:, integrand.size])
                 for block, terms, weights in ((layout.beta, columns.x, precision), (layout.tau, columns.w, spread)):
-                    sums = sum(table_products(chunk.visits, weights * chunk.visit_weights()))
-                    curvature[np.ix_(block, block)] = np.asarray(sums)[np.ix_(terms, terms)]
+                    sums = total(table_products(chunk.visits, weights * chunk.visit_weights()))
+                    curvature[np.ix_(block, block)] = sums[np.ix_(terms, terms)]
             return results.totals, curvature, roughness, results.tilted
 
         self._tilted = None
@@ -136,8 +136,8 @@ class Shard:
         marks = np.zeros_like(request.state.scans)
         for chunk, values in zip(chunks, tilted, strict=True):
             mark_intervals(values, chunk.cell_weights, chunk.lower, chunk.upper, marks)
-        _, value, gradient = integrand.split(sum(totals))
-        return Sums(float(value.sum()), gradient.sum(axis=-1), sum(rough), marks, sum(curvatures))
+        _, value, gradient = integrand.split(total(totals))
+        return Sums(float(value.sum()), gradient.sum(axis=-1), sum(rough), marks, total(curvatures))
 
     def mean_reach(self, request: Request) -> float:
         """About the mean posterior SD of a log hazard or log variance, whichever is larger."""
@@ -177,12 +177,12 @@ class Shard:
                 weights = exposure[:, cause] * rate[:, cause]
                 sums[cause] = products(values[:, cause, 1:] / rate[:, cause, None], weights)
                 if not form.nonlinear:
-                    spread = 0.5 * by_effect @ sum(table_products(chunk.points, weights))
+                    spread = 0.5 * by_effect @ total(table_products(chunk.points, weights))
                     sums[cause] += np.einsum("iaj,kaj->ik", spread, by_effect)
             return sums
 
         pairs = list(zip(self._packed(request.state.grid), self._tilted_for(request), strict=True))
-        return sum(self._threads.map(chunk_products, pairs))
+        return total(self._threads.map(chunk_products, pairs))
 
     def score_products(self, request: Request, directions: Floats) -> Floats:
         """The weighted products of each subject's scores, followed by its slopes along (rows, jumps) directions of the
@@ -193,7 +193,7 @@ class Shard:
             slopes = slopes.reshape(len(scores), slopes.shape[1] * slopes.shape[2], lanes.WIDTH)
             return products(np.concatenate([scores, slopes], axis=1), chunk.weights[: len(scores)])
 
-        return sum(self._with_scores(request, directions, chunk_products))
+        return total(self._with_scores(request, directions, chunk_products))
 
     def cluster_scores(self, request: Request, directions: Floats) -> tuple[pl.Series | None, Floats]:
         """Weighted scores, with the log jumps moving along `directions` (parameters, jumps).
@@ -210,7 +210,7 @@ class Shard:
 
         parts = self._with_scores(request, directions, chunk_scores)
         if cluster is None:
-            return None, sum(parts)
+            return None, total(parts)
         return sum_by(cluster.gather(np.concatenate(self.packer.chunks)), np.concatenate(parts))
 
     def _with_scores(self, request: Request, directions: Floats, use: Callable[..., Floats]) -> list[Any]:
@@ -281,7 +281,7 @@ class Shard:
 
 def add_up(answers: list[Any]) -> Any:
     """The sums of like tuples, place by place."""
-    return [sum(parts[1:], parts[0]) for parts in zip(*answers, strict=True)]
+    return [total(parts) for parts in zip(*answers, strict=True)]
 
 
 def sum_by(labels: pl.Series, rows: Floats) -> tuple[pl.Series, Floats]:

@@ -98,7 +98,7 @@ def _whitener(products: Floats) -> Floats:
     scale = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1))
     values, vectors = np.linalg.eigh(products / np.outer(scale, scale))
     root = vectors / np.sqrt(np.maximum(values, 1e-13))
-    triangle = np.linalg.qr(root.T, mode="r").T if len(root) else root
+    triangle = np.linalg.qr(root.T).R.T if len(root) else root
     return triangle * np.copysign(1, np.diag(triangle)) / scale[:, None]
 
 

@@ -123,7 +123,7 @@ def _inverse_root(information: Floats) -> Floats:
 def sandwich(likelihood: Likelihood, point: Point, uncertainty: Uncertainty) -> tuple[Floats, int]:
     """The robust covariance from the efficient scores, and the number of independent units behind it."""
     inverse = uncertainty.root @ uncertainty.root.T
-    directions = mix_rows(np.linalg.inv(uncertainty.root).T, uncertainty.directions)
+    directions = mix_rows(np.linalg.inv(uncertainty.root).T.astype(np.float64), uncertainty.directions)
     labels, parts = zip(*likelihood.backend.run(Shard.cluster_scores, point.request, directions), strict=True)
     if labels[0] is None:
         meat, units = sum(parts), likelihood.census.subjects
@@ -149,5 +149,5 @@ def baseline_error(likelihood: Likelihood, uncertainty: Uncertainty, jacobian: F
     variance = 1 / (total * likelihood.mean_weight)
     if robust:
         variance = np.add.reduceat(likelihood.census.events["squared"].to_numpy(), first) * variance**2
-    slope = np.linalg.solve((jacobian @ uncertainty.root).T, following.T).T
+    slope = np.linalg.solve((jacobian @ uncertainty.root).T, following.T).T.astype(np.float64)
     return BaselineError(np.cumsum(opens) - 1, slope, common * np.sqrt(variance * total)[:, None], np.sqrt(variance))

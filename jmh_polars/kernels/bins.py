@@ -6,7 +6,7 @@ hazard, or comes when little survival is left.
 
 from typing import NamedTuple
 
-from jmh_polars.arrays import Floats, Ints
+from jmh_polars.arrays import Bounds, Floats, Ints
 from jmh_polars.kernels.compile import kernel, routine
 from jmh_polars.kernels.lanes import WIDTH
 
@@ -42,8 +42,8 @@ class Bins(NamedTuple):
     """In time order. A lane with fewer bins in a cell than its block is padded with empty ones."""
 
     offsets: Ints  # cell c owns offsets[c]:offsets[c + 1]
-    lower: Ints  # (bins, causes, WIDTH)
-    upper: Ints
+    lower: Bounds  # (bins, causes, WIDTH)
+    upper: Bounds
     lead: Floats  # (bins, causes, causes, WIDTH): at [k, j], P(a jump of j comes before one of k) - 1 / 2
     horizon: Floats  # (bins, WIDTH): the index of the first horizon that covers the bin
 

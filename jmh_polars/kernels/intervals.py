@@ -4,13 +4,13 @@ A cell is a stretch of one subject's follow-up. For cause k it covers the jumps 
 counted from 1; a bound of 0 means the start of the scan. Each cell has one row for each of its time points.
 """
 
-from jmh_polars.arrays import Floats, Ints
+from jmh_polars.arrays import Bounds, Floats
 from jmh_polars.kernels.compile import kernel
 from jmh_polars.kernels.lanes import WIDTH
 
 
 @kernel
-def read_intervals(scans: Floats, lower: Ints, upper: Ints, out: Floats) -> None:
+def read_intervals(scans: Floats, lower: Bounds, upper: Bounds, out: Floats) -> None:
     """Fill `out` (rows, causes, columns, WIDTH) from forward scans (columns, points, 1 + jumps)."""
     columns, points, _ = scans.shape
     for cell in range(len(upper)):
@@ -24,7 +24,7 @@ def read_intervals(scans: Floats, lower: Ints, upper: Ints, out: Floats) -> None
 
 
 @kernel
-def mark_intervals(values: Floats, weights: Floats, lower: Ints, upper: Ints, marks: Floats) -> None:
+def mark_intervals(values: Floats, weights: Floats, lower: Bounds, upper: Bounds, marks: Floats) -> None:
     """Add weighted `values` (rows, causes, columns or more, WIDTH) to `marks` (columns, points, 1 + jumps).
 
     A value goes in at its cell's last jump and out before its first, so the marks' reverse scan is the risk-set sum.

@@ -12,13 +12,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from jmh_polars.arrays import Floats
 
 WIDTH = 16
+
+intrinsic: Any = extending.intrinsic  # its own annotation counts the typing context as an argument
 
 Lanes = Any  # these three exist in compiled code only
 Mask = Any
@@ -81,7 +83,7 @@ def _define(functions: tuple[Any, ...], operands: list[tuple[Any, ...]], result:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(builder, *(_as_lanes(context, builder, *pair) for pair in zip(values, signature.args, strict=True)))
 
-    typers = [lambda a: accepts(a), lambda a, b: accepts(a, b), lambda a, b, c: accepts(a, b, c)]
+    typers: list[Any] = [lambda a: accepts(a), lambda a, b: accepts(a, b), lambda a, b, c: accepts(a, b, c)]
     for function in functions:
         type_callable(function)(lambda context: typers[len(operands[0]) - 1])
         for kinds in operands:

@@ -16,9 +16,9 @@ class Table(NamedTuple):
 
 
 class Entries(NamedTuple):
-    """A sparse bilinear form: output[i] += coefficient * slot[j] * column[k] for each (i, j, k) in `index`."""
+    """A sparse bilinear form: output[i] += coefficient * slot[j] * column[k] for each (i, j, k) in `places`."""
 
-    index: Ints  # (entries, 3)
+    places: Ints  # (entries, 3)
     coefficients: Floats
 
 
@@ -62,14 +62,14 @@ def project(table: Table, block: int, entries: Entries, values: Grid, slots: int
             total += values[row * slots + slot]
         totals[slot] = total
     for entry in range(len(entries.coefficients)):
-        slot, column = entries.index[entry, 1], entries.index[entry, 2]
+        slot, column = entries.places[entry, 1], entries.places[entry, 2]
         if column < n_fixed:
             total = totals[slot] * fixed[column]
         else:
             total = every(0.0)
             for row in range(rows):
                 total += values[row * slots + slot] * varying[row, column - n_fixed]
-        out[entries.index[entry, 0]] += entries.coefficients[entry] * total
+        out[entries.places[entry, 0]] += entries.coefficients[entry] * total
 
 
 @kernel
@@ -81,9 +81,9 @@ def contract(table: Table, entries: Entries, values: Floats, out: Floats) -> Non
     for block in range(len(table.offsets) - 1):
         for row in range(table.offsets[block], table.offsets[block + 1]):
             for entry in range(len(entries.coefficients)):
-                slot, column = entries.index[entry, 1], entries.index[entry, 2]
+                slot, column = entries.places[entry, 1], entries.places[entry, 2]
                 value = fixed[block, column] if column < n_fixed else varying[row, column - n_fixed]
-                outputs[row, entries.index[entry, 0]] += entries.coefficients[entry] * slots[row, slot] * value
+                outputs[row, entries.places[entry, 0]] += entries.coefficients[entry] * slots[row, slot] * value
 
 
 @kernel

@@ -60,7 +60,7 @@ def _facts_text(facts: Facts) -> list[str]:
 
 def _table_text(table: Table) -> list[str]:
     """A name too long for its column gets a line of its own, so that nothing is cut off."""
-    rows = [tuple(map(_printable, row)) for row in (table.header, *table.rows)]
+    rows = [tuple(map(printable, row)) for row in (table.header, *table.rows)]
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
     room = max(WIDTH - 2 - sum(width + 2 for width in widths[1:]), _NARROWEST_NAME)
     widths[0] = max((_width(name) for name, *_ in rows if _width(name) <= room), default=0)
@@ -75,12 +75,10 @@ def _table_text(table: Table) -> list[str]:
 
 def _wrapped(text: str, first: str = "") -> list[str]:
     indent = " " * len(first)
-    return textwrap.wrap(
-        _printable(text), WIDTH, initial_indent=first, subsequent_indent=indent, break_on_hyphens=False
-    )
+    return textwrap.wrap(printable(text), WIDTH, initial_indent=first, subsequent_indent=indent, break_on_hyphens=False)
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Control characters in a user's label must not drive the terminal."""
     return "".join(c if c.isprintable() else " " if c.isspace() else ascii(c)[1:-1] for c in text)
 
@@ -91,9 +89,9 @@ def _width(text: str) -> int:
 
 def summary_html(summary: Summary) -> str:
     parts = [
-        f"<p><strong>{_html(summary.title)}</strong></p>",
+        f"<p><strong>{escaped(summary.title)}</strong></p>",
         facts_html(summary.facts),
-        *(f'<p class="jmh-caution"><strong>Warning:</strong> {_html(caution)}</p>' for caution in summary.cautions),
+        *(f'<p class="jmh-caution"><strong>Warning:</strong> {escaped(caution)}</p>' for caution in summary.cautions),
         *map(table_html, summary.tables),
         facts_html(summary.footer),
     ]
@@ -102,24 +100,24 @@ def summary_html(summary: Summary) -> str:
 
 
 def facts_html(facts: Facts) -> str:
-    rows = (f'<tr>{_name_html(label, "row")}<td class="jmh-text">{_html(text)}</td></tr>' for label, text in facts)
+    rows = (f'<tr>{_name_html(label, "row")}<td class="jmh-text">{escaped(text)}</td></tr>' for label, text in facts)
     return f"<table><tbody>{''.join(rows)}</tbody></table>"
 
 
 def table_html(table: Table) -> str:
-    head = _name_html(table.header[0], "col") + "".join(f'<th scope="col">{_html(h)}</th>' for h in table.header[1:])
+    head = _name_html(table.header[0], "col") + "".join(f'<th scope="col">{escaped(h)}</th>' for h in table.header[1:])
     body = "".join(
-        f"<tr>{_name_html(name, 'row')}{''.join(f'<td>{_html(cell)}</td>' for cell in cells)}</tr>"
+        f"<tr>{_name_html(name, 'row')}{''.join(f'<td>{escaped(cell)}</td>' for cell in cells)}</tr>"
         for name, *cells in table.rows
     )
-    note = f'<p class="jmh-note">{_html(table.note)}</p>' if table.note else ""
-    caption = f"<caption>{_html(table.title)}</caption>"
+    note = f'<p class="jmh-note">{escaped(table.note)}</p>' if table.note else ""
+    caption = f"<caption>{escaped(table.title)}</caption>"
     return f"<table>{caption}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>{note}"
 
 
 def _name_html(name: str, scope: str) -> str:
-    return f'<th scope="{scope}" class="jmh-text">{_html(name)}</th>'
+    return f'<th scope="{scope}" class="jmh-text">{escaped(name)}</th>'
 
 
-def _html(text: str) -> str:
-    return escape(_printable(text))
+def escaped(text: str) -> str:
+    return escape(printable(text))

@@ -116,7 +116,7 @@ def _hazard_tables(fitted: Fitted, level: float) -> Iterator[Table]:
     ratios, limits = hazard_ratios(fitted, False, False, level), _limits_heading(level)
     for cause, count in fitted.notes.events.items():
         rows = [
-            (_name(row), *_ratio_cells(row), numbers.p_value(row["p_value"]))
+            (_name(row), *ratio_cells(row), numbers.p_value(row["p_value"]))
             for row in ratios.filter(cause=cause).iter_rows(named=True)
         ]
         title = f"Cause {cause} ({counted(count, 'event')}): hazard ratios per unit"
@@ -124,7 +124,7 @@ def _hazard_tables(fitted: Fitted, level: float) -> Iterator[Table]:
     if has_sd(fitted):
         per_sd = hazard_ratios(fitted, True, False, level).filter(scale="sd")
         rows = [
-            (f"Cause {row['cause']}: {row['term']}", numbers.number(row["per"]), *_ratio_cells(row))
+            (f"Cause {row['cause']}: {row['term']}", numbers.number(row["per"]), *ratio_cells(row))
             for row in per_sd.iter_rows(named=True)
         ]
         title, header = "Associations per SD of the random effect", ("", "SD", "Hazard ratio", limits)
@@ -144,7 +144,7 @@ def _name(row: dict) -> str:
     return f"{row['term']} (association)" if row["submodel"] == "association" else row["term"]
 
 
-def _ratio_cells(row: dict) -> tuple[str, str]:
+def ratio_cells(row: dict) -> tuple[str, str]:
     """A ratio near 1, such as that per day of age, gets the digits that tell it from 1."""
     ratio = row["hazard_ratio"]
     reach = (ratio or 0) * (2 * (row["std_error"] or 0) or abs(row["log_hazard_ratio"] or 0))

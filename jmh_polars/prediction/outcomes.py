@@ -96,14 +96,14 @@ def read_outcomes(
     cohort, causes = data.outcomes(spec, table.frame, weights=weights, cluster=cluster, drop=drop)
     if cohort.follow_up is None or not len(cohort):
         raise DataError("subjects has no row with a complete outcome. Check the table and any filter on it.")
-    spells = _spells(cohort.follow_up, np.ones(len(cohort)) if cohort.weights is None else cohort.weights)
+    spells = spells_of(cohort.follow_up, np.ones(len(cohort)) if cohort.weights is None else cohort.weights)
     clusters = (
         np.arange(len(cohort)) if cohort.cluster is None else locate(cohort.cluster, distinct_ids(cohort.cluster))
     )
     return Outcomes(spec.id, table, cohort.ids, causes, spells, clusters)
 
 
-def _spells(follow_up: FollowUp, weights: Floats) -> Spells:
+def spells_of(follow_up: FollowUp, weights: Floats) -> Spells:
     """Rows that touch are one already, since no covariate was read that could tell them apart."""
     subject = np.repeat(np.arange(len(weights)), np.diff(follow_up.offsets))
     cause = np.zeros(len(subject), dtype=np.int64)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jmh_polars.arrays import Floats, Ints
+from jmh_polars.arrays import Bounds, Floats
 from jmh_polars.errors import ModelError
 from jmh_polars.estimation.parameters import Parameters
 from jmh_polars.estimation.quadrature import read_scans
@@ -35,7 +35,7 @@ class SamplingError:
         variance = (error.own**2 * np.bincount(error.run, events))[error.run] / events
         self._scans = posterior.grid.accumulate(np.stack([jumps, jumps**2 * variance])).sum(axis=1, keepdims=True)
 
-    def own_variance(self, lower: Ints, upper: Ints) -> Floats:
+    def own_variance(self, lower: Bounds, upper: Bounds) -> Floats:
         """(stretches, causes, WIDTH): the variance of the log of the baseline's sum over each stretch."""
         mass, variance = np.moveaxis(read_scans(self._scans, (lower, upper)), 2, 0)
         return np.divide(np.maximum(variance, 0), mass**2, out=np.zeros(mass.shape), where=mass**2 > 0)

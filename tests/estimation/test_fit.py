@@ -7,11 +7,11 @@ import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
+from written_features import Written
 
 import jmh_polars as jmh
 from jmh_polars.estimation import estimate
 from jmh_polars.estimation.progress import Progress
-from written_features import Written
 
 VISITS, SUBJECTS = jmh.simulate(600, "linear", seed=1)
 MODEL = jmh.JointModel(**jmh.true_model("linear"))

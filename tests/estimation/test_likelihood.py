@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
+from dense_model import Truth, subjects_of, tables
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from written_features import Written
 
-from dense_model import Truth, subjects_of, tables
 from jmh_polars import JointModel
 from jmh_polars.association import bind, resolve
 from jmh_polars.data import prepare
@@ -17,7 +18,6 @@ from jmh_polars.estimation.parameters import Parameters
 from jmh_polars.estimation.plan import Plan
 from jmh_polars.estimation.quadrature import Accuracy
 from jmh_polars.estimation.shard import Shard
-from written_features import Written
 
 EFFECTS = ("b[Intercept]", "b[t]", "omega[Intercept]", "omega[t]")
 LEVELS = ("mean", "log_variance")

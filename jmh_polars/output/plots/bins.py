@@ -50,7 +50,8 @@ class Bins:
 
 def _by_width(x: Floats, count: int) -> Ints:
     """Each row's bin. Neighbours whose means are close are joined, so that an edge does not split a wave of visits."""
-    edges = np.linspace(*np.quantile(x, [0.001, 0.999]), count + 1)
+    low, high = np.quantile(x, [0.001, 0.999])
+    edges = np.linspace(low, high, count + 1)
     bins = np.searchsorted(edges[1:-1], x)
     sizes = np.bincount(bins, minlength=count)
     means = np.where(sizes > 0, np.bincount(bins, x, count) / np.maximum(sizes, 1), np.nan)

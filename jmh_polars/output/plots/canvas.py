@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jmh_polars.errors import ModelError
-from jmh_polars.output.display import _printable
+from jmh_polars.output.display import printable
 from jmh_polars.prediction.methods import PredictionMethods
 from jmh_polars.results import Fitted
 
@@ -34,14 +34,14 @@ def fitted_of(fit: PredictionMethods) -> Fitted:
     return fit.fitted
 
 
-def style(number: int) -> dict[str, Any]:
+def style(number: int, markers: bool = True) -> dict[str, Any]:
     """The look of a panel's first, second, ... series."""
     colour, marker, dash = (options[number % len(options)] for options in (_COLOURS, _MARKERS, _DASHES))
-    return {"color": colour, "marker": marker, "linestyle": dash}
+    return {"color": colour, "marker": marker if markers else "", "linestyle": dash}
 
 
 def wrapped(text: str, width: int, lines: int = 3) -> str:
-    return "\n".join(textwrap.wrap(_printable(text), width, max_lines=lines, placeholder="...", break_on_hyphens=False))
+    return "\n".join(textwrap.wrap(printable(text), width, max_lines=lines, placeholder="...", break_on_hyphens=False))
 
 
 def cause_name(cause: str) -> str:
@@ -77,7 +77,7 @@ class Canvas:
         elif not isinstance(figure, FigureBase) or figure.axes:
             raise ModelError("figure= takes an empty matplotlib Figure or SubFigure, since a plot adds its own axes.")
         self._figure, self._labels = figure, {str(name): str(text) for name, text in (labels or {}).items()}
-        self._characters = int(_CHARACTERS_AN_INCH * figure.bbox.width / figure.dpi)
+        self._characters = int(_CHARACTERS_AN_INCH * figure.bbox.width / figure.dpi)  # type: ignore[attr-defined]
         self._panel_characters = max(int(0.75 * self._characters / columns), 12)
         self.panels = [_plain(figure.add_subplot(rows, columns, number + 1)) for number in range(panels)]
 

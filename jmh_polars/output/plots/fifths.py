@@ -28,7 +28,7 @@ from jmh_polars.prediction.incidence import Incidence, Spells
 from jmh_polars.prediction.landmarks import Drop, followed_to, just_after
 from jmh_polars.prediction.methods import PredictionMethods
 from jmh_polars.prediction.mixture import Mixture
-from jmh_polars.prediction.outcomes import _spells
+from jmh_polars.prediction.outcomes import spells_of
 from jmh_polars.prediction.posterior import Posterior
 from jmh_polars.prediction.scored_tables import finite_time
 from jmh_polars.results import Fitted
@@ -134,7 +134,7 @@ def draw_incidence(
         curve, times = Incidence(spells), np.linspace(fifths.landmark, np.sort(spells.stop)[-FEWEST], _STEPS)
         for code, panel in enumerate(canvas.panels, start=1):
             table = pl.DataFrame({"incidence": curve.at(code, times), "std_error": curve.std_error_at(code, times)})
-            (lines[group],) = panel.step(times, table["incidence"], where="post", **look | {"marker": ""})
+            (lines[group],) = panel.step(times, table["incidence"], where="post", **style(group, markers=False))
             if fitted.cluster is None:
                 low, high = (column.to_numpy() for column in table.select(limits))
                 panel.fill_between(times, low, high, step="post", color=look["color"], alpha=0.18, linewidth=0)
@@ -152,7 +152,7 @@ def draw_incidence(
 
 def _spells_after(fitted: Fitted, cohort: Cohort, landmark: float) -> Spells:
     assert cohort.follow_up is not None
-    spells = _spells(cohort.follow_up, np.ones(len(cohort)) if cohort.weights is None else cohort.weights)
+    spells = spells_of(cohort.follow_up, np.ones(len(cohort)) if cohort.weights is None else cohort.weights)
     return spells.take(spells.stop >= just_after(fitted, np.array([landmark])))
 
 

@@ -19,7 +19,7 @@ from jmh_polars.output.plots.canvas import (
     fitted_of,
     wrapped,
 )
-from jmh_polars.output.summary import _ratio_cells, short_names
+from jmh_polars.output.summary import ratio_cells, short_names
 from jmh_polars.prediction.methods import PredictionMethods
 from jmh_polars.results import Fitted, ratios
 
@@ -70,7 +70,8 @@ def draw_forest(
     groups = table.partition_by("cause", maintain_order=True)
     canvas = Canvas(1, figure, labels, width=8.4, height=0.6 + 0.29 * (len(table) + len(groups)))
     (panel,), reach, short = canvas.panels, _reach(table), short_names(fitted.encoding.spec)
-    names, figures, headings = [], [], []
+    names: list[str] = []
+    figures, headings = [], []
     for group in groups:
         headings.append(len(names))
         names.append(canvas.cause(group["cause"][0]))
@@ -78,7 +79,7 @@ def draw_forest(
         for row in group.iter_rows(named=True):
             _draw_ratio(panel, len(names), row, reach)
             names.append(canvas.name(row["term"], shortened(row["term"], short)) + " (per SD)" * (row["scale"] == "sd"))
-            ratio, limits = _ratio_cells(row)
+            ratio, limits = ratio_cells(row)
             figures.append(ratio if limits == numbers.MISSING else f"{ratio} ({limits})")
     panel.set_yticks(range(len(names)), [wrapped(name, 44, 2) for name in names], **LITERAL)
     for place in headings:

@@ -75,7 +75,7 @@ def patient(
 def _draw_risks(canvas: Canvas, risk: pl.DataFrame, time: str) -> None:
     panel, entries = canvas.panels[1], []
     for k, own in enumerate(risk.partition_by("cause", maintain_order=True)):
-        look = style(k) | {"marker": ""}
+        look = style(k, markers=False)
         (line,) = panel.step(own["horizon"], own["risk"], where="post", **look)
         if "conf_low" in own.columns:
             limits = own["conf_low"].to_numpy(), own["conf_high"].to_numpy()

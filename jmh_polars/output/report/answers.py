@@ -16,7 +16,7 @@ from jmh_polars.output.display import Table
 from jmh_polars.output.plots.canvas import cause_name
 from jmh_polars.output.plots.forest import shortened
 from jmh_polars.output.report.heterogeneity import RatioTest
-from jmh_polars.output.summary import _ratio_cells, short_names
+from jmh_polars.output.summary import ratio_cells, short_names
 from jmh_polars.results import Fitted, effects, ratios, wald
 from jmh_polars.results.estimates import tidy
 from jmh_polars.results.intervals import normal_quantile
@@ -176,7 +176,7 @@ def _joint_p(fitted: Fitted, terms: list[str], causes: Sequence[str]) -> float |
 def _of_cause(cause: str, rows: list[dict[str, Any]], p_value: float | None, level: float) -> str:
     parts = []
     for row in rows:
-        ratio, limits = _ratio_cells(row)
+        ratio, limits = ratio_cells(row)
         interval = "" if limits == numbers.MISSING else f" ({100 * level:g}% interval {limits})"
         parts.append(f"{ratio}{interval} per {'SD' if row['scale'] == 'sd' else 'unit'} of {row['term']}")
     test = "" if p_value is None else f"; {_p(p_value)}{' for these together' * (len(rows) > 1)}"

@@ -4,7 +4,7 @@ from base64 import b64encode
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from jmh_polars.output.display import Summary, Table, _html, facts_html, table_html
+from jmh_polars.output.display import Summary, Table, escaped, facts_html, table_html
 from jmh_polars.output.report.answers import Answer
 
 if TYPE_CHECKING:
@@ -46,10 +46,10 @@ def page(
 ) -> str:
     numbered = list(enumerate(sections, start=1))
     body = [
-        f"<h1>{_html(title)}</h1>",
-        *(f'<p class="caution"><strong>Warning:</strong> {_html(caution)}</p>' for caution in cautions),
+        f"<h1>{escaped(title)}</h1>",
+        *(f'<p class="caution"><strong>Warning:</strong> {escaped(caution)}</p>' for caution in cautions),
         '<ol class="answers">',
-        *(f'<li><a href="#q{n}">{_html(s.question)}</a>{_html(s.answer.verdict)}</li>' for n, s in numbered),
+        *(f'<li><a href="#q{n}">{escaped(s.question)}</a>{escaped(s.answer.verdict)}</li>' for n, s in numbered),
         "</ol>",
         _wide(facts_html(summary.facts)),
         *(_section(number, section) for number, section in numbered),
@@ -61,7 +61,7 @@ def page(
     ]
     head = (
         f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f'<meta name="viewport" content="width=device-width, initial-scale=1"><title>{_html(title)}</title>'
+        f'<meta name="viewport" content="width=device-width, initial-scale=1"><title>{escaped(title)}</title>'
         f"<style>{_STYLE}</style>"
     )
     return "\n".join(["<!DOCTYPE html>", f'<html lang="en"><head>{head}</head><body>', *body, "</body></html>\n"])
@@ -71,9 +71,9 @@ def _section(number: int, section: Section) -> str:
     answer = section.answer
     return "\n".join(
         [
-            f'<h2 id="q{number}">{number}. {_html(section.question)}</h2>',
-            f'<p class="verdict">{_html(answer.verdict)}</p>',
-            *(f"<p>{_html(paragraph)}</p>" for paragraph in answer.paragraphs),
+            f'<h2 id="q{number}">{number}. {escaped(section.question)}</h2>',
+            f'<p class="verdict">{escaped(answer.verdict)}</p>',
+            *(f"<p>{escaped(paragraph)}</p>" for paragraph in answer.paragraphs),
             *map(_picture, section.pictures),
             *map(_table, answer.tables),
         ]
@@ -84,9 +84,9 @@ def _picture(picture: Picture | str) -> str:
     from jmh_polars.output.plots.figure import png
 
     if isinstance(picture, str):
-        return f'<p class="jmh-note">{_html(picture)}</p>'
+        return f'<p class="jmh-note">{escaped(picture)}</p>'
     data, width = b64encode(png(picture.figure, _DPI)).decode(), round(100 * picture.figure.get_figwidth())
-    return _wide(f'<img alt="{_html(picture.description)}" width="{width}" src="data:image/png;base64,{data}">')
+    return _wide(f'<img alt="{escaped(picture.description)}" width="{width}" src="data:image/png;base64,{data}">')
 
 
 def _table(table: Table) -> str:

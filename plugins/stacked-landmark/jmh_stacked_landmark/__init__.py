@@ -31,7 +31,7 @@ class Stacked(jmh.LandmarkVariant):
     def build(self, study: jmh.LandmarkData, landmarks: Sequence[float]) -> jmh.LandmarkData:
         if taken := {LANDMARK, CLUSTER} & {*study.visits.columns, *study.subjects.columns}:
             raise jmh.ModelError(f"The stacked model adds a column {taken.pop()!r} of its own. Rename yours.")
-        model, id = study.model, study.model.spec.id
+        model, id = study.model, study.model.id_column
         cluster = pl.col(study.cluster or id).alias(CLUSTER)
         visits, subjects = [], []
         for landmark in landmarks:
