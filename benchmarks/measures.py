@@ -31,7 +31,7 @@ from trajectory_cohort import VALUE  # noqa: E402
 
 Cohort = tuple[jmh.JointModel, pl.DataFrame, pl.DataFrame]
 STAGES = {
-    "read, check and sort the tables": ("intake.py", "prepare"),
+    "read, check and sort the tables": ("intake.py", "prepare_parts"),
     "fit a sample": ("pilot.py", "pilot_start"),
     "pack the subjects": ("plan.py", "likelihood"),
     "climb, and check the quadrature": ("estimate.py", "_climb"),

@@ -11,7 +11,7 @@ from jmh_polars.kernels.compile import kernel, routine
 from jmh_polars.kernels.lanes import WIDTH
 
 _FIRST_WIDTH = 4e-4  # in the cumulative hazard of an average subject
-_GROWTH = 0.2
+_GROWTH = 0.15
 _NEAR = 400  # among a landmark's first so many event times, bins hold too few to mix well, and grow more slowly
 
 

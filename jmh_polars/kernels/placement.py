@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jmh_polars.arrays import Floats
 from jmh_polars.kernels.compile import kernel, routine
 from jmh_polars.kernels.conditional import centre_inner, condition, inverse_root, solve, sum_visits
-from jmh_polars.kernels.lanes import Grid, Lanes, any_of, every, local, log, maximum, minimum, sqrt, view, where
+from jmh_polars.kernels.lanes import Grid, Lanes, any_of, every, exp, local, log, maximum, minimum, sqrt, view, where
 from jmh_polars.kernels.nonlinear import Curve
 from jmh_polars.kernels.tables import clear, combine
 from jmh_polars.kernels.workspace import COUNT, Blocks, Loadings, Space, Work, open_block
@@ -162,11 +162,13 @@ def _measure_inner(work: Work, reach: Grid, bend: Grid) -> None:
     for i in range(work.inner):
         largest, third = every(0.0), every(0.0)
         for term in range(work.terms):
-            move = every(0.0)
+            move, eta = every(0.0), work.profile[term, work.inner]
             for j in range(i + 1):
                 move += work.profile[term, j] * work.spread[j, i]
+            for j in range(work.inner):  # `work.rate` will not do: its last step depends on the block's other lanes
+                eta += work.profile[term, j] * work.mode[j]
             largest = maximum(largest, abs(move))
-            third -= work.exposure[term] * work.rate[term] * move * move * move
+            third -= work.exposure[term] * exp(eta) * move * move * move
         reach[work.outer + i], bend[work.outer + i] = largest, _bend(third)
 
 
@@ -194,6 +196,7 @@ def place(blocks: Blocks, loadings: Loadings, curve: Curve | None, space: Space,
         if work.outer > 0:
             _guess(work, centre, scale)
             _refine(work, curve, centre, scale)
+            clear(work.mode, work.inner)  # how long the other lanes took must leave no trace
         reach, bend = view(out.reach, block, work.outer + work.inner), view(out.bend, block, work.outer + work.inner)
         _measure_outer(work, curve, centre, scale, reach, bend)
         _measure_inner(work, reach, bend)

@@ -1,12 +1,12 @@
+import numba
 import numpy as np
 import pytest
 
 from jmh_polars.kernels import lanes
-from jmh_polars.kernels.compile import kernel
 from jmh_polars.kernels.lanes import any_of, exp, local, log, lookup, maximum, sqrt, view, where
 
 
-@kernel
+@numba.njit
 def _functions(values, table, out):
     x, y, held = view(values, 0, 1), view(out, 0, 5), local(1, 1)
     for row in range(len(values)):
