@@ -96,7 +96,10 @@ class JointModel:
             raise ModelError(f"control must be a jmh.Control(...), not {control!r}.")
         association, drop = resolve(self.association), tuple(sorted(drop_rules(drop)))
         covariates = tuple(covariates_of(association)) if self.hazard else ()
-        request = Request(self.spec, covariates, weights, cluster, frozenset(drop), control.tie_tolerance)
+        threads = control.threads if client is None else 1
+        request = Request(
+            self.spec, covariates, weights, cluster, frozenset(drop), control.tie_tolerance, threads=threads
+        )
         with ExitStack() as stack:
             kept = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint, self.spec))
             site = stack.enter_context(site_of(client))

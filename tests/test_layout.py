@@ -7,9 +7,9 @@ from pathlib import Path
 
 import jmh_polars
 
-LAYERS = """errors arrays atomic archive registry kernels variability simulate formula data association estimation
-results prediction output fit model comparison loading landmarking cross_validation plot testing namespace __init__
-cli __main__"""
+LAYERS = """errors arrays threads atomic archive registry kernels variability simulate formula data association
+estimation results prediction output fit model comparison loading landmarking cross_validation plot testing namespace
+__init__ cli __main__"""
 RANK = {name: rank for rank, name in enumerate(LAYERS.split())}
 
 

@@ -17,9 +17,11 @@ from jmh_polars.data.rows import Rows, sort_order
 from jmh_polars.data.tables import TableLike
 from jmh_polars.data.ties import Ties
 from jmh_polars.data.visits import check_visits, stand_in
+from jmh_polars.threads import in_threads
 
 Tables = tuple[TableLike | None, TableLike | None]  # visits and subjects
 _COVARIATES = ("biomarker", "hazard", "association")
+_BATCH = 4_096  # subjects
 
 
 @dataclass(frozen=True)
@@ -36,15 +38,23 @@ class _Checked(NamedTuple):
 
 
 class _Ordered:
-    """Arranged rows, read in the cohort's order of subjects. Each column is gathered once."""
+    """Arranged rows, read in the cohort's order of subjects."""
 
-    def __init__(self, rows: Rows, order: Ints, n: int, layout: Layout) -> None:
-        self.rows, self.layout = rows, layout
+    def __init__(self, rows: Rows, order: Ints, n: int, layout: Layout, threads: int | None) -> None:
+        self.rows, self.layout, self._threads = rows, layout, threads
         self.first, self.counts = (part[order] for part in rows.spans(n))
-        self.index, self.offsets = ranges(self.first, self.counts)
+        self.offsets = np.concatenate([[0], np.cumsum(self.counts)])
 
     def each(self, key: Key) -> Floats:
-        return self.rows.columns[key][self.index]
+        """A batch of subjects at a time, so that the index of rows stays in the cache."""
+        values, out = self.rows.columns[key], np.empty(self.offsets[-1])
+
+        def gather_batch(start: int) -> None:
+            index = ranges(self.first[start : start + _BATCH], self.counts[start : start + _BATCH])[0]
+            values.take(index, out=out[self.offsets[start] :][: len(index)], mode="clip")
+
+        in_threads(gather_batch, range(0, len(self.counts), _BATCH), self._threads)
+        return out
 
     def one(self, key: Key) -> Floats:
         """Each subject's last value, or NaN if it has no row."""
@@ -117,7 +127,8 @@ def _arrange(part: _Checked, request: Request, ties: Ties | None, varying: froze
     reading, period_rows, visit_rows = part
     n = reading.inspector.n
     order = _subject_order(request, period_rows, n)
-    periods, exams = _Ordered(period_rows, order, n, "row"), _Ordered(visit_rows, order, n, "visit")
+    periods = _Ordered(period_rows, order, n, "row", request.threads)
+    exams = _Ordered(visit_rows, order, n, "visit", request.threads)
     covariates = _covariates(request, reading, periods, exams, order, varying)
     time = exams.each(request.key("time")) if request.predictors else np.empty(0)
     if ties is not None and _carries_covariates(request, covariates):

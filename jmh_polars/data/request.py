@@ -51,6 +51,7 @@ class Request:
     outcome: bool = True
     predictors: bool = True  # False to read the outcome alone
     until: Until = None
+    threads: int | None = 1  # for the passes over the visits
 
     def __post_init__(self) -> None:
         for argument, name in (("weights", self.weights), ("cluster", self.cluster)):

@@ -1,7 +1,6 @@
 """Numerical settings."""
 
 import math
-import os
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Literal
@@ -50,9 +49,3 @@ class Control:
 
 def iteration_limit(control: Control) -> int:
     return control.max_iterations or (20_000 if control.method == "em" else 500)
-
-
-def thread_count(threads: int | None) -> int:
-    if threads is not None:
-        return int(threads)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

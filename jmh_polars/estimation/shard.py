@@ -19,13 +19,13 @@ from jmh_polars.estimation.packing import Chunk, Packer
 from jmh_polars.estimation.products import products, table_products, total
 from jmh_polars.estimation.quadrature import Accuracy, Integrand, read_scans
 from jmh_polars.estimation.structure import layout_of
-from jmh_polars.estimation.threads import Threads
 from jmh_polars.estimation.timegrid import TimeGrid
 from jmh_polars.kernels import lanes
 from jmh_polars.kernels.intervals import mark_intervals
 from jmh_polars.kernels.nodes import Rule
 from jmh_polars.kernels.placement import Placement
 from jmh_polars.kernels.tables import contract
+from jmh_polars.threads import Threads
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,7 @@ class Shard:
         self._threads = Threads(threads)
         self._sample: Shard | None = None
         self._chunks: dict[int, list[Chunk]] = {}  # by the grid's number of pieces
+        self._latest: tuple[int, Integrand] | None = None
         self._placed: tuple[int, list[Placement]] | None = None
         self._rules: tuple[tuple[int, Accuracy], list[Rule]] | None = None
         self._tilted: tuple[tuple[int, int, Accuracy], list[Floats]] | None = None
@@ -256,7 +257,9 @@ class Shard:
         return slopes
 
     def _integrand(self, state: State) -> Integrand:
-        return Integrand(self.packer, state.setting, state.scans)
+        if self._latest is None or self._latest[0] != state.serial:
+            self._latest = state.serial, Integrand(self.packer, state.setting, state.scans)
+        return self._latest[1]
 
     def _packed(self, grid: TimeGrid) -> list[Chunk]:
         if grid.pieces not in self._chunks:

@@ -12,6 +12,7 @@ A *term* is one cause at one time point of the follow-up. It adds events * eta -
 likelihood, where exposure is the baseline's mass that the time point stands for.
 """
 
+from itertools import accumulate
 from typing import NamedTuple
 
 from jmh_polars.arrays import Floats
@@ -87,16 +88,9 @@ COUNT, LOG_VARIANCE, FACTOR = range(3)  # the number of visits, the sum of log v
 def space_for(blocks: Blocks, loadings: Loadings) -> Space:
     visits, terms = longest(blocks.visits), longest(blocks.points) * blocks.events.shape[1]
     size = len(loadings.residual)
-    return Space(
-        lanes.empty(visits * size),
-        lanes.empty(visits * size),
-        lanes.empty(visits),
-        lanes.empty(terms * size),
-        lanes.empty(terms * size),
-        lanes.empty(terms),
-        lanes.empty(terms),
-        lanes.empty(6 * size * size + 3),
-    )
+    rows = visits * size, visits * size, visits, terms * size, terms * size, terms, terms, 6 * size * size + 3
+    whole = lanes.empty(sum(rows))
+    return Space(*(whole[end - count : end] for count, end in zip(rows, accumulate(rows), strict=True)))
 
 
 def longest(table: Table) -> int:

@@ -4,7 +4,6 @@ Nothing here is learnt from the subjects as a group, so what is said of one does
 """
 
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -16,12 +15,12 @@ from jmh_polars.estimation.packing import Chunk, Packer
 from jmh_polars.estimation.parameters import Parameters
 from jmh_polars.estimation.quadrature import Accuracy, Integrand
 from jmh_polars.estimation.solution import Jumps, Solution
-from jmh_polars.estimation.threads import Result, Threads
 from jmh_polars.estimation.timegrid import TimeGrid
 from jmh_polars.kernels.lanes import WIDTH
 from jmh_polars.kernels.nodes import Rule, rule_from
 from jmh_polars.prediction.subject_table import require_finite
 from jmh_polars.results import Fitted
+from jmh_polars.threads import Result, in_threads
 
 _OUTER = Accuracy(5, 3)  # with few visits, omega's posterior is further from normal than its reach tells
 _INNER = Accuracy(4)
@@ -65,8 +64,8 @@ class Posterior:
         bulk = max(len(self.grid.edges), 3**self.solution.layout.n_omega) * self.grid.points
         size = WIDTH * int(np.clip(2048 // bulk, 1, 128))
         batches = [order[start : start + size] for start in range(0, len(order), size)]
-        with closing(Threads(self.fitted.control.threads)) as threads, np.errstate(all="ignore"):
-            return threads.map(lambda subjects: task(self.packer.pack(subjects, self.grid)), batches)
+        with np.errstate(all="ignore"):
+            return in_threads(lambda who: task(self.packer.pack(who, self.grid)), batches, self.fitted.control.threads)
 
     def collect(self, task: Callable[[Chunk], Floats], order: Ints | None = None) -> Floats:
         """The task's rows, one for each of a chunk's subjects, in the cohort's order."""

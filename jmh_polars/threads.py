@@ -1,15 +1,22 @@
 """Run independent tasks on a few threads."""
 
+import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from typing import TypeVar
 
 import numpy as np
 
-from jmh_polars.estimation.control import thread_count
-
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+
+def thread_count(threads: int | None) -> int:
+    """By default, every core that the process may use."""
+    if threads is not None:
+        return int(threads)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Threads:
@@ -28,3 +35,9 @@ class Threads:
     def close(self) -> None:
         if self._pool is not None:
             self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+def in_threads(task: Callable[[Item], Result], items: Sequence[Item], threads: int | None) -> list[Result]:
+    """`Threads.map` on a pool of its own."""
+    with closing(Threads(threads)) as pool:
+        return pool.map(task, items)
