@@ -42,7 +42,7 @@ class Command(click.Command):
             _abandon_output()
             ctx.exit(CLOSED_PIPE)
         except JMHError as error:
-            raise click.ClickException(_in_our_terms(str(error))) from None
+            raise click.ClickException(in_our_terms(str(error))) from None
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
             reason = str(error).strip().partition("\n")[0]
             raise click.ClickException(
@@ -70,7 +70,7 @@ def say(progress: str) -> None:
 
 def show(summary: Summary) -> None:
     """Print a result. A label that the terminal's encoding lacks is escaped."""
-    text = repr(replace(summary, cautions=tuple(map(_in_our_terms, summary.cautions)))).rstrip()
+    text = repr(replace(summary, cautions=tuple(map(in_our_terms, summary.cautions)))).rstrip()
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
@@ -85,7 +85,7 @@ def _tell(line: str) -> None:
     sys.stderr.flush()
 
 
-def _in_our_terms(message: str) -> str:
+def in_our_terms(message: str) -> str:
     return with_flags(message, {flag for option in click.get_current_context().command.params for flag in option.opts})
 
 
@@ -98,7 +98,7 @@ def _warnings_as_lines() -> Iterator[None]:
         if str(message) not in seen:
             seen.add(str(message))
             with context.scope(cleanup=False):  # a warning may come from another thread
-                _tell(f"Warning: {_in_our_terms(str(message))}")
+                _tell(f"Warning: {in_our_terms(str(message))}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", JMHWarning)

@@ -52,7 +52,7 @@ def together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return apply
 
 
-def as_times(texts: Iterable[str]) -> list[float]:
+def _parse_times(texts: Iterable[str]) -> list[float]:
     """The numbers in texts such as "6,8,10", in rising order. Anything else is a ValueError."""
     return sorted({_finite(float(part)) for text in texts for part in text.split(",")})
 
@@ -65,7 +65,7 @@ def _finite(value: float) -> float:
 
 def _times(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> list[float] | None:
     try:
-        return as_times(texts) or None
+        return _parse_times(texts) or None
     except ValueError:
         raise click.BadParameter(f"{' '.join(texts)!r} is not a list of numbers such as 6,8,10.5.") from None
 
@@ -85,7 +85,7 @@ def check_horizons_or_window(horizons: list[float] | None, window: list[float] |
 def as_landmarks(texts: tuple[str, ...]) -> list[float] | str:
     """Times, or else the one name that stands for each subject's own."""
     try:
-        return as_times(texts)
+        return _parse_times(texts)
     except ValueError:
         if len(texts) > 1:
             raise click.BadParameter("Give times, or one column's name.", param_hint="--landmark") from None

@@ -11,17 +11,19 @@ import polars as pl
 from click.core import ParameterSource
 
 from jmh_polars.cli import options
-from jmh_polars.cli.console import Command, finish, progress_setting, say, show
-from jmh_polars.cli.inputs import FILES_HELP, Columns, Tables, read_tables, reading_options
+from jmh_polars.cli.console import Command, finish, in_our_terms, progress_setting, say, show
+from jmh_polars.cli.inputs import FILES_HELP, Columns, read_tables, reading_options
 from jmh_polars.cli.options import PATH
 from jmh_polars.cli.outputs import check_outputs, write
 from jmh_polars.cross_validation import cross_validate
+from jmh_polars.cross_validation.questions import Question, as_questions, score
+from jmh_polars.errors import ModelError
 from jmh_polars.fit import Fit
 from jmh_polars.loading import load
 from jmh_polars.output.display import Summary, Table
 from jmh_polars.output.numbers import MISSING, number
 from jmh_polars.output.tables import STANDARD_OUTPUT
-from jmh_polars.prediction.evaluate import METRICS, concordance, evaluate
+from jmh_polars.prediction.evaluate import METRICS
 
 _EXAMPLES = """\b
 Examples:
@@ -74,14 +76,14 @@ def validate(
     output: str,
     **flags: Any,
 ) -> None:
-    """Score predictions: AUC, Brier score, C-index and MAPE.
+    """Score predictions: AUC, Brier score, C-index and MAPE4.
 
     FIT is a file from `fit --save`. Without --folds it is scored as it stands, which is right for new data and too kind
     on the data that it was fitted to. With --folds its model is fitted again without each fold in turn, and the exit
     code is 3 if any of those fits fails or does not converge.
     """
     at = options.as_landmarks(landmark)
-    _check_times(at, horizons, window)
+    questions = _questions(at, horizons, window)
     for name in _NEED_FOLDS:
         if folds is None and click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT:
             raise click.UsageError(f"--{name} is for cross-validation. Add --folds, such as --folds 4.")
@@ -93,17 +95,16 @@ def validate(
     columns = reduce(operator.or_, (Columns.of(one, weights, cluster) for one in fits.values()))
     tables = read_tables(visits, subjects, columns.with_landmark(at), flags)
 
-    asked: dict[str, Any] = {"horizons": horizons, "window": window, "weights": weights, "cluster": cluster}
+    asked: dict[str, Any] = {"weights": weights, "cluster": cluster}
     asked["drop"] = sorted({*drop, *(rule for one in fits.values() for rule in one.fitted.drop)})
     say("Cross-validating" if folds else "Scoring")
     if folds:
         control = replace(fit.fitted.control, threads=threads, progress=progress_setting())
         models = {name: one.model for name, one in fits.items()}
-        scores = cross_validate(
-            models, *tables, landmark=at, folds=folds, repeats=repeats, seed=seed, control=control, **asked
-        )
+        asked |= {"landmark": at, "horizons": horizons, "window": window}
+        scores = cross_validate(models, *tables, folds=folds, repeats=repeats, seed=seed, control=control, **asked)
     else:
-        scores = pl.concat(_scores(fit, tables, one, **asked) for one in ([at] if isinstance(at, str) else at))
+        scores = pl.concat(score(fit, *tables, question, **asked) for question in questions)
     write(scores, output)
     if output != STANDARD_OUTPUT:
         show(
@@ -112,17 +113,11 @@ def validate(
     finish(not (folds and scores["status"].is_in(["failed", "not_converged", "boundary"]).any()))
 
 
-def _check_times(landmarks: list[float] | str, horizons: list[float] | None, window: list[float] | None) -> None:
-    options.check_horizons_or_window(horizons, window)
-    if horizons is None:
-        return
-    if isinstance(landmarks, str):
-        raise click.UsageError(f"With --landmark {landmarks} each subject has their own, so give --window.")
-    if horizons[0] <= landmarks[0] or horizons[-1] <= landmarks[-1]:
-        raise click.UsageError(
-            "Each horizon must come after a landmark, and each landmark before a horizon. For lengths of time after "
-            "the landmark, use --window."
-        )
+def _questions(at: list[float] | str, horizons: list[float] | None, window: list[float] | None) -> list[Question]:
+    try:
+        return as_questions(at, horizons, window)
+    except ModelError as error:
+        raise click.UsageError(in_our_terms(str(error))) from None
 
 
 def _by_name(paths: list[str]) -> dict[str, Fit]:
@@ -132,26 +127,6 @@ def _by_name(paths: list[str]) -> dict[str, Fit]:
             "Models are named after their files, so the names must differ.", param_hint="--against"
         )
     return fits
-
-
-def _scores(
-    fit: Fit,
-    tables: Tables,
-    landmark: float | str,
-    horizons: list[float] | None,
-    window: list[float] | None,
-    weights: str | None,
-    cluster: str | None,
-    drop: list[str],
-) -> pl.DataFrame:
-    outcomes = tables.visits if tables.subjects is None else tables.subjects
-    later = horizons and [time for time in horizons if time > float(landmark)]
-    risk = fit.predict(*tables, landmark=landmark, horizons=later, window=window, drop=drop)
-    scores = evaluate(risk, outcomes, fit, weights=weights, cluster=cluster, drop=drop)
-    if isinstance(landmark, str):
-        return scores
-    index = fit.prognostic_index(*tables, landmark=landmark, drop=drop)
-    return pl.concat([scores, concordance(index, outcomes, fit, landmark=landmark, weights=weights, drop=drop)])
 
 
 def _summary(scores: pl.DataFrame, title: str) -> Summary:
@@ -165,7 +140,7 @@ def _summary(scores: pl.DataFrame, title: str) -> Summary:
             for (horizon, *model), cell in part.group_by("horizon", *models, maintain_order=True)
         ]
         since, time = ("each subject's landmark", "window") if landmark is None else (f"time {landmark:g}", "horizon")
-        header = (", ".join([time, *models]), "AUC", "Brier", "C-index", "MAPE")
+        header = (", ".join([time, *models]), "AUC", "Brier", "C-index", "MAPE4")
         tables.append(Table("scores", f"Cause {cause}, from {since}", header, tuple(rows)))
     return Summary(title, (), (), tuple(tables), ())
 

@@ -11,6 +11,7 @@ import polars as pl
 
 from jmh_polars.arrays import Ints
 from jmh_polars.cross_validation.cohorts import Cohorts, read_cohorts
+from jmh_polars.cross_validation.questions import Question, as_questions, score
 from jmh_polars.data.inspector import drop_rules
 from jmh_polars.data.tables import TableLike
 from jmh_polars.errors import ConvergenceWarning, DataWarning, JMHError, JMHWarning, ModelError, ModelWarning, warn
@@ -19,18 +20,11 @@ from jmh_polars.estimation.tasks import map_tasks
 from jmh_polars.fit import Fit
 from jmh_polars.landmarking.data import LandmarkData
 from jmh_polars.model import JointModel
-from jmh_polars.prediction.evaluate import METRICS, SCORES, concordance, evaluate
-from jmh_polars.prediction.landmarks import Times, as_times
+from jmh_polars.prediction.evaluate import METRICS, SCORES
+from jmh_polars.prediction.landmarks import Times
 from jmh_polars.simulate import Seed
 
 _FOLDS_NAMED = 3
-
-
-class _Question(NamedTuple):
-    """What is asked of each fit from one landmark."""
-
-    landmark: float | str  # text where each subject has their own
-    times: tuple[float, ...]  # horizons; or windows, after a landmark of each subject's own
 
 
 class _Fold(NamedTuple):
@@ -49,7 +43,7 @@ class _Result(NamedTuple):
 class _Plan:
     cohorts: Cohorts
     folds: Ints  # (repeats, subjects): the fold in which each is held out
-    questions: list[_Question]
+    questions: list[Question]
     control: Control
     drop: frozenset[str]
 
@@ -83,7 +77,7 @@ def cross_validate(
     and `message`. The status is "ok", "boundary" (a maximum at a singular Sigma), "not_converged", or with a null value
     "failed" (an error) or "undefined" (the fold does not determine the metric). All but "ok" are also warned of.
     """
-    named, questions, rules = _named(models), _questions(landmark, horizons, window), drop_rules(drop)
+    named, questions, rules = _named(models), as_questions(landmark, horizons, window), drop_rules(drop)
     control = Control() if control is None else control
     if not isinstance(control, Control):
         raise ModelError(f"control must be a jmh.Control(...), not {control!r}.")
@@ -113,38 +107,20 @@ def _named(models: JointModel | Mapping[str, JointModel]) -> dict[str, JointMode
     return named
 
 
-def _questions(landmark: Times | str, horizons: Times | None, window: Times | None) -> list[_Question]:
-    if window is not None and horizons is None:
-        windows = tuple(as_times(window, "window"))
-        if windows[0] <= 0:
-            raise ModelError(f"A window is a length of time after the landmark, so it cannot be {windows[0]:g}.")
-        if isinstance(landmark, str):
-            return [_Question(landmark, windows)]
-        return [_Question(at, tuple(at + length for length in windows)) for at in as_times(landmark, "landmark")]
-    if horizons is None or window is not None:
-        raise ModelError("Give either horizons= (times) or window= (lengths of time after the landmark).")
-    if isinstance(landmark, str):
-        raise ModelError(f"With landmark={landmark!r} each subject has their own, so give window= and not horizons=.")
-    landmarks, times = as_times(landmark, "landmark"), as_times(horizons, "horizons")
-    if times[0] <= landmarks[0] or times[-1] <= landmarks[-1]:
-        raise ModelError(
-            f"Each horizon must come after a landmark and each landmark before a horizon, but the landmarks are "
-            f"{landmarks} and the horizons {times}. For lengths of time after the landmark, use window=."
-        )
-    return [_Question(at, tuple(time for time in times if time > at)) for at in landmarks]
-
-
 def _run_fold(plan: _Plan, task: _Fold) -> _Result:
     """It returns its error and its warnings, so that one fold neither stops the others nor repeats them."""
     held_out = plan.folds[task.repeat - 1] == task.fold
     train, test = plan.cohorts.part(task.model, ~held_out), plan.cohorts.part(task.model, held_out)
+    options: dict[str, Any] = {"weights": test.weights, "cluster": test.cluster, "drop": plan.drop}
     failure: list[tuple[type[JMHWarning], str]] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JMHWarning)
         try:
             fit = _fit(plan, train)
-            scores = pl.concat(_score(fit, test, question, plan.drop) for question in plan.questions)
-            status = "ok" if fit.converged else "boundary" if fit.solution.boundary else "not_converged"
+            scores = pl.concat(
+                score(fit, test.visits, test.subjects, question, **options, quiet=True) for question in plan.questions
+            )
+            status = "ok" if fit.converged else "boundary" if fit.boundary else "not_converged"
         except JMHError as error:
             scores, status = _unscored(plan.questions, plan.cohorts.causes[task.model]), "failed"
             failure = [(ModelWarning, str(error))]
@@ -168,22 +144,7 @@ def _fit(plan: _Plan, train: LandmarkData) -> Fit:
         )
 
 
-def _score(fit: Fit, test: LandmarkData, question: _Question, drop: frozenset[str]) -> pl.DataFrame:
-    landmark, tables = question.landmark, (test.visits, test.subjects)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # as in the fit
-        if isinstance(landmark, str):
-            risk = fit.predict(*tables, landmark=landmark, window=question.times, drop=drop)
-        else:
-            risk = fit.predict(*tables, landmark=landmark, horizons=question.times, drop=drop)
-            index = fit.prognostic_index(*tables, landmark=landmark, drop=drop)
-    scores = evaluate(risk, test.subjects, fit, weights=test.weights, cluster=test.cluster, drop=drop)
-    if isinstance(landmark, str):
-        return scores
-    return scores.vstack(concordance(index, test.subjects, fit, landmark=landmark, weights=test.weights, drop=drop))
-
-
-def _unscored(questions: list[_Question], causes: tuple[str, ...]) -> pl.DataFrame:
+def _unscored(questions: list[Question], causes: tuple[str, ...]) -> pl.DataFrame:
     """The rows that a fold would have had, with null values."""
     rows: list[tuple[Any, ...]] = []
     for landmark, times in questions:
