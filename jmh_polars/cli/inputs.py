@@ -155,6 +155,8 @@ def _settings(table: str, path: str, tables: list[str], columns: Columns, flags:
             _check_known(name, columns, f"--{flag}")
     as_text = columns.labels if _has_own_types(path) else columns.labels | columns.codes
     text = sorted((as_text - set(flags["numbers"])) | set(flags["text"]))
+    for name in _OF_ONE_FILE:
+        _check_one_for_both(name, flags[name])
     last = {name: value for name in _OF_ONE_FILE for value in _meant_for(table, tables, name, flags[name])}
     return last | {
         "text": text,
@@ -169,6 +171,14 @@ def _has_own_types(path: str) -> bool:
     """Parquet and Arrow, whose ids stay integers if they are. Only those formats come as a folder or a pattern."""
     file = Path(path).expanduser()
     return not file.is_file() or columnar_format(file) is not None
+
+
+def _check_one_for_both(option: str, values: Iterable[str]) -> None:
+    """Two bare values look as if they were one for each file, but the last would serve for both."""
+    bare = list(dict.fromkeys(value for value in values if not value.startswith(("visits:", "subjects:"))))
+    if len(bare) > 1:
+        advice = f"Say which file each means, as in visits:{bare[0]} and subjects:{bare[1]}."
+        raise click.BadParameter(advice, param_hint=f"--{option.replace('_', '-')}")
 
 
 def _meant_for(table: str, tables: list[str], option: str, values: Iterable[str]) -> list[str]:

@@ -140,3 +140,10 @@ def test_a_stata_file_cut_in_its_labels_is_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(DataError, match="cut short"):
         read_table(path)
+
+
+def test_the_sheet_with_the_required_columns_beats_one_with_more_optional_ones(tmp_path):
+    path = workbook(tmp_path / "a.xlsx", bp=[["id", "sbp"], [1, 120]], people=[["id", "age", "sex"], [1, 60, "F"]])
+    assert read_table(path, ["id", "sbp"], optional=["age", "sex"]).collect().rows() == [(1, 120)]
+    with pytest.raises(DataError, match="sheet 'people': there is no column 'sbp'"):
+        read_table(path, ["id", "sbp"], sheet="people")

@@ -1,6 +1,7 @@
 """Workbooks: a sheet becomes a grid of text, which is then read like a CSV file."""
 
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,10 @@ def read_workbook(file: Path, request: Request) -> pl.DataFrame:
     fastexcel = request.import_extra("fastexcel")
     try:
         book = fastexcel.read_excel(file.read_bytes())
-        grid = _grid(book, _choose_sheet(book, request), request)
+        sheet = _choose_sheet(book, request)
+        if len(book.sheet_names) > 1:
+            request = replace(request, part=f", sheet {sheet!r}")
+        grid = _grid(book, sheet, request)
     except (fastexcel.FastExcelError, pl.exceptions.PanicException) as error:
         raise request.unreadable("a workbook", error) from error
     header = find_header(_rows(grid.head(HEAD_ROWS)), request)
@@ -53,7 +57,8 @@ def _choose_sheet(book: Any, request: Request) -> str:
     scores = {}
     for name in book.sheet_names:
         sheet = _load(book, name, "string", HEAD_ROWS)
-        matches = max((request.count_wanted(row.cells) for row in _rows(sheet.to_polars())), default=0)
+        rows = [row.cells for row in _rows(sheet.to_polars())]
+        matches = max(((request.has_required(row), request.count_wanted(row)) for row in rows), default=(False, 0))
         scores[name] = (matches, sheet.visible == "visible", min(sheet.width, sheet.height, 2))
     best = [name for name, score in scores.items() if score == max(scores.values())]
     if len(best) > 1:

@@ -32,12 +32,13 @@ class Request:
     sheet: str | None
     skip_lines: tuple[int, ...]
     ragged: bool
+    part: str = ""  # which of a workbook's several sheets is being read, for messages
 
     def error(self, message: str) -> DataError:
-        return DataError(f"{self.path}: {message}")
+        return DataError(f"{self.path}{self.part}: {message}")
 
     def notice(self, message: str) -> None:
-        warn(f"{self.path}: {message}", DataWarning)
+        warn(f"{self.path}{self.part}: {message}", DataWarning)
 
     @property
     def wanted(self) -> tuple[str, ...]:
@@ -46,6 +47,9 @@ class Request:
     def count_wanted(self, names: Sequence[str]) -> int:
         """How many of the columns asked for are among `names`."""
         return len({_fold(name) for name in self.wanted} & {_fold(name) for name in set(names)})
+
+    def has_required(self, names: Sequence[str]) -> bool:
+        return {_fold(name) for name in self.columns or ()} <= {_fold(name) for name in set(names)}
 
     def missing_codes(self, column: str) -> tuple[Code, ...]:
         """Codes given for the whole file spare the text columns, since a subject may well have the id 999."""
