@@ -9,6 +9,8 @@ from jmh_polars.data.notes import counted
 from jmh_polars.errors import DataError
 
 MAX_CAUSES = 100
+_BLANK = "A blank cause counts as unknown, so give the censored subjects a code of their own."
+_NO_EVENT = ("censored", "alive", "none", "no event", "no")  # only to make an error's example fit the data
 
 
 def cause_label(value: object) -> str:
@@ -26,20 +28,25 @@ def find_causes(tally: Tally, name: str, censored: str | int | None) -> tuple[st
     else:
         labels = sorted(_as_labels(series.unique(), name).drop_nulls().to_list())
     labels = [label for label in labels if label.strip()]
+    if not labels and len(series):
+        raise DataError(f"Column {name!r} is empty in every row, but must hold the causes. {_BLANK}")
     numbered = all(label.removeprefix("-").isdecimal() for label in labels)
     if len(labels) > MAX_CAUSES or not (numbered or is_text(series)):
         raise DataError(
             f"Column {name!r} must hold causes (whole numbers, Booleans or labels, at most {MAX_CAUSES} kinds), but "
             f"has {len(labels):,} values such as {', '.join(labels[:5])}. The order is Surv(exit, cause)."
         )
+    blanks = f" {_BLANK}" if series.has_nulls() or (series.dtype == pl.String and "" in series) else ""
     if censored is None and not numbered:
+        likely = next((label for label in labels if label.casefold() in _NO_EVENT), "alive")
         raise DataError(
-            f'Column {name!r} holds the labels {labels[:10]}. Say which means no event, as in censored="alive".'
+            f'Column {name!r} holds the labels {labels[:10]}. Say which means no event, as in censored="{likely}".'
+            + blanks
         )
-    if censored is not None and _censoring(censored) not in [*labels, "0" if numbered else None]:
+    if labels and censored is not None and _censoring(censored) not in [*labels, "0" if numbered else None]:
         raise DataError(
             f"censored={censored!r} does not occur in column {name!r}. Choose from {labels[:10]}, or if nobody is "
-            "censored, cast the column to an Enum that lists it."
+            f"censored, cast the column to an Enum that lists it.{blanks}"
         )
     causes = [label for label in labels if label != _censoring(censored)]
     for label in causes:
