@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 from jmh_polars.data.records import event_dates, first_event, stack_visits, visit_times
-from jmh_polars.errors import DataError, ModelError
+from jmh_polars.data.tables import to_polars
+from jmh_polars.errors import DataError, DataWarning, ModelError
 
 EVENTS = {"stroke": "stroke", "death": "death"}
 
@@ -144,7 +145,8 @@ def test_event_dates_from_a_long_table():
     result = event_dates(pl.DataFrame({"id": [4, 3, 2, 1]}), diagnoses, events, date="on")
     assert result.table.rows() == [(4, None, None), (2, None, None), (1, day(5), day(7))]
     assert result.left_out.rows() == [("3", "stroke without a date"), ("9", "not in subjects")]
-    nobody = event_dates(pl.DataFrame({"id": [1]}), diagnoses, {"gout": pl.col("code") == "M10"}, date="on")
+    with pytest.warns(DataWarning, match="No record meets the condition for 'gout'"):
+        nobody = event_dates(pl.DataFrame({"id": [1]}), diagnoses, {"gout": pl.col("code") == "M10"}, date="on")
     assert nobody.table.rows() == [(1, None)]
 
 
@@ -196,3 +198,32 @@ def test_stack_visits_never_turns_numbers_into_text():
         stack_visits(wide, {"y": "y{}"}, date="d{}")
     with pytest.raises(ModelError, match="needs one"):
         stack_visits(wide, {"x": "x"}, date="d{}")
+
+
+def test_one_date_for_everyone_may_be_text():
+    subjects = dated(stroke=[30, None], death=[None, None])
+    assert follow(subjects, origin="2010-01-01", end=["2010-04-11"]).table["exit"].to_list() == [30, 100]
+    for until in ("2010-01-11", day(10)):
+        result = visit_times(dated(date=[10, 11]), origin="2010-01-01", until=until, unit="days")
+        assert result.table["days"].to_list() == [10] and result.left_out["reason"].to_list() == ["after 2010-01-11"]
+    with pytest.raises(ModelError, match="no date 2010-31-12"):
+        follow(subjects, end="2010-31-12")
+    with pytest.raises(ModelError, match="2010 is neither"):
+        visit_times(dated(date=[10]), origin=2010)
+
+
+def test_events_of_the_wrong_shape_are_explained():
+    subjects, diagnoses = dated(start=[0], end=[9], death=[5]), dated(on=[1]).with_columns(code=pl.lit("428"))
+    with pytest.raises(ModelError, match="must map labels"):
+        follow(subjects, ["death"])
+    with pytest.raises(ModelError, match="must map names"):
+        event_dates(subjects, diagnoses, pl.col("code") == "428", date="on")
+    for condition in (pl.col("code"), pl.col("code") == 428):
+        with pytest.raises(DataError, match="cannot be applied to diagnoses"):
+            event_dates(subjects, diagnoses, {"failure": condition}, date="on")
+
+
+def test_a_result_stands_for_its_table():
+    subjects = follow(dated(start=[0, 0], end=[9, 9], stroke=[5, None], death=[None, 7]))
+    assert_frame_equal(to_polars(subjects, "subjects"), subjects.table)
+    assert visit_times(dated(date=[3, 8]), subjects, origin="start", until="exit_date").table["id"].to_list() == [1]

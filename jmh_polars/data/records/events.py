@@ -1,13 +1,14 @@
 """Dated events -> each subject's exit time and cause."""
 
-import datetime
 from collections.abc import Mapping, Sequence
 
 import polars as pl
 
 from jmh_polars.data.ids import is_missing, locate
 from jmh_polars.data.records.inputs import (
+    Day,
     Unit,
+    as_day,
     calendar_days,
     check_new_names,
     check_one_row_each,
@@ -17,9 +18,8 @@ from jmh_polars.data.records.inputs import (
 )
 from jmh_polars.data.records.result import Records, first_reason, split
 from jmh_polars.data.tables import TableLike
-from jmh_polars.errors import ModelError
+from jmh_polars.errors import DataError, DataWarning, ModelError, warn
 
-Day = str | datetime.date  # a column's name, or one date for everyone
 CENSORED = "censored"
 
 
@@ -50,10 +50,11 @@ def first_event(
     Returns:
         The subjects, whose `cause` is "censored" where there is no event, and those left out with the reason.
     """
-    if not events or CENSORED in events or not all(isinstance(label, str) and events[label] for label in events):
+    labelled = isinstance(events, Mapping) and all(isinstance(label, str) and events[label] for label in events)
+    if not labelled or not events or CENSORED in events:
         raise ModelError(f"`events` must map labels other than {CENSORED!r} to columns, as in {{'death': 'died_on'}}.")
     causes = {f"event {k}": label for k, label in enumerate(events)}
-    sources = {"origin": [origin], "end": _several(end), "zero": [birth or origin]}
+    sources = {"origin": [as_day(origin)], "end": _several(end), "zero": [as_day(birth or origin)]}
     sources |= {key: _several(events[label]) for key, label in causes.items()}
     named = [day for days in sources.values() for day in days if isinstance(day, str)]
     frame = collect(subjects, "subjects", [id, *named])
@@ -94,19 +95,32 @@ def event_dates(
         The subjects, and those left out: anyone with an undated record of an event, which might be their first, and
         ids with an event that are not in `subjects`.
     """
-    if not events or not all(isinstance(condition, pl.Expr) for condition in events.values()):
+    if not isinstance(events, Mapping) or not events or not all(isinstance(one, pl.Expr) for one in events.values()):
         raise ModelError("`events` must map names to conditions, as in {'stroke': pl.col('icd10') == 'I64'}.")
     frame = collect(subjects, "subjects", [id])
     check_one_row_each(frame, id, "subjects")
     check_new_names(frame, events, "subjects")
     read = [name for condition in events.values() for name in condition.meta.root_names()]
-    records = collect(diagnoses, "diagnoses", [id, date, *read], where=pl.any_horizontal(events.values()))
+    try:
+        records = collect(diagnoses, "diagnoses", [id, date, *read], where=pl.any_horizontal(events.values()))
+    except pl.exceptions.PolarsError as error:
+        reason = str(error).strip().partition("\n")[0]
+        raise DataError(
+            f"The conditions in `events` cannot be applied to diagnoses ({reason}). Each must be true or false for a "
+            "record, and compare text with text and numbers with numbers."
+        ) from error
     rows = pl.Series(locate(records[id], frame[id]))
     when = records[date] if records[date].dtype == pl.Datetime else calendar_days({"date": records[date]})["date"]
 
     columns, rules = [], {}
     for name, condition in events.items():
         matched = pl.DataFrame({"row": rows, "date": when}).filter(records.with_columns(_=condition)["_"])
+        if matched.is_empty():
+            warn(
+                f"No record meets the condition for {name!r}, so nobody has that event. Check how diagnoses spells its "
+                "codes, such as I500 for I50.0.",
+                DataWarning,
+            )
         first = matched.group_by("row").agg(pl.col("date").min(), undated=pl.col("date").has_nulls())
         position = locate(pl.int_range(frame.height, eager=True), first["row"])
         columns.append(look_up(first["date"], position).alias(name))
@@ -120,15 +134,13 @@ def event_dates(
 
 
 def _several(days: Day | Sequence[Day]) -> list[Day]:
-    return list(days) if isinstance(days, Sequence) and not isinstance(days, str) else [days]
+    return list(map(as_day, days if isinstance(days, Sequence) and not isinstance(days, str) else [days]))
 
 
 def _earliest_days(frame: pl.DataFrame, sources: Mapping[str, list[Day]]) -> pl.DataFrame:
     """For each key, the earliest of its days that is not null."""
     columns = {}
     for day in (day for days in sources.values() for day in days):
-        if not isinstance(day, Day):
-            raise ModelError(f"{day!r} is neither a column's name nor a `datetime.date`.")
         columns[repr(day)] = frame[day] if isinstance(day, str) else pl.repeat(day, frame.height, eager=True)
     if not sources["end"]:
         raise ModelError("`end` is empty. Give the column or the date on which follow-up ends.")

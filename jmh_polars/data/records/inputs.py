@@ -1,5 +1,7 @@
 """Checks on the tables of records, and the one rule that turns dates into times."""
 
+import datetime
+import re
 from collections.abc import Iterable, Mapping
 from typing import Literal
 
@@ -10,6 +12,7 @@ from jmh_polars.data.ids import is_missing, some_ids
 from jmh_polars.data.tables import Table, TableLike, first_with
 from jmh_polars.errors import DataError, ModelError
 
+Day = str | datetime.date  # a column's name, or one date for everyone
 Unit = Literal["years", "months", "weeks", "days"]
 _DAYS_IN = {"years": 365.25, "months": 365.25 / 12, "weeks": 7.0, "days": 1.0}
 
@@ -21,6 +24,18 @@ def collect(table: TableLike, title: str, columns: Iterable[str], where: pl.Expr
         first_with(name, "named in the call", [source])
     frame = source.frame.lazy()
     return (frame if where is None else frame.filter(where)).collect()
+
+
+def as_day(day: object) -> Day:
+    """Text such as "2020-12-31" is that date, and other text a column's name."""
+    if not isinstance(day, Day):
+        raise ModelError(f"{day!r} is neither a column's name nor a date such as '2020-12-31'.")
+    if not isinstance(day, str) or not re.fullmatch(r"\d{4}-\d\d-\d\d", day):
+        return day
+    try:
+        return datetime.date.fromisoformat(day)
+    except ValueError:
+        raise ModelError(f"There is no date {day}. Write the year, the month and the day.") from None
 
 
 def check_one_row_each(frame: pl.DataFrame, id: str, title: str) -> None:

@@ -18,6 +18,10 @@ class Records:
         counts = self.left_out.group_by("reason").agg(rows=pl.len(), subjects=pl.first().n_unique())
         return counts.sort("rows", "reason", descending=[True, False])
 
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        """So that it stands for its `table` wherever a table is taken."""
+        return self.table.__arrow_c_stream__(requested_schema)
+
     def __repr__(self) -> str:
         reasons = [f"\n{rows:>9,}  {reason}" for reason, rows, _ in self.counts().iter_rows()]
         return f"{self.table.height:,} rows in .table, {self.left_out.height:,} in .left_out" + "".join(reasons)

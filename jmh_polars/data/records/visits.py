@@ -1,6 +1,5 @@
 """Dated measurements -> one row a visit, with its time."""
 
-import datetime
 import re
 from collections.abc import Mapping, Sequence
 
@@ -8,7 +7,9 @@ import polars as pl
 
 from jmh_polars.data.ids import is_missing, locate
 from jmh_polars.data.records.inputs import (
+    Day,
     Unit,
+    as_day,
     calendar_days,
     check_new_names,
     check_one_row_each,
@@ -25,9 +26,9 @@ def visit_times(
     visits: TableLike,
     subjects: TableLike = None,
     *,
-    origin: str | datetime.date,
+    origin: Day,
     date: str = "date",
-    until: str | None = None,
+    until: Day | None = None,
     id: str = "id",
     unit: Unit = "years",
     time: str | None = None,
@@ -39,7 +40,7 @@ def visit_times(
         subjects: One row a subject. Without it, `origin` and `until` are columns of `visits`.
         origin: The column of dates at which time is zero (of birth, for age), or one date for everyone.
         date: The date column of `visits`.
-        until: A column of last days, such as "exit_date". Later visits are left out.
+        until: A column of last days, such as "exit_date", or one date for everyone. Later visits are left out.
         id: The id column of both tables.
         unit: The unit of time. A year is 365.25 days.
         time: The new column's name (default: the unit's).
@@ -47,7 +48,8 @@ def visit_times(
     Returns:
         The visits, and those left out with the reason. Visits before the origin stay, with negative times.
     """
-    named = {key: name for key, name in {"origin": origin, "until": until}.items() if isinstance(name, str)}
+    given = {"origin": as_day(origin)} | ({} if until is None else {"until": as_day(until)})
+    named = {key: name for key, name in given.items() if isinstance(name, str)}
     frame = collect(visits, "visits", [id, date, *(named.values() if subjects is None else ())])
     check_new_names(frame, [time or unit], "visits")
     rules = {"no id": pl.lit(is_missing(frame[id]))}
@@ -59,8 +61,7 @@ def visit_times(
         rows = locate(frame[id], people[id])
         columns = {key: look_up(people[name], rows) for key, name in named.items()}
         rules["not in subjects"] = pl.lit(pl.Series(rows < 0))
-    if "origin" not in columns:
-        columns["origin"] = pl.repeat(origin, frame.height, eager=True).alias("origin")
+    columns |= {key: pl.repeat(day, frame.height, eager=True) for key, day in given.items() if key not in named}
     days = pl.DataFrame(calendar_days({**columns, "date": frame[date]}))
     rules |= {"no date": pl.col("date").is_null(), "no origin date": pl.col("origin").is_null()}
     if until is not None:
