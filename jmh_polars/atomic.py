@@ -41,6 +41,8 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
 def check_writable(path: str | os.PathLike[str]) -> Path:
     """Resolve `path`, or say why it cannot be written. Worth calling before long work whose result goes there."""
+    if not isinstance(path, str | os.PathLike):
+        raise WriteError(f"The path must be a file's name, not {type(path).__name__}. Check the order of arguments.")
     target = Path(os.path.realpath(os.path.expanduser(path)))
     folder = target.parent
     if not os.path.isdir(folder):

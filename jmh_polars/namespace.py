@@ -7,7 +7,9 @@ import polars as pl
 
 from jmh_polars.data.scans import IntoExpr, cumulative_sum, risk_set_sum
 from jmh_polars.data.tables import TableLike
+from jmh_polars.errors import ModelError
 from jmh_polars.fit import Fit
+from jmh_polars.landmarking import LandmarkFits
 from jmh_polars.model import JointModel
 from jmh_polars.variability import arv, cv
 
@@ -20,10 +22,14 @@ class FrameNamespace:
 
     def fit(self, model: JointModel, subjects: TableLike | None = None, **options: Any) -> Fit:
         """`model.fit(frame, subjects, ...)`"""
+        if not isinstance(model, JointModel):
+            raise ModelError(f".jmh.fit(model, subjects) takes a JointModel first, not {type(model).__name__}.")
         return model.fit(self._frame, subjects, **options)
 
-    def predict(self, fit: Fit, subjects: TableLike | None = None, **options: Any) -> pl.DataFrame:
+    def predict(self, fit: Fit | LandmarkFits, subjects: TableLike | None = None, **options: Any) -> pl.DataFrame:
         """`fit.predict(frame, subjects, ...)`"""
+        if not isinstance(fit, Fit | LandmarkFits):
+            raise ModelError(f".jmh.predict(fit, subjects) takes a fitted model first, not {type(fit).__name__}.")
         return fit.predict(self._frame, subjects, **options)
 
 

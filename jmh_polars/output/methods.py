@@ -6,12 +6,14 @@ from typing import Any
 from jmh_polars.atomic import atomic_write, check_writable
 from jmh_polars.data.inspector import drop_rules
 from jmh_polars.data.tables import TableLike, to_polars
-from jmh_polars.errors import DataError, ModelError
+from jmh_polars.errors import DataError, ModelError, WriteError
 from jmh_polars.output.report.contents import Study, report_html
 from jmh_polars.output.scores import ByModel, read_scores
 from jmh_polars.prediction.landmarks import Drop
 from jmh_polars.prediction.methods import PredictionMethods
 from jmh_polars.results.intervals import normal_quantile
+
+_OTHER_FORMATS = (".pdf", ".doc", ".docx", ".xlsx", ".png", ".csv", ".parquet", ".jmh")
 
 
 class OutputMethods(PredictionMethods):
@@ -42,6 +44,11 @@ class OutputMethods(PredictionMethods):
         landmark: that of `plot.incidence`.
         """
         check_writable(path)
+        if os.fspath(path).lower().endswith(_OTHER_FORMATS):
+            raise WriteError(
+                f"Cannot write {os.fspath(path)}: the report is a web page, so end the name with .html. "
+                "A browser can print it to PDF."
+            )
         normal_quantile(level)
         if not isinstance(title, str | None):
             raise ModelError(f"title= takes text, not {type(title).__name__}.")

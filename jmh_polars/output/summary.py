@@ -18,6 +18,7 @@ from jmh_polars.results.effects import variance_components
 from jmh_polars.results.estimates import information_criteria, tidy
 from jmh_polars.results.ratios import has_sd, hazard_ratios
 
+_FEW_EVENTS = 10
 _ERRORS = {
     "profile": "from the profile likelihood",
     "empirical": "empirical, from the subjects' scores; can be too small under a strong association",
@@ -75,6 +76,10 @@ def _cautions(fitted: Fitted, estimates: pl.DataFrame) -> Iterator[str]:
         yield doubts
     if solution.se != "none" and (lost := estimates["std_error"].null_count()):
         yield f"No standard error could be computed for {lost} of the {len(estimates)} estimates."
+    terms = len(fitted.encoding.u_names) + len(fitted.feature_names)
+    for cause, count in fitted.notes.events.items():
+        if terms and count < max(_FEW_EVENTS, 5 * terms):
+            yield f"Cause {cause} has few events ({count}) for its hazard's terms ({terms}), so read those with care."
 
 
 def _fit_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from jmh_polars.atomic import atomic_write, check_writable
+from jmh_polars.data.tables import TableLike, to_polars
 from jmh_polars.errors import WriteError
 
 STANDARD_OUTPUT = "-"
@@ -19,14 +20,14 @@ _FORMULA_START = r"^( *[=+\-@]|[\t\r])"
 _NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 
 
-def write_table(frame: pl.DataFrame | pl.LazyFrame, path: str | os.PathLike[str]) -> None:
+def write_table(frame: TableLike, path: str | os.PathLike[str]) -> None:
     """Write `frame` whole or not at all, in the format that the suffix names. The path "-" prints it as CSV.
 
     The suffixes are .parquet, .arrow (or .feather, .ipc), .csv, .tsv, .csv.gz and .tsv.gz. In CSV and TSV, a column
     name or a label that a spreadsheet would run as a formula gets an apostrophe in front.
     """
     suffix = check_table_path(path)
-    table = frame.lazy().collect()
+    table = to_polars(frame, "frame").lazy().collect()
     if suffix in _SEPARATORS:
         table = _for_spreadsheets(table)
     if os.fspath(path) == STANDARD_OUTPUT:
@@ -47,7 +48,7 @@ def write_table(frame: pl.DataFrame | pl.LazyFrame, path: str | os.PathLike[str]
 
 def check_table_path(path: str | os.PathLike[str]) -> str:
     """The suffix that decides the format, or a `WriteError`. Worth calling before long work whose result goes there."""
-    if os.fspath(path) == STANDARD_OUTPUT:
+    if isinstance(path, str | os.PathLike) and os.fspath(path) == STANDARD_OUTPUT:
         return ".csv"
     check_writable(path)
     for suffix in _SUFFIXES:

@@ -106,7 +106,8 @@ def _with_rows(cohort: Cohort, old: FollowUp, rows: Ints, new: FollowUp) -> Coho
 
 def as_times(times: Times, argument: str) -> list[float]:
     """One time or several, sorted."""
-    given = list(times) if isinstance(times, Iterable) else [times]
+    plain = times.tolist() if isinstance(times, np.ndarray) else times  # an array of no dimensions cannot be iterated
+    given = list(plain) if isinstance(plain, Iterable) else [plain]
     if not given or not all(isinstance(time, Real) and math.isfinite(time) for time in given):
         raise ModelError(f"{argument}= takes one or more finite times, such as [2, 4, 6], not {times!r}.")
     if len(set(given)) < len(given):

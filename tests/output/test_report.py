@@ -178,3 +178,21 @@ def test_a_refused_report_leaves_the_old_file(tmp_path):
 )
 def test_the_null_model_loses_only_the_random_effects(formula, simpler):
     assert without_random_effects(formula) == simpler
+
+
+def test_tied_scores_are_counted(report, no_pixels):
+    scores = SCORES.with_columns(value=pl.when(metric="brier").then(0.1).otherwise("value"))
+    assert "on 1 of 2 scores, worse on 0 and equal on 1." in report(fit_of(), validation=scores).verdicts[2]
+
+
+def test_rounded_data_are_told_from_other_data(report):
+    with pytest.raises(jmh.DataError, match="as these have, but a measurement"):
+        report(fit_of(), VISITS.with_columns(pl.col("y").round(1)), SUBJECTS)
+
+
+def test_a_report_is_not_passed_off_as_another_format(tmp_path):
+    with pytest.raises(jmh.WriteError, match="web page"):
+        fit_of().report(tmp_path / "report.PDF")
+    with pytest.raises(jmh.WriteError, match="order of arguments"):
+        fit_of().report(VISITS, SUBJECTS)
+    assert not list(tmp_path.iterdir())

@@ -52,3 +52,10 @@ def test_names_that_look_like_patterns_come_back(tmp_path):
     table = pl.DataFrame({"^a$": ["x", "y"], "*": [1.5, 2.5], "line": [1, 2]})
     write_table(table, tmp_path / "a.csv")
     assert read_table(tmp_path / "a.csv").collect().to_dicts() == table.to_dicts()
+
+
+def test_any_table_is_written_and_swapped_arguments_are_named(tmp_path):
+    write_table(TABLE.to_arrow(), tmp_path / "a.csv")
+    assert_frame_equal(read_table(tmp_path / "a.csv").collect(), TABLE, check_exact=True)
+    with pytest.raises(WriteError, match="order of arguments"):
+        write_table(tmp_path / "a.csv", TABLE)

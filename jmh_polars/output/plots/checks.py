@@ -134,6 +134,8 @@ def _martingales(canvas: Canvas, fitted: Fitted, cohort: Cohort, quantile: float
         entries.append((_points(panel, bins.x, bins.means(values[:, k]), quantile, **look), canvas.cause(cause)))
     panel.axhline(0, color=GREY, linewidth=1)
     canvas.label(panel, "Events", "Centred log hazard ratio of the covariates", "Mean martingale residual")
+    low, high = panel.get_ylim()  # room for the legend, which does not avoid bars by itself
+    panel.set_ylim(low, high + 0.15 * min(len(entries), 4) * (high - low))
     canvas.legend(entries, panel)
 
 

@@ -28,7 +28,6 @@ from jmh_polars.results import Fitted, ratios
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FEW_EVENTS = 10
 _EMPIRICAL = "The standard errors are empirical, and can be too small under a strong association."
 
 
@@ -52,10 +51,13 @@ class Study:
     def check(self) -> None:
         cohort, notes = self.cohort, self.fitted.notes
         if fingerprint(Whole(cohort)) != self.fitted.fingerprint:
+            had = f"it had {notes.subjects:,} subjects with {notes.visits:,} visits"
+            if (notes.subjects, notes.visits) == (len(cohort), len(cohort.y)):
+                how = "as these have, but a measurement, outcome or weight differs, if only by a spreadsheet's rounding"
+            else:
+                how = f"and these have {len(cohort):,} with {len(cohort.y):,}"
             raise DataError(
-                f"These are not the fit's data: it had {notes.subjects:,} subjects with {notes.visits:,} visits, these "
-                f"have {len(cohort):,} with {len(cohort.y):,}, and the measurements, outcomes or weights differ. "
-                "Give report() the tables that fit() was given, or none."
+                f"These are not the fit's data: {had}, {how}. Give the very tables that were fitted, or none."
             )
 
 
@@ -99,10 +101,6 @@ def _cautions(fitted: Fitted) -> Iterator[str]:
         yield "The fit has no standard errors (se='none'), so no estimate here has an interval."
     if fitted.solution.se == "empirical" and fitted.feature_names:
         yield _EMPIRICAL
-    terms = len(fitted.encoding.u_names) + len(fitted.feature_names)
-    for cause, count in fitted.notes.events.items():
-        if terms and count < max(_FEW_EVENTS, 5 * terms):
-            yield f"Cause {cause} has few events ({count}) for its hazard's terms ({terms}), so read those with care."
     yield from fitted.notes.missing()
 
 

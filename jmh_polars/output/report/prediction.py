@@ -52,8 +52,10 @@ def _differences(scores: Scores, first: str, other: str) -> pl.DataFrame:
 
 
 def _tally(first: str, other: str, table: pl.DataFrame) -> str:
-    better, worse = (table["gain"] > _TIED).sum(), (table["gain"] < -_TIED).sum()
-    tally = f"“{first}” is better than “{other}” on {better} of {counted(len(table), 'score')}, and worse on {worse}."
+    better, worse = int((table["gain"] > _TIED).sum()), int((table["gain"] < -_TIED).sum())
+    tied = len(table) - better - worse
+    rest = f"worse on {worse} and equal on {tied}" if tied else f"and worse on {worse}"
+    tally = f"“{first}” is better than “{other}” on {better} of {counted(len(table), 'score')}, {rest}."
     auc = table.filter(metric="auc")["difference"].to_numpy()  # a count alone would make trifles look large
     return f"{tally} Its AUC differs by {auc.mean():+z.4f} on average." if len(auc) else tally
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 import jmh_polars as jmh
-from jmh_polars.association import Frozen
 
 LANDMARK, CLUSTER = "landmark", "landmark_cluster"
 
@@ -40,7 +39,7 @@ class Stacked(jmh.LandmarkVariant):
             copy_id = (pl.col(id).cast(pl.String) + f" at {landmark}").alias(id)
             visits.append(copy.visits.with_columns(copy_id))
             subjects.append(copy.subjects.with_columns(copy_id, cluster, pl.lit(landmark).alias(LANDMARK)))
-        hazard, association = f"{model.hazard} + strata({LANDMARK})", Frozen(model.association, at=LANDMARK)
+        hazard, association = f"{model.hazard} + strata({LANDMARK})", jmh.Frozen(model.association, at=LANDMARK)
         return replace(
             study,
             model=replace(model, hazard=hazard, association=association),
