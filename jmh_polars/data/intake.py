@@ -62,7 +62,7 @@ def prepare_parts(
             f"The biomarker {request.spec.response!r} is constant at {min(lows):g}, so there is nothing to model."
         )
     check_designs(request.spec, pooled_moments(cohorts, len(encoding.stratum_values)))
-    _warn_of_losses(bare.notes, quiet)
+    _warn_of_losses(bare.notes, quiet, _blank_causes(request.spec, bare.notes))
     return encoding, cohorts, bare.notes
 
 
@@ -164,6 +164,13 @@ def check_designs(spec: Spec, moments: dict[str, Moments]) -> None:
         check_rank(letter, of_design, spec.terms(letter).intercept, letter == "u" and bool(spec.strata))
 
 
-def _warn_of_losses(notes: Notes, quiet: bool) -> None:
+def _blank_causes(spec: Spec, notes: Notes) -> list[str]:
+    """Where a blank cause stands for censoring, leaving those subjects out would bias every hazard."""
+    if spec.cause not in notes.missing_in_subjects or sum(notes.events.values()) < notes.subjects:
+        return []
+    return [f"Nobody who remains is censored. If a missing {spec.cause!r} means no event, fill it in before fitting."]
+
+
+def _warn_of_losses(notes: Notes, quiet: bool, advice: Iterable[str] = ()) -> None:
     if notes.missing() and not quiet:
-        warn(" ".join(notes.lines()), DataWarning)
+        warn(" ".join([*notes.lines(), *advice]), DataWarning)

@@ -32,7 +32,7 @@ def to_polars(table: TableLike, title: str, columns: Collection[str] | None = No
             raise DataError(f"The Arrow data given as {title} is not a table that Polars can read: {problem}") from None
     raise DataError(
         f"{title} must be a Polars, Arrow or pandas table, not {type(table).__name__}. "
-        "Build one with pl.DataFrame(...), or read a file with pl.scan_parquet(...) or pl.read_csv(...)."
+        "Build one with pl.DataFrame(...), or read a file with jmh.read_table(...) or pl.scan_parquet(...)."
     )
 
 

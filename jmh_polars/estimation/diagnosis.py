@@ -7,6 +7,7 @@ import numpy as np
 from jmh_polars.arrays import Floats
 from jmh_polars.association.channels import Features
 from jmh_polars.data.encoding import Encoding
+from jmh_polars.data.notes import counted
 from jmh_polars.estimation.likelihood import Likelihood, Point
 from jmh_polars.estimation.metric import Metric
 from jmh_polars.estimation.shard import Shard
@@ -78,9 +79,9 @@ def separation(metric: Metric, names: Names, covariates_only: bool) -> str | Non
 def _separated(likelihood: Likelihood, names: Names, cause: int, shares: Floats) -> str:
     count = likelihood.grid.jumps.events[likelihood.by_cause[cause]].sum()
     return (
-        f"Cause {names.causes[cause]} ({count:,.0f} events) shows separation in {names.hazard[np.argmax(shares)]}: "
-        "the data set no limit to that coefficient, as when a group has no events or there are few events. "
-        "Merge rare levels or causes, or remove the term."
+        f"Cause {names.causes[cause]} ({counted(round(count), 'event')}) shows separation in "
+        f"{names.hazard[np.argmax(shares)]}: the data set no limit to that coefficient, as when a group has no events "
+        "or there are few events. Merge rare levels or causes, or remove the term."
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-_PATIENCE = 2.0  # seconds before a line appears unasked
+PATIENCE = 2.0  # seconds before a line appears unasked
 _SCHEMA = {
     "iteration": pl.Int64,
     "step": pl.String,
@@ -49,7 +49,7 @@ class Progress:
         self._passes += 1
         now = time.perf_counter()
         self._first_pass = self._first_pass or now
-        if self._bar is None and (self._show or (self._show is None and now - self._first_pass > _PATIENCE)):
+        if self._bar is None and (self._show or (self._show is None and now - self._first_pass > PATIENCE)):
             from tqdm import tqdm
 
             line = "{desc}: pass {n} [{elapsed}]"

@@ -7,7 +7,7 @@ from contextlib import closing
 from typing import Any, TypeVar
 
 from jmh_polars.estimation.cluster import Parcel, Tasks, heeding, repeat
-from jmh_polars.estimation.progress import _PATIENCE
+from jmh_polars.estimation.progress import PATIENCE
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -38,7 +38,7 @@ def _counted(results: Iterator[Result], total: int, label: str, show: bool | Non
         return results
     from tqdm import tqdm
 
-    return iter(tqdm(results, label, total, leave=False, file=sys.stderr, unit="", delay=0 if show else _PATIENCE))
+    return iter(tqdm(results, label, total, leave=False, file=sys.stderr, unit="", delay=0 if show else PATIENCE))
 
 
 def _on_cluster(task: Callable[[Shared, Item], Result], shared: Shared, items: Sequence[Item], client: Any) -> Any:

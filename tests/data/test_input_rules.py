@@ -31,6 +31,11 @@ def test_a_subject_with_a_missing_outcome_or_hazard_covariate_is_left_out(column
     assert (3 in cohort.ids, notes.missing_in_subjects, notes.orphaned_visits) == (False, {column: 1}, 3)
 
 
+def test_a_blank_cause_that_stands_for_censoring_is_pointed_out():
+    with pytest.warns(DataWarning, match="Nobody who remains is censored. If a missing 'cause' means no event"):
+        prepared(VISITS, SUBJECTS.with_columns(pl.col("cause").replace(0, None)), hazard="Surv(exit, cause) ~ age")
+
+
 def test_a_missing_mean_covariate_loses_the_visits_but_not_the_subject():
     _, cohort, notes = prepared(
         VISITS, changed(SUBJECTS, "sex", [0], None), hazard="Surv(exit, cause) ~ age", quiet=True
