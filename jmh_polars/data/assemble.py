@@ -191,12 +191,14 @@ def _follow_up(request: Request, periods: _Ordered) -> FollowUp:
 
 def _notes(part: _Checked, request: Request, causes: tuple[str, ...]) -> Notes:
     inspector, periods = part.reading.inspector, part.periods
-    events, last_exit = [], None
+    events, last_exit, first_entry = [], None, None
     if request.spec.hazard is not None:
         codes = periods.columns[request.key("cause")].astype(np.int64)  # only a subject's last row has an event
         events = np.bincount(codes, minlength=len(causes) + 1)[1:].tolist()
         if request.outcome and len(periods):
             last_exit = float(periods.columns[request.key("exit")].max())
+            if request.spec.entry:
+                first_entry = float(periods.columns[request.key("entry")].min())
     return Notes(
         subjects=len(periods.starts),
         visits=len(part.visits),
@@ -209,6 +211,7 @@ def _notes(part: _Checked, request: Request, causes: tuple[str, ...]) -> Notes:
         orphaned_visits=inspector.orphaned_visits,
         dropped=dict(inspector.dropped),
         last_exit=last_exit,
+        first_entry=first_entry,
     )
 
 
@@ -226,4 +229,5 @@ def _add_notes(request: Request, parts: list[Notes]) -> Notes:
         orphaned_visits=sum(part.orphaned_visits for part in parts),
         dropped=add_counts((part.dropped for part in parts), DROP_RULES),
         last_exit=max((part.last_exit for part in parts if part.last_exit is not None), default=None),
+        first_entry=min((part.first_entry for part in parts if part.first_entry is not None), default=None),
     )

@@ -29,6 +29,7 @@ class Notes:
     orphaned_visits: int = 0  # left out with their subject
     dropped: dict[str, int] = field(default_factory=dict)  # by rule
     last_exit: float | None = None  # the end of the longest follow-up
+    first_entry: float | None = None  # the start of the earliest, where there are entry times
 
     def missing(self) -> list[str]:
         """Sentences on the rows lost to missing values."""

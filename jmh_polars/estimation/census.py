@@ -83,3 +83,13 @@ def count_unvarying(cohort: Cohort) -> int:
     changes = np.concatenate([[0, 0], np.cumsum(np.diff(cohort.y) != 0)])
     several = np.flatnonzero(np.diff(cohort.offsets) >= 3)
     return int((changes[cohort.offsets[several + 1]] == changes[cohort.offsets[several] + 1]).sum())
+
+
+def log_variance_ranges(cohort: Cohort, tau: Floats) -> Floats:
+    """(1 + terms, 2): the least and the greatest over the visits of w'tau, and then of each of its terms."""
+    counts, whole, ranges = np.diff(cohort.offsets), np.zeros(len(cohort.y)), []
+    for coefficient, column, per_subject in zip(tau, cohort.w.columns, cohort.w.per_subject, strict=True):
+        term = coefficient * (np.repeat(column, counts) if per_subject else column)
+        whole += term
+        ranges.append([term.min(initial=np.inf), term.max(initial=-np.inf)])
+    return np.array([[whole.min(initial=np.inf), whole.max(initial=-np.inf)], *ranges])

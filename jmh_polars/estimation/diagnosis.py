@@ -16,17 +16,20 @@ _AT_ZERO = 0.05  # an entry of F's diagonal this many standard errors from zero 
 _FAINT = 3.0  # a variance of omega within this many standard errors of zero is not established
 _WILDEST = 5.0  # an SD of the log variance; two subjects' SDs would then commonly differ a thousandfold
 _STEEPEST = 6.0  # an SD of the log hazard through the association: a hazard ratio of 400 for each SD
+_WIDEST = 15.0  # a range of the fixed part of the log variance: one visit's SD would be 1,800 times another's
 
 
 @dataclass(frozen=True)
 class Names:
     effects: tuple[str, ...]
+    variance: tuple[str, ...]
     hazard: tuple[str, ...]  # covariates, then features
     causes: tuple[str, ...]
 
     @classmethod
     def of(cls, encoding: Encoding, features: Features | None) -> "Names":
-        return cls(encoding.effect_names, (*encoding.u_names, *(features.names if features else ())), encoding.causes)
+        hazard = (*encoding.u_names, *(features.names if features else ()))
+        return cls(encoding.effect_names, encoding.w_names, hazard, encoding.causes)
 
 
 def runaway(likelihood: Likelihood, point: Point, first: Point, names: Names) -> str | None:
@@ -58,6 +61,36 @@ def unbounded(likelihood: Likelihood, sure: bool) -> str | None:
             "exactly. Look for values that never change or are copied forward, or use fewer random effects."
         )
     return None
+
+
+def vanishing_variance(likelihood: Likelihood, point: Point, names: Names) -> str | None:
+    """A term of the log variance runs to infinity if it picks out a few visits that the mean can fit exactly."""
+    parts = np.array(likelihood.backend.run(Shard.log_variance_ranges, point.position[likelihood.layout.tau]))
+    widths = parts[:, :, 1].max(axis=0) - parts[:, :, 0].min(axis=0)
+    if not widths[0] > _WIDEST:
+        return None
+    return unbounded(likelihood, sure=False) or (
+        f"The data set no limit to the coefficient of {names.variance[np.argmax(widths[1:])]} in the variance, as when "
+        "a group has so few visits that the mean fits them exactly. Merge rare levels, or remove the term."
+    )
+
+
+def small_risk_sets(likelihood: Likelihood) -> str | None:
+    """A baseline's jump is fitted to its risk set alone, so a small one absorbs some of the random effects' part.
+
+    The bias, in standard errors, grows as the sum over events of 1 / (number at risk), over the root of their number.
+    It was a fifth to a half of that figure in simulations with strata of 2 to 30 subjects.
+    """
+    layout, grid, events = likelihood.layout, likelihood.grid, likelihood.events
+    if not (layout.n_alpha and layout.n_effects and grid.jumps.stratum.any()):
+        return None
+    at_risk = np.maximum(grid.risk_sums(likelihood.ask(Shard.numbers_at_risk, grid))[0], events)
+    if np.sum(events / at_risk) <= np.sqrt(events.sum()):
+        return None
+    return (
+        "Many events come in small risk sets, which biases the associations towards zero: unlike Cox's model, a joint "
+        "model needs large strata. Merge strata, or adjust for them with covariates and cluster=."
+    )
 
 
 def separation(metric: Metric, names: Names, covariates_only: bool) -> str | None:

@@ -9,12 +9,14 @@ from jmh_polars.arrays import Floats
 from jmh_polars.association.channels import Features
 from jmh_polars.estimation import diagnosis, uncertainty
 from jmh_polars.estimation.ascent import EM_STEPS, Ascent
+from jmh_polars.estimation.baseline_error import baseline_error, on_scale
 from jmh_polars.estimation.control import Control, iteration_limit
 from jmh_polars.estimation.diagnosis import Names
 from jmh_polars.estimation.likelihood import Point
 from jmh_polars.estimation.pilot import pilot_start
 from jmh_polars.estimation.plan import Plan
 from jmh_polars.estimation.progress import Progress
+from jmh_polars.estimation.sandwich import Sandwich
 from jmh_polars.estimation.shard import Backend
 from jmh_polars.estimation.solution import BaselineError, Solution
 from jmh_polars.estimation.start import Start, first_point
@@ -125,6 +127,8 @@ def _finer(ascent: Ascent) -> tuple[Point, float]:
 def _verdict(ascent: Ascent, climb: _Climb, names: Names) -> tuple[str | None, bool]:
     """Why the fit did not converge, if it did not, and whether it ended at a maximum on the boundary."""
     likelihood = ascent.likelihood
+    if climb.ending != "maximum" and (vanishing := diagnosis.vanishing_variance(likelihood, ascent.point, names)):
+        return vanishing, False
     if climb.ending == "runaway":
         return climb.reason, False
     singular = diagnosis.singular(ascent.metric, names)  # which also leaves an association without information
@@ -152,13 +156,15 @@ def _errors(
 ) -> tuple[Floats | None, BaselineError | None]:
     """The covariance on the user's scale and the baselines' error.
 
-    Adds to `cautions` what is doubtful about them and, given `names`, any variance that is near zero.
+    Adds to `cautions` what is doubtful about them and, given `names`, about the estimates.
     """
     likelihood, metric, vector = ascent.likelihood, ascent.metric, ascent.point.setting.vector
     if not np.isfinite(metric.products).all():
         return (None if se == "none" else np.full((likelihood.size,) * 2, np.nan)), None
     if names and (faint := diagnosis.faint_variance(likelihood, vector, metric.root(ascent.point), names)):
         cautions.append(faint)
+    if names and (small := diagnosis.small_risk_sets(likelihood)):
+        cautions.append(small)
     if se == "none":
         return None, None
     found = uncertainty.empirical(metric) if se == "empirical" else uncertainty.profile(metric)
@@ -171,11 +177,12 @@ def _errors(
     if not found.settled:
         cautions.append("The standard errors did not settle and may be too small. Compare them with fit.bootstrap().")
     covariance = found.root @ found.root.T / likelihood.mean_weight
+    error = baseline_error(likelihood, found) if len(likelihood.events) else None
     if se == "robust":
-        covariance, units = uncertainty.sandwich(likelihood, ascent.point, found)
-        if units < max(30, likelihood.size + 1):
+        sandwich = Sandwich(likelihood, ascent.point, found)
+        covariance, error = sandwich.covariance(), error and sandwich.baseline_error(error)
+        if (units := sandwich.units) < max(30, likelihood.size + 1):
             cautions.append(f"Robust errors from only {units} independent clusters or subjects may be far too small.")
     jacobian = likelihood.form.jacobian(vector)
-    error = uncertainty.baseline_error(likelihood, found, jacobian, se == "robust") if len(likelihood.events) else None
     covariance = jacobian @ covariance @ jacobian.T
-    return (covariance + covariance.T) / 2, error
+    return (covariance + covariance.T) / 2, error and on_scale(error, jacobian @ found.root)

@@ -49,7 +49,11 @@ def pilot_start(plan: Plan, names: Names, progress: Progress) -> Start | None:
         for step in itertools.islice(ascent.steps(EM_STEPS), _STEPS):
             if diagnosis.runaway(likelihood, step.point, first, names):
                 return None
-        if not diagnosis.singular(ascent.metric, names) and not diagnosis.separation(ascent.metric, names, False):
+        if not (
+            diagnosis.vanishing_variance(likelihood, ascent.point, names)
+            or diagnosis.singular(ascent.metric, names)
+            or diagnosis.separation(ascent.metric, names, False)
+        ):
             return Start.at(likelihood, ascent.point)
     return None
 

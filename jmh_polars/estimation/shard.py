@@ -13,7 +13,7 @@ import polars as pl
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.association.channels import Features
 from jmh_polars.data.cohort import Cohort
-from jmh_polars.estimation.census import Census, count_unvarying, take_census
+from jmh_polars.estimation.census import Census, count_unvarying, log_variance_ranges, take_census
 from jmh_polars.estimation.loadings import Setting, entries
 from jmh_polars.estimation.packing import Chunk, Packer
 from jmh_polars.estimation.products import products, table_products, total
@@ -98,6 +98,16 @@ class Shard:
 
     def unvarying(self) -> int:
         return count_unvarying(self.packer.cohort)
+
+    def log_variance_ranges(self, tau: Floats) -> Floats:
+        return log_variance_ranges(self.packer.cohort, tau)
+
+    def numbers_at_risk(self, grid: TimeGrid) -> Floats:
+        """Marks of the weights, for `TimeGrid.risk_sums`."""
+        marks = np.zeros((1, grid.points, 1 + len(grid.jumps)))
+        for chunk in self._packed(grid):
+            mark_intervals(np.ones_like(chunk.events[:, :, None]), chunk.cell_weights, *chunk.at_risk, marks)
+        return marks
 
     def survey(self, grid: TimeGrid) -> tuple[Floats, Floats, Floats]:
         """Products of (1, y, x, w, z, v) over visits, between and within subjects; and `Form.loading_products`."""
@@ -197,14 +207,17 @@ class Shard:
         return total(self._with_scores(request, directions, chunk_products))
 
     def cluster_scores(self, request: Request, directions: Floats) -> tuple[pl.Series | None, Floats]:
-        """Weighted scores, with the log jumps moving along `directions` (parameters, jumps).
+        """Weighted scores, with the log jumps moving along the first `directions`, one for each parameter; then the
+        slopes along any further ones, a cause at a time.
 
         Returns the clusters and their sums or, without clusters, None and the sum of the subjects' products.
         """
         cluster = self.packer.cohort.cluster
 
         def chunk_scores(chunk: Chunk, scores: Floats, slopes: Floats) -> Floats:
-            scores = (scores + slopes.sum(axis=1)) * chunk.weights[: len(scores), None]
+            following, further = np.split(slopes, [scores.shape[1]], axis=2)
+            scores = np.concatenate([scores + following.sum(axis=1), *further.swapaxes(0, 1)], axis=1)
+            scores *= chunk.weights[: len(scores), None]
             if cluster is None:
                 return products(scores, np.ones_like(scores[:, 0]))
             return scores.mT.reshape(-1, scores.shape[1])[: len(chunk.subjects)]

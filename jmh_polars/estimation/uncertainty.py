@@ -1,21 +1,17 @@
-"""The covariance of the estimates, and the sampling error of the baselines."""
+"""The inverse information of the estimates, and how the baselines go with them."""
 
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
 from jmh_polars.arrays import Floats
 from jmh_polars.estimation.likelihood import Likelihood, Point
 from jmh_polars.estimation.metric import Metric
 from jmh_polars.estimation.products import mix_rows, row_products
-from jmh_polars.estimation.shard import Shard, sum_by
-from jmh_polars.estimation.solution import BaselineError
 
 KINDS = ("profile", "empirical", "robust", "none")
 _STEP = 2e-3  # of the differences, in standard errors
 _REMAINDER = 1e-3  # the share of the information that may be left to a first-order estimate
-_RUNS = 200  # for each cause and stratum, at most
 
 
 @dataclass(frozen=True)
@@ -118,36 +114,3 @@ def _inverse_root(information: Floats) -> Floats:
         if values[0] > 1e-14:
             return vectors / np.sqrt(values) / scale[:, None]
     return np.full_like(information, np.nan)
-
-
-def sandwich(likelihood: Likelihood, point: Point, uncertainty: Uncertainty) -> tuple[Floats, int]:
-    """The robust covariance from the efficient scores, and the number of independent units behind it."""
-    inverse = uncertainty.root @ uncertainty.root.T
-    directions = mix_rows(np.linalg.inv(uncertainty.root).T.astype(np.float64), uncertainty.directions)
-    labels, parts = zip(*likelihood.backend.run(Shard.cluster_scores, point.request, directions), strict=True)
-    if labels[0] is None:
-        meat, units = sum(parts), likelihood.census.subjects
-    else:
-        sums = sum_by(pl.concat(labels), np.concatenate(parts))[1].T
-        meat, units = row_products(sums, sums), sums.shape[1]
-    return inverse @ meat @ inverse / likelihood.mean_weight**2, units
-
-
-def baseline_error(likelihood: Likelihood, uncertainty: Uncertainty, jacobian: Floats, robust: bool) -> BaselineError:
-    """Pool the jumps of each cause and stratum into runs of about equally many."""
-    jumps, events = likelihood.grid.jumps, likelihood.events
-    new = np.diff(jumps.cause, prepend=-1) | np.diff(jumps.stratum, prepend=-1) != 0
-    group, starts = np.cumsum(new) - 1, np.flatnonzero(new)
-    length = np.ceil(np.diff(starts, append=len(jumps)) / _RUNS).astype(np.int64)
-    opens = (np.arange(len(jumps)) - starts[group]) % length[group] == 0
-    first = np.flatnonzero(opens)
-    total = np.add.reduceat(events, first)
-    following, common = (
-        (np.add.reduceat(rows * events, first, axis=1) / total).T
-        for rows in (uncertainty.directions, uncertainty.common)
-    )
-    variance = 1 / (total * likelihood.mean_weight)
-    if robust:
-        variance = np.add.reduceat(likelihood.census.events["squared"].to_numpy(), first) * variance**2
-    slope = np.linalg.solve((jacobian @ uncertainty.root).T, following.T).T.astype(np.float64)
-    return BaselineError(np.cumsum(opens) - 1, slope, common * np.sqrt(variance * total)[:, None], np.sqrt(variance))

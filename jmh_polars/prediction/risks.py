@@ -7,6 +7,7 @@ import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.data import Cohort
+from jmh_polars.data.ids import some_ids
 from jmh_polars.data.inspector import offence
 from jmh_polars.data.notes import counted
 from jmh_polars.errors import ModelWarning, warn
@@ -23,6 +24,8 @@ from jmh_polars.prediction.sampling_error import STEP, SamplingError
 from jmh_polars.prediction.subject_table import subject_table
 from jmh_polars.prediction.timeline import Baselines
 from jmh_polars.results import Fitted
+
+_SLACK = 0.01  # the share of the whole follow-up by which a landmark may precede the first entry
 
 
 def risk_table(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: Floats, level: float | None) -> pl.DataFrame:
@@ -113,6 +116,14 @@ def _check_horizons(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: 
             f"The horizon {horizons[0, 0]:g} is before the landmark", "subject", cohort.ids.filter(early), remedy
         )
     last = fitted.notes.last_exit or 0.0
+    first = fitted.notes.first_entry
+    if first is not None and (early := landmark < first - _SLACK * (last - first)).any():
+        warn(
+            f"The fit's follow-up begins at {first:g}, after the landmark of {counted(int(early.sum()), 'subject')} "
+            f"({some_ids(cohort.ids.filter(early))}). Nothing is known of the hazard before then and it counts as "
+            "zero, so these risks are too low. Give later landmarks; 'last_visit' is 0 for a subject without visits.",
+            ModelWarning,
+        )
     late = horizons[:, -1] > just_after(fitted, np.array(last))
     if late.any():
         warn(

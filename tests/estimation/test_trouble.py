@@ -77,3 +77,29 @@ def test_too_much_memory_is_refused(monkeypatch):
     monkeypatch.setattr(limits, "fits_in_memory", lambda needed: needed < 1e6)
     with pytest.raises(jmh.ModelError, match=r"half the memory.*exact=True"):
         replace(MODEL, association="value").fit(VISITS, SUBJECTS, control=jmh.Control(exact=True))
+
+
+def test_a_variance_term_without_a_limit_is_named():
+    lone = SUBJECTS.filter(pl.col("event_time") < 0.25)["id"][0]
+    model = jmh.JointModel("y ~ rare + time + (1 | id)", "~ rare + (1 | id)", "Surv(event_time, cause) ~ x1")
+    with pytest.warns(jmh.ConvergenceWarning, match="no limit to the coefficient of rare in the variance"):
+        model.fit(VISITS, SUBJECTS.with_columns(rare=(pl.col("id") == lone).cast(pl.Int64)))
+
+
+@pytest.mark.parametrize("sampled", [0, 6, 12, 18])
+def test_a_level_with_one_visit_in_the_pilots_sample_does_not_spoil_the_fit(sampled):
+    visits, subjects = jmh.simulate(15_500, seed=1)
+    subjects = subjects.sort("event_time").with_row_index("place")
+    unsampled = subjects.filter(pl.col("place") % 6 != 0, pl.col("event_time") > 1.3).sample(12, seed=1)["id"]
+    rare = pl.col("id").is_in(unsampled.implode()) | (pl.col("place") == sampled)
+    model = jmh.JointModel("y ~ rare + time + (1 | id)", "~ rare + (1 | id)", "Surv(event_time, cause) ~ x1")
+    fit = model.fit(visits.filter(pl.col("time") < 1.3), subjects.with_columns(rare=rare.cast(pl.Int64)), se="none")
+    assert fit.converged
+    assert abs(fit.solution.parameters.tau[1]) < 1
+
+
+def test_small_strata_are_warned_of_where_the_hazard_has_random_effects():
+    model = replace(MODEL, hazard="Surv(event_time, cause) ~ x3 + strata(set)")
+    troubled(model, VISITS, SUBJECTS.with_columns(set=pl.col("id") // 10), "small risk sets")
+    assert model.fit(VISITS, SUBJECTS.with_columns(set=pl.col("id") // 200)).converged
+    assert replace(model, association="none").fit(VISITS, SUBJECTS.with_columns(set=pl.col("id") // 10)).converged

@@ -66,3 +66,18 @@ def test_robust_errors_are_the_spread_of_each_clusters_influence():
 
     errors = np.linalg.norm([influence(group) for group in range(30)], axis=0)
     assert fit.tidy()["std_error"].to_numpy() == pytest.approx(errors, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "hazard", [None, "Surv(event_time, cause) ~ x1 + strata(set)"], ids=["no hazard", "more strata than blocks"]
+)
+def test_robust_errors_under_a_true_model_are_near_the_models(hazard):
+    model = replace(MODEL, hazard=hazard, association="none")
+    robust, plain = (model.fit(VISITS, SUBJECTS.with_columns(set=pl.col("id") % 45), se=se) for se in ("robust", None))
+    assert robust.tidy()["std_error"].to_numpy() == pytest.approx(plain.tidy()["std_error"].to_numpy(), rel=0.3)
+    if hazard:
+        new = pl.DataFrame({"id": range(45), "set": range(45), "x1": 0})
+        errors = [
+            fit.predict(None, new, landmark=0, horizons=4, intervals=True)["std_error"] for fit in (robust, plain)
+        ]
+        assert errors[0].mean() == pytest.approx(errors[1].mean(), rel=0.15)

@@ -80,3 +80,45 @@ def test_a_fit_without_errors_has_no_intervals():
     fit = jmh.JointModel(**jmh.true_model()).fit(visits, subjects, se="none")
     with pytest.raises(ModelError, match="se='none'"):
         fit.predict(visits, subjects, landmark=2, window=1, intervals=True)
+
+
+@pytest.mark.parametrize("hazard", ["x1 + x3", "x1 + x3 + strata(I(x2 > 0))"])
+def test_copies_of_a_subject_in_one_cluster_do_not_narrow_the_intervals(hazard):
+    visits, subjects = jmh.simulate(800, seed=2)
+    model = replace(jmh.JointModel(**jmh.true_model()), hazard=f"Surv(event_time, cause) ~ {hazard}")
+    copies = [
+        pl.concat(table.with_columns(id=pl.col("id") + 1000 * copy, person="id") for copy in range(4))
+        for table in (visits, subjects)
+    ]
+    fits = model.fit(visits, subjects), model.fit(*copies, cluster="person")
+    single, copied = (
+        fit.predict(visits, subjects.head(6), landmark=0.5, horizons=6, intervals=True)["std_error"] for fit in fits
+    )
+    assert copied.to_numpy() == pytest.approx(single.to_numpy(), rel=0.12)
+
+
+def test_errors_under_case_cohort_weights_match_the_spread_over_repeated_cohorts():
+    model = jmh.JointModel("y ~ 1 + (1 | id)", hazard="Surv(exit, cause) ~ z")
+
+    def risk_and_error(seed):
+        rng = np.random.default_rng(seed)
+        b, z = rng.normal(size=(2, 1500))
+        time = rng.exponential(size=1500) / (0.05 * np.exp(0.5 * b + 0.4 * z))
+        columns = {"exit": np.minimum(time, 5), "cause": time < 5, "z": z, "w": np.where(time < 5, 1, 10), "b": b}
+        subjects = pl.DataFrame(columns).with_row_index("id").filter(rng.random(1500) < 1 / columns["w"])
+        visits = pl.concat([subjects.select("id", time=0.0, y="b")] * 4)
+        fit = model.fit(visits.with_columns(pl.col("y") + rng.normal(size=len(visits))), subjects, weights="w")
+        new = pl.DataFrame({"id": [1], "z": [0.0]})
+        return fit.predict(None, new, landmark=0, horizons=4.9, intervals=True).select("risk", "std_error").row(0)
+
+    risks, errors = np.transpose([risk_and_error(seed) for seed in range(100)])
+    assert errors.mean() == pytest.approx(risks.std(ddof=1), rel=0.15)  # an SD from 100 cohorts has an error of 7%
+
+
+def test_a_landmark_before_the_first_entry_warns():
+    visits, subjects = jmh.simulate(300, seed=5)
+    visits, subjects = visits.with_columns(pl.col("time") + 50), subjects.with_columns(pl.col("event_time") + 50)
+    model = replace(jmh.JointModel(**jmh.true_model()), hazard="Surv(entry, event_time, cause) ~ x1")
+    fit = model.fit(visits, subjects.with_columns(entry=50.0))
+    with pytest.warns(jmh.ModelWarning, match=r"begins at 50, after the landmark of 1 subject \(id 2\)"):
+        fit.predict(visits.filter(pl.col("id") != 2), subjects.head(3), landmark="last_visit", window=0.1)
