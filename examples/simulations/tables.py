@@ -85,7 +85,9 @@ def _estimates(name: str, study: Study, arm: Arm, results: pl.DataFrame) -> str:
     header += [text for se in arm.errors for text in (f"SE, `{se}`", f"Coverage, `{se}`")]
     table = markdown(header + (list(_PRINTED.values()) if paper else []), rows, 2)
     notes = [_coverage(se, summary, results["replicate"].n_unique()) for se, summary in summaries.items()]
-    return "\n\n".join([f"### {_title(arm)}", table, " ".join([*notes, *_null_variance(study, results)])])
+    return "\n\n".join(
+        [f"### {_title(arm)}", table, " ".join([*notes, *_without_errors(results), *_null_variance(study, results)])]
+    )
 
 
 def _truth(study: Study, arm: Arm, results: pl.DataFrame) -> pl.DataFrame:
@@ -112,6 +114,12 @@ def _coverage(se: str, summary: pl.DataFrame, replicates: int) -> str:
         f"{coverage.mean():.1%}; {near} of {len(coverage)} terms are within two Monte Carlo errors "
         f"({200 * error:.1f} points) of 95%."
     )
+
+
+def _without_errors(results: pl.DataFrame) -> list[str]:
+    count = results.filter(pl.col("std_error").is_finite().not_().fill_null(True).all().over("replicate", "se"))
+    count = count["replicate"].n_unique()
+    return [f"{count} of the fits gave no standard errors, and count as not covering."] if count else []
 
 
 def _null_variance(study: Study, results: pl.DataFrame) -> list[str]:

@@ -19,6 +19,8 @@ _LONGEST_STEP = 2.0  # in natural units
 _METRIC_DRIFT = 0.3  # the metric is made anew once the parameters have moved this far, in natural units
 _METRIC_AGE = 25  # or after this many steps
 _HALVINGS = 5
+_NOTICEABLE = 1e-3  # a gain in the log likelihood
+_IDLE_PASSES = 60
 _ROUGH = 0.1  # a point whose roughness is above this gets a finer time grid
 _WILD = 3.0  # and above this its value is not believed
 
@@ -27,6 +29,19 @@ class Step(NamedTuple):
     kind: str  # "em" or "quasi-newton"
     point: Point  # where it led
     distance: float  # from where it began to the maximum, in standard errors; NaN in the first EM steps
+
+
+class _Headway:
+    """Near a variance of zero the score can be noise, and ever shorter steps would go on being accepted."""
+
+    def __init__(self) -> None:
+        self._passes, self._value, self._distance = 0, -np.inf, np.inf
+
+    def lost(self, passes: int, value: float, distance: float) -> bool:
+        """Whether it is long since the likelihood rose noticeably, or the distance fell to half its least."""
+        if value > self._value + _NOTICEABLE or distance < self._distance / 2:
+            self._passes, self._value, self._distance = passes, max(value, self._value), min(distance, self._distance)
+        return passes > self._passes + _IDLE_PASSES
 
 
 class Ascent:
@@ -64,8 +79,8 @@ class Ascent:
         return change, max(metric.distance(root, gradient), abs(dot(gradient, change)) ** 0.5)
 
     def steps(self, em_first: int) -> Iterator[Step]:
-        """Climb until the distance is within the tolerance, or no step helps."""
-        plain = self.control.method == "em"
+        """Climb until the distance is within the tolerance, or steps no longer help."""
+        plain, headway = self.control.method == "em", _Headway()
         for left in reversed(range(em_first)):
             self._smooth()
             if self._em(again=left > 0 or plain):
@@ -77,6 +92,8 @@ class Ascent:
                 change, self.distance = self.newton(self.point.gradient, self.metric)
                 if self.distance < self.control.tolerance:
                     return
+            if not plain and headway.lost(self.likelihood.passes, self.point.value, self.distance):
+                return
             self._age += 1
             if not plain and self._quasi_newton(change):
                 yield Step("quasi-newton", self.point, self.distance)

@@ -106,6 +106,8 @@ def _climb(ascent: Ascent, names: Names, progress: Progress, on_step: Callable[[
             break
         if refinements == _REFINEMENTS or not finer.finite:
             break
+        if refinements and not reached and diagnosis.singular(ascent.metric, names):
+            break
         ascent.point = finer
     likelihood.grid, likelihood.accuracy = coarse
     ending = "stalled" if not reached else "maximum" if shift <= control.quadrature_tolerance else "quadrature"
@@ -134,7 +136,7 @@ def _verdict(ascent: Ascent, climb: _Climb, names: Names) -> tuple[str | None, b
     singular = diagnosis.singular(ascent.metric, names)  # which also leaves an association without information
     if separated := diagnosis.separation(ascent.metric, names, covariates_only=singular is not None):
         return separated, False
-    if climb.ending == "maximum":
+    if climb.ending == "maximum" or (climb.ending == "stalled" and singular):  # no score vanishes at such an edge
         return singular, singular is not None
     ascent.distance = ascent.newton(ascent.point.gradient, ascent.metric)[1]
     away = f"{ascent.distance:.2g} standard errors from a maximum"

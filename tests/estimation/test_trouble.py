@@ -13,17 +13,23 @@ VISITS, SUBJECTS = jmh.simulate(500, "linear", seed=3)
 MODEL = jmh.JointModel(**jmh.true_model("linear"))
 
 
-def troubled(model, visits, subjects, match, **options):
+def troubled(model, visits, subjects, match, passes=200, **options):
     with pytest.warns(jmh.ConvergenceWarning, match=match):
         fit = model.fit(visits, subjects, **options)
     assert np.isfinite([*fit.tidy()["estimate"], fit.log_likelihood]).all()
-    assert fit.history()["passes"][-1] < 200
+    assert fit.history()["passes"][-1] < passes
     return fit
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_variance_that_is_truly_zero(seed):
     troubled(MODEL, *jmh.simulate(1_000, "homogeneous", seed=seed), r"omega\[Intercept\]")
+
+
+@pytest.mark.parametrize("replicate", [27, 66, 72])
+def test_a_score_that_is_noise_near_a_variance_of_zero_gets_a_finer_rule(replicate):
+    cohort = jmh.simulate(2_000, "homogeneous", seed=[1, 3996107166, replicate, 2_000], visit_number=True)
+    troubled(jmh.JointModel(**jmh.true_model("linear", visit_number=True)), *cohort, r"omega\[Intercept\]", passes=400)
 
 
 def test_a_singular_sigma():
