@@ -1,8 +1,9 @@
 """Run independent tasks on a few threads."""
 
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from typing import TypeVar
 
@@ -25,12 +26,26 @@ class Threads:
     def __init__(self, threads: int | None) -> None:
         count = thread_count(threads)
         self._pool = ThreadPoolExecutor(count, thread_name_prefix="jmh_polars") if count > 1 else None
+        self._ahead = 4 * count
 
     def map(self, task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Ctrl-C cancels the tasks that have not started. NumPy's error state is the caller's."""
         if self._pool is None or len(items) < 2:
             return [task(item) for item in items]
         return list(self._pool.map(np.errstate(**np.geterr())(task), items))
+
+    def stream(self, task: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+        """`map`, for a caller that uses each result while the next few are made. No more than those wait in memory."""
+        if self._pool is None or len(items) < 2:
+            yield from map(task, items)
+            return
+        task, running = np.errstate(**np.geterr())(task), deque[Future[Result]]()
+        for item in items:
+            running.append(self._pool.submit(task, item))
+            if len(running) > self._ahead:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
 
     def close(self) -> None:
         if self._pool is not None:

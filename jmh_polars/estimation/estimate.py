@@ -1,6 +1,7 @@
 """The one estimation loop: start, climb, check the quadrature, and measure the uncertainty."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,7 @@ from jmh_polars.estimation.sandwich import Sandwich
 from jmh_polars.estimation.shard import Backend
 from jmh_polars.estimation.solution import BaselineError, Solution
 from jmh_polars.estimation.start import Start, first_point
+from jmh_polars.threads import Threads
 
 _REFINEMENTS = 6
 _MARGIN = 2  # the finer rule's shift is itself an estimate, so it must be this many times within the tolerance
@@ -49,8 +51,8 @@ def estimate(
 
     `on_step` is given each new estimate, in a form that a later call can start from.
     """
-    with np.errstate(all="ignore"), Progress(control.progress) as progress:
-        plan = Plan.of(backend, features, control.exact)
+    with np.errstate(all="ignore"), Progress(control.progress) as progress, closing(Threads(control.threads)) as pool:
+        plan = Plan.of(backend, features, control.exact, pool)
         if start is None and control.method != "em":
             start = pilot_start(plan, names, progress)
         likelihood, moments = plan.likelihood(start.pieces if start else 0)

@@ -14,10 +14,12 @@ from jmh_polars.arrays import Floats
 from jmh_polars.estimation.census import Census
 from jmh_polars.estimation.limits import bytes_needed, fits_in_memory
 from jmh_polars.estimation.loadings import Form, Setting
+from jmh_polars.estimation.long_rows import LongRows
 from jmh_polars.estimation.products import dot, total
 from jmh_polars.estimation.quadrature import Accuracy
 from jmh_polars.estimation.shard import Backend, Request, Shard, State, Sums, add_up
 from jmh_polars.estimation.timegrid import TimeGrid
+from jmh_polars.threads import Threads
 
 _DRIFT = 0.01  # nodes are placed anew once the parameters have moved this far, in natural units
 
@@ -49,9 +51,10 @@ class Likelihood:
     as another, whatever the units of the data.
     """
 
-    def __init__(self, backend: Backend, census: Census, form: Form, grid: TimeGrid) -> None:
+    def __init__(self, backend: Backend, census: Census, form: Form, grid: TimeGrid, threads: Threads) -> None:
         self.backend, self.census, self.form, self.layout, self.grid = backend, census, form, form.layout, grid
         self.size, self.mean_weight = form.layout.size, census.weight / census.subjects
+        self.rows = LongRows(threads)
         self.events = grid.jumps.events / self.mean_weight
         ends = np.searchsorted(grid.jumps.cause, np.arange(self.layout.n_causes + 1))
         self.by_cause = [slice(start, end) for start, end in itertools.pairwise(ends)]
@@ -85,7 +88,13 @@ class Likelihood:
         return possible
 
     def evaluate(
-        self, position: Floats, near: Point | None = None, *, information: bool = False, hold: bool = False
+        self,
+        position: Floats,
+        near: Point | None = None,
+        *,
+        information: bool = False,
+        hold: bool = False,
+        accuracy: Accuracy | None = None,
     ) -> Point:
         """Nodes stay where they were for `near`, unless they were placed far from here and `hold` is false."""
         self.passes += 1
@@ -96,7 +105,7 @@ class Likelihood:
             anchor = (
                 near.request.anchor if hold or self._drift(near.request.anchor.setting, setting) < _DRIFT else state
             )
-        request = Request(state, anchor, self.accuracy)
+        request = Request(state, anchor, accuracy or self.accuracy)
         sums = Sums(
             *(part / self.mean_weight for part in add_up(self.backend.run(Shard.evaluate, request, information)))
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from jmh_polars.arrays import Floats
 from jmh_polars.estimation.likelihood import Likelihood, Point
-from jmh_polars.estimation.products import dot, eigh, mix_rows, row_products
+from jmh_polars.estimation.products import dot, eigh
 from jmh_polars.estimation.shard import Shard
 
 _RIDGE = 0.1  # in natural units, where each subject adds about 1
@@ -27,7 +27,7 @@ class Breslow:
         """The change of the log jumps that goes with a change (..., parameters)."""
         out = np.empty((*change.shape[:-1], self.means.shape[1]))
         for moving, jumps in self._blocks:
-            out[..., jumps] = mix_rows(-change[..., moving], self.means[:, jumps])
+            self.likelihood.rows.mix(-change[..., moving], self.means[:, jumps], out[..., jumps])
         return out
 
     def profile(self, gradient: Floats) -> Floats:
@@ -35,7 +35,7 @@ class Breslow:
         size = self.likelihood.size
         out = gradient[:size].copy()
         for moving, jumps in self._blocks:
-            out[moving] -= row_products(self.means[:, jumps], gradient[None, size:][:, jumps])[:, 0]
+            out[moving] -= np.einsum("il,l->i", self.means[:, jumps], gradient[size:][jumps])
         return out
 
     def update(self, point: Point) -> Floats:
@@ -103,5 +103,5 @@ def cox_information(likelihood: Likelihood, point: Point, breslow: Breslow) -> F
     scans = point.request.state.grid.accumulate((likelihood.events / breslow.at_risk)[None])
     sums = likelihood.ask(Shard.hazard_products, point.request, scans)
     for jumps, second in zip(likelihood.by_cause, sums, strict=True):
-        second -= row_products(breslow.means[:, jumps] * likelihood.events[jumps], breslow.means[:, jumps])
+        second -= likelihood.rows.products(breslow.means[:, jumps], breslow.means[:, jumps], likelihood.events[jumps])
     return sums

@@ -16,6 +16,8 @@ from jmh_polars.kernels import lanes
 from jmh_polars.kernels.lanes import WIDTH
 from jmh_polars.kernels.tables import Table
 
+_LARGEST_CHUNK = 8_192  # subjects
+
 
 @dataclass(frozen=True)
 class Chunk:
@@ -50,7 +52,10 @@ class Packer:
         self._counts = np.diff(cohort.offsets)
         # Neighbours then have about as many visits and cells, so little is padded. 16 bits sort in linear time.
         order = np.argsort(np.minimum(self._counts, 2**16 - 1).astype(np.uint16), kind="stable")
-        size = WIDTH * int(np.clip(math.ceil(len(cohort) / (4 * WIDTH)), 32, 256))
+        # A chunk must outweigh its own overhead, and a subject's work grows with its effects and time points.
+        light = layout.n_effects <= 2 and not (self.features and self.features.varies_in_time)
+        count = max(math.ceil(len(cohort) / _LARGEST_CHUNK), min(len(cohort) // (2_048 if light else 384), 4), 1)
+        size = WIDTH * math.ceil(max(len(cohort), 1) / (count * WIDTH))
         self.chunks = [order[start : start + size] for start in range(0, len(cohort), size)]
         self._changes = self.features.changes(cohort) if self.features else (np.zeros(0, np.int64), np.zeros(0))
         by_subject = np.argsort(self._changes[0], kind="stable")

@@ -12,6 +12,7 @@ from jmh_polars.estimation.loadings import Form
 from jmh_polars.estimation.shard import Backend, Shard, add_up
 from jmh_polars.estimation.start import Moments
 from jmh_polars.estimation.timegrid import TimeGrid
+from jmh_polars.threads import Threads
 
 _FIRST_PIECES = 2
 
@@ -24,22 +25,25 @@ class Plan:
     features: Features | None
     census: Census
     grid: TimeGrid
+    threads: Threads  # for the work that is not the backend's
 
     @classmethod
-    def of(cls, backend: Backend, features: Features | None, exact: bool = False) -> "Plan":
+    def of(
+        cls, backend: Backend, features: Features | None, exact: bool = False, threads: Threads | None = None
+    ) -> "Plan":
         census = functools.reduce(operator.add, backend.run(Shard.census))
         features = features if census.layout.n_alpha else None
         knots = features.knots if features is not None and features.varies_in_time else None
         grid = TimeGrid(census.jumps(), knots, 0 if exact else _FIRST_PIECES)
         check_limits(census, grid)
-        return cls(backend, features, census, grid)
+        return cls(backend, features, census, grid, threads or Threads(1))
 
     def likelihood(self, pieces: int = 0) -> tuple[Likelihood, Moments]:
         """`pieces` is what an earlier fit's time grid needed."""
         census, features, grid = self.census, self.features, self.grid
         if 0 < grid.pieces < pieces:
             check_limits(census, grid := TimeGrid(grid.jumps, grid.knots, pieces))
-        between, within, loading_products = add_up(self.backend.run(Shard.survey, grid))
+        whole, within, loading_products = add_up(self.backend.run(Shard.survey, grid))
         standardised, nonlinear = (features.random_effects, features.tape is not None) if features else (False, False)
         form = Form(census.layout, standardised, nonlinear, loading_products, census.fixed_in_hazard)
-        return Likelihood(self.backend, census, form, grid), Moments(census.layout, between, within)
+        return Likelihood(self.backend, census, form, grid, self.threads), Moments(census.layout, whole, within)

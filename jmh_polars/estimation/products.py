@@ -11,22 +11,25 @@ from jmh_polars.kernels.tables import Table, add_products
 
 def products(values: Floats, weights: Floats) -> Floats:
     """sum of weight * value value' over the rows and lanes of (rows, columns, WIDTH) values."""
-    sums = lanes.empty(values.shape[1], values.shape[1])
-    sums.fill(0)
-    add_products(np.ascontiguousarray(values), np.ascontiguousarray(weights), sums)
-    lower = sums.sum(axis=2)
-    return lower + np.tril(lower, -1).T
+    table = Table(np.array([0, len(values)]), np.empty((1, 0, lanes.WIDTH)), np.ascontiguousarray(values))
+    return table_products(table, weights)[0]
 
 
 def table_products(table: Table, weights: Floats) -> tuple[Floats, Floats]:
-    """The same for a table's columns: the part from the subjects' means, and the part from rows about those means."""
-    first = table.offsets[:-1]
-    mass = np.add.reduceat(weights, first)
-    means = np.add.reduceat(table.varying * weights[:, None], first) / np.where(mass != 0, mass, 1)[:, None]
-    between = products(np.concatenate([table.fixed, means], axis=1), mass)
-    within, fixed = np.zeros_like(between), table.fixed.shape[1]
-    within[fixed:, fixed:] = products(table.varying, weights) - between[fixed:, fixed:]
-    return between, within
+    """The same for a table's columns, and the part of it that comes from rows about their subjects' means."""
+    fixed, varying = table.fixed.shape[1], table.varying.shape[1]
+    sums, between = lanes.empty(fixed + varying, fixed + varying), lanes.empty(varying, varying)
+    sums[:] = between[:] = 0
+    add_products(table, np.ascontiguousarray(weights), sums, between)
+    whole, within = _symmetric(sums), np.zeros(sums.shape[:2])
+    within[fixed:, fixed:] = whole[fixed:, fixed:] - _symmetric(between)
+    return whole, within
+
+
+def _symmetric(lower: Floats) -> Floats:
+    half = lower.sum(axis=2)
+    half.flat[:: len(half) + 1] /= 2
+    return half + half.T
 
 
 def eigh(matrix: Floats) -> tuple[Floats, Floats]:
@@ -43,13 +46,3 @@ def total(parts: Sequence[Floats]) -> Floats:
 
 def dot(a: Floats, b: Floats) -> float:
     return float(np.einsum("i,i", a, b))
-
-
-def row_products(a: Floats, b: Floats) -> Floats:
-    """a @ b.T for a few long rows."""
-    return np.einsum("il,jl->ij", a, b)
-
-
-def mix_rows(mix: Floats, rows: Floats) -> Floats:
-    """mix @ rows for a few long rows."""
-    return np.einsum("...i,il->...l", mix, rows)

@@ -8,7 +8,7 @@ import polars as pl
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.estimation.baseline_error import places
 from jmh_polars.estimation.likelihood import Likelihood, Point
-from jmh_polars.estimation.products import mix_rows, row_products, total
+from jmh_polars.estimation.products import total
 from jmh_polars.estimation.shard import Shard, sum_by
 from jmh_polars.estimation.solution import BaselineError, Jumps
 from jmh_polars.estimation.uncertainty import Uncertainty
@@ -25,14 +25,14 @@ class Sandwich:
         row = _block_rows(jumps)
         rows = int(row.max(initial=-1)) + 1
         self._block = np.where(row < 0, -1, jumps.cause * rows + row)
-        following = mix_rows(np.linalg.inv(self._root).T.astype(np.float64), uncertainty.directions)
+        following = likelihood.rows.mix(np.linalg.inv(self._root).T.astype(np.float64), uncertainty.directions)
         directions = np.vstack([following, np.arange(rows)[:, None] == row])
         labels, parts = zip(*likelihood.backend.run(Shard.cluster_scores, point.request, directions), strict=True)
         if labels[0] is None:
             self._meat, self.units = total(parts), likelihood.census.subjects
         else:
             sums = sum_by(pl.concat(labels), np.concatenate(parts))[1].T
-            self._meat, self.units = row_products(sums, sums), sums.shape[1]
+            self._meat, self.units = likelihood.rows.products(sums, sums), sums.shape[1]
 
     def covariance(self) -> Floats:
         size, inverse = self._likelihood.size, self._root @ self._root.T / self._likelihood.mean_weight

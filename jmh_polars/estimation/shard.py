@@ -110,15 +110,15 @@ class Shard:
         return marks
 
     def survey(self, grid: TimeGrid) -> tuple[Floats, Floats, Floats]:
-        """Products of (1, y, x, w, z, v) over visits, between and within subjects; and `Form.loading_products`."""
+        """Products of (1, y, x, w, z, v) over visits, in all and within subjects; and `Form.loading_products`."""
         columns, effects = self.packer.visit_columns, self.packer.point_columns.effects[self.packer.layout.n_gamma :]
         terms = np.concatenate([[columns.y - 1, columns.y], columns.x, columns.w, columns.z, columns.v])
 
         def survey_chunk(chunk: Chunk) -> tuple[Floats, ...]:
-            between, within = table_products(chunk.visits, chunk.visits.varying[:, 0] * chunk.visit_weights())
-            points = total(table_products(chunk.points, np.maximum(chunk.point_weights(), 0)))
+            whole, within = table_products(chunk.visits, chunk.visits.varying[:, 0] * chunk.visit_weights())
+            points = table_products(chunk.points, np.maximum(chunk.point_weights(), 0))[0]
             loadings = np.tensordot(np.tensordot(effects, points, (1, 0)), effects, (2, 1))
-            return between[np.ix_(terms, terms)], within[np.ix_(terms, terms)], loadings
+            return whole[np.ix_(terms, terms)], within[np.ix_(terms, terms)], loadings
 
         return add_up(self._threads.map(survey_chunk, self._packed(grid)))
 
@@ -137,16 +137,16 @@ class Shard:
                 precision = results.visits[:, -1]
                 spread = 0.5 * (chunk.visits.varying[:, 0] + results.visits[:, integrand.size])
                 for block, terms, weights in ((layout.beta, columns.x, precision), (layout.tau, columns.w, spread)):
-                    sums = total(table_products(chunk.visits, weights * chunk.visit_weights()))
+                    sums = table_products(chunk.visits, weights * chunk.visit_weights())[0]
                     curvature[np.ix_(block, block)] = sums[np.ix_(terms, terms)]
             return results.totals, curvature, roughness, results.tilted
 
-        self._tilted = None
-        totals, curvatures, rough, tilted = zip(*self._threads.map(evaluate_chunk, range(len(chunks))), strict=True)
+        self._tilted, marks, answers = None, np.zeros_like(request.state.scans), []
+        for chunk, answer in zip(chunks, self._threads.stream(evaluate_chunk, range(len(chunks))), strict=True):
+            mark_intervals(answer[-1], chunk.cell_weights, chunk.lower, chunk.upper, marks)
+            answers.append(answer)
+        totals, curvatures, rough, tilted = zip(*answers, strict=True)
         self._tilted = (request.state.serial, request.anchor.serial, request.accuracy), list(tilted)
-        marks = np.zeros_like(request.state.scans)
-        for chunk, values in zip(chunks, tilted, strict=True):
-            mark_intervals(values, chunk.cell_weights, chunk.lower, chunk.upper, marks)
         _, value, gradient = integrand.split(total(totals))
         return Sums(float(value.sum()), gradient.sum(axis=-1), sum(rough), marks, total(curvatures))
 
@@ -162,12 +162,9 @@ class Shard:
         grid, slopes = request.state.grid, self._slopes(request)
         chunks, tilted = self._packed(grid), self._tilted_for(request)
         marks = np.zeros((1 + request.state.setting.form.moving.shape[1], grid.points, 1 + len(grid.jumps)))
-        for first in range(0, len(chunks), 8):
-            batch = range(first, min(first + 8, len(chunks)))
-            for index, values in zip(
-                batch, self._threads.map(lambda i: slopes(chunks[i], tilted[i]), batch), strict=True
-            ):
-                mark_intervals(values, chunks[index].cell_weights, *chunks[index].at_risk, marks)
+        answers = self._threads.stream(lambda index: slopes(chunks[index], tilted[index]), range(len(chunks)))
+        for chunk, values in zip(chunks, answers, strict=True):
+            mark_intervals(values, chunk.cell_weights, *chunk.at_risk, marks)
         return marks
 
     def hazard_products(self, request: Request, scans: Floats) -> Floats:
@@ -188,7 +185,7 @@ class Shard:
                 weights = exposure[:, cause] * rate[:, cause]
                 sums[cause] = products(values[:, cause, 1:] / rate[:, cause, None], weights)
                 if not form.nonlinear:
-                    spread = 0.5 * by_effect @ total(table_products(chunk.points, weights))
+                    spread = 0.5 * by_effect @ table_products(chunk.points, weights)[0]
                     sums[cause] += np.einsum("iaj,kaj->ik", spread, by_effect)
             return sums
 

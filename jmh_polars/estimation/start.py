@@ -10,7 +10,6 @@ from jmh_polars.errors import DataError, ModelError
 from jmh_polars.estimation.likelihood import Likelihood, Point
 from jmh_polars.estimation.metric import Breslow, cox_information
 from jmh_polars.estimation.parameters import Layout, Parameters
-from jmh_polars.estimation.products import row_products
 from jmh_polars.estimation.quadrature import Accuracy
 from jmh_polars.estimation.solution import Jumps, Solution
 
@@ -38,14 +37,14 @@ class Start:
 
 
 class Moments:
-    """Least squares on the visits, from the products of (1, y, x, w, z, v) between and within subjects."""
+    """Least squares on the visits, from the products of (1, y, x, w, z, v) in all and within subjects."""
 
-    def __init__(self, layout: Layout, between: Floats, within: Floats) -> None:
-        self.layout, self.total = layout, (between + within) / between[0, 0]
+    def __init__(self, layout: Layout, whole: Floats, within: Floats) -> None:
+        self.layout, self.total = layout, whole / whole[0, 0]
         sizes = [2, layout.n_beta, layout.n_tau, layout.n_b]
-        _, self.x, self.w, self.z, self.v = np.split(np.arange(len(between)), np.cumsum(sizes))
+        _, self.x, self.w, self.z, self.v = np.split(np.arange(len(whole)), np.cumsum(sizes))
         self.beta = self._regress(self.x, 1)
-        residual = np.zeros(len(between))
+        residual = np.zeros(len(whole))
         residual[1], residual[self.x] = 1, -self.beta
         self.variance = residual @ self.total @ residual
         if not self.variance > 1e-13 * self.total[1, 1]:
@@ -53,7 +52,7 @@ class Moments:
                 "The mean's terms explain the response exactly, so it has no variance to model. "
                 "Remove the term that repeats the response, or subtract a large constant from it."
             )
-        self.within = max(residual @ within @ residual / between[0, 0], 1e-4 * self.variance)
+        self.within = max(residual @ within @ residual / whole[0, 0], 1e-4 * self.variance)
 
     def _root(self, terms: Ints) -> Floats:
         """The lower triangular J with J' (mean products of the terms) J = I."""
@@ -112,9 +111,8 @@ def first_point(likelihood: Likelihood, moments: Moments, start: Start | None) -
         if start.jumps is not None and start.log_jump is not None and start.centre is not None:
             parameters, likelihood.centre, warm = start.parameters, start.centre, True
             log_jump = _carry_over(start.jumps, start.log_jump, likelihood.grid.jumps)
-    accuracy, likelihood.accuracy = likelihood.accuracy, likelihood.accuracy if warm else Accuracy(0)
-    point = likelihood.evaluate(np.concatenate([form.vector(parameters), log_jump]))
-    likelihood.accuracy = accuracy
+    position = np.concatenate([form.vector(parameters), log_jump])
+    point = likelihood.evaluate(position, accuracy=None if warm else Accuracy(0))
     if not point.finite:
         if start is not None:
             likelihood.centre = np.zeros_like(likelihood.centre)
@@ -128,7 +126,7 @@ def first_point(likelihood: Likelihood, moments: Moments, start: Start | None) -
     position = point.position.copy()
     position[layout.size :] += breslow.update(point) if warm else np.log(likelihood.events / breslow.at_risk) - log_jump
     if not warm and width:  # the hazards' coefficients are zero, so the centre may move freely
-        likelihood.centre = row_products(breslow.means[:width], likelihood.events[None])[:, 0] / likelihood.events.sum()
+        likelihood.centre = np.average(breslow.means[:width], axis=1, weights=likelihood.events)
         if form.standardised:
             likelihood.centre[layout.n_gamma :] = 0
     likelihood.set_units(moments.units(_hazard_covariances(likelihood, point, breslow)))

@@ -7,10 +7,11 @@ import numpy as np
 from jmh_polars.arrays import Floats
 from jmh_polars.estimation.likelihood import Likelihood, Point
 from jmh_polars.estimation.metric import Metric
-from jmh_polars.estimation.products import mix_rows, row_products
+from jmh_polars.estimation.quadrature import Accuracy
 
 KINDS = ("profile", "empirical", "robust", "none")
 _STEP = 2e-3  # of the differences, in standard errors
+_DIGITS = 3.0  # of the rule behind the differences, where the estimates have many more
 _REMAINDER = 1e-3  # the share of the information that may be left to a first-order estimate
 
 
@@ -43,39 +44,53 @@ def profile(metric: Metric) -> Uncertainty:
     What that leaves of the jumps' gradient is smooth in time, so a few more directions, taken from those remainders
     as in block conjugate gradients, account for it.
     """
-    likelihood, point = metric.likelihood, metric.point
-    size, events, basis = likelihood.size, likelihood.events, metric.root(point)
+    likelihood, basis, point = metric.likelihood, metric.root(metric.point), _cheaper(metric)
+    size, events, rows = likelihood.size, likelihood.events, likelihood.rows
     information, remainder = np.empty((size, size)), np.empty((size, len(events)))
+    following = metric.breslow.follow(basis.T)
     for j, change in enumerate(basis.T):
-        fall = _fall(likelihood, point, np.concatenate([change, metric.breslow.follow(change)]))
+        fall = _fall(likelihood, point, np.concatenate([change, following[j]]))
         information[j], remainder[j] = metric.breslow.profile(fall) @ basis, fall[size:]
-    information, following = (information + information.T) / 2, metric.breslow.follow(basis.T)
+    information = (information + information.T) / 2
 
     space = _JumpSpace(likelihood, point)
     wanted = np.array([likelihood.grid.jumps.cause == cause for cause in range(likelihood.layout.n_causes)], float)
     for _ in range(40):
         for direction in wanted:
             if (pair := space.add(direction)) is not None:
-                share = row_products(remainder, pair[0][None])[:, 0]
+                share = rows.products(remainder, pair[0][None])[:, 0]
                 information -= np.outer(share, share)
-                for j in range(size):
-                    following[j] -= share[j] * pair[0]
-                    remainder[j] -= share[j] * pair[1]
-        left, root = row_products(remainder / events, remainder), _inverse_root(information)
+                rows.subtract(share, pair[0], following)
+                rows.subtract(share, pair[1], remainder)
+        left, root = rows.products(remainder, remainder, 1 / events), _inverse_root(information)
         if not np.isfinite(root).all():
             break
         values, vectors = np.linalg.eigh(root.T @ left @ root)
-        wanted = mix_rows((root @ vectors[:, values > _REMAINDER]).T[::-1], remainder) / events
+        wanted = rows.mix((root @ vectors[:, values > _REMAINDER]).T[::-1], remainder) / events
         if not len(wanted):
             break
-    following -= remainder / events
+    following -= np.divide(remainder, events, out=remainder)
     root = _inverse_root(information - left)
-    return Uncertainty(basis @ root, mix_rows(root.T, following), space.excess(), settled=not len(wanted))
+    return Uncertainty(basis @ root, rows.mix(root.T, following, following), space.excess(), settled=not len(wanted))
+
+
+def _cheaper(metric: Metric) -> Point:
+    """The same point under a rule with fewer nodes, if that leaves the mean score about as it is.
+
+    A large cohort's estimates need many digits, but their errors need no more than a small one's.
+    """
+    likelihood, point = metric.likelihood, metric.point
+    if point.request.accuracy.digits < _DIGITS + 1:
+        return point
+    coarse = likelihood.evaluate(point.position, point, accuracy=Accuracy(_DIGITS, point.request.accuracy.extra))
+    bias = metric.distance(metric.root(point), coarse.gradient - point.gradient) / likelihood.census.subjects**0.5
+    return coarse if bias < _REMAINDER else point
 
 
 def _fall(likelihood: Likelihood, point: Point, direction: Floats) -> Floats:
     """-Hessian @ direction, for a direction about one standard error long."""
-    return (point.gradient - likelihood.evaluate(point.position + _STEP * direction, point, hold=True).gradient) / _STEP
+    moved = likelihood.evaluate(point.position + _STEP * direction, point, hold=True, accuracy=point.request.accuracy)
+    return (point.gradient - moved.gradient) / _STEP
 
 
 class _JumpSpace:
@@ -87,9 +102,9 @@ class _JumpSpace:
 
     def add(self, direction: Floats) -> tuple[Floats, Floats] | None:
         """The new part of a direction and the information times it, or None if it has none."""
-        size, events = self._likelihood.size, self._likelihood.events
+        size, events, rows = self._likelihood.size, self._likelihood.events, self._likelihood.rows
         before = np.sum(events * direction**2)
-        direction = direction - mix_rows(row_products(self._falls, direction[None])[:, 0], self._directions)
+        direction = direction - rows.mix(rows.products(self._falls, direction[None])[:, 0], self._directions)
         length = np.sum(events * direction**2)
         if not length > 1e-12 * before:
             return None
@@ -102,9 +117,9 @@ class _JumpSpace:
 
     def excess(self) -> Floats:
         """Rows c such that the jumps' covariance within this space is 1 / events + c'c."""
-        products = row_products(self._directions * self._likelihood.events, self._directions)
+        products = self._likelihood.rows.products(self._directions, self._directions, self._likelihood.events)
         values, vectors = np.linalg.eigh(np.nan_to_num(products))
-        return mix_rows((vectors * np.sqrt(1 - 1 / np.maximum(values, 1))).T, self._directions)
+        return self._likelihood.rows.mix((vectors * np.sqrt(1 - 1 / np.maximum(values, 1))).T, self._directions)
 
 
 def _inverse_root(information: Floats) -> Floats:

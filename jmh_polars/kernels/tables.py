@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.kernels.compile import kernel, routine
-from jmh_polars.kernels.lanes import Grid, every, local, view
+from jmh_polars.kernels.lanes import Grid, every, local, view, where
 
 
 class Table(NamedTuple):
@@ -87,14 +87,29 @@ def contract(table: Table, entries: Entries, values: Floats, out: Floats) -> Non
 
 
 @kernel
-def add_products(values: Floats, weights: Floats, out: Floats) -> None:
-    """Add sum_row weight * value_i * value_j to the lower triangle of `out` (columns, columns, WIDTH)."""
-    columns = values.shape[1]
-    x, weight, sums = view(values, 0, columns), view(weights, 0, 1), view(out, 0, columns)
-    for first in range(0, len(values), 8):  # a few rows at a time, so that they stay in cache and sums in registers
-        for i in range(columns):
-            for j in range(i + 1):
-                total = sums[i, j]
-                for row in range(first, min(first + 8, len(values))):
-                    total += weight[row] * x[row, i] * x[row, j]
-                sums[i, j] = total
+def add_products(table: Table, weights: Floats, whole: Floats, between: Floats) -> None:
+    """Add sum_row weight * column_i * column_j to the lower triangle of `whole` (columns, columns, WIDTH).
+
+    `between` gets the same for the varying columns alone, with each replaced by its subject's weighted mean.
+    """
+    n_fixed, n_varying = table.fixed.shape[1], table.varying.shape[1]
+    fixed, varying, weight = view(table.fixed, 0, n_fixed), view(table.varying, 0, n_varying), view(weights, 0, 1)
+    sums, of_means = view(whole, 0, n_fixed + n_varying), view(between, 0, n_varying)
+    totals = local(1, n_fixed + n_varying)  # of weight * column over a subject's rows
+    for block in range(len(table.offsets) - 1):
+        start, end, mass = table.offsets[block], table.offsets[block + 1], every(0.0)
+        clear(totals, n_fixed + n_varying)
+        for row in range(start, end):
+            mass += weight[row]
+            for i in range(n_varying):
+                weighted = weight[row] * varying[row, i]
+                totals[n_fixed + i] += weighted
+                for j in range(i + 1):
+                    sums[n_fixed + i, n_fixed + j] += weighted * varying[row, j]
+        for i in range(n_fixed + n_varying):
+            if i < n_fixed:
+                totals[i] = mass * fixed[block, i]
+            for j in range(min(i + 1, n_fixed)):
+                sums[i, j] += totals[i] * fixed[block, j]
+            for j in range(n_fixed, i + 1):
+                of_means[i - n_fixed, j - n_fixed] += where(abs(mass) > 0, totals[i] * totals[j] / mass, 0.0)
