@@ -13,7 +13,6 @@ from jmh_polars.estimation.likelihood import Likelihood, Point
 from jmh_polars.estimation.metric import Metric
 from jmh_polars.estimation.products import dot
 
-EM_STEPS = 3  # from a cold start, at most
 _MEMORY = 20
 _LONGEST_STEP = 2.0  # in natural units
 _METRIC_DRIFT = 0.3  # the metric is made anew once the parameters have moved this far, in natural units
@@ -23,6 +22,11 @@ _NOTICEABLE = 1e-3  # a gain in the log likelihood
 _IDLE_PASSES = 60
 _ROUGH = 0.1  # a point whose roughness is above this gets a finer time grid
 _WILD = 3.0  # and above this its value is not believed
+
+
+def cold_em_steps(likelihood: Likelihood) -> int:
+    """How many EM steps a cold start gets. With more effects, Sigma takes longer to find its shape."""
+    return int(np.clip(2 * likelihood.layout.n_effects - 3, 2, 6))
 
 
 class Step(NamedTuple):

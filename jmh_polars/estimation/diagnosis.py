@@ -40,7 +40,7 @@ def runaway(likelihood: Likelihood, point: Point, first: Point, names: Names) ->
     if np.linalg.norm(omega) > _WILDEST or np.linalg.norm(moved) > 25:
         return unbounded(likelihood, sure=True)
     for cause, block in enumerate(layout.hazard):  # the units date from the start, so the posteriors must confirm it
-        to_natural, whole = np.linalg.inv(likelihood.units[np.ix_(block, block)]), point.position[block]
+        to_natural, whole = likelihood.to_natural[block][:, block], point.position[block]
         alpha = np.where(np.arange(len(block)) < layout.n_gamma, 0, whole)
         steep = min(np.linalg.norm(to_natural @ part) for part in (whole, alpha)) > _STEEPEST
         if steep and np.mean(likelihood.backend.run(Shard.mean_reach, point.request)) > _STEEPEST / 2:

@@ -9,7 +9,7 @@ import numpy as np
 from jmh_polars.arrays import Floats
 from jmh_polars.association.channels import Features
 from jmh_polars.estimation import diagnosis, uncertainty
-from jmh_polars.estimation.ascent import EM_STEPS, Ascent
+from jmh_polars.estimation.ascent import Ascent, cold_em_steps
 from jmh_polars.estimation.baseline_error import baseline_error, on_scale
 from jmh_polars.estimation.control import Control, iteration_limit
 from jmh_polars.estimation.diagnosis import Names
@@ -88,7 +88,7 @@ def _climb(ascent: Ascent, names: Names, progress: Progress, on_step: Callable[[
     """Climb to the maximum, and again with a finer rule for as long as that would move it."""
     likelihood, control, first = ascent.likelihood, ascent.control, ascent.point
     progress.record("start", first.value * likelihood.mean_weight)
-    em_first, shift = EM_STEPS if first.visit_information is not None else 0, np.nan
+    em_first, shift = cold_em_steps(likelihood) if first.visit_information is not None else 0, np.nan
     for refinements in range(_REFINEMENTS + 1):
         for step in ascent.steps(em_first):
             progress.measured(step.distance)

@@ -65,11 +65,11 @@ class Likelihood:
         self.on_pass: Callable[[], None] = lambda: None
 
     def set_units(self, units: Floats) -> None:
-        self.units, self._to_units = units, np.linalg.inv(units)
+        self.units, self.to_natural = units, np.linalg.inv(units)
 
     def natural(self, change: Floats) -> Floats:
         """A change of the parameters, in natural units."""
-        return self._to_units @ change[: self.size]
+        return self.to_natural @ change[: self.size]
 
     def ask(self, question: Callable[..., Any], *arguments: Any) -> Floats:
         """The sum of the shards' answers."""

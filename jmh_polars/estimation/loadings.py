@@ -5,6 +5,7 @@ F F' = Sigma. And where the features are the random effects themselves, alpha is
 the standardised ones. A variance of zero is then an ordinary point, not the end of a curved ridge.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -192,6 +193,6 @@ class Setting:
 
 def entries(derivatives: Floats) -> Entries:
     """The nonzeros of an array (outputs, ..., columns), its middle axes read as slots."""
-    flat = derivatives.reshape(len(derivatives), int(np.prod(derivatives.shape[1:-1])), derivatives.shape[-1])
-    nonzero = flat != 0
-    return Entries(np.ascontiguousarray(np.argwhere(nonzero)), flat[nonzero])
+    flat = derivatives.reshape(len(derivatives), math.prod(derivatives.shape[1:-1]), derivatives.shape[-1])
+    places = flat.nonzero()
+    return Entries(np.array(places).T.copy(), flat[places])

@@ -16,7 +16,7 @@ from jmh_polars.kernels import lanes
 from jmh_polars.kernels.lanes import WIDTH
 from jmh_polars.kernels.tables import Table
 
-_LARGEST_CHUNK = 8_192  # subjects
+_LIGHT_CHUNKS, _HEAVY_CHUNKS = (4_096, 8_192), (384, 4_096)  # the fewest and the most subjects
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,8 @@ class Packer:
         order = np.argsort(np.minimum(self._counts, 2**16 - 1).astype(np.uint16), kind="stable")
         # A chunk must outweigh its own overhead, and a subject's work grows with its effects and time points.
         light = layout.n_effects <= 2 and not (self.features and self.features.varies_in_time)
-        count = max(math.ceil(len(cohort) / _LARGEST_CHUNK), min(len(cohort) // (2_048 if light else 384), 4), 1)
+        smallest, largest = _LIGHT_CHUNKS if light else _HEAVY_CHUNKS
+        count = max(math.ceil(len(cohort) / largest), min(len(cohort) // smallest, 4), 1)
         size = WIDTH * math.ceil(max(len(cohort), 1) / (count * WIDTH))
         self.chunks = [order[start : start + size] for start in range(0, len(cohort), size)]
         self._changes = self.features.changes(cohort) if self.features else (np.zeros(0, np.int64), np.zeros(0))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jmh_polars.errors import JMHError
 from jmh_polars.estimation import diagnosis
-from jmh_polars.estimation.ascent import EM_STEPS, Ascent
+from jmh_polars.estimation.ascent import Ascent, cold_em_steps
 from jmh_polars.estimation.control import Control
 from jmh_polars.estimation.diagnosis import Names
 from jmh_polars.estimation.plan import Plan
@@ -46,7 +46,7 @@ def pilot_start(plan: Plan, names: Names, progress: Progress) -> Start | None:
         likelihood.on_pass, likelihood.accuracy = progress.passed, Accuracy(_DIGITS)
         first = first_point(likelihood, moments, None)
         ascent = Ascent(likelihood, first, Control(tolerance=_TOLERANCE))
-        for step in itertools.islice(ascent.steps(EM_STEPS), _STEPS):
+        for step in itertools.islice(ascent.steps(cold_em_steps(likelihood)), _STEPS):
             if diagnosis.runaway(likelihood, step.point, first, names):
                 return None
         if not (
@@ -62,4 +62,7 @@ def _stride(plan: Plan) -> int:
     census, jumps = plan.census, plan.grid.jumps
     events = np.bincount(jumps.cause, jumps.events) * census.subjects / census.weight
     needed = _FEWEST_EVENTS * max(census.layout.hazard.shape[1], 1)
-    return int(min([census.subjects / _FEWEST_SUBJECTS, _STRIDES[1], *events / needed]))
+    widest = census.subjects / _FEWEST_SUBJECTS
+    # Each further effect is less well determined, and a sample that nearly loses one leaves a long way to go.
+    wanted = max(widest / 2 ** max(census.layout.n_effects - 2, 0), _STRIDES[0])
+    return int(min([widest, wanted, _STRIDES[1], *events / needed]))
