@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching
+from numba.core import caching, codegen, compiler
 
 _KERNELS = Path(__file__).parent
 # Without numba's runtime no references are counted, which is quicker to compile and to run. Kernels cannot allocate.
@@ -33,8 +33,33 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call."""
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _RoutineCompiler}
     return numba.njit(**options)(function)
+
+
+class _RoutineCompiler(compiler.Compiler):
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = _ForLinking(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
+class _ForLinking(codegen.JITCodeLibrary):
+    """Code that is optimised and made into machine code only as part of the kernels that call it.
+
+    numba would do both for each routine with all its callees, which doubles the time to compile. If it ever stops
+    calling these methods, that time is all that is lost.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # keeps a copy for the callers
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+        super()._finalize_final_module()
 
 
 @functools.cache
