@@ -12,12 +12,14 @@ from jmh_polars.estimation.em import em_step
 from jmh_polars.estimation.likelihood import Likelihood, Point
 from jmh_polars.estimation.metric import Metric
 from jmh_polars.estimation.products import dot
+from jmh_polars.estimation.quadrature import Accuracy
 
 _MEMORY = 20
 _LONGEST_STEP = 2.0  # in natural units
 _METRIC_DRIFT = 0.3  # the metric is made anew once the parameters have moved this far, in natural units
 _METRIC_AGE = 25  # or after this many steps
 _HALVINGS = 5
+_NEAR = 0.1  # standard errors from the maximum
 _NOTICEABLE = 1e-3  # a gain in the log likelihood
 _IDLE_PASSES = 60
 _ROUGH = 0.1  # a point whose roughness is above this gets a finer time grid
@@ -49,10 +51,14 @@ class _Headway:
 
 
 class Ascent:
-    """Holds the current point, and what has been learnt of the curvature on the way to it."""
+    """Holds the current point, and what has been learnt of the curvature on the way to it.
 
-    def __init__(self, likelihood: Likelihood, point: Point, control: Control) -> None:
+    Near the maximum, the likelihood's rule is raised to `final` if it is coarser.
+    """
+
+    def __init__(self, likelihood: Likelihood, point: Point, control: Control, final: Accuracy | None = None) -> None:
         self.likelihood, self.point, self.control = likelihood, point, control
+        self._final = final or likelihood.accuracy
         self._metric: Metric | None = None
         self._age = 0
         self._pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=_MEMORY)  # step, fall of gradient, product
@@ -92,6 +98,8 @@ class Ascent:
         while True:
             self._smooth()
             change, self.distance = self.newton(self.point.gradient, self._recent_metric())
+            if self.distance < max(_NEAR, self.control.tolerance) and self._sharpen():
+                continue
             if self.distance < self.control.tolerance:
                 change, self.distance = self.newton(self.point.gradient, self.metric)
                 if self.distance < self.control.tolerance:
@@ -105,6 +113,12 @@ class Ascent:
                 yield Step("em", self.point, self.distance)
             else:
                 return
+
+    def _sharpen(self) -> bool:
+        if coarse := self.likelihood.accuracy.digits < self._final.digits:
+            self.likelihood.accuracy = self._final
+            self.point = self.likelihood.evaluate(self.point.position, self.point)
+        return coarse
 
     def _smooth(self) -> None:
         """As the associations grow, so does the change of the hazards within a piece of the time grid."""

@@ -53,11 +53,13 @@ def estimate(
     """
     with np.errstate(all="ignore"), Progress(control.progress) as progress, closing(Threads(control.threads)) as pool:
         plan = Plan.of(backend, features, control.exact, pool)
-        if start is None and control.method != "em":
+        if afresh := start is None and control.method != "em":
             start = pilot_start(plan, names, progress)
         likelihood, moments = plan.likelihood(start.pieces if start else 0)
-        likelihood.on_pass = progress.passed
-        ascent = Ascent(likelihood, first_point(likelihood, moments, start), control)
+        likelihood.on_pass, final = progress.passed, likelihood.accuracy
+        if afresh and likelihood.layout.n_omega + likelihood.form.inner > 2:  # then the nodes are most of a pass
+            likelihood.accuracy = final.rough()
+        ascent = Ascent(likelihood, first_point(likelihood, moments, start), control, final)
         climb = _climb(ascent, names, progress, on_step)
         message, boundary = _verdict(ascent, climb, names)
         progress.stage = "standard errors"

@@ -15,14 +15,14 @@ from jmh_polars.estimation.control import Control
 from jmh_polars.estimation.diagnosis import Names
 from jmh_polars.estimation.plan import Plan
 from jmh_polars.estimation.progress import Progress
-from jmh_polars.estimation.quadrature import Accuracy
+from jmh_polars.estimation.quadrature import ROUGH_DIGITS, Accuracy
 from jmh_polars.estimation.shard import Backend, Shard
 from jmh_polars.estimation.start import Start, first_point
 
 _FEWEST_SUBJECTS = 2_500
 _FEWEST_EVENTS = 20  # of the rarest cause, for each of its coefficients
 _STRIDES = 6, 40  # a pilot of more than a sixth saves nothing
-_DIGITS, _TOLERANCE, _STEPS = 3.0, 0.3, 60  # a sample's maximum is itself a standard error or so from the cohort's
+_TOLERANCE, _STEPS = 0.3, 60  # a sample's maximum is itself a standard error or so from the cohort's
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def pilot_start(plan: Plan, names: Names, progress: Progress) -> Start | None:
         return None
     with contextlib.suppress(JMHError):
         likelihood, moments = Plan.of(_Sample(plan.backend, stride), plan.features).likelihood()
-        likelihood.on_pass, likelihood.accuracy = progress.passed, Accuracy(_DIGITS)
+        likelihood.on_pass, likelihood.accuracy = progress.passed, Accuracy(ROUGH_DIGITS)
         first = first_point(likelihood, moments, None)
         ascent = Ascent(likelihood, first, Control(tolerance=_TOLERANCE))
         for step in itertools.islice(ascent.steps(cold_em_steps(likelihood)), _STEPS):

@@ -17,6 +17,8 @@ from jmh_polars.kernels.placement import Placement, place
 from jmh_polars.kernels.workspace import Blocks, longest, space_for
 
 MOST_NODES_A_SUBJECT = 200_000
+ROUGH_DIGITS = 3.0
+_CURVATURE_DIGITS = 3.7, 5.0
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,15 @@ class Accuracy:
 
     def finer(self) -> "Accuracy":
         return Accuracy(self.digits + 1, self.extra + 1)
+
+    def rough(self) -> "Accuracy":
+        """Enough for steps far from the maximum, or this rule if that saves little."""
+        return Accuracy(ROUGH_DIGITS, self.extra) if self.digits >= ROUGH_DIGITS + 1 else self
+
+    def for_curvature(self) -> tuple["Accuracy", "Accuracy"]:
+        """The rules for the information along most directions, and along the weakest. Neither grows with the cohort."""
+        most, weakest = (digits + self.extra for digits in _CURVATURE_DIGITS)
+        return Accuracy(min(self.digits, most), self.extra), Accuracy(weakest, self.extra + 1)
 
     def rule(self, placement: Placement) -> Rule:
         """A node divides the error by about (1 + 1 / reach)^1.45 in an outer direction, and ^1.7 in an inner one."""

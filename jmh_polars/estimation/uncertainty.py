@@ -1,6 +1,6 @@
 """The inverse information of the estimates, and how the baselines go with them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from jmh_polars.estimation.quadrature import Accuracy
 
 KINDS = ("profile", "empirical", "robust", "none")
 _STEP = 2e-3  # of the differences, in standard errors
-_DIGITS = 3.0  # of the rule behind the differences, where the estimates have many more
+_UNCHANGED = 0.01  # a share of the information, which is half that of a standard error
 _REMAINDER = 1e-3  # the share of the information that may be left to a first-order estimate
 
 
@@ -38,13 +38,21 @@ def empirical(metric: Metric) -> Uncertainty:
 
 
 def profile(metric: Metric) -> Uncertainty:
-    """From the Hessian of the profile log likelihood: the Schur complement of the full Hessian's block for the jumps.
+    """From the profile log likelihood's Hessian: the Schur complement of the whole one's block for the jumps."""
+    likelihood = metric.likelihood
+    usual, dense = likelihood.accuracy.for_curvature()
+    found = _by_differences(metric, _under(likelihood, metric.point, usual))
+    point = _under(likelihood, metric.point, dense)
+    return _remeasured(likelihood, point, found) if np.isfinite(found.root).all() else _by_differences(metric, point)
 
-    Differences of the gradient give the Hessian along each parameter, with the jumps following Breslow's formula.
+
+def _by_differences(metric: Metric, point: Point) -> Uncertainty:
+    """Differences of the gradient give the Hessian along each parameter, with the jumps following Breslow's formula.
+
     What that leaves of the jumps' gradient is smooth in time, so a few more directions, taken from those remainders
     as in block conjugate gradients, account for it.
     """
-    likelihood, basis, point = metric.likelihood, metric.root(metric.point), _cheaper(metric)
+    likelihood, basis = metric.likelihood, metric.root(metric.point)
     size, events, rows = likelihood.size, likelihood.events, likelihood.rows
     information, remainder = np.empty((size, size)), np.empty((size, len(events)))
     following = metric.breslow.follow(basis.T)
@@ -74,17 +82,29 @@ def profile(metric: Metric) -> Uncertainty:
     return Uncertainty(basis @ root, rows.mix(root.T, following, following), space.excess(), settled=not len(wanted))
 
 
-def _cheaper(metric: Metric) -> Point:
-    """The same point under a rule with fewer nodes, if that leaves the mean score about as it is.
+def _remeasured(likelihood: Likelihood, point: Point, found: Uncertainty) -> Uncertainty:
+    """Measure the weakest directions again under the point's denser rule, until two in turn are left as they were.
 
-    A large cohort's estimates need many digits, but their errors need no more than a small one's.
+    The quadrature's error is about the same along every natural unit, so it tells where the information is least.
     """
-    likelihood, point = metric.likelihood, metric.point
-    if point.request.accuracy.digits < _DIGITS + 1:
-        return point
-    coarse = likelihood.evaluate(point.position, point, accuracy=Accuracy(_DIGITS, point.request.accuracy.extra))
-    bias = metric.distance(metric.root(point), coarse.gradient - point.gradient) / likelihood.census.subjects**0.5
-    return coarse if bias < _REMAINDER else point
+    size, rows = likelihood.size, likelihood.rows
+    turn = np.linalg.svd(likelihood.to_natural @ found.root)[2].T  # to columns from the longest to the shortest
+    information, unchanged = np.eye(size), 0
+    for j in range(size):
+        direction = np.concatenate([found.root @ turn[:, j], rows.mix(turn[:, j], found.directions)])
+        fall = _fall(likelihood, point, direction)
+        row = (fall[:size] @ found.root + rows.products(fall[None, size:], found.directions)[0]) @ turn[:, j:]
+        unchanged = unchanged + 1 if np.abs(row - information[j, j:]).max() < _UNCHANGED else 0
+        information[j, j:] = information[j:, j] = row
+        if unchanged == 2:
+            break
+    mix = turn @ _inverse_root(information)
+    return replace(found, root=found.root @ mix, directions=rows.mix(mix.T, found.directions, found.directions))
+
+
+def _under(likelihood: Likelihood, point: Point, accuracy: Accuracy) -> Point:
+    same = accuracy == point.request.accuracy
+    return point if same else likelihood.evaluate(point.position, point, accuracy=accuracy)
 
 
 def _fall(likelihood: Likelihood, point: Point, direction: Floats) -> Floats:

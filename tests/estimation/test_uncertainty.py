@@ -81,3 +81,11 @@ def test_robust_errors_under_a_true_model_are_near_the_models(hazard):
             fit.predict(None, new, landmark=0, horizons=4, intervals=True)["std_error"] for fit in (robust, plain)
         ]
         assert errors[0].mean() == pytest.approx(errors[1].mean(), rel=0.15)
+
+
+def test_the_errors_of_weak_associations_are_those_of_a_dense_rule(monkeypatch):
+    model, cohort = jmh.JointModel(**jmh.true_model("spline")), jmh.simulate(3_000, "spline", seed=3)
+    fit = model.fit(*cohort)
+    monkeypatch.setattr(Accuracy, "for_curvature", lambda self: (Accuracy(6, 2),) * 2)
+    dense = model.fit(*cohort, start=fit)
+    assert fit.tidy()["std_error"].to_numpy() == pytest.approx(dense.tidy()["std_error"].to_numpy(), rel=0.007)
