@@ -112,7 +112,8 @@ def condition(work: Work) -> tuple[Lanes, Lanes]:
     for i in range(rest):
         work.mean[known + i] = pull[i]
     log_variances = work.totals[LOG_VARIANCE] + work.totals[COUNT] * shift
-    return -0.5 * (factor * unexplained - explained + log_variances + prior), determinant
+    squares = maximum(factor * unexplained - explained, 0.0)  # at a far node's tiny variance, rounding is all there is
+    return -0.5 * (squares + log_variances + prior), determinant
 
 
 @routine

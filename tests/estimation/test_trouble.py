@@ -109,3 +109,13 @@ def test_small_strata_are_warned_of_where_the_hazard_has_random_effects():
     troubled(model, VISITS, SUBJECTS.with_columns(set=pl.col("id") // 10), "small risk sets")
     assert model.fit(VISITS, SUBJECTS.with_columns(set=pl.col("id") // 200)).converged
     assert replace(model, association="none").fit(VISITS, SUBJECTS.with_columns(set=pl.col("id") // 10)).converged
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3])
+def test_far_nodes_of_a_refined_rule_add_nothing_for_a_subject_with_one_visit(seed):
+    class Spread(jmh.Association):
+        def features(self, process):
+            return {"sd": (process.log_variance / 2).exp()}
+
+    model = jmh.JointModel("y ~ x1 + time + (1 | id)", "~ x1 + (1 | id)", "Surv(event_time, cause) ~ x1 + x2")
+    assert replace(model, association=Spread()).fit(*jmh.simulate(600, seed=seed), se="none").converged
