@@ -16,6 +16,8 @@ from jmh_polars.kernels.placement import Placement, move_outer
 from jmh_polars.kernels.workspace import Work
 
 MOST_NODES = 64  # in one direction
+# Interpolated exposures have both signs. At a far node, huge rates could cancel and leave the subject alive.
+_LEAST_NET = 0.01
 
 
 class Rule(NamedTuple):
@@ -135,7 +137,7 @@ def inner_node(work: Work, nodes: Nodes, curve: Curve | None, index: int, offset
 
     if curve is not None:
         parts = evaluate_parts(work, curve, work.point)
-    cumulative = every(0.0)
+    cumulative, gross = every(0.0), every(0.0)
     for term in range(work.terms):
         if curve is not None:
             eta = work.hazard[term, 0] + parts[term, 0]
@@ -146,4 +148,5 @@ def inner_node(work: Work, nodes: Nodes, curve: Curve | None, index: int, offset
         work.rate[term] = exp(eta)
         offset += work.events[term] * eta
         cumulative += work.exposure[term] * work.rate[term]
-    return weight * exp(offset - maximum(cumulative, 0.0))
+        gross += abs(work.exposure[term]) * work.rate[term]
+    return weight * exp(offset - maximum(cumulative, _LEAST_NET * gross))
