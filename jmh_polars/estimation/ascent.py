@@ -1,7 +1,7 @@
 """The iteration: a few EM steps, then L-BFGS over the parameters and the log jumps together."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from jmh_polars.estimation.quadrature import Accuracy
 
 _MEMORY = 20
 _LONGEST_STEP = 2.0  # in natural units
+_SHORT_STEP = 0.3  # over which nodes can stay where they are
 _METRIC_DRIFT = 0.3  # the metric is made anew once the parameters have moved this far, in natural units
 _METRIC_AGE = 25  # or after this many steps
 _HALVINGS = 5
@@ -127,7 +128,7 @@ class Ascent:
 
     def _quasi_newton(self, change: Floats) -> bool:
         old = self.point
-        if not self._search(change, lambda position: self.likelihood.evaluate(position, old)):
+        if not self._search(change, information=False):
             self._pairs.clear()
             self._age = _METRIC_AGE
             return False
@@ -142,10 +143,9 @@ class Ascent:
         likelihood = self.likelihood
         if self.point.visit_information is None:
             self.point = likelihood.evaluate(self.point.position, self.point, information=True)
-        old = self.point
-        return self._search(em_step(likelihood, old), lambda to: likelihood.evaluate(to, old, information=again))
+        return self._search(em_step(likelihood, self.point), information=again)
 
-    def _search(self, change: Floats, evaluate: Callable[[Floats], Point]) -> bool:
+    def _search(self, change: Floats, information: bool) -> bool:
         """Move along `change`, shortened until the likelihood rises. Says whether it did."""
         old, length = self.point, float(np.linalg.norm(self.likelihood.natural(change)))
         if not np.isfinite(length + change.sum()):
@@ -153,13 +153,16 @@ class Ascent:
         change = change * min(1.0, _LONGEST_STEP / max(length, 1e-300))
         # Values carry the quadrature's error, which changes when nodes move. Near the top, slopes are the better guide.
         noise = 0.02 + 10**-self.likelihood.accuracy.digits * self.likelihood.census.subjects
+        hold = False
         for _ in range(_HALVINGS):
-            new, shrink = evaluate(old.position + change), 0.1
+            new, shrink = self.likelihood.evaluate(old.position + change, old, information=information, hold=hold), 0.1
             if new.finite and new.roughness < max(_WILD, 2 * old.roughness):
                 before, after, gain = dot(old.gradient, change), dot(new.gradient, change), new.value - old.value
                 if (gain > -noise and before + after > 0) if before < noise else gain > 0:
                     self.point = new
                     return True
                 shrink = float(np.clip(before / max(before - after, 1e-300), 0.1, 0.5))
+                if before + after > 0 and new.request.anchor is not old.request.anchor and length < _SHORT_STEP:
+                    hold, shrink = True, 1.0  # the slopes approve, so the fault may lie with the nodes' move
             change = change * shrink
         return False

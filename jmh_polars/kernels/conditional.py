@@ -139,10 +139,19 @@ def _fill_profile(work: Work, curve: Curve | None) -> None:
 
 
 @routine
+def net_hazard(cumulative: Lanes, gross: Lanes) -> Lanes:
+    """The cumulative hazard, given also the sum of its terms' sizes.
+
+    Interpolated exposures have both signs, so far out, huge rates could cancel and leave the subject alive.
+    """
+    return maximum(abs(cumulative), 0.01 * gross)
+
+
+@routine
 def _expand_survival(work: Work, gradient: Grid, information: Grid) -> Lanes:
     """The log of the survival factor times u's density at `work.mode`, with its gradient and negative Hessian."""
     n = work.inner
-    value, cumulative = every(0.0), every(0.0)
+    value, cumulative, gross = every(0.0), every(0.0), every(0.0)
     for term in range(work.terms):
         eta = work.profile[term, n]
         for i in range(n):
@@ -150,7 +159,8 @@ def _expand_survival(work: Work, gradient: Grid, information: Grid) -> Lanes:
         work.rate[term] = exp(eta)
         value += work.events[term] * eta
         cumulative += work.exposure[term] * work.rate[term]
-    counts = where(cumulative > 0, 1.0, 0.0)  # interpolated exposures have both signs; their sum may not be negative
+        gross += abs(work.exposure[term]) * work.rate[term]
+    counts = where(cumulative > 0, 1.0, 0.0)
     clear(information, n * n)
     for i in range(n):
         value -= 0.5 * work.mode[i] * work.mode[i]
@@ -162,7 +172,7 @@ def _expand_survival(work: Work, gradient: Grid, information: Grid) -> Lanes:
             gradient[i] += (work.events[term] - expected) * work.profile[term, i]
             for j in range(i + 1):
                 information[i, j] += expected * work.profile[term, i] * work.profile[term, j]
-    return value - counts * cumulative
+    return value - net_hazard(cumulative, gross)
 
 
 @routine

@@ -9,15 +9,13 @@ import numpy as np
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.kernels import lanes
 from jmh_polars.kernels.compile import routine
-from jmh_polars.kernels.conditional import centre_inner, condition
-from jmh_polars.kernels.lanes import Grid, Lanes, every, exp, local, lookup, maximum, view
+from jmh_polars.kernels.conditional import centre_inner, condition, net_hazard
+from jmh_polars.kernels.lanes import Grid, Lanes, every, exp, local, lookup, view
 from jmh_polars.kernels.nonlinear import Curve, evaluate_parts
 from jmh_polars.kernels.placement import Placement, move_outer
 from jmh_polars.kernels.workspace import Work
 
 MOST_NODES = 64  # in one direction
-# Interpolated exposures have both signs. At a far node, huge rates could cancel and leave the subject alive.
-_LEAST_NET = 0.01
 
 
 class Rule(NamedTuple):
@@ -149,4 +147,4 @@ def inner_node(work: Work, nodes: Nodes, curve: Curve | None, index: int, offset
         offset += work.events[term] * eta
         cumulative += work.exposure[term] * work.rate[term]
         gross += abs(work.exposure[term]) * work.rate[term]
-    return weight * exp(offset - maximum(cumulative, _LEAST_NET * gross))
+    return weight * exp(offset - net_hazard(cumulative, gross))
