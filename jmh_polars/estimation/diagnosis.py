@@ -16,7 +16,7 @@ _AT_ZERO = 0.05  # an entry of F's diagonal this many standard errors from zero 
 _FAINT = 3.0  # a variance of omega within this many standard errors of zero is not established
 _WILDEST = 5.0  # an SD of the log variance; two subjects' SDs would then commonly differ a thousandfold
 _STEEPEST = 6.0  # an SD of the log hazard through the association: a hazard ratio of 400 for each SD
-_WIDEST = 15.0  # a range of the fixed part of the log variance: one visit's SD would be 1,800 times another's
+_WIDEST = 10.0  # a range of the fixed part of the log variance: one visit's SD would be 150 times another's
 
 
 @dataclass(frozen=True)
