@@ -166,5 +166,5 @@ def _title(arm: Arm) -> str:
     return f"{arm.title}, n = {arm.subjects:,}"
 
 
-def _number(value: object, digits: int = 3) -> str:
-    return "" if value is None else f"{value:z.{digits}f}"
+def _number(value: float | None, digits: int = 3) -> str:
+    return "" if value is None else "over 1,000" if value > 1_000 else f"{value:z.{digits}f}"

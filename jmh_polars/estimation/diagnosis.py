@@ -69,9 +69,9 @@ def vanishing_variance(likelihood: Likelihood, point: Point, names: Names) -> st
     widths = parts[:, :, 1].max(axis=0) - parts[:, :, 0].min(axis=0)
     if not widths[0] > _WIDEST:
         return None
-    return unbounded(likelihood, sure=False) or (
-        f"The data set no limit to the coefficient of {names.variance[np.argmax(widths[1:])]} in the variance, as when "
-        "a group has so few visits that the mean fits them exactly. Merge rare levels, or remove the term."
+    return (
+        f"The coefficient of {names.variance[np.argmax(widths[1:])]} in the variance is extreme. If it picks out so "
+        "few visits that the mean fits them exactly, it has no limit: merge rare levels, or remove the term."
     )
 
 

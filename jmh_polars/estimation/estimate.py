@@ -24,6 +24,7 @@ from jmh_polars.estimation.start import Start, first_point
 from jmh_polars.threads import Threads
 
 _REFINEMENTS = 6
+_AT_THE_EDGE = 0.3  # standard errors: at a singular Sigma the score is too noisy to come much nearer
 _MARGIN = 2  # the finer rule's shift is itself an estimate, so it must be this many times within the tolerance
 
 
@@ -62,6 +63,8 @@ def estimate(
         ascent = Ascent(likelihood, first_point(likelihood, moments, start), control, final)
         climb = _climb(ascent, names, progress, on_step)
         message, boundary = _verdict(ascent, climb, names)
+        if message and not boundary and (vanishing := diagnosis.vanishing_variance(likelihood, ascent.point, names)):
+            message = f"{vanishing} {message}"
         progress.stage = "standard errors"
         doubts: list[str] = []
         covariance, baseline_error = _errors(ascent, se, names if message is None else None, doubts)
@@ -133,16 +136,16 @@ def _finer(ascent: Ascent) -> tuple[Point, float]:
 def _verdict(ascent: Ascent, climb: _Climb, names: Names) -> tuple[str | None, bool]:
     """Why the fit did not converge, if it did not, and whether it ended at a maximum on the boundary."""
     likelihood = ascent.likelihood
-    if climb.ending != "maximum" and (vanishing := diagnosis.vanishing_variance(likelihood, ascent.point, names)):
-        return vanishing, False
     if climb.ending == "runaway":
         return climb.reason, False
     singular = diagnosis.singular(ascent.metric, names)  # which also leaves an association without information
     if separated := diagnosis.separation(ascent.metric, names, covariates_only=singular is not None):
         return separated, False
-    if climb.ending == "maximum" or (climb.ending == "stalled" and singular):  # no score vanishes at such an edge
+    if climb.ending == "maximum":
         return singular, singular is not None
     ascent.distance = ascent.newton(ascent.point.gradient, ascent.metric)[1]
+    if climb.ending == "stalled" and singular and ascent.distance + climb.quadrature_error < _AT_THE_EDGE:
+        return singular, True
     away = f"{ascent.distance:.2g} standard errors from a maximum"
     reasons = {
         "limit": f"It reached its limit of {iteration_limit(ascent.control):,} iterations, about {away}. "

@@ -50,15 +50,15 @@ class Sandwich:
         block = self._block[np.flatnonzero(np.diff(error.run, prepend=-1))]
         used = np.unique(block[block >= 0])
         member = (block[:, None] == used).astype(np.float64)  # (runs, blocks)
-        events = weight @ member
-        common = member.T @ (weight[:, None] * error.common) / events[:, None]
+        events, squares = np.einsum("wr,rb->wb", [weight, squared], member)
+        common = np.einsum("rb,r,rc->bc", member, weight, error.common) / events[:, None]
 
         influence = np.zeros((size + len(used), len(self._meat)))  # on the root's coordinates, then on the blocks
         influence[:size, :size] = self._root.T / likelihood.mean_weight
         influence[size:, size + used] = np.diag(1 / events) + common @ common.T
         joint = influence @ self._meat @ influence.T
         slope = joint[size:, :size] @ np.linalg.pinv(joint[:size, :size], 1e-10, hermitian=True)
-        own = np.sqrt(squared @ member) / events
+        own = np.sqrt(squares) / events
         values, vectors = np.linalg.eigh((joint[size:, size:] - slope @ joint[:size, size:]) / np.outer(own, own))
         excess = member @ (own[:, None] * vectors * np.sqrt(np.abs(values - 1)))[:, values > 1]
         if (block < 0).any():

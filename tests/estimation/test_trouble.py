@@ -93,7 +93,7 @@ def test_too_much_memory_is_refused(monkeypatch):
 def test_a_variance_term_without_a_limit_is_named():
     lone = SUBJECTS.filter(pl.col("event_time") < 0.25)["id"][0]
     model = jmh.JointModel("y ~ rare + time + (1 | id)", "~ rare + (1 | id)", "Surv(event_time, cause) ~ x1")
-    with pytest.warns(jmh.ConvergenceWarning, match="no limit to the coefficient of rare in the variance"):
+    with pytest.warns(jmh.ConvergenceWarning, match="coefficient of rare in the variance is extreme"):
         model.fit(VISITS, SUBJECTS.with_columns(rare=(pl.col("id") == lone).cast(pl.Int64)))
 
 
@@ -131,3 +131,16 @@ def test_a_steep_nonlinear_association_that_varies_in_time_has_the_errors_of_exa
     exact = model.fit(*cohort, start=quick, control=jmh.Control(exact=True)).tidy()
     assert ((quick.tidy()["estimate"] - exact["estimate"]) / exact["std_error"]).abs().max() < 0.04
     assert quick.tidy()["std_error"].to_numpy() == pytest.approx(exact["std_error"].to_numpy(), rel=0.03)
+
+
+def test_a_stall_far_from_the_maximum_is_no_boundary_fit(monkeypatch):
+    monkeypatch.setattr("jmh_polars.estimation.ascent.Ascent._search", lambda *_, **__: False)
+    monkeypatch.setattr("jmh_polars.estimation.diagnosis.singular", lambda *_: "Sigma is singular.")
+    assert not troubled(MODEL, VISITS, SUBJECTS, "No step raised the likelihood", se="none").boundary
+
+
+def test_an_extreme_variance_does_not_hide_why_a_fit_stopped():
+    noise = np.random.default_rng(0).normal(size=len(VISITS))
+    visits = VISITS.with_columns(y=pl.Series(noise) * (1 + 500 * (pl.col("id") % 2)), group=pl.col("id") % 2)
+    model, control = jmh.JointModel("y ~ 1", "~ group", id="id"), jmh.Control(tolerance=1e-300, max_iterations=40)
+    troubled(model, visits, None, "group in the variance is extreme.*(limit of 40|No step)", control=control)
