@@ -1,6 +1,6 @@
 """Bias and coverage of the `value` association, and of delayed entry, over simulated cohorts.
 
-python examples/association_coverage.py --replicates 200
+python examples/association_coverage.py
 """
 
 import argparse
@@ -98,7 +98,7 @@ def report(study: Study, runs: list[pl.DataFrame]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--replicates", type=int, default=600)
     parser.add_argument("--people", type=int, help="drawn for each cohort, before any are lost to delayed entry")
     parser.add_argument("--study", choices=STUDIES, action="append", help="the default is all")
     parser.add_argument("--processes", type=int, help="the default is one a core")
