@@ -30,6 +30,7 @@ sys.path.insert(0, str(ROOT / "examples"))
 from trajectory_cohort import VALUE  # noqa: E402
 
 Cohort = tuple[jmh.JointModel, pl.DataFrame, pl.DataFrame]
+QUIET = jmh.Control(progress=False)
 STAGES = {
     "read, check and sort the tables": ("intake.py", "prepare_parts"),
     "fit a sample": ("pilot.py", "pilot_start"),
@@ -56,9 +57,9 @@ def cohort(name: str, n: int) -> Cohort:
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    """The median seconds of up to 25 runs, stopping after three once 5 s have passed, or after one that took 20 s."""
+    """The median seconds of the runs that fill 10 s: at least three, unless they have taken 30 s."""
     seconds: list[float] = []
-    while len(seconds) < 25 and sum(seconds) < (5 if len(seconds) >= 3 else 20):
+    while sum(seconds) < (10 if len(seconds) >= 3 else 30):
         result, start = None, time.perf_counter()
         result = work()
         seconds.append(time.perf_counter() - start)
@@ -67,31 +68,44 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 def warm_fit(name: str, se: str) -> jmh.Fit:
     model, *tables = cohort(name, 1_500)
-    return model.fit(*tables, se=se)
+    return model.fit(*tables, se=se, control=QUIET)
 
 
-def fit(name: str, n: int, se: str, threads: int | None = None) -> dict[str, float]:
+def fit(name: str, n: int, se: str) -> dict[str, float]:
     """From frames in memory to estimates and errors. Memory is the whole process's peak, the input included."""
     warm_fit(name, se)
-    (model, visits, subjects), control = cohort(name, n), jmh.Control(threads=threads, progress=False)
-    seconds, fitted = timed(lambda: model.fit(visits, subjects, se=se, control=control))
+    model, visits, subjects = cohort(name, n)
+    seconds, fitted = timed(lambda: model.fit(visits, subjects, se=se, control=QUIET))
     if not fitted.converged:
         raise RuntimeError(fitted.message)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"seconds": seconds, "gib": peak / 2**30, "visits": len(visits), "error": fitted.quadrature_error}
+    return {"seconds": seconds, "gib": peak / 2**30, "visits": len(visits)}
+
+
+def second_thread(name: str, n: int, se: str) -> float:
+    """How many times quicker two threads are than one: the median of five pairs, as a machine's speed drifts."""
+    warm_fit(name, se)
+    model, *tables = cohort(name, n)
+
+    def seconds(threads: int) -> float:
+        start = time.perf_counter()
+        model.fit(*tables, se=se, control=replace(QUIET, threads=threads))
+        return time.perf_counter() - start
+
+    return statistics.median(seconds(1) / seconds(2) for _ in range(5))
 
 
 def interpolation_shift(n: int) -> float:
     """The most that exact sums over event times move an estimate of the `value` model, in standard errors."""
     model, *tables = cohort("value", n)
-    quick, exact = (model.fit(*tables, se="empirical", control=jmh.Control(exact=e)).tidy() for e in (False, True))
+    quick, exact = (model.fit(*tables, se="empirical", control=replace(QUIET, exact=e)).tidy() for e in (False, True))
     return ((quick["estimate"] - exact["estimate"]) / exact["std_error"]).abs().max()
 
 
 def prediction(n: int) -> dict[str, float]:
     """n subjects at three horizons under a fit to as many. Those at risk at the landmark are scored."""
     model, visits, subjects = cohort("linear", n)
-    fitted = model.fit(visits, subjects, se="none", control=jmh.Control(progress=False))
+    fitted = model.fit(visits, subjects, se="none", control=QUIET)
     fitted.predict(visits.head(1_000), subjects.head(100), landmark=3, horizons=4)
     predict, risk = timed(lambda: fitted.predict(visits, subjects, landmark=3, horizons=[4, 5, 6]))
     return {"predict": predict, "evaluate": timed(lambda: jmh.evaluate(risk, subjects, model))[0]}
@@ -102,7 +116,7 @@ def stages(name: str, n: int) -> dict[str, float]:
     warm_fit(name, "profile")
     model, *tables = cohort(name, n)
     with cProfile.Profile() as profile:
-        model.fit(*tables, control=jmh.Control(threads=1, progress=False))
+        model.fit(*tables, control=replace(QUIET, threads=1))
     rows = pstats.Stats(profile).stats.items()  # type: ignore[attr-defined]
 
     def spent(file: str, function: str) -> float:
@@ -115,7 +129,7 @@ def stages(name: str, n: int) -> dict[str, float]:
 def one_pass(name: str, n: int) -> dict[str, float]:
     """What a subject costs in one pass at the estimates, with the nodes in place."""
     model, *tables = cohort(name, n)
-    fitted = model.fit(*tables, se="none", control=jmh.Control(progress=False)).fitted
+    fitted = model.fit(*tables, se="none", control=QUIET).fitted
     layout, shard = fitted.solution.layout, Shard(prepare(model.spec, *tables).cohort, fitted.features, 2, 1)
     likelihood, moments = Plan.of(shard, fitted.features).likelihood()
     point = first_point(likelihood, moments, Start.of(fitted.solution))

@@ -1,4 +1,4 @@
-"""Rerun every benchmark, with FastJM beside us where R has it. Run nothing else meanwhile; it takes ten minutes."""
+"""Rerun every benchmark, with FastJM beside us where R has it. Run nothing else for the twenty minutes."""
 
 import argparse
 import functools
@@ -24,8 +24,8 @@ def alone(measure: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(measure, *arguments).result()
 
 
-def seconds(name: str, n: int, se: str, *threads: int) -> float:
-    return alone(measures.fit, name, n, se, *threads)["seconds"]
+def seconds(name: str, n: int, se: str) -> float:
+    return alone(measures.fit, name, n, se)["seconds"]
 
 
 def against_peer(work: str, function: str, name: str, n: int, target: str) -> Row:
@@ -45,7 +45,7 @@ def both_errors(work: str, name: str, n: int, target: str) -> Row:
 
 def fits() -> list[Row]:
     small, large = (alone(measures.fit, "linear", n, "profile") for n in (50_000, 500_000))
-    one, two = (seconds("linear", 500_000, "profile", threads) for threads in (1, 2))
+    empirical, profile = (alone(measures.second_thread, "linear", 500_000, se) for se in ("empirical", "profile"))
     demo, growth = alone(measures.demo), {key: large[key] / small[key] for key in ("seconds", "gib")}
     return [
         against_peer("1,000 `linear` subjects, empirical errors", "JMMLSM", "reference", 1_000, "3,000 times"),
@@ -61,7 +61,11 @@ def fits() -> list[Row]:
             f"**{growth['seconds']:.1f} times** the time, {growth['gib']:.1f} times the peak",
             "11 times",
         ),
-        ("one thread to two, 500,000 subjects", f"{one:.2f} s to {two:.2f} s: **{one / two:.2f} times**", "1.7 times"),
+        (
+            "one thread to two, 500,000 subjects",
+            f"**{empirical:.2f} times** empirical, **{profile:.2f} times** profile",
+            "1.7 times",
+        ),
         (
             "`jmh-polars demo`, the whole process",
             f"**{demo['first']:.1f} s** first, **{demo['later']:.1f} s** after",

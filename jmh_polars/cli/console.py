@@ -115,7 +115,7 @@ class _CompileNotice(event.Listener):
     def on_start(self, event: object) -> None:
         if self._due:
             self._due = False
-            _tell("Compiling for this machine. The result is kept, so later runs start at once.")
+            _tell("Compiling for this machine. Later runs skip this, if a cache folder can be written.")
 
     def on_end(self, event: object) -> None:
         """There is nothing to add."""
