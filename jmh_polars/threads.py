@@ -26,12 +26,12 @@ class Threads:
     def __init__(self, threads: int | None) -> None:
         count = thread_count(threads)
         self._pool = ThreadPoolExecutor(count, thread_name_prefix="jmh_polars") if count > 1 else None
-        self._ahead = 4 * count
+        self._count = count
 
     def map(self, task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Ctrl-C cancels the tasks that have not started. NumPy's error state is the caller's."""
-        if self._pool is None or len(items) < 2:
-            return [task(item) for item in items]
+        if self._pool is None or len(items) <= self._count:
+            return list(self.stream(task, items))
         return list(self._pool.map(np.errstate(**np.geterr())(task), items))
 
     def stream(self, task: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
@@ -40,10 +40,12 @@ class Threads:
             yield from map(task, items)
             return
         task, running = np.errstate(**np.geterr())(task), deque[Future[Result]]()
-        for item in items:
+        own = int(len(items) <= self._count)  # then to do the first is quicker than to sleep and be woken
+        for item in items[own:]:
             running.append(self._pool.submit(task, item))
-            if len(running) > self._ahead:
+            if len(running) > 4 * self._count:
                 yield running.popleft().result()
+        yield from map(task, items[:own])
         while running:
             yield running.popleft().result()
 

@@ -21,7 +21,7 @@ from jmh_polars.threads import in_threads
 
 Tables = tuple[TableLike | None, TableLike | None]  # visits and subjects
 _COVARIATES = ("biomarker", "hazard", "association")
-_BATCH = 4_096  # subjects
+_BATCH = 8_192  # subjects
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,7 @@ class _Ordered:
         self.rows, self.layout, self._threads = rows, layout, threads
         self.first, self.counts = (part[order] for part in rows.spans(n))
         self.offsets = np.concatenate([[0], np.cumsum(self.counts)])
+        self._last = self.first + self.counts - 1
 
     def each(self, key: Key) -> Floats:
         """A batch of subjects at a time, so that the index of rows stays in the cache."""
@@ -60,7 +61,7 @@ class _Ordered:
         """Each subject's last value, or NaN if it has no row."""
         if not len(self.rows):
             return np.full(len(self.counts), np.nan)
-        return np.where(self.counts > 0, self.rows.columns[key][self.first + self.counts - 1], np.nan)
+        return np.where(self.counts > 0, self.rows.columns[key][self._last], np.nan)
 
     def covariate(self, key: Key, varies: bool, stand_ins: Floats | None = None) -> Covariate:
         if varies:
@@ -74,7 +75,7 @@ def assemble(request: Request, tables: Parts[Tables]) -> Assembled:
     converter, parts = _read(request, tables)
     ties = None
     if request.spec.hazard is not None and request.outcome:
-        ties = Ties.among(*parts.ask(_distinct_times, request), tolerance=request.tie_tolerance)
+        ties = Ties.among(*parts.ask(_follow_up_times, request), tolerance=request.tie_tolerance)
     parts = parts.then(_check, request, ties)
     varying = frozenset[Key]().union(*parts.ask(_varying, request))
     notes = parts.ask(_notes, request, converter.causes)
@@ -98,7 +99,7 @@ def _gather(reading: Reading, request: Request, start_stop: bool) -> _Checked:
     return _Checked(reading, gather_follow_up(request, reading, start_stop))
 
 
-def _distinct_times(part: _Checked, request: Request) -> Floats:
+def _follow_up_times(part: _Checked, request: Request) -> Floats:
     keys = (request.key("entry"), request.key("exit"))
     return np.unique(np.concatenate([values for key, values in part.periods.columns.items() if key in keys]))
 

@@ -9,6 +9,14 @@ from jmh_polars.arrays import Floats
 TIE_TOLERANCE = 1.5e-8  # the square root of float64's precision, as in R's survival package
 
 
+def distinct_times(times: Floats) -> Floats:
+    """In rising order. Unlike `np.unique`, it takes linear time on a few runs that are each in order."""
+    times = np.sort(times, kind="stable")
+    first = np.ones(len(times), dtype=np.bool_)
+    np.not_equal(times[1:], times[:-1], out=first[1:])
+    return times[first]
+
+
 @dataclass(frozen=True)
 class Ties:
     """Groups of times in which each lies within `gap` of the one before. The earliest stands for its group."""
@@ -21,7 +29,7 @@ class Ties:
     @classmethod
     def among(cls, *times: Floats, tolerance: float = TIE_TOLERANCE) -> "Ties":
         """The gap is `tolerance` times the median size of the distinct finite times, so units do not matter."""
-        distinct = np.unique(np.concatenate(times))
+        distinct = distinct_times(np.concatenate(times))
         distinct = distinct[np.isfinite(distinct)]
         if not len(distinct):
             return cls(0.0, distinct, distinct, 0)

@@ -73,7 +73,8 @@ class Likelihood:
 
     def ask(self, question: Callable[..., Any], *arguments: Any) -> Floats:
         """The sum of the shards' answers."""
-        return total(self.backend.run(question, *arguments)) / self.mean_weight
+        sums = total(self.backend.run(question, *arguments))
+        return sums if self.mean_weight == 1 else sums / self.mean_weight
 
     def _drift(self, old: Setting, new: Setting) -> float:
         """Near a variance of zero, a small step can turn the outer effects right round."""

@@ -20,7 +20,8 @@ class Breslow:
         self.likelihood = likelihood
         sums = point.request.state.grid.risk_sums(likelihood.ask(Shard.risk_moments, point.request))
         self.at_risk = np.maximum(sums[0], 1e-300)  # the sum of E[exp(eta)]
-        self.means = sums[1:] / self.at_risk  # (moving, jumps): the risk set's mean of d eta / d parameter
+        self.means = sums[1:]  # (moving, jumps): the risk set's mean of d eta / d parameter
+        self.means /= self.at_risk
         self._blocks = list(zip(likelihood.form.moving, likelihood.by_cause, strict=True))
 
     def follow(self, change: Floats) -> Floats:

@@ -13,6 +13,7 @@ import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.data.scans import forward_scan, reverse_scan
+from jmh_polars.data.ties import distinct_times
 from jmh_polars.estimation.solution import Jumps
 
 POINTS = 6  # a piece, where the hazard varies in time
@@ -29,7 +30,7 @@ class TimeGrid:
 
     def __init__(self, jumps: Jumps, knots: Floats | None, pieces: int) -> None:
         self.jumps, self.knots = jumps, knots
-        self.times = np.unique(jumps.time)
+        self.times = distinct_times(jumps.time)
         self.pieces = 0 if knots is None or pieces * POINTS >= len(self.times) else pieces
         self.edges = self._edges()
         self.nodes = None if knots is None else self._nodes()
