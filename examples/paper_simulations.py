@@ -22,7 +22,7 @@ from simulations.designs import STUDIES
 from simulations.pages import around_markers, put_between_markers
 from tqdm import tqdm
 
-REPEATS = 1  # random splits of each cohort in Simulations 5 and 6; the paper has 10
+REPEATS = 10  # random splits of each cohort in Simulations 5 and 6, as in the paper
 THREAD_LIMITS = ("POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
