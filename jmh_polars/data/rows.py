@@ -50,7 +50,7 @@ class Rows:
     @cached_property
     def continues(self) -> Bools:
         """Whether each row belongs to the same subject as the one before."""
-        return _equals_previous(self.owner)
+        return equals_previous(self.owner)
 
     @cached_property
     def starts(self) -> Ints:
@@ -62,7 +62,7 @@ class Rows:
         The methods below need this. Subjects come in any order, so input that is in order already is not copied.
         """
         rows = self if self._in_order(lead) else self._sorted(lead)
-        tied = rows.continues if lead is None else rows.continues & _equals_previous(rows.columns[lead])
+        tied = rows.continues if lead is None else rows.continues & equals_previous(rows.columns[lead])
         if not tied.any():
             return rows
         places = np.flatnonzero(tied | np.append(tied[1:], False))
@@ -95,7 +95,7 @@ class Rows:
     def changes(self, key: Key) -> Bools:
         """The rows whose value differs from the same subject's row before."""
         values = self.columns[key]
-        differs = self.continues & ~_equals_previous(values)
+        differs = self.continues & ~equals_previous(values)
         if differs.any():
             differs[1:] &= ~(np.isnan(values[1:]) & np.isnan(values[:-1]))
         return differs
@@ -124,7 +124,7 @@ def _grouping(owner: Ints) -> Ints:
     return packed
 
 
-def _equals_previous(values: Floats | Ints) -> Bools:
+def equals_previous(values: Floats | Ints) -> Bools:
     equal = np.zeros(len(values), dtype=np.bool_)
     np.equal(values[1:], values[:-1], out=equal[1:])
     return equal

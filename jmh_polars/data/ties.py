@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jmh_polars.arrays import Floats
+from jmh_polars.data.rows import equals_previous
 
 TIE_TOLERANCE = 1.5e-8  # the square root of float64's precision, as in R's survival package
 
@@ -12,9 +13,7 @@ TIE_TOLERANCE = 1.5e-8  # the square root of float64's precision, as in R's surv
 def distinct_times(times: Floats) -> Floats:
     """In rising order. Unlike `np.unique`, it takes linear time on a few runs that are each in order."""
     times = np.sort(times, kind="stable")
-    first = np.ones(len(times), dtype=np.bool_)
-    np.not_equal(times[1:], times[:-1], out=first[1:])
-    return times[first]
+    return times[~equals_previous(times)]
 
 
 @dataclass(frozen=True)
