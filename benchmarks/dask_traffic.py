@@ -21,8 +21,8 @@ import polars as pl
 from distributed import Client, LocalCluster
 
 import jmh_polars as jmh
-from jmh_polars.estimation.cluster import Parcel, Tasks
-from jmh_polars.estimation.distributed.workers import _Shards
+from jmh_polars.distributed.client import Parcel, Tasks
+from jmh_polars.distributed.workers import _Shards
 
 
 def write_cohort(folder: Path, subjects: int, days: bool) -> None:

@@ -11,8 +11,8 @@ import polars as pl
 from measures import timed
 
 from jmh_polars.arrays import Floats
-from jmh_polars.kernels import lanes
-from jmh_polars.kernels.lanes import exp, view
+from jmh_polars.kernels.machine import lanes
+from jmh_polars.kernels.machine.lanes import exp, view
 
 
 def description() -> str:

@@ -19,10 +19,10 @@ import numpy as np
 import polars as pl
 
 import jmh_polars as jmh
-from jmh_polars.data import prepare
+from jmh_polars.cohort import prepare
 from jmh_polars.estimation.plan import Plan
-from jmh_polars.estimation.shard import Shard
 from jmh_polars.estimation.start import Start, first_point
+from jmh_polars.likelihood.shard import Shard
 
 ROOT = Path(__file__).parent.parent
 sys.path.insert(0, str(ROOT / "examples"))

@@ -3,11 +3,8 @@
 from jmh_polars import namespace as _namespace  # noqa: F401  (registers `.jmh` on Polars' frames and expressions)
 from jmh_polars import plot
 from jmh_polars.association import Association, Feature, Frozen, Process, register_association
+from jmh_polars.cohort.scans import cumulative_sum, risk_set_sum
 from jmh_polars.comparison import compare
-from jmh_polars.cross_validation import cross_validate
-from jmh_polars.data.files import read_table
-from jmh_polars.data.records import Records, event_dates, first_event, stack_visits, visit_times
-from jmh_polars.data.scans import cumulative_sum, risk_set_sum
 from jmh_polars.errors import (
     ConvergenceWarning,
     DataError,
@@ -22,17 +19,20 @@ from jmh_polars.errors import (
     WriteError,
 )
 from jmh_polars.estimation.control import Control
+from jmh_polars.files.read import read_table
+from jmh_polars.files.write import write_table
 from jmh_polars.fit import Fit
+from jmh_polars.inference.bootstrap import Bootstrap
 from jmh_polars.landmarking import LandmarkData, LandmarkFits, LandmarkVariant, landmark, register_landmarking
 from jmh_polars.loading import load
 from jmh_polars.model import JointModel
-from jmh_polars.output.tables import write_table
-from jmh_polars.prediction.curves import aalen_johansen
-from jmh_polars.prediction.evaluate import calibration, compare_risks, concordance, evaluate
+from jmh_polars.records import Records, event_dates, first_event, stack_visits, visit_times
+from jmh_polars.records.variability import arv, cv
 from jmh_polars.registry import plugins
-from jmh_polars.results.bootstrap import Bootstrap
 from jmh_polars.simulate import simulate, true_model, true_values
-from jmh_polars.variability import arv, cv
+from jmh_polars.validation.cross.folds import cross_validate
+from jmh_polars.validation.curves import aalen_johansen
+from jmh_polars.validation.evaluate import calibration, compare_risks, concordance, evaluate
 
 __all__ = [
     "Association",

@@ -7,9 +7,9 @@ import polars as pl
 
 from jmh_polars.errors import ConvergenceWarning, ModelError, warn
 from jmh_polars.fit import Fit
-from jmh_polars.results import Fitted
-from jmh_polars.results.nesting import left_out
-from jmh_polars.results.null_law import null_law
+from jmh_polars.inference import Fitted
+from jmh_polars.inference.hypotheses.nesting import left_out
+from jmh_polars.inference.hypotheses.null_law import null_law
 
 _SLACK = 0.1  # a statistic this far below zero may come from the stopping rule and the quadrature alone
 _SCHEMA = {

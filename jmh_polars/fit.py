@@ -7,16 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from jmh_polars.data.tables import TableLike
 from jmh_polars.errors import ModelWarning, warn
 from jmh_polars.estimation.solution import Solution
+from jmh_polars.files.frames import TableLike
+from jmh_polars.inference import Fitted
+from jmh_polars.inference.bootstrap import Bootstrap, bootstrap
+from jmh_polars.inference.hypotheses import wald
+from jmh_polars.inference.hypotheses.wald import Contrast
+from jmh_polars.inference.tables import baseline, effects, estimates, ratios
 from jmh_polars.output import saved
 from jmh_polars.output.display import Summary
-from jmh_polars.output.methods import OutputMethods
+from jmh_polars.output.report.write import OutputMethods
 from jmh_polars.output.summary import summarise
-from jmh_polars.results import Fitted, baseline, effects, estimates, ratios, wald
-from jmh_polars.results.bootstrap import Bootstrap, bootstrap
-from jmh_polars.results.wald import Contrast
 
 if TYPE_CHECKING:
     from jmh_polars.model import JointModel

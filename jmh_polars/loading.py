@@ -4,8 +4,8 @@ import os
 
 import polars as pl
 
-from jmh_polars.archive import damaged, read_archive
 from jmh_polars.errors import JMHError, PluginError
+from jmh_polars.files.archive import damaged, read_archive
 from jmh_polars.fit import Fit
 from jmh_polars.model import JointModel
 from jmh_polars.output.saved import SAVED_FIT, restored

@@ -8,24 +8,24 @@ from functools import cached_property
 from typing import Any, Literal
 
 from jmh_polars.association import Association, BoundFeatures, bind, covariates_of, resolve
-from jmh_polars.data import Cohort, Encoding
-from jmh_polars.data.digests import fingerprint, full_digest
-from jmh_polars.data.inspector import drop_rules
-from jmh_polars.data.intake import prepare_parts
-from jmh_polars.data.parts import Parts
-from jmh_polars.data.request import Request
-from jmh_polars.data.tables import TableLike
+from jmh_polars.cohort import Cohort, Encoding
+from jmh_polars.cohort.checking.input_rules import drop_rules
+from jmh_polars.cohort.checking.selection import Request
+from jmh_polars.cohort.digests import fingerprint, full_digest
+from jmh_polars.cohort.parts import Parts
+from jmh_polars.cohort.preparation import prepare_parts
+from jmh_polars.distributed.hosts import Site, site_of
 from jmh_polars.errors import ConvergenceWarning, ModelError, warn
 from jmh_polars.estimation.checkpoint import Checkpoint
 from jmh_polars.estimation.control import Control
 from jmh_polars.estimation.diagnosis import Names
-from jmh_polars.estimation.estimate import estimate
-from jmh_polars.estimation.site import Site, site_of
+from jmh_polars.estimation.maximise import estimate
 from jmh_polars.estimation.start import Start
-from jmh_polars.estimation.uncertainty import KINDS
+from jmh_polars.files.frames import TableLike
 from jmh_polars.fit import Fit
 from jmh_polars.formula import Spec, parse_model
-from jmh_polars.results import Fitted
+from jmh_polars.inference import Fitted
+from jmh_polars.inference.standard_errors.information import KINDS
 
 ErrorKind = Literal["profile", "empirical", "robust", "none"]
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import polars as pl
 
-from jmh_polars.data.scans import IntoExpr, cumulative_sum, risk_set_sum
-from jmh_polars.data.tables import TableLike
+from jmh_polars.cohort.scans import IntoExpr, cumulative_sum, risk_set_sum
 from jmh_polars.errors import ModelError
+from jmh_polars.files.frames import TableLike
 from jmh_polars.fit import Fit
 from jmh_polars.landmarking import LandmarkFits
 from jmh_polars.model import JointModel
-from jmh_polars.variability import arv, cv
+from jmh_polars.records.variability import arv, cv
 
 
 class FrameNamespace:

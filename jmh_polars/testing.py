@@ -19,7 +19,7 @@ import polars as pl
 
 from jmh_polars.association import Association, bind, covariates_of, describe, feature_values, restore
 from jmh_polars.association.structure import ASSOCIATIONS, features_of
-from jmh_polars.data import prepare
+from jmh_polars.cohort import prepare
 from jmh_polars.errors import JMHError, ModelWarning
 from jmh_polars.landmarking import LandmarkData, LandmarkVariant, landmark
 from jmh_polars.landmarking.fitting import build, groups_of

@@ -12,8 +12,8 @@ from jmh_polars.association.evaluation import Points
 from jmh_polars.association.language import Feature, walk
 from jmh_polars.association.structure import Association, features_of, name_of
 from jmh_polars.association.tape import compile_features
-from jmh_polars.data import Encoding
-from jmh_polars.data.cohort import Cohort
+from jmh_polars.cohort import Encoding
+from jmh_polars.cohort.cohort import Cohort
 from jmh_polars.errors import ModelError
 from jmh_polars.kernels.operations import Tape
 

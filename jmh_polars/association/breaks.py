@@ -9,8 +9,8 @@ from jmh_polars.arrays import Bools, Floats, Ints
 from jmh_polars.association import timing
 from jmh_polars.association.channels import Column
 from jmh_polars.association.language import Feature
-from jmh_polars.data import Encoding
-from jmh_polars.data.cohort import Cohort
+from jmh_polars.cohort import Encoding
+from jmh_polars.cohort.cohort import Cohort
 
 
 @dataclass(frozen=True)

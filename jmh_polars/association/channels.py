@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data.cohort import Cohort
+from jmh_polars.cohort.cohort import Cohort
 from jmh_polars.kernels.operations import Tape
 
 Column = float | Floats  # the same at every point asked for, or one value a point

@@ -12,8 +12,8 @@ from jmh_polars.association.calculus import gauss_legendre, stencil
 from jmh_polars.association.channels import Channel, Column
 from jmh_polars.association.language import KNOWN, Feature, dependence
 from jmh_polars.association.tape import FUNCTIONS, OPERATIONS
-from jmh_polars.data import Encoding
-from jmh_polars.data.cohort import Cohort
+from jmh_polars.cohort import Encoding
+from jmh_polars.cohort.cohort import Cohort
 
 # Covariates are read strictly before `as_of`. These shares of its size keep that rule from turning on rounding.
 _LAG_MARGIN = 1e-14  # (change + delay) - delay may exceed the change, which must still not count

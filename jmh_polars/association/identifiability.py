@@ -5,7 +5,7 @@ import numpy as np
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.association.binding import BoundFeatures
 from jmh_polars.association.tape import feature_values
-from jmh_polars.data.cohort import Cohort, Design, FollowUp
+from jmh_polars.cohort.cohort import Cohort, Design, FollowUp
 from jmh_polars.errors import ModelError, ModelWarning, warn
 
 _TIMES = 12  # event times whose risk sets are looked at

@@ -9,8 +9,8 @@ import numpy as np
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.association.calculus import Degree, gauss_legendre
 from jmh_polars.association.language import NONLINEAR, TIME, ZERO, Feature, dependence
-from jmh_polars.data import Encoding
-from jmh_polars.data.cohort import Cohort
+from jmh_polars.cohort import Encoding
+from jmh_polars.cohort.cohort import Cohort
 from jmh_polars.formula.syntax import COMPARISONS, Name, Operation, columns_of, is_call, walk
 
 _NONLINEAR_AREA_DEGREE = 15  # eight nodes between knots, each of which becomes a channel

@@ -12,10 +12,10 @@ from jmh_polars.cli.inputs import FILES_HELP, Columns, read_tables, reading_opti
 from jmh_polars.cli.options import PATH
 from jmh_polars.cli.outputs import check_outputs, write
 from jmh_polars.estimation.control import Control
-from jmh_polars.estimation.uncertainty import KINDS
+from jmh_polars.files.write import STANDARD_OUTPUT
+from jmh_polars.inference.standard_errors.information import KINDS
 from jmh_polars.loading import load
 from jmh_polars.model import ErrorKind, JointModel
-from jmh_polars.output.tables import STANDARD_OUTPUT
 
 _EXAMPLES = """\b
 Examples:

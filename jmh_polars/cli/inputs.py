@@ -11,10 +11,10 @@ import polars as pl
 from jmh_polars.association import covariates_of, resolve
 from jmh_polars.cli.console import say
 from jmh_polars.cli.options import together
-from jmh_polars.data.files import read_table
-from jmh_polars.data.files.columnar import columnar_format
-from jmh_polars.data.request import USES, Request
+from jmh_polars.cohort.checking.selection import USES, Request
 from jmh_polars.errors import DataError
+from jmh_polars.files.columnar import columnar_format
+from jmh_polars.files.read import read_table
 from jmh_polars.fit import Fit
 from jmh_polars.formula.coder import BOOLEAN
 from jmh_polars.model import JointModel

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from jmh_polars.data.notes import DROP_RULES
+from jmh_polars.cohort.notes import DROP_RULES
 from jmh_polars.errors import ConvergenceWarning, warn
 from jmh_polars.fit import Fit
 from jmh_polars.loading import load

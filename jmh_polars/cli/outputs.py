@@ -8,10 +8,10 @@ from pathlib import Path
 import click
 import polars as pl
 
-from jmh_polars.atomic import check_writable
 from jmh_polars.cli.console import say
 from jmh_polars.errors import WriteError
-from jmh_polars.output.tables import STANDARD_OUTPUT, check_table_path, write_table
+from jmh_polars.files.atomic import check_writable
+from jmh_polars.files.write import STANDARD_OUTPUT, check_table_path, write_table
 
 Paths = Mapping[str, str | None]  # by flag
 

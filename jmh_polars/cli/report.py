@@ -10,9 +10,9 @@ from jmh_polars.cli.console import Command, say
 from jmh_polars.cli.inputs import FILES_HELP, Columns, read_tables, reading_options
 from jmh_polars.cli.options import PATH
 from jmh_polars.cli.outputs import check_outputs
-from jmh_polars.data.files import read_table
-from jmh_polars.output.tables import unguarded
-from jmh_polars.prediction.evaluate import SCORES
+from jmh_polars.files.read import read_table
+from jmh_polars.files.write import unguarded
+from jmh_polars.validation.evaluate import SCORES
 
 _EXAMPLES = """\b
 Examples:

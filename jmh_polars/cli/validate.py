@@ -15,15 +15,15 @@ from jmh_polars.cli.console import Command, finish, in_our_terms, progress_setti
 from jmh_polars.cli.inputs import FILES_HELP, Columns, read_tables, reading_options
 from jmh_polars.cli.options import PATH
 from jmh_polars.cli.outputs import check_outputs, write
-from jmh_polars.cross_validation import cross_validate
-from jmh_polars.cross_validation.questions import Question, as_questions, score
 from jmh_polars.errors import ModelError
+from jmh_polars.files.write import STANDARD_OUTPUT
 from jmh_polars.fit import Fit
 from jmh_polars.loading import load
 from jmh_polars.output.display import Summary, Table
 from jmh_polars.output.numbers import MISSING, number
-from jmh_polars.output.tables import STANDARD_OUTPUT
-from jmh_polars.prediction.evaluate import METRICS
+from jmh_polars.validation.cross.folds import cross_validate
+from jmh_polars.validation.cross.horizons import Question, as_questions, score
+from jmh_polars.validation.evaluate import METRICS
 
 _EXAMPLES = """\b
 Examples:

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data.cohort import Cohort
-from jmh_polars.data.parts import Parts
+from jmh_polars.cohort.cohort import Cohort
+from jmh_polars.cohort.parts import Parts
 
 Bits = NDArray[np.uint64]
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data.cohort import Cohort, Covariate, Layout
+from jmh_polars.cohort.cohort import Cohort, Covariate, Layout
 
 
 def last_record(times: Floats, first: Ints, counts: Ints, as_of: Floats, inclusive: bool = False) -> Ints:

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmh_polars.data.assemble import Tables, assemble
-from jmh_polars.data.cohort import Cohort
-from jmh_polars.data.designs import learn_encoding, with_designs
-from jmh_polars.data.encoding import Encoding
-from jmh_polars.data.inspector import drop_rules
-from jmh_polars.data.notes import Notes
-from jmh_polars.data.parts import Parts, Whole
-from jmh_polars.data.rank import Moments, check_rank, pooled_moments
-from jmh_polars.data.request import Request, Until, Vocabulary
-from jmh_polars.data.tables import TableLike
-from jmh_polars.data.ties import TIE_TOLERANCE
+from jmh_polars.cohort.checking.bare_cohort import Tables, assemble
+from jmh_polars.cohort.checking.input_rules import drop_rules
+from jmh_polars.cohort.checking.selection import Request, Until, Vocabulary
+from jmh_polars.cohort.cohort import Cohort
+from jmh_polars.cohort.design.build import learn_encoding, with_designs
+from jmh_polars.cohort.design.encoding import Encoding
+from jmh_polars.cohort.design.rank import Moments, check_rank, pooled_moments
+from jmh_polars.cohort.notes import Notes
+from jmh_polars.cohort.parts import Parts, Whole
+from jmh_polars.cohort.ties import TIE_TOLERANCE
 from jmh_polars.errors import DataError, DataWarning, ModelError, warn
+from jmh_polars.files.frames import TableLike
 from jmh_polars.formula import Spec
 
 

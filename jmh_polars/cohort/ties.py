@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jmh_polars.arrays import Floats
-from jmh_polars.data.rows import equals_previous
+from jmh_polars.cohort.checking.rows import equals_previous
 
 TIE_TOLERANCE = 1.5e-8  # the square root of float64's precision, as in R's survival package
 

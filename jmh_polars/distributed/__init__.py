@@ -1,9 +1,7 @@
-"""One fit on the workers of a Dask cluster.
+"""All that knows of Dask.
 
-A worker's part of the cohort is a chain of tasks that begins by reading its subjects. Nothing is scattered and there
-are no actors, so the scheduler can make a lost part again from the chain alone.
+`hosts` chooses between this process and `workers`. There `division` splits the tables, and `remote_parts` keeps each
+part as a chain of tasks that begins by reading its subjects. Nothing is scattered and there are no actors, so the
+scheduler can make a lost part again. `messages` keeps the traffic small, `tasks` runs independent fits, and `client`
+is what all of them share.
 """
-
-from jmh_polars.estimation.distributed.workers import Workers
-
-__all__ = ["Workers"]

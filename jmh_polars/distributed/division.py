@@ -6,12 +6,12 @@ from typing import Any
 
 import polars as pl
 
-from jmh_polars.data.assemble import Tables
-from jmh_polars.data.ids import distinct_ids
-from jmh_polars.data.reading import homes, open_tables
-from jmh_polars.data.request import Request
-from jmh_polars.data.tables import Table, TableLike, reading
-from jmh_polars.estimation.cluster import Parcel, Tasks
+from jmh_polars.cohort.checking.bare_cohort import Tables
+from jmh_polars.cohort.checking.numeric_tables import homes, open_tables
+from jmh_polars.cohort.checking.selection import Request
+from jmh_polars.cohort.ids import distinct_ids
+from jmh_polars.distributed.client import Parcel, Tasks
+from jmh_polars.files.frames import Table, TableLike, reading
 
 _SAMPLE = 100_000  # ids from which the ranges are chosen
 

@@ -5,12 +5,12 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, Protocol
 
 from jmh_polars.association import BoundFeatures, identifiable
-from jmh_polars.data import Cohort
-from jmh_polars.data.assemble import Tables
-from jmh_polars.data.parts import Parts, Whole
-from jmh_polars.data.request import Request
-from jmh_polars.data.tables import TableLike
-from jmh_polars.estimation.shard import Backend, Shard
+from jmh_polars.cohort import Cohort
+from jmh_polars.cohort.checking.bare_cohort import Tables
+from jmh_polars.cohort.checking.selection import Request
+from jmh_polars.cohort.parts import Parts, Whole
+from jmh_polars.files.frames import TableLike
+from jmh_polars.likelihood.shard import Backend, Shard
 
 
 class Site(Protocol):
@@ -33,8 +33,8 @@ def site_of(client: Any) -> Iterator[Site]:
         if client is None:
             yield _Here(stack)
         else:
-            from jmh_polars.estimation.cluster import Tasks
-            from jmh_polars.estimation.distributed import Workers
+            from jmh_polars.distributed.client import Tasks
+            from jmh_polars.distributed.workers import Workers
 
             yield Workers(stack.enter_context(Tasks(client)))
 

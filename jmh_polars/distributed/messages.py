@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmh_polars.arrays import Floats
-from jmh_polars.estimation.cluster import Parcel, Tasks
-from jmh_polars.estimation.shard import State
+from jmh_polars.distributed.client import Parcel, Tasks
 from jmh_polars.estimation.solution import Jumps
-from jmh_polars.estimation.timegrid import TimeGrid
+from jmh_polars.likelihood.packing.timegrid import TimeGrid
+from jmh_polars.likelihood.shard import State
 
 _ENCLOSED = 1 << 13  # bytes; a smaller parcel goes with each task, which is quicker than a task of its own
 

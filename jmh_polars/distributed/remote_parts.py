@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jmh_polars.data.assemble import Tables
-from jmh_polars.data.inspector import Offence
-from jmh_polars.data.parts import Parts
+from jmh_polars.cohort.checking.bare_cohort import Tables
+from jmh_polars.cohort.checking.input_rules import Offence
+from jmh_polars.cohort.parts import Parts
+from jmh_polars.distributed.client import Parcel, Tasks, heeding, repeat
+from jmh_polars.distributed.division import Division
+from jmh_polars.distributed.messages import Post
 from jmh_polars.errors import JMHError
-from jmh_polars.estimation.cluster import Parcel, Tasks, heeding, repeat
-from jmh_polars.estimation.distributed.division import Division
-from jmh_polars.estimation.distributed.post import Post
 
 Step = tuple[Callable[..., Any], tuple[Any, ...], Any]  # a function, its arguments, and NumPy's error state
 

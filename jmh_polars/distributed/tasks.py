@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from typing import Any, TypeVar
 
-from jmh_polars.estimation.cluster import Parcel, Tasks, heeding, repeat
+from jmh_polars.distributed.client import Parcel, Tasks, heeding, repeat
 from jmh_polars.estimation.progress import PATIENCE
 
 Shared = TypeVar("Shared")

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from jmh_polars.association import BoundFeatures, identifiable
-from jmh_polars.data.cohort import Cohort, concatenate
-from jmh_polars.data.digests import checksum
-from jmh_polars.data.request import Request
-from jmh_polars.data.tables import TableLike
+from jmh_polars.cohort.checking.selection import Request
+from jmh_polars.cohort.cohort import Cohort, concatenate
+from jmh_polars.cohort.digests import checksum
+from jmh_polars.distributed.client import Tasks
+from jmh_polars.distributed.division import Division
+from jmh_polars.distributed.messages import thinned, total
+from jmh_polars.distributed.remote_parts import Spread
 from jmh_polars.errors import DataError
-from jmh_polars.estimation.cluster import Tasks
-from jmh_polars.estimation.distributed.division import Division
-from jmh_polars.estimation.distributed.post import thinned, total
-from jmh_polars.estimation.distributed.spread import Spread
-from jmh_polars.estimation.shard import Shard
+from jmh_polars.files.frames import TableLike
+from jmh_polars.likelihood.shard import Shard
 
 _SAMPLE = 50_000  # subjects on which features are judged; as many rows as `identifiable` looks at
 _MARKED = (Shard.evaluate, Shard.risk_moments)  # questions whose answers are sums with an entry for every jump

@@ -9,10 +9,10 @@ import numpy as np
 from jmh_polars.arrays import Floats
 from jmh_polars.estimation.control import Control
 from jmh_polars.estimation.em import em_step
-from jmh_polars.estimation.likelihood import Likelihood, Point
 from jmh_polars.estimation.metric import Metric
-from jmh_polars.estimation.products import dot
-from jmh_polars.estimation.quadrature import Accuracy
+from jmh_polars.likelihood.likelihood import Likelihood, Point
+from jmh_polars.likelihood.products import dot
+from jmh_polars.likelihood.quadrature import Accuracy
 
 _MEMORY = 20
 _LONGEST_STEP = 2.0  # in natural units

@@ -6,11 +6,11 @@ import numpy as np
 
 from jmh_polars.arrays import Floats
 from jmh_polars.association.channels import Features
-from jmh_polars.data.encoding import Encoding
-from jmh_polars.data.notes import counted
-from jmh_polars.estimation.likelihood import Likelihood, Point
+from jmh_polars.cohort.design.encoding import Encoding
+from jmh_polars.cohort.notes import counted
 from jmh_polars.estimation.metric import Metric
-from jmh_polars.estimation.shard import Shard
+from jmh_polars.likelihood.likelihood import Likelihood, Point
+from jmh_polars.likelihood.shard import Shard
 
 _AT_ZERO = 0.05  # an entry of F's diagonal this many standard errors from zero is on the boundary
 _FAINT = 3.0  # a variance of omega within this many standard errors of zero is not established

@@ -3,10 +3,10 @@
 import numpy as np
 
 from jmh_polars.arrays import Floats
-from jmh_polars.estimation.likelihood import Likelihood, Point
-from jmh_polars.estimation.loadings import cholesky
 from jmh_polars.estimation.metric import Breslow, cox_information
-from jmh_polars.estimation.products import eigh
+from jmh_polars.likelihood.likelihood import Likelihood, Point
+from jmh_polars.likelihood.loadings import cholesky
+from jmh_polars.likelihood.products import eigh
 
 
 def em_step(likelihood: Likelihood, point: Point) -> Floats:

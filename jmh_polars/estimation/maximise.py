@@ -8,19 +8,20 @@ import numpy as np
 
 from jmh_polars.arrays import Floats
 from jmh_polars.association.channels import Features
-from jmh_polars.estimation import diagnosis, uncertainty
+from jmh_polars.estimation import diagnosis
 from jmh_polars.estimation.ascent import Ascent, cold_em_steps
-from jmh_polars.estimation.baseline_error import baseline_error, on_scale
 from jmh_polars.estimation.control import Control, iteration_limit
 from jmh_polars.estimation.diagnosis import Names
-from jmh_polars.estimation.likelihood import Point
 from jmh_polars.estimation.pilot import pilot_start
 from jmh_polars.estimation.plan import Plan
 from jmh_polars.estimation.progress import Progress
-from jmh_polars.estimation.sandwich import Sandwich
-from jmh_polars.estimation.shard import Backend
 from jmh_polars.estimation.solution import BaselineError, Solution
 from jmh_polars.estimation.start import Start, first_point
+from jmh_polars.inference.standard_errors import information
+from jmh_polars.inference.standard_errors.baseline_error import baseline_error, on_scale
+from jmh_polars.inference.standard_errors.sandwich import Sandwich
+from jmh_polars.likelihood.likelihood import Point
+from jmh_polars.likelihood.shard import Backend
 from jmh_polars.threads import Threads
 
 _REFINEMENTS = 6
@@ -176,7 +177,7 @@ def _errors(
         cautions.append(small)
     if se == "none":
         return None, None
-    found = uncertainty.empirical(metric) if se == "empirical" else uncertainty.profile(metric)
+    found = information.empirical(metric) if se == "empirical" else information.profile(metric)
     if not np.isfinite(found.root).all():
         cautions.append(
             "There are no standard errors, because the information is not positive definite at these estimates. "

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from jmh_polars.arrays import Floats
-from jmh_polars.estimation.likelihood import Likelihood, Point
-from jmh_polars.estimation.products import dot, eigh
-from jmh_polars.estimation.shard import Shard
+from jmh_polars.likelihood.likelihood import Likelihood, Point
+from jmh_polars.likelihood.products import dot, eigh
+from jmh_polars.likelihood.shard import Shard
 
 _RIDGE = 0.1  # in natural units, where each subject adds about 1
 

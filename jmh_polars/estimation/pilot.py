@@ -15,9 +15,9 @@ from jmh_polars.estimation.control import Control
 from jmh_polars.estimation.diagnosis import Names
 from jmh_polars.estimation.plan import Plan
 from jmh_polars.estimation.progress import Progress
-from jmh_polars.estimation.quadrature import ROUGH_DIGITS, Accuracy
-from jmh_polars.estimation.shard import Backend, Shard
 from jmh_polars.estimation.start import Start, first_point
+from jmh_polars.likelihood.quadrature import ROUGH_DIGITS, Accuracy
+from jmh_polars.likelihood.shard import Backend, Shard
 
 _FEWEST_SUBJECTS = 2_500
 _FEWEST_EVENTS = 20  # of the rarest cause, for each of its coefficients

@@ -5,13 +5,13 @@ import operator
 from dataclasses import dataclass
 
 from jmh_polars.association.channels import Features
-from jmh_polars.estimation.census import Census
-from jmh_polars.estimation.likelihood import Likelihood
-from jmh_polars.estimation.limits import check_limits
-from jmh_polars.estimation.loadings import Form
-from jmh_polars.estimation.shard import Backend, Shard, add_up
 from jmh_polars.estimation.start import Moments
-from jmh_polars.estimation.timegrid import TimeGrid
+from jmh_polars.likelihood.counts import Census
+from jmh_polars.likelihood.likelihood import Likelihood
+from jmh_polars.likelihood.limits import check_limits
+from jmh_polars.likelihood.loadings import Form
+from jmh_polars.likelihood.packing.timegrid import TimeGrid
+from jmh_polars.likelihood.shard import Backend, Shard, add_up
 from jmh_polars.threads import Threads
 
 _FIRST_PIECES = 2

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.estimation.parameters import Layout, Parameters
+from jmh_polars.likelihood.parameters import Layout, Parameters
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.errors import DataError, ModelError
-from jmh_polars.estimation.likelihood import Likelihood, Point
 from jmh_polars.estimation.metric import Breslow, cox_information
-from jmh_polars.estimation.parameters import Layout, Parameters
-from jmh_polars.estimation.quadrature import Accuracy
 from jmh_polars.estimation.solution import Jumps, Solution
+from jmh_polars.likelihood.likelihood import Likelihood, Point
+from jmh_polars.likelihood.parameters import Layout, Parameters
+from jmh_polars.likelihood.quadrature import Accuracy
 
 _NO_HAZARD = -60.0  # a log jump that leaves the posteriors to the visits
 

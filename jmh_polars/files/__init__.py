@@ -1,5 +1,6 @@
-"""Files as people really save them -> typed Polars tables."""
+"""Tables and archives, to and from disk.
 
-from jmh_polars.data.files.read import read_table
-
-__all__ = ["read_table"]
+`read` tells a file's format and hands it to `columnar`, `excel`, `statistical` or `text/`; `table_file` holds what
+the caller asked of that file. `frames` takes a table from memory. `write` writes one, and `archive` holds a saved fit
+or a checkpoint; both go through `atomic`.
+"""

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jmh_polars.atomic import atomic_write
 from jmh_polars.errors import SavedFitError, WriteError
+from jmh_polars.files.atomic import atomic_write
 
 MOST_HEADER_BYTES = 1 << 26
 MOST_ARRAY_BYTES = 1 << 32

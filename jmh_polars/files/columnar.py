@@ -4,8 +4,8 @@ from pathlib import Path
 
 import polars as pl
 
-from jmh_polars.data.files.cells import retype
-from jmh_polars.data.files.request import Request
+from jmh_polars.files.table_file import Request
+from jmh_polars.files.text.column_types import retype
 
 _SIGNATURES = {b"PAR1\x15": "Parquet", b"ARROW1\x00": "Arrow", b"\xff\xff\xff\xff": "Arrow"}
 _SUFFIXES = {".parquet": "Parquet", ".pq": "Parquet", ".arrow": "Arrow", ".feather": "Arrow", ".ipc": "Arrow"}

@@ -7,9 +7,9 @@ from typing import Any
 
 import polars as pl
 
-from jmh_polars.data.files.cells import convert
-from jmh_polars.data.files.layout import HEAD_ROWS, Row, find_header, gather
-from jmh_polars.data.files.request import Request, listing
+from jmh_polars.files.table_file import Request, listing
+from jmh_polars.files.text.column_types import convert
+from jmh_polars.files.text.layout import HEAD_ROWS, Row, find_header, gather
 
 
 def is_workbook(file: Path) -> bool:

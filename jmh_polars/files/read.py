@@ -8,12 +8,12 @@ from typing import Any
 
 import polars as pl
 
-from jmh_polars.data.files import statistical
-from jmh_polars.data.files.columnar import columnar_format, scan_columnar
-from jmh_polars.data.files.delimited import read_delimited
-from jmh_polars.data.files.excel import is_workbook, read_workbook
-from jmh_polars.data.files.request import Code, Request
 from jmh_polars.errors import ModelError
+from jmh_polars.files import statistical
+from jmh_polars.files.columnar import columnar_format, scan_columnar
+from jmh_polars.files.excel import is_workbook, read_workbook
+from jmh_polars.files.table_file import Code, Request
+from jmh_polars.files.text.delimited import read_delimited
 
 
 def read_table(

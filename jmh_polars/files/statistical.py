@@ -4,9 +4,9 @@ from pathlib import Path
 
 import polars as pl
 
-from jmh_polars.data.files.cells import retype, without_codes
-from jmh_polars.data.files.numbers import LARGEST_EXACT
-from jmh_polars.data.files.request import Request, clean_name
+from jmh_polars.files.table_file import Request, clean_name
+from jmh_polars.files.text.column_types import retype, without_codes
+from jmh_polars.files.text.numbers import LARGEST_EXACT
 
 FORMATS = {".sas7bdat": "SAS", ".xpt": "SAS", ".dta": "Stata", ".sav": "SPSS", ".zsav": "SPSS", ".por": "SPSS"}
 

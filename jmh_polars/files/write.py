@@ -7,9 +7,9 @@ from pathlib import Path
 
 import polars as pl
 
-from jmh_polars.atomic import atomic_write, check_writable
-from jmh_polars.data.tables import TableLike, to_polars
 from jmh_polars.errors import WriteError
+from jmh_polars.files.atomic import atomic_write, check_writable
+from jmh_polars.files.frames import TableLike, to_polars
 
 STANDARD_OUTPUT = "-"
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}

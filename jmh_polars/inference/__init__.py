@@ -1,5 +1,9 @@
-"""A fitted model, and the tables and tests that follow from it."""
+"""What can be said of a fitted model.
 
-from jmh_polars.results.fitted import Fitted
+`standard_errors/` measures the maximum, and `fitted` is all that is kept of a fit. From it come `tables/` of
+estimates, tests of `hypotheses/`, and the `bootstrap`. `intervals` and `risk_limits` give confidence limits.
+"""
+
+from jmh_polars.inference.fitted import Fitted
 
 __all__ = ["Fitted"]

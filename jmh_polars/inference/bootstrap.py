@@ -12,24 +12,24 @@ import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.association import BoundFeatures
-from jmh_polars.data import Cohort, Encoding, encode
-from jmh_polars.data.digests import fingerprint
-from jmh_polars.data.intake import check_designs
-from jmh_polars.data.notes import counted
-from jmh_polars.data.parts import Whole
-from jmh_polars.data.rank import design_moments
-from jmh_polars.data.tables import TableLike
+from jmh_polars.cohort import Cohort, Encoding, encode
+from jmh_polars.cohort.design.rank import design_moments
+from jmh_polars.cohort.digests import fingerprint
+from jmh_polars.cohort.notes import counted
+from jmh_polars.cohort.parts import Whole
+from jmh_polars.cohort.preparation import check_designs
+from jmh_polars.distributed.tasks import map_tasks
 from jmh_polars.errors import ConvergenceWarning, DataError, JMHError, ModelError, ModelWarning, warn
 from jmh_polars.estimation.control import Control
 from jmh_polars.estimation.diagnosis import Names
-from jmh_polars.estimation.estimate import estimate
-from jmh_polars.estimation.shard import Shard
+from jmh_polars.estimation.maximise import estimate
 from jmh_polars.estimation.solution import Solution
 from jmh_polars.estimation.start import Start
-from jmh_polars.estimation.tasks import map_tasks
-from jmh_polars.results.estimates import estimate_table, key_columns, labels
-from jmh_polars.results.fitted import Fitted
-from jmh_polars.results.intervals import normal_quantile
+from jmh_polars.files.frames import TableLike
+from jmh_polars.inference.fitted import Fitted
+from jmh_polars.inference.intervals import normal_quantile
+from jmh_polars.inference.tables.estimates import estimate_table, key_columns, labels
+from jmh_polars.likelihood.shard import Shard
 
 _MOST_REPLICATES = 1_000_000
 _FEW_CLUSTERS = 30

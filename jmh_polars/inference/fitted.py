@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from jmh_polars.association import Association, BoundFeatures
-from jmh_polars.data import Encoding, Notes
+from jmh_polars.cohort import Encoding, Notes
 from jmh_polars.estimation.control import Control
 from jmh_polars.estimation.solution import Solution
 

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from jmh_polars.results.intervals import normal_quantile
+from jmh_polars.inference.intervals import normal_quantile
 
 
 def incidence_limits(column: str, level: float) -> list[pl.Expr]:

@@ -1,7 +1,7 @@
 """The posterior given the outer effects: exactly normal from the visits, then shifted and narrowed by the survival."""
 
-from jmh_polars.kernels.compile import routine
-from jmh_polars.kernels.lanes import Grid, Lanes, any_of, every, exp, local, maximum, minimum, sqrt, where
+from jmh_polars.kernels.machine.compile import routine
+from jmh_polars.kernels.machine.lanes import Grid, Lanes, any_of, every, exp, local, maximum, minimum, sqrt, where
 from jmh_polars.kernels.nonlinear import Curve, add_tangent
 from jmh_polars.kernels.tables import clear
 from jmh_polars.kernels.workspace import COUNT, FACTOR, LOG_VARIANCE, Work

@@ -8,8 +8,8 @@ import math
 from typing import NamedTuple
 
 from jmh_polars.arrays import Floats
-from jmh_polars.kernels.compile import kernel, routine
-from jmh_polars.kernels.lanes import Grid, Lanes, every, local, log, view, within
+from jmh_polars.kernels.machine.compile import kernel, routine
+from jmh_polars.kernels.machine.lanes import Grid, Lanes, every, local, log, view, within
 from jmh_polars.kernels.nodes import Nodes, Rule, inner_node, open_nodes, outer_node
 from jmh_polars.kernels.nonlinear import Curve, add_sensitivities
 from jmh_polars.kernels.placement import start_block

@@ -5,8 +5,8 @@ counted from 1; a bound of 0 means the start of the scan. Each cell has one row 
 """
 
 from jmh_polars.arrays import Bounds, Floats
-from jmh_polars.kernels.compile import kernel
-from jmh_polars.kernels.lanes import WIDTH
+from jmh_polars.kernels.machine.compile import kernel
+from jmh_polars.kernels.machine.lanes import WIDTH
 
 
 @kernel

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.kernels import lanes
-from jmh_polars.kernels.compile import routine
 from jmh_polars.kernels.conditional import centre_inner, condition, net_hazard
-from jmh_polars.kernels.lanes import Grid, Lanes, every, exp, local, lookup, view
+from jmh_polars.kernels.machine import lanes
+from jmh_polars.kernels.machine.compile import routine
+from jmh_polars.kernels.machine.lanes import Grid, Lanes, every, exp, local, lookup, view
 from jmh_polars.kernels.nonlinear import Curve, evaluate_parts
 from jmh_polars.kernels.placement import Placement, move_outer
 from jmh_polars.kernels.workspace import Work

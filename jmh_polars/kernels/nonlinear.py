@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from jmh_polars.arrays import Floats
 from jmh_polars.kernels import operations as op
-from jmh_polars.kernels.compile import routine
-from jmh_polars.kernels.lanes import Grid, Lanes, every, exp, log, maximum, sqrt, view, where
+from jmh_polars.kernels.machine.compile import routine
+from jmh_polars.kernels.machine.lanes import Grid, Lanes, every, exp, log, maximum, sqrt, view, where
 from jmh_polars.kernels.operations import Tape
 from jmh_polars.kernels.tables import clear
 from jmh_polars.kernels.workspace import Work

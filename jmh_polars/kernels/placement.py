@@ -8,9 +8,22 @@ import math
 from typing import NamedTuple
 
 from jmh_polars.arrays import Floats
-from jmh_polars.kernels.compile import kernel, routine
 from jmh_polars.kernels.conditional import centre_inner, condition, inverse_root, solve, sum_visits
-from jmh_polars.kernels.lanes import Grid, Lanes, any_of, every, exp, local, log, maximum, minimum, sqrt, view, where
+from jmh_polars.kernels.machine.compile import kernel, routine
+from jmh_polars.kernels.machine.lanes import (
+    Grid,
+    Lanes,
+    any_of,
+    every,
+    exp,
+    local,
+    log,
+    maximum,
+    minimum,
+    sqrt,
+    view,
+    where,
+)
 from jmh_polars.kernels.nonlinear import Curve
 from jmh_polars.kernels.tables import clear, combine
 from jmh_polars.kernels.workspace import COUNT, Blocks, Loadings, Space, Work, open_block

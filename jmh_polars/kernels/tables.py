@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.kernels.compile import kernel, routine
-from jmh_polars.kernels.lanes import Grid, every, local, view, where
+from jmh_polars.kernels.machine.compile import kernel, routine
+from jmh_polars.kernels.machine.lanes import Grid, every, local, view, where
 
 
 class Table(NamedTuple):

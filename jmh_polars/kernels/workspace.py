@@ -16,9 +16,9 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from jmh_polars.arrays import Floats
-from jmh_polars.kernels import lanes
-from jmh_polars.kernels.compile import routine
-from jmh_polars.kernels.lanes import Grid, view
+from jmh_polars.kernels.machine import lanes
+from jmh_polars.kernels.machine.compile import routine
+from jmh_polars.kernels.machine.lanes import Grid, view
 from jmh_polars.kernels.tables import Table, clear, combine
 
 

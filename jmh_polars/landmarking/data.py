@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from jmh_polars.association import Frozen
-from jmh_polars.data.causes import cause_label
-from jmh_polars.data.ties import TIE_TOLERANCE
+from jmh_polars.cohort.checking.causes import cause_label
+from jmh_polars.cohort.ties import TIE_TOLERANCE
 from jmh_polars.model import JointModel
 
 

@@ -8,9 +8,9 @@ from typing import Any
 import polars as pl
 
 from jmh_polars.association import name_of, resolve
-from jmh_polars.data.tables import TableLike, to_polars
-from jmh_polars.data.ties import TIE_TOLERANCE
+from jmh_polars.cohort.ties import TIE_TOLERANCE
 from jmh_polars.errors import ModelError, ModelWarning, warn
+from jmh_polars.files.frames import TableLike, to_polars
 from jmh_polars.fit import Fit
 from jmh_polars.landmarking.variants import LandmarkVariant, authors_code
 from jmh_polars.model import JointModel

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from jmh_polars.data.tables import TableLike
+from jmh_polars.distributed.tasks import map_tasks
 from jmh_polars.errors import DataError, JMHError, JMHWarning, ModelError, ModelWarning, PluginError, warn
 from jmh_polars.estimation.control import Control
-from jmh_polars.estimation.tasks import map_tasks
+from jmh_polars.files.frames import TableLike
 from jmh_polars.fit import Fit
 from jmh_polars.landmarking.data import LandmarkData
 from jmh_polars.landmarking.fits import LandmarkFits, listed

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 import polars as pl
 
 from jmh_polars.association import covariates_of, resolve
-from jmh_polars.data import outcomes, prepare
-from jmh_polars.data.causes import cause_codes
-from jmh_polars.data.ids import ABSENT, distinct_ids, locate
-from jmh_polars.data.request import Request
-from jmh_polars.data.tables import Table, TableLike
-from jmh_polars.data.ties import TIE_TOLERANCE
+from jmh_polars.cohort import outcomes, prepare
+from jmh_polars.cohort.checking.causes import cause_codes
+from jmh_polars.cohort.checking.selection import Request
+from jmh_polars.cohort.ids import ABSENT, distinct_ids, locate
+from jmh_polars.cohort.ties import TIE_TOLERANCE
+from jmh_polars.files.frames import Table, TableLike
 from jmh_polars.landmarking.data import LandmarkData, censoring_label
 from jmh_polars.model import JointModel
 

@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data.cohort import Cohort
-from jmh_polars.estimation.packing import Packer
-from jmh_polars.estimation.parameters import Layout
+from jmh_polars.cohort.cohort import Cohort
 from jmh_polars.estimation.solution import Jumps
+from jmh_polars.likelihood.packing.packer import Packer
+from jmh_polars.likelihood.parameters import Layout
 
 _JUMP = ["cause", "stratum", "time"]
 

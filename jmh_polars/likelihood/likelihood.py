@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from jmh_polars.arrays import Floats
-from jmh_polars.estimation.census import Census
-from jmh_polars.estimation.limits import bytes_needed, fits_in_memory
-from jmh_polars.estimation.loadings import Form, Setting
-from jmh_polars.estimation.long_rows import LongRows
-from jmh_polars.estimation.products import dot, total
-from jmh_polars.estimation.quadrature import Accuracy
-from jmh_polars.estimation.shard import Backend, Request, Shard, State, Sums, add_up
-from jmh_polars.estimation.timegrid import TimeGrid
+from jmh_polars.likelihood.counts import Census
+from jmh_polars.likelihood.limits import bytes_needed, fits_in_memory
+from jmh_polars.likelihood.loadings import Form, Setting
+from jmh_polars.likelihood.long_rows import LongRows
+from jmh_polars.likelihood.packing.timegrid import TimeGrid
+from jmh_polars.likelihood.products import dot, total
+from jmh_polars.likelihood.quadrature import Accuracy
+from jmh_polars.likelihood.shard import Backend, Request, Shard, State, Sums, add_up
 from jmh_polars.threads import Threads
 
 _DRIFT = 0.01  # nodes are placed anew once the parameters have moved this far, in natural units

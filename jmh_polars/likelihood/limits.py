@@ -3,8 +3,8 @@
 import os
 
 from jmh_polars.errors import ModelError
-from jmh_polars.estimation.census import Census
-from jmh_polars.estimation.timegrid import TimeGrid
+from jmh_polars.likelihood.counts import Census
+from jmh_polars.likelihood.packing.timegrid import TimeGrid
 
 MOST_EFFECTS = 20
 MOST_NODES = 100_000  # a subject, counting 7 for each omega and 4 for each direction of b that the hazards depend on

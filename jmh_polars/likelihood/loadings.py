@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.estimation.parameters import Layout, Parameters
-from jmh_polars.estimation.structure import PointColumns, VisitColumns
 from jmh_polars.kernels.tables import Entries
 from jmh_polars.kernels.workspace import Loadings
+from jmh_polars.likelihood.packing.columns import PointColumns, VisitColumns
+from jmh_polars.likelihood.parameters import Layout, Parameters
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jmh_polars.arrays import Floats
-from jmh_polars.estimation.products import total
+from jmh_polars.likelihood.products import total
 from jmh_polars.threads import Result, Threads
 
 _STRETCH = 8_192

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jmh_polars.arrays import Floats
-from jmh_polars.kernels import lanes
+from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.tables import Table, add_products
 
 

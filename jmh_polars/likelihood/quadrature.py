@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from jmh_polars.arrays import Bounds, Floats
-from jmh_polars.estimation.loadings import Setting, entries
-from jmh_polars.estimation.packing import Chunk, Packer
-from jmh_polars.kernels import lanes
 from jmh_polars.kernels.integrate import Results, integrate
 from jmh_polars.kernels.intervals import read_intervals
+from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.nodes import MOST_NODES, Rule, rule_from
 from jmh_polars.kernels.nonlinear import Curve
 from jmh_polars.kernels.placement import Placement, place
 from jmh_polars.kernels.workspace import Blocks, longest, space_for
+from jmh_polars.likelihood.loadings import Setting, entries
+from jmh_polars.likelihood.packing.packer import Chunk, Packer
 
 MOST_NODES_A_SUBJECT = 200_000
 ROUGH_DIGITS = 3.0

@@ -12,19 +12,19 @@ import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.association.channels import Features
-from jmh_polars.data.cohort import Cohort
-from jmh_polars.estimation.census import Census, count_unvarying, log_variance_ranges, take_census
-from jmh_polars.estimation.loadings import Setting, entries
-from jmh_polars.estimation.packing import Chunk, Packer
-from jmh_polars.estimation.products import products, table_products, total
-from jmh_polars.estimation.quadrature import Accuracy, Integrand, read_scans
-from jmh_polars.estimation.structure import layout_of
-from jmh_polars.estimation.timegrid import TimeGrid
-from jmh_polars.kernels import lanes
+from jmh_polars.cohort.cohort import Cohort
 from jmh_polars.kernels.intervals import mark_intervals
+from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.nodes import Rule
 from jmh_polars.kernels.placement import Placement
 from jmh_polars.kernels.tables import contract
+from jmh_polars.likelihood.counts import Census, count_unvarying, log_variance_ranges, take_census
+from jmh_polars.likelihood.loadings import Setting, entries
+from jmh_polars.likelihood.packing.columns import layout_of
+from jmh_polars.likelihood.packing.packer import Chunk, Packer
+from jmh_polars.likelihood.packing.timegrid import TimeGrid
+from jmh_polars.likelihood.products import products, table_products, total
+from jmh_polars.likelihood.quadrature import Accuracy, Integrand, read_scans
 from jmh_polars.threads import Threads
 
 

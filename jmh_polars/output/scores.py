@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from jmh_polars.data.tables import Table, TableLike, first_with
 from jmh_polars.errors import DataError
-from jmh_polars.prediction.evaluate import SCORES
+from jmh_polars.files.frames import Table, TableLike, first_with
+from jmh_polars.validation.evaluate import SCORES
 
 ByModel = TableLike | Mapping[str, TableLike]
 

@@ -7,16 +7,16 @@ from dataclasses import replace
 import polars as pl
 
 from jmh_polars.association import name_of
-from jmh_polars.data.notes import counted
+from jmh_polars.cohort.notes import counted
 from jmh_polars.formula import Spec
 from jmh_polars.formula.functions import BASES
 from jmh_polars.formula.syntax import Call, Name, columns_of
+from jmh_polars.inference import Fitted
+from jmh_polars.inference.tables.effects import variance_components
+from jmh_polars.inference.tables.estimates import information_criteria, tidy
+from jmh_polars.inference.tables.ratios import has_sd, hazard_ratios
 from jmh_polars.output import numbers
 from jmh_polars.output.display import Summary, Table
-from jmh_polars.results import Fitted
-from jmh_polars.results.effects import variance_components
-from jmh_polars.results.estimates import information_criteria, tidy
-from jmh_polars.results.ratios import has_sd, hazard_ratios
 
 _FEW_EVENTS = 10
 _ERRORS = {

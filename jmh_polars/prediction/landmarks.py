@@ -8,13 +8,13 @@ from numbers import Real
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data import Cohort, encode
-from jmh_polars.data.cohort import FollowUp, ranges
-from jmh_polars.data.inspector import drop_rules, offence
-from jmh_polars.data.request import Request, Until
-from jmh_polars.data.tables import Table, TableLike
+from jmh_polars.cohort import Cohort, encode
+from jmh_polars.cohort.checking.input_rules import drop_rules, offence
+from jmh_polars.cohort.checking.selection import Request, Until
+from jmh_polars.cohort.cohort import FollowUp, ranges
 from jmh_polars.errors import DataError, ModelError
-from jmh_polars.results import Fitted
+from jmh_polars.files.frames import Table, TableLike
+from jmh_polars.inference import Fitted
 
 Landmark = float | str
 Times = float | Iterable[float]

@@ -7,12 +7,12 @@ import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.association.channels import Column
-from jmh_polars.estimation.packing import Chunk
-from jmh_polars.estimation.parameters import Parameters
-from jmh_polars.kernels.lanes import WIDTH
-from jmh_polars.kernels.modes import find_modes
-from jmh_polars.kernels.moments import moments_by_node
+from jmh_polars.kernels.machine.lanes import WIDTH
+from jmh_polars.kernels.prediction.modes import find_modes
+from jmh_polars.kernels.prediction.moments import moments_by_node
 from jmh_polars.kernels.workspace import space_for
+from jmh_polars.likelihood.packing.packer import Chunk
+from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.prediction.posterior import Posterior, by_subject
 
 _OMEGA_REACH = 0.6  # so that a subject without visits has nodes enough for the variance of a future one

@@ -9,17 +9,17 @@ from dataclasses import replace
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data import Cohort
-from jmh_polars.estimation.loadings import Form, Setting
-from jmh_polars.estimation.packing import Chunk, Packer
-from jmh_polars.estimation.parameters import Parameters
-from jmh_polars.estimation.quadrature import Accuracy, Integrand
+from jmh_polars.cohort import Cohort
 from jmh_polars.estimation.solution import Jumps, Solution
-from jmh_polars.estimation.timegrid import TimeGrid
-from jmh_polars.kernels.lanes import WIDTH
+from jmh_polars.inference import Fitted
+from jmh_polars.kernels.machine.lanes import WIDTH
 from jmh_polars.kernels.nodes import Rule, rule_from
+from jmh_polars.likelihood.loadings import Form, Setting
+from jmh_polars.likelihood.packing.packer import Chunk, Packer
+from jmh_polars.likelihood.packing.timegrid import TimeGrid
+from jmh_polars.likelihood.parameters import Parameters
+from jmh_polars.likelihood.quadrature import Accuracy, Integrand
 from jmh_polars.prediction.subject_table import require_finite
-from jmh_polars.results import Fitted
 from jmh_polars.threads import Result, in_threads
 
 _OUTER = Accuracy(5, 3)  # with few visits, omega's posterior is further from normal than its reach tells

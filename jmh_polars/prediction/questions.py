@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import polars as pl
 
-from jmh_polars.data import Cohort
-from jmh_polars.data.tables import TableLike
+from jmh_polars.cohort import Cohort
 from jmh_polars.errors import ModelError
+from jmh_polars.files.frames import TableLike
+from jmh_polars.inference import Fitted
+from jmh_polars.inference.intervals import normal_quantile
 from jmh_polars.prediction import subjects as per_subject
 from jmh_polars.prediction.landmarks import (
     AskedTimes,
@@ -20,8 +22,6 @@ from jmh_polars.prediction.landmarks import (
     read_subjects,
 )
 from jmh_polars.prediction.risks import risk_table
-from jmh_polars.results import Fitted
-from jmh_polars.results.intervals import normal_quantile
 
 
 class PredictionMethods:

@@ -6,24 +6,24 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data import Cohort
-from jmh_polars.data.ids import some_ids
-from jmh_polars.data.inspector import offence
-from jmh_polars.data.notes import counted
+from jmh_polars.cohort import Cohort
+from jmh_polars.cohort.checking.input_rules import offence
+from jmh_polars.cohort.ids import some_ids
+from jmh_polars.cohort.notes import counted
 from jmh_polars.errors import ModelWarning, warn
-from jmh_polars.estimation.packing import Chunk
-from jmh_polars.estimation.quadrature import Integrand, read_scans
-from jmh_polars.kernels import lanes
-from jmh_polars.kernels.lanes import WIDTH
-from jmh_polars.kernels.risks import Future, sum_jump_variances, sum_risks
+from jmh_polars.inference import Fitted
+from jmh_polars.inference.risk_limits import incidence_limits
+from jmh_polars.kernels.machine import lanes
+from jmh_polars.kernels.machine.lanes import WIDTH
+from jmh_polars.kernels.prediction.risks import Future, sum_jump_variances, sum_risks
 from jmh_polars.kernels.workspace import longest, space_for
-from jmh_polars.prediction.confidence import incidence_limits
+from jmh_polars.likelihood.packing.packer import Chunk
+from jmh_polars.likelihood.quadrature import Integrand, read_scans
 from jmh_polars.prediction.landmarks import followed_to, just_after
 from jmh_polars.prediction.posterior import Posterior, by_subject
 from jmh_polars.prediction.sampling_error import STEP, SamplingError
 from jmh_polars.prediction.subject_table import subject_table
 from jmh_polars.prediction.timeline import Baselines
-from jmh_polars.results import Fitted
 
 _SLACK = 0.01  # the share of the whole follow-up by which a landmark may precede the first entry
 

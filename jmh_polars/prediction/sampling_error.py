@@ -6,8 +6,8 @@ import numpy as np
 
 from jmh_polars.arrays import Bounds, Floats
 from jmh_polars.errors import ModelError
-from jmh_polars.estimation.parameters import Parameters
-from jmh_polars.estimation.quadrature import read_scans
+from jmh_polars.likelihood.parameters import Parameters
+from jmh_polars.likelihood.quadrature import read_scans
 from jmh_polars.prediction.posterior import Posterior
 
 STEP = 0.02  # of the differences, in standard errors

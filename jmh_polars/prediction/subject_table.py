@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data import Cohort
-from jmh_polars.data.inspector import offence
+from jmh_polars.cohort import Cohort
+from jmh_polars.cohort.checking.input_rules import offence
 from jmh_polars.errors import DataError
 
 Labels = tuple[str, ...]

@@ -8,16 +8,16 @@ import polars as pl
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.association.channels import Column
 from jmh_polars.association.tape import feature_values
-from jmh_polars.data import Cohort
-from jmh_polars.data.cohort import ranges
-from jmh_polars.estimation.packing import Chunk
-from jmh_polars.estimation.quadrature import read_scans
+from jmh_polars.cohort import Cohort
+from jmh_polars.cohort.cohort import ranges
+from jmh_polars.inference import Fitted
+from jmh_polars.inference.intervals import normal_quantile
+from jmh_polars.likelihood.packing.packer import Chunk
+from jmh_polars.likelihood.quadrature import read_scans
 from jmh_polars.prediction.landmarks import followed_to, just_after
 from jmh_polars.prediction.mixture import Mixture, modes
 from jmh_polars.prediction.posterior import Posterior, by_subject
 from jmh_polars.prediction.subject_table import require_finite, subject_table
-from jmh_polars.results import Fitted
-from jmh_polars.results.intervals import normal_quantile
 
 _TIMES_AT_ONCE = 16  # of a forecast, to bound its memory
 

@@ -4,11 +4,11 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data.scans import forward_scan
-from jmh_polars.estimation.packing import Chunk
-from jmh_polars.estimation.timegrid import TimeGrid
-from jmh_polars.kernels.bins import Bins, Spans, Timeline, cut_bins
-from jmh_polars.kernels.lanes import WIDTH
+from jmh_polars.cohort.scans import forward_scan
+from jmh_polars.kernels.machine.lanes import WIDTH
+from jmh_polars.kernels.prediction.bins import Bins, Spans, Timeline, cut_bins
+from jmh_polars.likelihood.packing.packer import Chunk
+from jmh_polars.likelihood.packing.timegrid import TimeGrid
 
 _NEVER_POOLED = 64  # a stratum's last event times, where jumps are large; with no more than this, all sums are exact
 _FEWEST_BINS = 48  # over the whole follow-up, so that rates and the mix of causes change little within one

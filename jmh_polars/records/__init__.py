@@ -1,7 +1,11 @@
-"""Dated records -> the visits and subjects tables."""
+"""Dated records, as registries keep them, to the visits and subjects tables.
 
-from jmh_polars.data.records.events import event_dates, first_event
-from jmh_polars.data.records.result import Records
-from jmh_polars.data.records.visits import stack_visits, visit_times
+`events` gives exits and causes, and `visits` the measurements' times. Both check their tables with `inputs`, and
+return a `result` that counts what was left out. `variability` has the plain summaries of two-stage analyses.
+"""
+
+from jmh_polars.records.events import event_dates, first_event
+from jmh_polars.records.result import Records
+from jmh_polars.records.visits import stack_visits, visit_times
 
 __all__ = ["Records", "event_dates", "first_event", "stack_visits", "visit_times"]

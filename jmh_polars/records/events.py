@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import polars as pl
 
-from jmh_polars.data.ids import is_missing, locate
-from jmh_polars.data.records.inputs import (
+from jmh_polars.cohort.ids import is_missing, locate
+from jmh_polars.errors import DataError, DataWarning, ModelError, warn
+from jmh_polars.files.frames import TableLike
+from jmh_polars.records.inputs import (
     Day,
     Unit,
     as_day,
@@ -16,9 +18,7 @@ from jmh_polars.data.records.inputs import (
     elapsed,
     look_up,
 )
-from jmh_polars.data.records.result import Records, first_reason, split
-from jmh_polars.data.tables import TableLike
-from jmh_polars.errors import DataError, DataWarning, ModelError, warn
+from jmh_polars.records.result import Records, first_reason, split
 
 CENSORED = "censored"
 

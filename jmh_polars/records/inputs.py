@@ -8,9 +8,9 @@ from typing import Literal
 import polars as pl
 
 from jmh_polars.arrays import Ints
-from jmh_polars.data.ids import is_missing, some_ids
-from jmh_polars.data.tables import Table, TableLike, first_with
+from jmh_polars.cohort.ids import is_missing, some_ids
 from jmh_polars.errors import DataError, ModelError
+from jmh_polars.files.frames import Table, TableLike, first_with
 
 Day = str | datetime.date  # a column's name, or one date for everyone
 Unit = Literal["years", "months", "weeks", "days"]

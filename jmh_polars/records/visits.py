@@ -5,8 +5,10 @@ from collections.abc import Mapping, Sequence
 
 import polars as pl
 
-from jmh_polars.data.ids import is_missing, locate
-from jmh_polars.data.records.inputs import (
+from jmh_polars.cohort.ids import is_missing, locate
+from jmh_polars.errors import DataError, ModelError
+from jmh_polars.files.frames import TableLike
+from jmh_polars.records.inputs import (
     Day,
     Unit,
     as_day,
@@ -17,9 +19,7 @@ from jmh_polars.data.records.inputs import (
     elapsed,
     look_up,
 )
-from jmh_polars.data.records.result import Records, first_reason, split
-from jmh_polars.data.tables import TableLike
-from jmh_polars.errors import DataError, ModelError
+from jmh_polars.records.result import Records, first_reason, split
 
 
 def visit_times(

@@ -6,13 +6,13 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data.ids import ABSENT, locate
-from jmh_polars.data.tables import TableLike, first_with
+from jmh_polars.cohort.ids import ABSENT, locate
 from jmh_polars.errors import DataError, DataWarning, ModelError, warn
-from jmh_polars.prediction.confidence import incidence_limits
-from jmh_polars.prediction.incidence import Incidence, Spells
-from jmh_polars.prediction.outcomes import ModelOrFit, Outcomes, read_outcomes
-from jmh_polars.prediction.scored_tables import finite_time
+from jmh_polars.files.frames import TableLike, first_with
+from jmh_polars.inference.risk_limits import incidence_limits
+from jmh_polars.validation.incidence import Incidence, Spells
+from jmh_polars.validation.outcomes import ModelOrFit, Outcomes, read_outcomes
+from jmh_polars.validation.scored_tables import finite_time
 
 _COLUMNS = ("cause", "time", "at_risk", "events", "incidence", "std_error", "conf_low", "conf_high")
 

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jmh_polars.data.tables import TableLike
 from jmh_polars.errors import DataError, DataWarning, ModelError, warn
-from jmh_polars.prediction import metrics
-from jmh_polars.prediction.cells import Cell, line_up
-from jmh_polars.prediction.confidence import incidence_limits
-from jmh_polars.prediction.metrics import Prediction, RiskGroup, Score, Undefined
-from jmh_polars.prediction.outcomes import ModelOrFit, read_outcomes
-from jmh_polars.prediction.scored_tables import read_index, read_risks
-from jmh_polars.results.intervals import normal_quantile
+from jmh_polars.files.frames import TableLike
+from jmh_polars.inference.intervals import normal_quantile
+from jmh_polars.inference.risk_limits import incidence_limits
+from jmh_polars.validation import metrics
+from jmh_polars.validation.metrics import Prediction, RiskGroup, Score, Undefined
+from jmh_polars.validation.outcomes import ModelOrFit, read_outcomes
+from jmh_polars.validation.score_sets import Cell, line_up
+from jmh_polars.validation.scored_tables import read_index, read_risks
 
 _KEY: dict[str, Any] = {"landmark": pl.Float64, "horizon": pl.Float64, "cause": pl.String}
 SCORES = _KEY | {"metric": pl.String, "value": pl.Float64, "std_error": pl.Float64}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jmh_polars.arrays import Bools, Floats, Ints
-from jmh_polars.prediction.censoring import divide_or_zero, sum_by
+from jmh_polars.validation.censoring import divide_or_zero, sum_by
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jmh_polars.arrays import Bools, Floats, Ints
-from jmh_polars.prediction.censoring import Sample, sum_by
-from jmh_polars.prediction.incidence import Incidence, Spells
-from jmh_polars.prediction.pairs import weight_in_ranges, weight_ranked_below
+from jmh_polars.validation.censoring import Sample, sum_by
+from jmh_polars.validation.incidence import Incidence, Spells
+from jmh_polars.validation.pairs import weight_in_ranges, weight_ranked_below
 
 QUARTILES = 4
 _PAST_FOLLOW_UP = "nobody is followed beyond the horizon, which must come earlier"

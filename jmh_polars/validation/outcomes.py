@@ -8,17 +8,17 @@ from typing import Protocol
 import numpy as np
 import polars as pl
 
-from jmh_polars import data
 from jmh_polars.arrays import Bools, Floats, Ints
-from jmh_polars.data.cohort import FollowUp
-from jmh_polars.data.ids import distinct_ids, locate
-from jmh_polars.data.inspector import offence
-from jmh_polars.data.tables import Table, TableLike, first_with
-from jmh_polars.data.ties import Ties
+from jmh_polars.cohort import preparation
+from jmh_polars.cohort.checking.input_rules import offence
+from jmh_polars.cohort.cohort import FollowUp
+from jmh_polars.cohort.ids import distinct_ids, locate
+from jmh_polars.cohort.ties import Ties
 from jmh_polars.errors import DataError, ModelError
+from jmh_polars.files.frames import Table, TableLike, first_with
 from jmh_polars.formula import Spec
-from jmh_polars.prediction.censoring import Sample, time_order
-from jmh_polars.prediction.incidence import Spells
+from jmh_polars.validation.censoring import Sample, time_order
+from jmh_polars.validation.incidence import Spells
 
 
 class _Model(Protocol):
@@ -93,7 +93,7 @@ def read_outcomes(
     table = Table(subjects, "subjects", [name for name in names if isinstance(name, str)])
     for name in filter(None, (spec.exit, spec.cause)):
         first_with(name, "named in Surv()", [table])  # only this table knows all the columns of a pandas frame
-    cohort, causes = data.outcomes(spec, table.frame, weights=weights, cluster=cluster, drop=drop)
+    cohort, causes = preparation.outcomes(spec, table.frame, weights=weights, cluster=cluster, drop=drop)
     if cohort.follow_up is None or not len(cohort):
         raise DataError("subjects has no row with a complete outcome. Check the table and any filter on it.")
     spells = spells_of(cohort.follow_up, np.ones(len(cohort)) if cohort.weights is None else cohort.weights)

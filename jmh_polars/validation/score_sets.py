@@ -8,12 +8,12 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Bools, Floats, Ints
-from jmh_polars.data.ids import some_ids
-from jmh_polars.data.notes import counted
-from jmh_polars.data.ties import Ties
+from jmh_polars.cohort.ids import some_ids
+from jmh_polars.cohort.notes import counted
+from jmh_polars.cohort.ties import Ties
 from jmh_polars.errors import DataError, DataWarning, warn
-from jmh_polars.prediction.metrics import Prediction
-from jmh_polars.prediction.outcomes import Outcomes
+from jmh_polars.validation.metrics import Prediction
+from jmh_polars.validation.outcomes import Outcomes
 
 # A window is a difference of two times, which another program may have stored in single precision.
 _WINDOW_TOLERANCE = 1e-6

@@ -7,13 +7,13 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Bools, Floats
-from jmh_polars.data.causes import cause_label
-from jmh_polars.data.columns import is_text, numbers
-from jmh_polars.data.ids import ABSENT, distinct_ids, locate
-from jmh_polars.data.inspector import offence
-from jmh_polars.data.tables import Table, TableLike, first_with
+from jmh_polars.cohort.checking.causes import cause_label
+from jmh_polars.cohort.checking.columns import is_text, numbers
+from jmh_polars.cohort.checking.input_rules import offence
+from jmh_polars.cohort.ids import ABSENT, distinct_ids, locate
 from jmh_polars.errors import DataError, ModelError
-from jmh_polars.prediction.outcomes import Outcomes
+from jmh_polars.files.frames import Table, TableLike, first_with
+from jmh_polars.validation.outcomes import Outcomes
 
 _ROUNDING = 1e-9  # how far a computed probability may stray outside [0, 1]
 

@@ -7,7 +7,7 @@ from written_features import Bound
 
 import jmh_polars as jmh
 from jmh_polars.association import bind, identifiable, resolve
-from jmh_polars.data import prepare
+from jmh_polars.cohort import prepare
 from jmh_polars.errors import ModelError, ModelWarning
 from jmh_polars.formula import parse_model
 

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from small_cohort import PERIODS, START_STOP, SUBJECTS, VISITS, changed, contents, prepared
 
-from jmh_polars.data import encode
-from jmh_polars.data.notes import DROP_RULES
+from jmh_polars.cohort import encode
+from jmh_polars.cohort.notes import DROP_RULES
 from jmh_polars.errors import DataError
 
 ID = pl.col("id")

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from small_cohort import PERIODS, START_STOP, SUBJECTS, VISITS, changed, contents, matrix, prepared
 
-from jmh_polars.data import encode
+from jmh_polars.cohort import encode
 from jmh_polars.errors import DataError, DataWarning
 
 ID = pl.col("id")

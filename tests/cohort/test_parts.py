@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from small_cohort import SUBJECTS, VISITS, contents, prepared
 
-from jmh_polars.data.parts import Parts
-from jmh_polars.data.pooled import pooled
+from jmh_polars.cohort.design.pooled_sample import pooled
+from jmh_polars.cohort.parts import Parts
 from jmh_polars.errors import DataError
 from jmh_polars.formula.sample import Sample
 

@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from small_cohort import PERIODS, START_STOP, SUBJECTS, VISITS, changed, contents, matrix, prepared
 
-from jmh_polars.data import Encoding, Notes, encode, outcomes
-from jmh_polars.data.rank import design_moments
+from jmh_polars.cohort import Encoding, Notes, encode, outcomes
+from jmh_polars.cohort.design.rank import design_moments
 from jmh_polars.errors import DataError
 
 LONG = SUBJECTS.join(VISITS, on="id", how="left")
@@ -111,8 +111,8 @@ def test_an_ordered_pandas_categorical_keeps_its_order():
 
 def test_polars_input_does_not_import_pandas():
     code = (
-        "import sys; from jmh_polars import data, formula; from jmh_polars.simulate import simulate, true_model;"
-        "data.prepare(formula.parse_model(**true_model('blood_pressure')), *simulate(200, 'blood_pressure', seed=1));"
+        "import sys; from jmh_polars import cohort, formula; from jmh_polars.simulate import simulate, true_model;"
+        "cohort.prepare(formula.parse_model(**true_model('blood_pressure')), *simulate(200, 'blood_pressure', seed=1));"
         "sys.exit('pandas' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -5,13 +5,13 @@ import polars as pl
 import pytest
 from small_cohort import MODEL, PERIODS, START_STOP, SUBJECTS, VISITS, changed, contents
 
-from jmh_polars.data.cohort import concatenate
-from jmh_polars.data.digests import fingerprint, full_digest
-from jmh_polars.data.intake import prepare_parts
-from jmh_polars.data.notes import DROP_RULES
-from jmh_polars.data.request import Request
+from jmh_polars.cohort.checking.selection import Request
+from jmh_polars.cohort.cohort import concatenate
+from jmh_polars.cohort.digests import fingerprint, full_digest
+from jmh_polars.cohort.notes import DROP_RULES
+from jmh_polars.cohort.preparation import prepare_parts
+from jmh_polars.distributed.hosts import site_of
 from jmh_polars.errors import DataError
-from jmh_polars.estimation.site import site_of
 from jmh_polars.formula import parse_model
 
 ID = pl.col("id")  # the workers have the ids 1, 2, 3 and 10, 11, 20

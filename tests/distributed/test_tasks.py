@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jmh_polars as jmh
+from jmh_polars.distributed.tasks import map_tasks
 from jmh_polars.errors import DataError, DataWarning, warn
-from jmh_polars.estimation.tasks import map_tasks
 
 VISITS, SUBJECTS = jmh.simulate(400, scenario="linear", seed=2)
 MODEL = jmh.JointModel("y ~ x1 + time + (1 | id)", "~ x1 + (1 | id)", "Surv(event_time, cause) ~ x1")

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import jmh_polars as jmh
-from jmh_polars.estimation import limits
+from jmh_polars.likelihood import limits
 
 VISITS, SUBJECTS = jmh.simulate(500, "linear", seed=3)
 MODEL = jmh.JointModel(**jmh.true_model("linear"))

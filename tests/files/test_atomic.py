@@ -4,8 +4,8 @@ import stat
 
 import pytest
 
-from jmh_polars.atomic import atomic_write, check_writable
 from jmh_polars.errors import WriteError
+from jmh_polars.files.atomic import atomic_write, check_writable
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs modes and symbolic links")
 

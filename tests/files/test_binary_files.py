@@ -7,8 +7,8 @@ import pytest
 import xlsxwriter
 from polars.testing import assert_frame_equal
 
-from jmh_polars.data.files import read_table
 from jmh_polars.errors import DataError, DataWarning
+from jmh_polars.files.read import read_table
 
 TABLE = pl.DataFrame(
     {

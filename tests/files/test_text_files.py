@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
-from jmh_polars.data.files import decoding, read_table
 from jmh_polars.errors import DataError, DataWarning, ModelError
+from jmh_polars.files.read import read_table
+from jmh_polars.files.text import decoding
 
 CLEAN = "id,seen,sbp,site\n007,2020-01-31,1120.5,Zürich\n010,2021-02-03,,Köln\n011,2019-12-01,-3.25,Köln\n"
 EXPECTED = pl.DataFrame(

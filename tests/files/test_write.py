@@ -6,9 +6,9 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from jmh_polars.data.files import read_table
 from jmh_polars.errors import WriteError
-from jmh_polars.output.tables import write_table
+from jmh_polars.files.read import read_table
+from jmh_polars.files.write import write_table
 
 TABLE = pl.DataFrame({"term": ['sex["é, <b>"]', None], "estimate": [-0.1 - 0.2, 1e-300], "n": [-1, 2]})
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 from small_cohort import matrix
 
-from jmh_polars.data import Encoding, encode, prepare
+from jmh_polars.cohort import Encoding, encode, prepare
 from jmh_polars.errors import DataError, FormulaError
 from jmh_polars.formula import parse_model
 from jmh_polars.formula.bases import Spline

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from jmh_polars.data import prepare
+from jmh_polars.cohort import prepare
 from jmh_polars.formula import parse_model
 
 MODEL = {

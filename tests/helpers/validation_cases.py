@@ -1,4 +1,4 @@
-"""A heavily tied cohort with R's answers for it (see prediction/data/tied.R), and models that name its outcome."""
+"""A heavily tied cohort with R's answers for it (see validation/data/tied.R), and models that name its outcome."""
 
 import json
 from pathlib import Path
@@ -8,7 +8,7 @@ import polars as pl
 
 from jmh_polars.formula import parse_model
 
-FOLDER = Path(__file__).parent / "prediction" / "data"
+FOLDER = Path(__file__).parents[1] / "validation" / "data"
 TIED = pl.read_csv(FOLDER / "tied.csv")
 ANSWERS = json.loads((FOLDER / "tied.json").read_text())
 

@@ -7,7 +7,7 @@ import polars as pl
 
 import jmh_polars as jmh
 from jmh_polars.association import bind, covariates_of, feature_values
-from jmh_polars.data import prepare
+from jmh_polars.cohort import prepare
 from jmh_polars.formula import parse_model
 
 N = 40

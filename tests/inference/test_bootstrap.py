@@ -8,8 +8,8 @@ from fitted_models import MODEL, QUIET, TIDY, fit_of, tables
 from numpy.testing import assert_allclose
 
 import jmh_polars as jmh
-from jmh_polars.data import encode
-from jmh_polars.results.bootstrap import resample
+from jmh_polars.cohort import encode
+from jmh_polars.inference.bootstrap import resample
 
 
 @pytest.mark.parametrize("options", [{}, {"weights": "weight"}, {"association": "value"}])

@@ -9,9 +9,9 @@ from fitted_models import MODEL, QUIET, fit_of, tables, with_solution
 from scipy import stats
 
 import jmh_polars as jmh
-from jmh_polars.data import prepare
-from jmh_polars.results.nesting import left_out
-from jmh_polars.results.null_law import NullLaw
+from jmh_polars.cohort import prepare
+from jmh_polars.inference.hypotheses.nesting import left_out
+from jmh_polars.inference.hypotheses.null_law import NullLaw
 
 ALONE = {"hazard": None}
 

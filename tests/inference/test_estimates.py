@@ -13,11 +13,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jmh_polars as jmh
-from jmh_polars.data.digests import fingerprint
-from jmh_polars.data.parts import Whole
-from jmh_polars.estimation.parameters import Layout
+from jmh_polars.cohort.digests import fingerprint
+from jmh_polars.cohort.parts import Whole
 from jmh_polars.formula import parse_model
-from jmh_polars.results.intervals import correlation_limits, variance_limits
+from jmh_polars.inference.intervals import correlation_limits, variance_limits
+from jmh_polars.likelihood.parameters import Layout
 
 Z = stats.norm.ppf(0.975)
 

@@ -7,10 +7,10 @@ import polars as pl
 import pytest
 
 import jmh_polars as jmh
-from jmh_polars.data import prepare
+from jmh_polars.cohort import prepare
 from jmh_polars.estimation.plan import Plan
-from jmh_polars.estimation.quadrature import Accuracy
-from jmh_polars.estimation.shard import Shard
+from jmh_polars.likelihood.quadrature import Accuracy
+from jmh_polars.likelihood.shard import Shard
 
 VISITS, SUBJECTS = jmh.simulate(500, "strong", seed=4)
 SUBJECTS = SUBJECTS.with_columns(event_time=(pl.col("event_time") * 2).ceil() / 2, site=pl.col("id") % 2).with_columns(

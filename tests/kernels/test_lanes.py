@@ -2,8 +2,8 @@ import numba
 import numpy as np
 import pytest
 
-from jmh_polars.kernels import lanes
-from jmh_polars.kernels.lanes import any_of, exp, local, log, lookup, maximum, sqrt, view, where
+from jmh_polars.kernels.machine import lanes
+from jmh_polars.kernels.machine.lanes import any_of, exp, local, log, lookup, maximum, sqrt, view, where
 
 
 @numba.njit

@@ -12,12 +12,12 @@ from written_features import Written
 
 from jmh_polars import JointModel
 from jmh_polars.association import bind, resolve
-from jmh_polars.data import prepare
+from jmh_polars.cohort import prepare
 from jmh_polars.estimation.metric import Metric
-from jmh_polars.estimation.parameters import Parameters
 from jmh_polars.estimation.plan import Plan
-from jmh_polars.estimation.quadrature import Accuracy
-from jmh_polars.estimation.shard import Shard
+from jmh_polars.likelihood.parameters import Parameters
+from jmh_polars.likelihood.quadrature import Accuracy
+from jmh_polars.likelihood.shard import Shard
 
 EFFECTS = ("b[Intercept]", "b[t]", "omega[Intercept]", "omega[t]")
 LEVELS = ("mean", "log_variance")

@@ -16,9 +16,9 @@ from installed_plugins import installed  # noqa: F401
 from polars.testing import assert_frame_equal
 
 import jmh_polars as jmh
-from jmh_polars.archive import read_archive, write_archive
 from jmh_polars.association import Frozen
 from jmh_polars.association.structure import ASSOCIATIONS
+from jmh_polars.files.archive import read_archive, write_archive
 from jmh_polars.output.saved import SAVED_FIT
 
 DATA = Path(__file__).parent / "data"

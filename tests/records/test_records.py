@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
-from jmh_polars.data.records import event_dates, first_event, stack_visits, visit_times
-from jmh_polars.data.tables import to_polars
 from jmh_polars.errors import DataError, DataWarning, ModelError
+from jmh_polars.files.frames import to_polars
+from jmh_polars.records import event_dates, first_event, stack_visits, visit_times
 
 EVENTS = {"stroke": "stroke", "death": "death"}
 

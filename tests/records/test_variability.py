@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jmh_polars.variability import arv, cv
+from jmh_polars.records.variability import arv, cv
 
 BOTH = {"cv": cv("sbp"), "arv": arv("sbp", order_by="years")}
 SCHEMA = {"id": pl.Int64, "years": pl.Float64, "sbp": pl.Float64}

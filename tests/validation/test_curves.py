@@ -7,8 +7,8 @@ from polars.testing import assert_frame_equal
 from validation_cases import ANSWERS, MODEL, TIED, model_of
 
 from jmh_polars.errors import DataError, DataWarning, ModelError
-from jmh_polars.prediction.curves import aalen_johansen
-from jmh_polars.prediction.incidence import Incidence, Spells
+from jmh_polars.validation.curves import aalen_johansen
+from jmh_polars.validation.incidence import Incidence, Spells
 
 DELAYED = model_of("Surv(entry, exit, cause)")
 

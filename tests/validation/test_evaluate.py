@@ -7,7 +7,7 @@ from polars.testing import assert_frame_equal
 from validation_cases import ANSWERS, FOLDER, MODEL, TIED, model_of, tied_risks
 
 from jmh_polars.errors import DataError, DataWarning, ModelError
-from jmh_polars.prediction.evaluate import calibration, compare_risks, concordance, evaluate
+from jmh_polars.validation.evaluate import calibration, compare_risks, concordance, evaluate
 
 KEY = ["landmark", "horizon", "cause", "metric"]
 RISK = tied_risks("sharp", landmarks=[2], horizons=[3, 5])

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from jmh_polars.prediction.censoring import Sample, time_order
-from jmh_polars.prediction.metrics import Prediction, Undefined, auc, brier, c_index, mape, risk_groups
+from jmh_polars.validation.censoring import Sample, time_order
+from jmh_polars.validation.metrics import Prediction, Undefined, auc, brier, c_index, mape, risk_groups
 
 
 @st.composite

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data.cohort import NO_DESIGN, Cohort, Covariate, FollowUp, Key, Layout, ranges
-from jmh_polars.data.columns import Tally
-from jmh_polars.data.follow_up import check_follow_up, gather_follow_up, is_start_stop
-from jmh_polars.data.notes import DROP_RULES, Notes, add_counts
-from jmh_polars.data.parts import Parts, Whole
-from jmh_polars.data.reading import Matched, Reading, convert, label_tallies, match_tables
-from jmh_polars.data.request import Converter, Request, Vocabulary
-from jmh_polars.data.rows import Rows, sort_order
-from jmh_polars.data.tables import TableLike
-from jmh_polars.data.ties import Ties
-from jmh_polars.data.visits import check_visits, stand_in
+from jmh_polars.cohort.checking.columns import Tally
+from jmh_polars.cohort.checking.follow_up import check_follow_up, gather_follow_up, is_start_stop
+from jmh_polars.cohort.checking.numeric_tables import Matched, Reading, convert, label_tallies, match_tables
+from jmh_polars.cohort.checking.rows import Rows, sort_order
+from jmh_polars.cohort.checking.selection import Converter, Request, Vocabulary
+from jmh_polars.cohort.checking.visits import check_visits, stand_in
+from jmh_polars.cohort.cohort import NO_DESIGN, Cohort, Covariate, FollowUp, Key, Layout, ranges
+from jmh_polars.cohort.notes import DROP_RULES, Notes, add_counts
+from jmh_polars.cohort.parts import Parts, Whole
+from jmh_polars.cohort.ties import Ties
+from jmh_polars.files.frames import TableLike
 from jmh_polars.threads import in_threads
 
 Tables = tuple[TableLike | None, TableLike | None]  # visits and subjects

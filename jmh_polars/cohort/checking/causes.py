@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats
-from jmh_polars.data.columns import Tally, as_text, codes, is_blank, is_text
-from jmh_polars.data.notes import counted
+from jmh_polars.cohort.checking.columns import Tally, as_text, codes, is_blank, is_text
+from jmh_polars.cohort.notes import counted
 from jmh_polars.errors import DataError
 
 MAX_CAUSES = 100

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats
-from jmh_polars.data.notes import counted
+from jmh_polars.cohort.notes import counted
 from jmh_polars.errors import DataError
 from jmh_polars.formula.coder import BOOLEAN
 

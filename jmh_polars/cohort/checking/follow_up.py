@@ -3,12 +3,12 @@
 import numpy as np
 
 from jmh_polars.arrays import Bools
-from jmh_polars.data.cohort import Key
-from jmh_polars.data.inspector import Inspector
-from jmh_polars.data.reading import Reading, is_later
-from jmh_polars.data.request import Request
-from jmh_polars.data.rows import Rows
-from jmh_polars.data.ties import Ties
+from jmh_polars.cohort.checking.input_rules import Inspector
+from jmh_polars.cohort.checking.numeric_tables import Reading, is_later
+from jmh_polars.cohort.checking.rows import Rows
+from jmh_polars.cohort.checking.selection import Request
+from jmh_polars.cohort.cohort import Key
+from jmh_polars.cohort.ties import Ties
 
 _START_STOP = "start-stop rows: Surv(entry, exit, cause), with a row of subjects for each period"
 

@@ -9,10 +9,10 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Bools, Floats, Ints
-from jmh_polars.data.cohort import Key
-from jmh_polars.data.ids import first_ids, some_ids
-from jmh_polars.data.notes import DROP_RULES, counted
-from jmh_polars.data.rows import Rows
+from jmh_polars.cohort.checking.rows import Rows
+from jmh_polars.cohort.cohort import Key
+from jmh_polars.cohort.ids import first_ids, some_ids
+from jmh_polars.cohort.notes import DROP_RULES, counted
 from jmh_polars.errors import DataError, ModelError
 
 

@@ -7,14 +7,14 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Bools, Floats, Ints
-from jmh_polars.data.cohort import Key
-from jmh_polars.data.columns import Tally, as_text, numbers
-from jmh_polars.data.ids import ABSENT, distinct_ids, is_missing, locate, some_ids
-from jmh_polars.data.inspector import Inspector
-from jmh_polars.data.request import USES, Converter, Request
-from jmh_polars.data.rows import Rows
-from jmh_polars.data.tables import Table, TableLike, first_with
+from jmh_polars.cohort.checking.columns import Tally, as_text, numbers
+from jmh_polars.cohort.checking.input_rules import Inspector
+from jmh_polars.cohort.checking.rows import Rows
+from jmh_polars.cohort.checking.selection import USES, Converter, Request
+from jmh_polars.cohort.cohort import Key
+from jmh_polars.cohort.ids import ABSENT, distinct_ids, is_missing, locate, some_ids
 from jmh_polars.errors import DataError, DataWarning, ModelError, warn
+from jmh_polars.files.frames import Table, TableLike, first_with
 
 Columns = dict[str, pl.Series]
 

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Bools, Floats, Ints
-from jmh_polars.data.cohort import Key
+from jmh_polars.cohort.cohort import Key
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from functools import cached_property
 import polars as pl
 
 from jmh_polars.arrays import Floats
-from jmh_polars.data.causes import cause_codes, find_causes
-from jmh_polars.data.cohort import Key
-from jmh_polars.data.columns import Tally, codes, find_dictionary, numbers
-from jmh_polars.data.tables import TableLike
-from jmh_polars.data.ties import TIE_TOLERANCE
+from jmh_polars.cohort.checking.causes import cause_codes, find_causes
+from jmh_polars.cohort.checking.columns import Tally, codes, find_dictionary, numbers
+from jmh_polars.cohort.cohort import Key
+from jmh_polars.cohort.ties import TIE_TOLERANCE
 from jmh_polars.errors import ModelError
+from jmh_polars.files.frames import TableLike
 from jmh_polars.formula import Spec
 from jmh_polars.formula.syntax import Call, Constant, Name, Operation, columns_of, walk
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from jmh_polars.arrays import Bools, Floats
-from jmh_polars.data.cohort import Key
-from jmh_polars.data.history import last_record
-from jmh_polars.data.reading import Reading, is_later
-from jmh_polars.data.request import Request
-from jmh_polars.data.rows import Rows
-from jmh_polars.data.ties import Ties
+from jmh_polars.cohort.checking.numeric_tables import Reading, is_later
+from jmh_polars.cohort.checking.rows import Rows
+from jmh_polars.cohort.checking.selection import Request
+from jmh_polars.cohort.cohort import Key
+from jmh_polars.cohort.history import last_record
+from jmh_polars.cohort.ties import Ties
 
 _SINGLE_PRECISION = 8  # times the default tolerance, this covers a time that one table stores as Float32
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data.cohort import Cohort, Design, Key
-from jmh_polars.data.encoding import Encoding, coder_for
-from jmh_polars.data.inspector import offence
-from jmh_polars.data.parts import Parts
-from jmh_polars.data.pooled import pooled
-from jmh_polars.data.request import Request, Vocabulary
-from jmh_polars.data.sheet import Sheet, evaluate
+from jmh_polars.cohort.checking.input_rules import offence
+from jmh_polars.cohort.checking.selection import Request, Vocabulary
+from jmh_polars.cohort.cohort import Cohort, Design, Key
+from jmh_polars.cohort.design.covariates import Sheet, evaluate
+from jmh_polars.cohort.design.encoding import Encoding, coder_for
+from jmh_polars.cohort.design.pooled_sample import pooled
+from jmh_polars.cohort.parts import Parts
 from jmh_polars.formula.coder import Coder
 from jmh_polars.formula.contrasts import INTERCEPT
 from jmh_polars.formula.in_time import find_time_knots

@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Bools, Floats, Ints
-from jmh_polars.data.cohort import Cohort
-from jmh_polars.data.history import History
-from jmh_polars.data.inspector import offence
+from jmh_polars.cohort.checking.input_rules import offence
+from jmh_polars.cohort.cohort import Cohort
+from jmh_polars.cohort.history import History
 from jmh_polars.formula.coder import Coder, operand
 from jmh_polars.formula.contrasts import ModelColumn, Part
 from jmh_polars.formula.sample import Sample

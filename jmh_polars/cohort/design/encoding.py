@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data.cohort import Cohort, Key
-from jmh_polars.data.history import History, changes
-from jmh_polars.data.inspector import offence
-from jmh_polars.data.request import Vocabulary
-from jmh_polars.data.sheet import Sheet, evaluate
+from jmh_polars.cohort.checking.input_rules import offence
+from jmh_polars.cohort.checking.selection import Vocabulary
+from jmh_polars.cohort.cohort import Cohort, Key
+from jmh_polars.cohort.design.covariates import Sheet, evaluate
+from jmh_polars.cohort.history import History, changes
 from jmh_polars.formula import Spec, parse_model
 from jmh_polars.formula.bases import State
 from jmh_polars.formula.coder import Coder

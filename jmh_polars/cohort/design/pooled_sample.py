@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data.parts import Parts, Whole
+from jmh_polars.cohort.parts import Parts, Whole
 from jmh_polars.formula.sample import Sample, Values
 
 _WAYS = 256  # each round of the search for a quantile narrows it this many times

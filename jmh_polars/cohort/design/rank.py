@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data.cohort import Cohort, Design, FollowUp
-from jmh_polars.data.parts import Parts
+from jmh_polars.cohort.cohort import Cohort, Design, FollowUp
+from jmh_polars.cohort.parts import Parts
 from jmh_polars.errors import DataError
 
 _CONSTANT = 1e-9  # a standard deviation this small beside the column's size is rounding

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from jmh_polars.data.files.request import Request, quote
+from jmh_polars.files.table_file import Request, quote
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from jmh_polars.data.files.column import Column
-from jmh_polars.data.files.dates import read_dates
-from jmh_polars.data.files.numbers import LARGEST_EXACT, read_numbers
-from jmh_polars.data.files.request import PADDING, Code, Request
+from jmh_polars.files.table_file import PADDING, Code, Request
+from jmh_polars.files.text.column import Column
+from jmh_polars.files.text.dates import read_dates
+from jmh_polars.files.text.numbers import LARGEST_EXACT, read_numbers
 
 MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null", r"\N"]
 MISSING += [f".{letter}" for letter in string.ascii_letters + "_"]  # the special missing values of SAS and Stata

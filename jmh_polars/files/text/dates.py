@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from jmh_polars.data.files.column import Column
 from jmh_polars.errors import ModelError
+from jmh_polars.files.text.column import Column
 
 _SAMPLE = 1000  # cells that tell whether a column holds dates; all are then read
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jmh_polars.data.files.request import Request, quote
 from jmh_polars.errors import ModelError
+from jmh_polars.files.table_file import Request, quote
 
 BLOCK_SIZE = 1 << 23  # characters; only the columns asked for outlive their block
 _LONGEST_CELL = 1000  # lines

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from jmh_polars.data.files.cells import convert
-from jmh_polars.data.files.decoding import text_blocks
-from jmh_polars.data.files.layout import HEAD_ROWS, Row, find_header, gather, is_value
-from jmh_polars.data.files.request import Request
+from jmh_polars.files.table_file import Request
+from jmh_polars.files.text.column_types import convert
+from jmh_polars.files.text.decoding import text_blocks
+from jmh_polars.files.text.layout import HEAD_ROWS, Row, find_header, gather, is_value
 
 _SEPARATORS = ",\t;|"
 _QUOTE, _NEWLINE = ord('"'), ord("\n")

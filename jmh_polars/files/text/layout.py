@@ -8,7 +8,7 @@ from functools import cached_property
 
 import polars as pl
 
-from jmh_polars.data.files.request import PADDING, Request, clean_name, listing, quote
+from jmh_polars.files.table_file import PADDING, Request, clean_name, listing, quote
 
 HEAD_ROWS = 100  # searched for the header
 _TAIL_ROWS = 20  # searched for a footer

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from jmh_polars.data.files.column import Column
+from jmh_polars.files.text.column import Column
 
 LARGEST_EXACT = 1e15  # a float holds every whole number of 15 digits
 _MOST_LEVELS = 10  # of a column such as "10 mg", "20 mg" that may still be meant as labels

@@ -9,14 +9,14 @@ from itertools import combinations, permutations
 
 from jmh_polars.association import Feature
 from jmh_polars.association.language import walk as parts_of
-from jmh_polars.data import Encoding
+from jmh_polars.cohort import Encoding
 from jmh_polars.formula.coder import Coder, operand
 from jmh_polars.formula.contrasts import ModelColumn
 from jmh_polars.formula.functions import BASES
 from jmh_polars.formula.syntax import Call, Node, Variable, canonical, is_call, walk
 from jmh_polars.formula.terms import Terms
-from jmh_polars.results.effects import effect_behind
-from jmh_polars.results.fitted import Fitted
+from jmh_polars.inference.fitted import Fitted
+from jmh_polars.inference.tables.effects import effect_behind
 
 _DESIGNS = {"x": "mean", "w": "variance", "u": "hazard", "z": "random mean", "v": "random variance"}
 

@@ -15,10 +15,10 @@ from dataclasses import dataclass
 
 from jmh_polars.association import Feature
 from jmh_polars.association.language import walk
-from jmh_polars.results.effects import has_shared_effects
-from jmh_polars.results.fitted import Fitted
-from jmh_polars.results.nesting import features_left_out
-from jmh_polars.results.wald import chi_square_tail
+from jmh_polars.inference.fitted import Fitted
+from jmh_polars.inference.hypotheses.nesting import features_left_out
+from jmh_polars.inference.hypotheses.wald import chi_square_tail
+from jmh_polars.inference.tables.effects import has_shared_effects
 
 
 @dataclass(frozen=True)

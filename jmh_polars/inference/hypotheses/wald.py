@@ -9,12 +9,19 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats
-from jmh_polars.data.causes import cause_label
+from jmh_polars.cohort.checking.causes import cause_label
 from jmh_polars.errors import ModelError
 from jmh_polars.formula.contrasts import ModelColumn
-from jmh_polars.results.estimates import Label, covariance_matrix, delta_errors, estimate_table, key_columns, labels
-from jmh_polars.results.fitted import Fitted
-from jmh_polars.results.intervals import wald_limits
+from jmh_polars.inference.fitted import Fitted
+from jmh_polars.inference.intervals import wald_limits
+from jmh_polars.inference.tables.estimates import (
+    Label,
+    covariance_matrix,
+    delta_errors,
+    estimate_table,
+    key_columns,
+    labels,
+)
 
 Key = str | tuple[str, str] | tuple[str, str | int | None, str]
 Contrast = Mapping[Key, float]

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.estimation.likelihood import Likelihood
 from jmh_polars.estimation.solution import BaselineError, Jumps
-from jmh_polars.estimation.uncertainty import Uncertainty
+from jmh_polars.inference.standard_errors.information import Uncertainty
+from jmh_polars.likelihood.likelihood import Likelihood
 
 _RUNS = 200  # for each cause and stratum, at most
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jmh_polars.arrays import Floats
-from jmh_polars.estimation.likelihood import Likelihood, Point
 from jmh_polars.estimation.metric import Metric
-from jmh_polars.estimation.quadrature import Accuracy
+from jmh_polars.likelihood.likelihood import Likelihood, Point
+from jmh_polars.likelihood.quadrature import Accuracy
 
 KINDS = ("profile", "empirical", "robust", "none")
 _STEP = 2e-3  # of the differences, in standard errors

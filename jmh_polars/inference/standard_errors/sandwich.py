@@ -6,12 +6,12 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.estimation.baseline_error import places
-from jmh_polars.estimation.likelihood import Likelihood, Point
-from jmh_polars.estimation.products import total
-from jmh_polars.estimation.shard import Shard, sum_by
 from jmh_polars.estimation.solution import BaselineError, Jumps
-from jmh_polars.estimation.uncertainty import Uncertainty
+from jmh_polars.inference.standard_errors.baseline_error import places
+from jmh_polars.inference.standard_errors.information import Uncertainty
+from jmh_polars.likelihood.likelihood import Likelihood, Point
+from jmh_polars.likelihood.products import total
+from jmh_polars.likelihood.shard import Shard, sum_by
 
 _BLOCKS = 10  # of a baseline, at most
 _ROWS = 40  # blocks for each cause, over all strata. Past so many strata, those with the fewest events have none

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.errors import ModelError, ModelWarning, warn
-from jmh_polars.results.fitted import Fitted
+from jmh_polars.inference.fitted import Fitted
 
 _LARGEST_LOG = 690.0  # leaves room below the largest float for a sum of 10^8 jumps
 

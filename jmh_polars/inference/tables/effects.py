@@ -8,10 +8,10 @@ import polars as pl
 from jmh_polars.arrays import Floats
 from jmh_polars.association import Feature, Process
 from jmh_polars.errors import ModelError
-from jmh_polars.estimation.parameters import Layout
-from jmh_polars.results.estimates import Label, covariance_term, delta_errors, estimate_table, wald_table
-from jmh_polars.results.fitted import Fitted
-from jmh_polars.results.intervals import correlation_limits, variance_limits
+from jmh_polars.inference.fitted import Fitted
+from jmh_polars.inference.intervals import correlation_limits, variance_limits
+from jmh_polars.inference.tables.estimates import Label, covariance_term, delta_errors, estimate_table, wald_table
+from jmh_polars.likelihood.parameters import Layout
 
 _SINGULAR = 1e-10  # the least eigenvalue of a correlation matrix that can still be inverted
 

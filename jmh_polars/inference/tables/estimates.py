@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.results.fitted import Fitted
-from jmh_polars.results.intervals import variance_limits, wald_limits
+from jmh_polars.inference.fitted import Fitted
+from jmh_polars.inference.intervals import variance_limits, wald_limits
 
 
 class Label(NamedTuple):

@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.errors import ModelError
-from jmh_polars.results.effects import as_fitted, as_residual, standard_deviations
-from jmh_polars.results.estimates import Label, delta_errors, wald_table
-from jmh_polars.results.fitted import Fitted
+from jmh_polars.inference.fitted import Fitted
+from jmh_polars.inference.tables.effects import as_fitted, as_residual, standard_deviations
+from jmh_polars.inference.tables.estimates import Label, delta_errors, wald_table
 
 
 def has_sd(fitted: Fitted) -> bool:

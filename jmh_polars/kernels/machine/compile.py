@@ -18,7 +18,7 @@ from typing import Any
 import numba
 from numba.core import caching, codegen, compiler
 
-_KERNELS = Path(__file__).parent
+_KERNELS = Path(__file__).parents[1]
 # Without numba's runtime no references are counted, which is quicker to compile and to run. Kernels cannot allocate.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
@@ -78,10 +78,12 @@ def _cache_folder() -> Path | None:
 
 
 @functools.cache
-def _source_stamp(module: str) -> str:
+def _source_stamp(file: Path) -> str:
     """A digest of a module of kernels and, in turn, of those that it imports."""
-    source = (_KERNELS / f"{module}.py").read_text(encoding="utf-8")
-    imported = re.findall(r"^from jmh_polars\.kernels(?:\.| import )(\w+)", source, re.MULTILINE)
+    source = file.read_text(encoding="utf-8")
+    imports = re.findall(r"^from jmh_polars\.kernels\.?([\w.]*) import \(?\s*(\w+)", source, re.MULTILINE)
+    folders = [(_KERNELS.joinpath(*module.split(".")), name) for module, name in imports]
+    imported = [(path / name if path.is_dir() else path).with_suffix(".py") for path, name in folders]
     return hashlib.sha256("".join([source, *map(_source_stamp, imported)]).encode()).hexdigest()
 
 
@@ -93,7 +95,7 @@ class _Locator(caching._CacheLocator):
         return str(_cache_folder())
 
     def get_source_stamp(self) -> str:
-        return _source_stamp(Path(self._py_file).stem)
+        return _source_stamp(Path(self._py_file))
 
     def get_disambiguator(self) -> str:
         return "0"

@@ -7,8 +7,8 @@ hazard, or comes when little survival is left.
 from typing import NamedTuple
 
 from jmh_polars.arrays import Bounds, Floats, Ints
-from jmh_polars.kernels.compile import kernel, routine
-from jmh_polars.kernels.lanes import WIDTH
+from jmh_polars.kernels.machine.compile import kernel, routine
+from jmh_polars.kernels.machine.lanes import WIDTH
 
 _FIRST_WIDTH = 4e-4  # in the cumulative hazard of an average subject
 _GROWTH = 0.15

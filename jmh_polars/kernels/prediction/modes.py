@@ -1,9 +1,9 @@
 """The joint posterior mode of a subject's effects, by Newton's method with step halving."""
 
 from jmh_polars.arrays import Floats
-from jmh_polars.kernels.compile import kernel, routine
 from jmh_polars.kernels.conditional import inverse_root, solve
-from jmh_polars.kernels.lanes import Grid, Lanes, any_of, every, exp, local, maximum, view, where
+from jmh_polars.kernels.machine.compile import kernel, routine
+from jmh_polars.kernels.machine.lanes import Grid, Lanes, any_of, every, exp, local, maximum, view, where
 from jmh_polars.kernels.nonlinear import Curve, evaluate_parts
 from jmh_polars.kernels.placement import start_block
 from jmh_polars.kernels.tables import clear

@@ -1,8 +1,8 @@
 """A subject's posterior as a mixture over its outer nodes, at each of which the log variance is known."""
 
 from jmh_polars.arrays import Floats
-from jmh_polars.kernels.compile import kernel
-from jmh_polars.kernels.lanes import every, view
+from jmh_polars.kernels.machine.compile import kernel
+from jmh_polars.kernels.machine.lanes import every, view
 from jmh_polars.kernels.nodes import Rule, inner_node, open_nodes, outer_node
 from jmh_polars.kernels.nonlinear import Curve
 from jmh_polars.kernels.placement import start_block

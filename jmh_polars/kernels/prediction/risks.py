@@ -7,12 +7,12 @@ chosen with them in view, and `work.rate` holds their rates.
 from typing import NamedTuple
 
 from jmh_polars.arrays import Floats
-from jmh_polars.kernels.bins import Bins
-from jmh_polars.kernels.compile import kernel, routine
-from jmh_polars.kernels.lanes import WIDTH, Grid, Lanes, any_of, every, exp, local, maximum, view, where
+from jmh_polars.kernels.machine.compile import kernel, routine
+from jmh_polars.kernels.machine.lanes import WIDTH, Grid, Lanes, any_of, every, exp, local, maximum, view, where
 from jmh_polars.kernels.nodes import Rule, inner_node, open_nodes, outer_node
 from jmh_polars.kernels.nonlinear import Curve
 from jmh_polars.kernels.placement import start_block
+from jmh_polars.kernels.prediction.bins import Bins
 from jmh_polars.kernels.tables import clear
 from jmh_polars.kernels.workspace import Blocks, Loadings, Space, Work
 

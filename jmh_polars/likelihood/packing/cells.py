@@ -5,8 +5,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from jmh_polars.arrays import Ints
-from jmh_polars.data.cohort import FollowUp, ranges
-from jmh_polars.estimation.timegrid import TimeGrid
+from jmh_polars.cohort.cohort import FollowUp, ranges
+from jmh_polars.likelihood.packing.timegrid import TimeGrid
 
 
 @dataclass(frozen=True)

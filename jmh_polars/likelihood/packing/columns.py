@@ -6,9 +6,9 @@ import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.association.channels import Channel, Column, Features
-from jmh_polars.data.cohort import Cohort
+from jmh_polars.cohort.cohort import Cohort
 from jmh_polars.errors import PluginError
-from jmh_polars.estimation.parameters import Layout
+from jmh_polars.likelihood.parameters import Layout
 
 
 def layout_of(cohort: Cohort, features: Features | None, n_causes: int) -> Layout:

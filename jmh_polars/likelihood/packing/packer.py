@@ -7,14 +7,14 @@ import numpy as np
 
 from jmh_polars.arrays import Bools, Bounds, Floats, Ints
 from jmh_polars.association.channels import Channel, Features
-from jmh_polars.data.cohort import Cohort, ranges
-from jmh_polars.estimation.cells import Cells, cut, follow_up_cells
-from jmh_polars.estimation.parameters import Layout
-from jmh_polars.estimation.structure import PointColumns, VisitColumns, visit_columns
-from jmh_polars.estimation.timegrid import TimeGrid
-from jmh_polars.kernels import lanes
-from jmh_polars.kernels.lanes import WIDTH
+from jmh_polars.cohort.cohort import Cohort, ranges
+from jmh_polars.kernels.machine import lanes
+from jmh_polars.kernels.machine.lanes import WIDTH
 from jmh_polars.kernels.tables import Table
+from jmh_polars.likelihood.packing.cells import Cells, cut, follow_up_cells
+from jmh_polars.likelihood.packing.columns import PointColumns, VisitColumns, visit_columns
+from jmh_polars.likelihood.packing.timegrid import TimeGrid
+from jmh_polars.likelihood.parameters import Layout
 
 _LIGHT_CHUNKS, _HEAVY_CHUNKS = (4_096, 8_192), (384, 4_096)  # the fewest and the most subjects
 

@@ -12,8 +12,8 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data.scans import forward_scan, reverse_scan
-from jmh_polars.data.ties import distinct_times
+from jmh_polars.cohort.scans import forward_scan, reverse_scan
+from jmh_polars.cohort.ties import distinct_times
 from jmh_polars.estimation.solution import Jumps
 
 POINTS = 6  # a piece, where the hazard varies in time

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data import Cohort
-from jmh_polars.data.ids import distinct_ids, locate
+from jmh_polars.cohort import Cohort
+from jmh_polars.cohort.ids import distinct_ids, locate
 from jmh_polars.errors import DataError
 
 FEWEST = 5  # subjects or clusters in a bin that is drawn

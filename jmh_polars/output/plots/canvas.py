@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jmh_polars.errors import ModelError
+from jmh_polars.inference import Fitted
 from jmh_polars.output.display import printable
-from jmh_polars.prediction.methods import PredictionMethods
-from jmh_polars.results import Fitted
+from jmh_polars.prediction.questions import PredictionMethods
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

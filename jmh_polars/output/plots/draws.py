@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data import Cohort, encode
-from jmh_polars.data.cohort import Design
-from jmh_polars.data.inspector import drop_rules
-from jmh_polars.data.tables import TableLike
+from jmh_polars.cohort import Cohort, encode
+from jmh_polars.cohort.checking.input_rules import drop_rules
+from jmh_polars.cohort.cohort import Design
 from jmh_polars.errors import DataError
-from jmh_polars.estimation.packing import Chunk
+from jmh_polars.files.frames import TableLike
+from jmh_polars.inference import Fitted
+from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.prediction.landmarks import Drop
 from jmh_polars.prediction.mixture import Mixture
 from jmh_polars.prediction.posterior import Posterior
-from jmh_polars.results import Fitted
 
 _SEED = 0
 

@@ -13,25 +13,25 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.data import Cohort, encode
-from jmh_polars.data.ids import ABSENT, locate
-from jmh_polars.data.inspector import drop_rules
-from jmh_polars.data.tables import TableLike
+from jmh_polars.cohort import Cohort, encode
+from jmh_polars.cohort.checking.input_rules import drop_rules
+from jmh_polars.cohort.ids import ABSENT, locate
 from jmh_polars.errors import DataError, ModelError
-from jmh_polars.estimation.packing import Chunk
+from jmh_polars.files.frames import TableLike
+from jmh_polars.inference import Fitted
+from jmh_polars.inference.risk_limits import incidence_limits
+from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.output import numbers
 from jmh_polars.output.plots.bins import FEWEST
 from jmh_polars.output.plots.canvas import GREY, Canvas, Labels, as_percent, fit_caution, fitted_of, style
 from jmh_polars.output.plots.draws import read_cohort
-from jmh_polars.prediction.confidence import incidence_limits
-from jmh_polars.prediction.incidence import Incidence, Spells
 from jmh_polars.prediction.landmarks import Drop, followed_to, just_after
-from jmh_polars.prediction.methods import PredictionMethods
 from jmh_polars.prediction.mixture import Mixture
-from jmh_polars.prediction.outcomes import spells_of
 from jmh_polars.prediction.posterior import Posterior
-from jmh_polars.prediction.scored_tables import finite_time
-from jmh_polars.results import Fitted
+from jmh_polars.prediction.questions import PredictionMethods
+from jmh_polars.validation.incidence import Incidence, Spells
+from jmh_polars.validation.outcomes import spells_of
+from jmh_polars.validation.scored_tables import finite_time
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase

@@ -7,6 +7,8 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.errors import ModelError
+from jmh_polars.inference import Fitted
+from jmh_polars.inference.tables import ratios
 from jmh_polars.output import numbers
 from jmh_polars.output.plots.canvas import (
     BLUE,
@@ -20,8 +22,7 @@ from jmh_polars.output.plots.canvas import (
     wrapped,
 )
 from jmh_polars.output.summary import ratio_cells, short_names
-from jmh_polars.prediction.methods import PredictionMethods
-from jmh_polars.results import Fitted, ratios
+from jmh_polars.prediction.questions import PredictionMethods
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
-from jmh_polars.data.ids import ABSENT, distinct_ids, locate
-from jmh_polars.data.tables import Table, TableLike, first_with, reading
+from jmh_polars.cohort.ids import ABSENT, distinct_ids, locate
 from jmh_polars.errors import DataError, ModelError
+from jmh_polars.files.frames import Table, TableLike, first_with, reading
 from jmh_polars.output.plots.canvas import BLUE, GREY, Canvas, Labels, as_percent, fit_caution, fitted_of, style
 from jmh_polars.prediction.landmarks import LAST_VISIT, Drop, Landmark, read_at_landmark, read_subjects
-from jmh_polars.prediction.methods import PredictionMethods
-from jmh_polars.prediction.scored_tables import finite_time
+from jmh_polars.prediction.questions import PredictionMethods
+from jmh_polars.validation.scored_tables import finite_time
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jmh_polars.arrays import Floats
-from jmh_polars.data import Cohort
-from jmh_polars.data.ids import locate
-from jmh_polars.data.tables import TableLike
+from jmh_polars.cohort import Cohort
+from jmh_polars.cohort.ids import locate
+from jmh_polars.files.frames import TableLike
+from jmh_polars.inference import Fitted
+from jmh_polars.inference.intervals import normal_quantile
 from jmh_polars.output.plots.bins import Bins, Means
 from jmh_polars.output.plots.canvas import BLUE, GREY, ORANGE, Canvas, Labels, fit_caution, fitted_of, style
 from jmh_polars.output.plots.draws import Visits, drawn_visits, predictor, read_cohort
 from jmh_polars.prediction.landmarks import Drop
-from jmh_polars.prediction.methods import PredictionMethods
+from jmh_polars.prediction.questions import PredictionMethods
 from jmh_polars.prediction.subjects import martingale_residuals
-from jmh_polars.results import Fitted
-from jmh_polars.results.intervals import normal_quantile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
-from jmh_polars.data.notes import counted
+from jmh_polars.cohort.notes import counted
 from jmh_polars.errors import DataError, ModelError
+from jmh_polars.inference.intervals import normal_quantile
 from jmh_polars.output.plots.canvas import GREY, Canvas, Labels, as_percent, style
 from jmh_polars.output.scores import METRICS, ByModel, Scores, read_by_model, read_scores
-from jmh_polars.results.intervals import normal_quantile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,15 +11,17 @@ import polars as pl
 from jmh_polars.association import Feature
 from jmh_polars.association.language import walk
 from jmh_polars.errors import ModelError
+from jmh_polars.inference import Fitted
+from jmh_polars.inference.hypotheses import wald
+from jmh_polars.inference.intervals import normal_quantile
+from jmh_polars.inference.tables import effects, ratios
+from jmh_polars.inference.tables.estimates import tidy
 from jmh_polars.output import numbers
 from jmh_polars.output.display import Table
 from jmh_polars.output.plots.canvas import cause_name
 from jmh_polars.output.plots.forest import shortened
 from jmh_polars.output.report.heterogeneity import RatioTest
 from jmh_polars.output.summary import ratio_cells, short_names
-from jmh_polars.results import Fitted, effects, ratios, wald
-from jmh_polars.results.estimates import tidy
-from jmh_polars.results.intervals import normal_quantile
 
 _CLEAR = 3.0  # standard errors from zero; a fit itself calls a smaller variance of omega "near zero"
 _TENTH = NormalDist().inv_cdf(0.9)

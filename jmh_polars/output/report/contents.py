@@ -7,15 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from jmh_polars.data import Cohort
-from jmh_polars.data.digests import fingerprint
-from jmh_polars.data.parts import Whole
-from jmh_polars.data.tables import TableLike
+from jmh_polars.cohort import Cohort
+from jmh_polars.cohort.digests import fingerprint
+from jmh_polars.cohort.parts import Whole
 from jmh_polars.errors import DataError, JMHError
-from jmh_polars.output.plots.checks import draw_over_time, draw_residuals
+from jmh_polars.files.frames import TableLike
+from jmh_polars.inference import Fitted
+from jmh_polars.inference.tables import ratios
 from jmh_polars.output.plots.draws import Visits, drawn_visits, read_cohort
 from jmh_polars.output.plots.fifths import draw_incidence, form_fifths
 from jmh_polars.output.plots.forest import MOST_ROWS, draw_forest
+from jmh_polars.output.plots.residuals import draw_over_time, draw_residuals
 from jmh_polars.output.plots.validation import draw_metrics
 from jmh_polars.output.report.answers import does_it_differ, is_it_associated, ratio_scale
 from jmh_polars.output.report.heterogeneity import RatioTest, ratio_test
@@ -23,7 +25,6 @@ from jmh_polars.output.report.page import Picture, Section, page
 from jmh_polars.output.report.prediction import does_it_help
 from jmh_polars.output.scores import Scores
 from jmh_polars.output.summary import summarise
-from jmh_polars.results import Fitted, ratios
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,12 +4,12 @@ import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from jmh_polars.data.tables import TableLike
 from jmh_polars.errors import JMHError, JMHWarning
+from jmh_polars.files.frames import TableLike
 from jmh_polars.formula.tokens import Tokens
-from jmh_polars.results import Fitted
-from jmh_polars.results.nesting import left_out
-from jmh_polars.results.null_law import null_law
+from jmh_polars.inference import Fitted
+from jmh_polars.inference.hypotheses.nesting import left_out
+from jmh_polars.inference.hypotheses.null_law import null_law
 
 
 class RatioTest(NamedTuple):

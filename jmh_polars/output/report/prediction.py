@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from jmh_polars.data.notes import counted
+from jmh_polars.cohort.notes import counted
 from jmh_polars.output import numbers
 from jmh_polars.output.display import Table
 from jmh_polars.output.plots.canvas import cause_name

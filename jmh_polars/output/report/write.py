@@ -3,15 +3,15 @@
 import os
 from typing import Any
 
-from jmh_polars.atomic import atomic_write, check_writable
-from jmh_polars.data.inspector import drop_rules
-from jmh_polars.data.tables import TableLike, to_polars
+from jmh_polars.cohort.checking.input_rules import drop_rules
 from jmh_polars.errors import DataError, ModelError, WriteError
+from jmh_polars.files.atomic import atomic_write, check_writable
+from jmh_polars.files.frames import TableLike, to_polars
+from jmh_polars.inference.intervals import normal_quantile
 from jmh_polars.output.report.contents import Study, report_html
 from jmh_polars.output.scores import ByModel, read_scores
 from jmh_polars.prediction.landmarks import Drop
-from jmh_polars.prediction.methods import PredictionMethods
-from jmh_polars.results.intervals import normal_quantile
+from jmh_polars.prediction.questions import PredictionMethods
 
 _OTHER_FORMATS = (".pdf", ".doc", ".docx", ".xlsx", ".png", ".csv", ".parquet", ".jmh")
 

@@ -1,5 +1,1 @@
-"""Cross-validation of dynamic predictions."""
-
-from jmh_polars.cross_validation.folds import cross_validate
-
-__all__ = ["cross_validate"]
+"""Cross-validation: `folds` of the `cohorts` that every model can use, scored at the same `horizons`."""

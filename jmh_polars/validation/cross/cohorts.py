@@ -9,12 +9,12 @@ import polars as pl
 
 from jmh_polars.arrays import Bools, Ints
 from jmh_polars.association import covariates_of, resolve
-from jmh_polars.data import Prepared, encode, prepare
-from jmh_polars.data.ids import ABSENT, distinct_ids, locate, some_ids
-from jmh_polars.data.notes import counted
-from jmh_polars.data.request import USES, Request
-from jmh_polars.data.tables import Table, TableLike, first_with
+from jmh_polars.cohort import Prepared, encode, prepare
+from jmh_polars.cohort.checking.selection import USES, Request
+from jmh_polars.cohort.ids import ABSENT, distinct_ids, locate, some_ids
+from jmh_polars.cohort.notes import counted
 from jmh_polars.errors import DataWarning, ModelError, warn
+from jmh_polars.files.frames import Table, TableLike, first_with
 from jmh_polars.landmarking.data import LandmarkData
 from jmh_polars.landmarking.tables import whole_study
 from jmh_polars.model import JointModel

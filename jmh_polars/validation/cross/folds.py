@@ -10,19 +10,19 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from jmh_polars.arrays import Ints
-from jmh_polars.cross_validation.cohorts import Cohorts, read_cohorts
-from jmh_polars.cross_validation.questions import Question, as_questions, score
-from jmh_polars.data.inspector import drop_rules
-from jmh_polars.data.tables import TableLike
+from jmh_polars.cohort.checking.input_rules import drop_rules
+from jmh_polars.distributed.tasks import map_tasks
 from jmh_polars.errors import ConvergenceWarning, DataWarning, JMHError, JMHWarning, ModelError, ModelWarning, warn
 from jmh_polars.estimation.control import Control
-from jmh_polars.estimation.tasks import map_tasks
+from jmh_polars.files.frames import TableLike
 from jmh_polars.fit import Fit
 from jmh_polars.landmarking.data import LandmarkData
 from jmh_polars.model import JointModel
-from jmh_polars.prediction.evaluate import METRICS, SCORES
 from jmh_polars.prediction.landmarks import Times
 from jmh_polars.simulate import Seed
+from jmh_polars.validation.cross.cohorts import Cohorts, read_cohorts
+from jmh_polars.validation.cross.horizons import Question, as_questions, score
+from jmh_polars.validation.evaluate import METRICS, SCORES
 
 _FOLDS_NAMED = 3
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import polars as pl
 
-from jmh_polars.data.tables import TableLike
 from jmh_polars.errors import DataWarning, ModelError
+from jmh_polars.files.frames import TableLike
 from jmh_polars.fit import Fit
-from jmh_polars.prediction.evaluate import concordance, evaluate
 from jmh_polars.prediction.landmarks import Drop, Times, as_times
+from jmh_polars.validation.evaluate import concordance, evaluate
 
 
 class Question(NamedTuple):

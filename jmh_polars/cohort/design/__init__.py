@@ -1,0 +1,5 @@
+"""The design matrices of a checked cohort.
+
+`build` learns an `encoding` (levels, knots and centres) from a `pooled_sample`, and evaluates the model's columns on
+the raw `covariates`. `rank` finds the columns that are constant or collinear.
+"""

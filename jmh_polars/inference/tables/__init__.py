@@ -1,0 +1,1 @@
+"""Tables of a fit. `estimates` names the parameters; `effects`, `ratios` and `baseline` follow from it."""

@@ -1,0 +1,1 @@
+"""No statistics: `lanes` is the vector type in which kernels are written, and `compile` the glue to numba."""

@@ -1,0 +1,5 @@
+"""What can be asked of a shard. Each is a function (shard, ...) whose answers add up over shards.
+
+`survey` comes before the first pass, and `value` is a pass. `risk_sets` serves Breslow's formula, and `scores` the
+information and the sandwich.
+"""
