@@ -135,7 +135,7 @@ def one_pass(name: str, n: int) -> dict[str, float]:
     point = first_point(likelihood, moments, Start.of(fitted.solution))
     seconds = timed(lambda: likelihood.evaluate(point.position, point))[0]
     chunks, most = (
-        shard._packed(likelihood.grid),
+        shard._packed(likelihood.tuning.grid),
         np.concatenate([rule.most for rule in shard._rules_for(point.request)]),
     )
     outer, nodes = most[:, : layout.n_omega].prod(axis=1).mean(), most.prod(axis=1).mean()

@@ -3,32 +3,38 @@
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, TypeVar
 
 import polars as pl
 
-from jmh_polars.errors import ModelWarning, warn
 from jmh_polars.estimation.solution import Solution
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference import Fitted
 from jmh_polars.inference.bootstrap import Bootstrap, bootstrap
+from jmh_polars.inference.fitted import Refittable
 from jmh_polars.inference.hypotheses import wald
 from jmh_polars.inference.hypotheses.wald import Contrast
 from jmh_polars.inference.tables import baseline, effects, estimates, ratios
 from jmh_polars.output import saved
 from jmh_polars.output.display import Summary
-from jmh_polars.output.report.write import OutputMethods
+from jmh_polars.output.report import write
+from jmh_polars.output.scores import ByModel
 from jmh_polars.output.summary import summarise
+from jmh_polars.prediction import questions
+from jmh_polars.prediction.landmarks import Drop, Landmark, Times
 
-if TYPE_CHECKING:
-    from jmh_polars.model import JointModel
+Model = TypeVar("Model", bound=Refittable)  # JointModel, which makes fits and so comes after them
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(OutputMethods):
-    """A fitted model, from `JointModel.fit` or `load`. It holds no ids and no rows of data."""
+class Fit(Generic[Model]):
+    """A fitted model, from `JointModel.fit` or `load`. It holds no ids and no rows of data.
 
-    model: "JointModel"
+    The methods that take tables read subjects, who need not be those of the fit. Their `landmark` is a time, the name
+    of a column of times, or "last_visit". Their `drop` is as in `JointModel.fit`, and adds to the rules dropped there.
+    """
+
+    model: Model
     fitted: Fitted
 
     @property
@@ -64,19 +70,12 @@ class Fit(OutputMethods):
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting the rows of `tidy` as parameters."""
-        return self._criteria()[0]
+        return estimates.announced_criteria(self.fitted)[0]
 
     @property
     def bic(self) -> float:
         """The Bayesian criterion, with the number of subjects as the sample size."""
-        return self._criteria()[1]
-
-    def _criteria(self) -> tuple[float, float]:
-        if self.fitted.weights is not None:
-            warn(
-                "AIC and BIC of a weighted fit depend on the weights' scale. Use wald() to choose terms.", ModelWarning
-            )
-        return estimates.information_criteria(self.fitted)
+        return estimates.announced_criteria(self.fitted)[1]
 
     def tidy(self, level: float = 0.95) -> pl.DataFrame:
         """Every estimate: submodel, cause, term, estimate, std_error, statistic, p_value, conf_low, conf_high.
@@ -161,6 +160,125 @@ class Fit(OutputMethods):
         `client`. Failed replicates are warned of, and listed by the result's `status`.
         """
         return bootstrap(self.fitted, visits, subjects, replicates, seed, client, progress)
+
+    def predict(
+        self,
+        visits: TableLike | None,
+        subjects: TableLike | None = None,
+        *,
+        landmark: Landmark,
+        horizons: Times | None = None,
+        window: Times | None = None,
+        intervals: bool = False,
+        level: float = 0.95,
+        drop: Drop = (),
+    ) -> pl.DataFrame:
+        """The risk of each cause in (landmark, horizon], given the visits up to the landmark and no event by then.
+
+        Give `horizons`, as times since the origin, or `window`, as times since the landmark. Later visits and outcome
+        columns are ignored. Returns the id, landmark, horizon, cause and risk; `intervals` adds std_error, conf_low
+        and conf_high, from the sampling error of the parameters and the baselines.
+        """
+        return questions.predict(self.fitted, visits, subjects, landmark, horizons, window, intervals, level, drop)
+
+    def forecast(
+        self,
+        visits: TableLike | None,
+        subjects: TableLike | None = None,
+        *,
+        landmark: Landmark,
+        times: Times | None = None,
+        window: Times | None = None,
+        level: float = 0.95,
+        drop: Drop = (),
+    ) -> pl.DataFrame:
+        """The biomarker at `times`, or a `window` after the landmark, given the visits up to it and no event by then.
+
+        Returns the id, landmark and time; the subject's `mean` and its posterior SD, `mean_sd`; `within_sd`; and the
+        band from `low` to `high` that holds a new measurement with probability `level`. Times may precede the landmark.
+        """
+        return questions.forecast(self.fitted, visits, subjects, landmark, times, window, level, drop)
+
+    def random_effects(
+        self,
+        visits: TableLike | None,
+        subjects: TableLike | None = None,
+        *,
+        landmark: Landmark | None = None,
+        outcome: bool | None = None,
+        drop: Drop = (),
+    ) -> pl.DataFrame:
+        """Each subject's posterior: the id, term, mean, (joint) mode and sd.
+
+        By default it is given the visits and the outcome. With a `landmark` it is given the visits up to then and no
+        event by then. `outcome=False` uses the visits alone.
+        """
+        return questions.random_effects(self.fitted, visits, subjects, landmark, outcome, drop)
+
+    def residuals(
+        self,
+        visits: TableLike,
+        subjects: TableLike | None = None,
+        *,
+        landmark: Landmark | None = None,
+        outcome: bool | None = None,
+        drop: Drop = (),
+    ) -> pl.DataFrame:
+        """A row for each usable visit: the id, time, observed, fitted, within_sd, residual and standardised.
+
+        `fitted` and `within_sd` are the subject's own, under the posterior that `random_effects` describes.
+        """
+        return questions.residuals(self.fitted, visits, subjects, landmark, outcome, drop)
+
+    def martingale_residuals(
+        self, visits: TableLike | None, subjects: TableLike | None = None, *, drop: Drop = ()
+    ) -> pl.DataFrame:
+        """The id, cause, event, expected and residual, which is event - expected.
+
+        `expected` is the posterior mean of the cumulative hazard over the subject's time at risk.
+        """
+        return questions.martingale_residuals(self.fitted, visits, subjects, drop)
+
+    def prognostic_index(
+        self,
+        visits: TableLike | None,
+        subjects: TableLike | None = None,
+        *,
+        landmark: Landmark | None = None,
+        leak_outcome: bool = False,
+        drop: Drop = (),
+    ) -> pl.DataFrame:
+        """The id, cause and index, for `concordance`: the log hazard ratio at the random effects' posterior mode.
+
+        The mode is given the visits alone, up to the landmark. Whatever varies in time is taken at the landmark, or
+        without one at the subject's last visit. `leak_outcome=True` is the paper's index, whose mode is given the
+        subject's own exit time and cause too, so that it scores better than any real prediction could.
+        """
+        return questions.prognostic_index(self.fitted, visits, subjects, landmark, leak_outcome, drop)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        visits: TableLike | None = None,
+        subjects: TableLike | None = None,
+        *,
+        validation: ByModel | None = None,
+        title: str | None = None,
+        landmark: float | None = None,
+        level: float = 0.95,
+        drop: Drop = (),
+    ) -> None:
+        """Write one HTML page: does variability differ, is it associated with the events, and does it help prediction?
+
+        The page needs no other file, runs no script and holds no ids. It is written whole or not at all.
+
+        visits, subjects: the tables that were fitted. They add plots of the data and a likelihood-ratio test, for
+            which the model is fitted once more, without the variance's random effects.
+        validation: the table of `cross_validate` or `evaluate`, or a dict of them by name. The first model in it is
+            compared with each of the others.
+        landmark: that of `plot.incidence`.
+        """
+        write.report(self.model, self.fitted, path, visits, subjects, validation, title, landmark, level, drop)
 
     def summary(self, level: float = 0.95) -> Summary:
         """What `print(fit)` and a notebook show, with intervals at another level."""

@@ -13,7 +13,7 @@ from jmh_polars.output.saved import SAVED_FIT, restored
 _NONSENSE = (JMHError, LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError)
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: str | os.PathLike[str]) -> Fit[JointModel]:
     """The fit that `Fit.save` wrote. Nothing in the file is run; a plugin that it names must be installed."""
     content, arrays = read_archive(path, SAVED_FIT)
     try:

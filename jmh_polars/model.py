@@ -10,21 +10,22 @@ from typing import Any, Literal
 from jmh_polars.association import Association, BoundFeatures, bind, covariates_of, resolve
 from jmh_polars.cohort import Cohort, Encoding
 from jmh_polars.cohort.checking.input_rules import drop_rules
-from jmh_polars.cohort.checking.selection import Request
+from jmh_polars.cohort.checking.selection import Selection
 from jmh_polars.cohort.digests import fingerprint, full_digest
 from jmh_polars.cohort.parts import Parts
 from jmh_polars.cohort.preparation import prepare_parts
-from jmh_polars.distributed.hosts import Site, site_of
+from jmh_polars.distributed.hosts import Host, host_of
 from jmh_polars.errors import ConvergenceWarning, ModelError, warn
 from jmh_polars.estimation.checkpoint import Checkpoint
 from jmh_polars.estimation.control import Control
 from jmh_polars.estimation.diagnosis import Names
-from jmh_polars.estimation.maximise import estimate
+from jmh_polars.estimation.maximise import maximise
 from jmh_polars.estimation.start import Start
 from jmh_polars.files.frames import TableLike
 from jmh_polars.fit import Fit
 from jmh_polars.formula import Spec, parse_model
 from jmh_polars.inference import Fitted
+from jmh_polars.inference.standard_errors.covariance import with_errors
 from jmh_polars.inference.standard_errors.information import KINDS
 
 ErrorKind = Literal["profile", "empirical", "robust", "none"]
@@ -78,7 +79,7 @@ class JointModel:
         drop: str | Iterable[str] = (),
         client: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
-    ) -> Fit:
+    ) -> Fit["JointModel"]:
         """Maximise the likelihood.
 
         visits: a row for each measurement. Polars (eager or lazy), Arrow, pandas, or the path of Parquet files.
@@ -97,22 +98,22 @@ class JointModel:
         association, drop = resolve(self.association), tuple(sorted(drop_rules(drop)))
         covariates = tuple(covariates_of(association)) if self.hazard else ()
         threads = control.threads if client is None else 1
-        request = Request(
+        selection = Selection(
             self.spec, covariates, weights, cluster, frozenset(drop), control.tie_tolerance, threads=threads
         )
         with ExitStack() as stack:
             kept = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint, self.spec))
-            site = stack.enter_context(site_of(client))
-            encoding, cohorts, notes = prepare_parts(request, site.divide(request, visits, subjects))
-            features = _features(association, encoding, site, cohorts) if self.hazard else None
+            host = stack.enter_context(host_of(client))
+            encoding, cohorts, notes = prepare_parts(selection, host.divide(selection, visits, subjects))
+            features = _features(association, encoding, host, cohorts) if self.hazard else None
             names, first, digest = Names.of(encoding, features), _start(start, encoding, features), fingerprint(cohorts)
             if kept is not None:
                 first = kept.resume(encoding, features, full_digest(cohorts)) or first
-            backend = site.backend(cohorts, features, len(encoding.causes), control.threads)
+            backend = host.backend(cohorts, features, len(encoding.causes), control.threads)
             del cohorts  # the shards have them
-            solution, cautions = estimate(
-                backend, features, names, se=kind, control=control, start=first, on_step=kept.record if kept else None
-            )
+            on_step = kept.record if kept else None
+            with maximise(backend, features, names, control=control, start=first, on_step=on_step) as maximum:
+                solution, cautions = with_errors(maximum, kind)
         for caution in cautions:
             warn(caution, ConvergenceWarning)
         fitted = Fitted(
@@ -130,10 +131,10 @@ class JointModel:
         return Fit(self, fitted)
 
 
-def _features(association: Association, encoding: Encoding, site: Site, cohorts: Parts[Cohort]) -> BoundFeatures:
+def _features(association: Association, encoding: Encoding, host: Host, cohorts: Parts[Cohort]) -> BoundFeatures:
     """The association's features, less those that these data cannot identify."""
     features = bind(association, encoding)
-    keep = site.identifiable(features, cohorts)
+    keep = host.identifiable(features, cohorts)
     return features if keep == features.names else bind(association, encoding, keep)
 
 

@@ -7,19 +7,23 @@ from pathlib import Path
 
 import jmh_polars
 
-LAYERS = """errors arrays threads atomic archive registry kernels variability simulate formula data association
-estimation results prediction output fit model comparison loading landmarking cross_validation plot testing namespace
-__init__ cli __main__"""
+LAYERS = """errors arrays threads registry files kernels simulate formula cohort records association likelihood
+estimation distributed inference prediction validation output fit model comparison loading landmarking validation.cross
+plot testing namespace __init__ cli __main__"""
 RANK = {name: rank for rank, name in enumerate(LAYERS.split())}
 
 
+def layer(parts):
+    """The layer of a module, from its path below the package."""
+    return next((name for name in (".".join(parts[:2]), parts[0]) if name in RANK), "__init__")
+
+
 def imported(node):
-    """The parts of the package that a tree imports, in functions too, but not for type checkers alone."""
+    """The parts of the package that a tree imports, in functions and for type checkers too."""
     if isinstance(node, ast.ImportFrom) and node.module.startswith("jmh_polars"):
         for alias in node.names:
-            part = f"{node.module}.{alias.name}".split(".")[1]
-            yield part if part in RANK else "__init__"
-    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            yield layer(f"{node.module}.{alias.name}".split(".")[1:])
+    else:
         for child in ast.iter_child_nodes(node):
             yield from imported(child)
 
@@ -30,7 +34,7 @@ def test_imports_run_one_way():
         f"{path.relative_to(package)} imports {part}"
         for path in package.rglob("*.py")
         for part in imported(ast.parse(path.read_text(encoding="utf-8")))
-        if RANK[part] > RANK[path.relative_to(package).parts[0].removesuffix(".py")]
+        if RANK[part] > RANK[layer(path.relative_to(package).with_suffix("").parts)]
     ]
     assert backwards == []
 

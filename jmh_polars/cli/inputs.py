@@ -11,7 +11,7 @@ import polars as pl
 from jmh_polars.association import covariates_of, resolve
 from jmh_polars.cli.console import say
 from jmh_polars.cli.options import together
-from jmh_polars.cohort.checking.selection import USES, Request
+from jmh_polars.cohort.checking.selection import USES, Selection
 from jmh_polars.errors import DataError
 from jmh_polars.files.columnar import columnar_format
 from jmh_polars.files.read import read_table
@@ -70,11 +70,11 @@ class Columns:
     def to_fit(cls, model: JointModel, weights: str | None, cluster: str | None, outcome: bool = True) -> "Columns":
         spec = model.spec
         covariates = tuple(covariates_of(resolve(model.association))) if model.hazard else ()
-        request = Request(spec, covariates, weights, cluster)
-        keys = replace(request, outcome=outcome).keys
+        selection = Selection(spec, covariates, weights, cluster)
+        keys = replace(selection, outcome=outcome).keys
         needed = {key.name: USES[key.role] for key in keys if outcome or key.role != "entry"}
         codes = {spec.id, cluster or spec.id} - {key.name for key in keys if key.role != "cluster"}
-        known = frozenset({spec.id, *(key.name for key in request.keys)})
+        known = frozenset({spec.id, *(key.name for key in selection.keys)})
         optional = tuple(key.name for key in keys if key.name not in needed)
         return cls(spec.id, (spec.time, spec.measured), needed, optional, known, frozenset(), frozenset(codes))
 

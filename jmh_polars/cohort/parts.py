@@ -1,7 +1,7 @@
 """A cohort in parts that share no subject. Every step from tables to a cohort is written over these.
 
 A step works on each part alone. Whatever must be known of the whole (labels, ties, knots, ranks) is asked of the
-parts, pooled, and handed to the next step. A local fit has one part; on a cluster, each worker has its own.
+parts, pooled, and handed to the next step. A local fit has one part; on Dask, each worker has its own.
 """
 
 from abc import ABC, abstractmethod

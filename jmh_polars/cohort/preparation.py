@@ -7,7 +7,7 @@ import numpy as np
 
 from jmh_polars.cohort.checking.bare_cohort import Tables, assemble
 from jmh_polars.cohort.checking.input_rules import drop_rules
-from jmh_polars.cohort.checking.selection import Request, Until, Vocabulary
+from jmh_polars.cohort.checking.selection import Selection, Until, Vocabulary
 from jmh_polars.cohort.cohort import Cohort
 from jmh_polars.cohort.design.build import learn_encoding, with_designs
 from jmh_polars.cohort.design.encoding import Encoding
@@ -43,26 +43,26 @@ def prepare(
     `covariates` are numeric columns that the association reads. `drop` names rules whose offenders are left out instead
     of refused. Rows lost to missing values are warned of once, unless `quiet`.
     """
-    request = Request(spec, tuple(covariates), weights, cluster, drop_rules(drop), tie_tolerance)
-    encoding, cohorts, notes = prepare_parts(request, Whole((visits, subjects)), quiet)
+    selection = Selection(spec, tuple(covariates), weights, cluster, drop_rules(drop), tie_tolerance)
+    encoding, cohorts, notes = prepare_parts(selection, Whole((visits, subjects)), quiet)
     return Prepared(encoding, _only(cohorts), notes)
 
 
 def prepare_parts(
-    request: Request, tables: Parts[Tables], quiet: bool = False
+    selection: Selection, tables: Parts[Tables], quiet: bool = False
 ) -> tuple[Encoding, Parts[Cohort], Notes]:
     """`prepare` for tables in parts. The encoding, the notes and every error are those of the whole."""
-    bare = assemble(request, tables)
-    check_counts(request.spec, bare.notes)
-    encoding = learn_encoding(request, bare.cohorts, bare.vocabulary)
+    bare = assemble(selection, tables)
+    check_counts(selection.spec, bare.notes)
+    encoding = learn_encoding(selection, bare.cohorts, bare.vocabulary)
     cohorts = bare.cohorts.then(with_designs, encoding)
     lows, highs = zip(*cohorts.ask(_range_of_response), strict=True)
     if min(lows) == max(highs):
         raise DataError(
-            f"The biomarker {request.spec.response!r} is constant at {min(lows):g}, so there is nothing to model."
+            f"The biomarker {selection.spec.response!r} is constant at {min(lows):g}, so there is nothing to model."
         )
-    check_designs(request.spec, pooled_moments(cohorts, len(encoding.stratum_values)))
-    _warn_of_losses(bare.notes, quiet, _blank_causes(request.spec, bare.notes))
+    check_designs(selection.spec, pooled_moments(cohorts, len(encoding.stratum_values)))
+    _warn_of_losses(bare.notes, quiet, _blank_causes(selection.spec, bare.notes))
     return encoding, cohorts, bare.notes
 
 
@@ -95,7 +95,7 @@ def encode(
     each subject is at risk from and to infinity, and start-stop rows that begin after `until` are ignored too.
     """
     spec, rules = encoding.spec, drop_rules(drop)
-    request = Request(
+    selection = Selection(
         spec,
         encoding.covariates,
         weights,
@@ -106,7 +106,7 @@ def encode(
         outcome,
         until=until,
     )
-    bare = assemble(request, Whole((visits, subjects)))
+    bare = assemble(selection, Whole((visits, subjects)))
     cohort = with_designs(_only(bare.cohorts), encoding)
     _warn_of_losses(bare.notes, quiet)
     return cohort
@@ -132,8 +132,8 @@ def outcomes(
             "This model has no hazard formula, so it has no outcome. Add hazard='Surv(exit, cause) ~ ...'."
         )
     frozen = None if causes is None else Vocabulary(causes=causes)
-    request = Request(spec, (), weights, cluster, drop_rules(drop), frozen=frozen, predictors=False)
-    bare = assemble(request, Whole((table, None)))
+    selection = Selection(spec, (), weights, cluster, drop_rules(drop), frozen=frozen, predictors=False)
+    bare = assemble(selection, Whole((table, None)))
     _warn_of_losses(bare.notes, quiet)
     return _only(bare.cohorts), bare.vocabulary.causes
 

@@ -8,10 +8,10 @@ import polars as pl
 
 from jmh_polars.cohort.checking.bare_cohort import Tables
 from jmh_polars.cohort.checking.numeric_tables import homes, open_tables
-from jmh_polars.cohort.checking.selection import Request
+from jmh_polars.cohort.checking.selection import Selection
 from jmh_polars.cohort.ids import distinct_ids
 from jmh_polars.distributed.client import Parcel, Tasks
-from jmh_polars.files.frames import Table, TableLike, reading
+from jmh_polars.files.frames import InputTable, TableLike, reading
 
 _SAMPLE = 100_000  # ids from which the ranges are chosen
 
@@ -26,15 +26,15 @@ class _Source:
 class Division:
     """A lazy table is filtered where it is read, on a worker. One in memory is cut here, and its pieces sent."""
 
-    def __init__(self, request: Request, visits: TableLike, subjects: TableLike | None) -> None:
-        opened = open_tables(request, visits, subjects)
-        homes(request, *opened)  # a missing column is refused before any task runs
-        tables, id_name = [table for table in opened if table], request.spec.id
+    def __init__(self, selection: Selection, visits: TableLike, subjects: TableLike | None) -> None:
+        opened = open_tables(selection, visits, subjects)
+        homes(selection, *opened)  # a missing column is refused before any task runs
+        tables, id_name = [table for table in opened if table], selection.spec.id
         dtypes = [table.frame.collect_schema()[id_name] for table in tables]
         for dtype in dtypes:
             distinct_ids(pl.Series(dtype=dtype))  # and so is a dtype that cannot be an id
         self._plain = all(dtype.is_integer() for dtype in dtypes) or all(dtype == pl.String for dtype in dtypes)
-        names = [id_name, *(key.name for key in request.keys)]
+        names = [id_name, *(key.name for key in selection.keys)]
         self._sources = [
             _Source(table.title, _columns(table, names), self._key(dtype))
             for table, dtype in zip(tables, dtypes, strict=True)
@@ -69,7 +69,7 @@ class Division:
         return frames[0], frames[1] if len(frames) > 1 else None
 
 
-def _columns(table: Table, names: list[str]) -> pl.DataFrame | pl.LazyFrame:
+def _columns(table: InputTable, names: list[str]) -> pl.DataFrame | pl.LazyFrame:
     return table.frame.select(pl.nth(table.names.index(name)) for name in dict.fromkeys(names) if name in table)
 
 

@@ -7,16 +7,16 @@ from typing import Any, Protocol
 from jmh_polars.association import BoundFeatures, identifiable
 from jmh_polars.cohort import Cohort
 from jmh_polars.cohort.checking.bare_cohort import Tables
-from jmh_polars.cohort.checking.selection import Request
+from jmh_polars.cohort.checking.selection import Selection
 from jmh_polars.cohort.parts import Parts, Whole
 from jmh_polars.files.frames import TableLike
 from jmh_polars.likelihood.shard import Backend, Shard
 
 
-class Site(Protocol):
-    """`cohorts` are what became of the parts that the same site's `divide` gave."""
+class Host(Protocol):
+    """`cohorts` are what became of the parts that the same host's `divide` gave."""
 
-    def divide(self, request: Request, visits: TableLike, subjects: TableLike | None) -> Parts[Tables]:
+    def divide(self, selection: Selection, visits: TableLike, subjects: TableLike | None) -> Parts[Tables]:
         """The tables in parts that share no subject."""
 
     def identifiable(self, features: BoundFeatures, cohorts: Any) -> tuple[str, ...]:
@@ -27,11 +27,11 @@ class Site(Protocol):
 
 
 @contextmanager
-def site_of(client: Any) -> Iterator[Site]:
-    """Whatever the site holds is freed when the block ends, by an error or Ctrl-C too."""
+def host_of(client: Any) -> Iterator[Host]:
+    """Whatever the host holds is freed when the block ends, by an error or Ctrl-C too."""
     with ExitStack() as stack:
         if client is None:
-            yield _Here(stack)
+            yield _ThisProcess(stack)
         else:
             from jmh_polars.distributed.client import Tasks
             from jmh_polars.distributed.workers import Workers
@@ -39,11 +39,11 @@ def site_of(client: Any) -> Iterator[Site]:
             yield Workers(stack.enter_context(Tasks(client)))
 
 
-class _Here:
+class _ThisProcess:
     def __init__(self, stack: ExitStack) -> None:
         self._stack = stack
 
-    def divide(self, request: Request, visits: TableLike, subjects: TableLike | None) -> Parts[Tables]:
+    def divide(self, selection: Selection, visits: TableLike, subjects: TableLike | None) -> Parts[Tables]:
         return Whole((visits, subjects))
 
     def identifiable(self, features: BoundFeatures, cohorts: Whole[Cohort]) -> tuple[str, ...]:

@@ -8,8 +8,7 @@ import numpy as np
 
 from jmh_polars.arrays import Floats
 from jmh_polars.distributed.client import Parcel, Tasks
-from jmh_polars.estimation.solution import Jumps
-from jmh_polars.likelihood.packing.timegrid import TimeGrid
+from jmh_polars.likelihood.packing.timegrid import Jumps, TimeGrid
 from jmh_polars.likelihood.shard import State
 
 _ENCLOSED = 1 << 13  # bytes; a smaller parcel goes with each task, which is quicker than a task of its own
@@ -21,7 +20,7 @@ class _Sent(NamedTuple):
     futures: list[Any]  # its own parcel and those that it refers to
 
 
-class Post:
+class Messenger:
     """Jumps, grids and states stay on the workers for as long as the driver keeps them."""
 
     def __init__(self, tasks: Tasks) -> None:
@@ -90,11 +89,11 @@ def thinned(answer: Any) -> Any:
     return Sparse(answer.shape[-1], places, values) if places.nbytes + values.nbytes < answer.nbytes else answer
 
 
-def total(answers: list[Any]) -> Any:
+def sum_thinned(answers: list[Any]) -> Any:
     """The sum of thinned answers, in their order, without expanding any."""
     first = answers[0]
     if isinstance(first, list):
-        return tuple(total(list(parts)) for parts in zip(*answers, strict=True))
+        return tuple(sum_thinned(list(parts)) for parts in zip(*answers, strict=True))
     out = np.zeros((*first.values.shape[:-1], first.length) if isinstance(first, Sparse) else np.shape(first))
     for answer in answers:
         if isinstance(answer, Sparse):

@@ -12,28 +12,28 @@ from jmh_polars.cohort.checking.input_rules import Offence
 from jmh_polars.cohort.parts import Parts
 from jmh_polars.distributed.client import Parcel, Tasks, heeding, repeat
 from jmh_polars.distributed.division import Division
-from jmh_polars.distributed.messages import Post
+from jmh_polars.distributed.messages import Messenger
 from jmh_polars.errors import JMHError
 
 Step = tuple[Callable[..., Any], tuple[Any, ...], Any]  # a function, its arguments, and NumPy's error state
 
 
 @dataclass(frozen=True)
-class Spread(Parts[Any]):
+class RemoteParts(Parts[Any]):
     """A part on which a step raises one of the library's errors becomes that error, until a question meets it."""
 
     tasks: Tasks
-    post: Post
+    messenger: Messenger
     division: Division
     futures: dict[int, Any]  # by the number of the worker that has the part, while it lives
     steps: tuple[Step, ...] = ()  # from the tables to here
 
     @classmethod
-    def of(cls, tasks: Tasks, division: Division, tables: list[Tables]) -> "Spread":
+    def of(cls, tasks: Tasks, division: Division, tables: list[Tables]) -> "RemoteParts":
         futures = {j: tasks.submit(_tables, Parcel(pair), near=j) for j, pair in enumerate(tables)}
-        return cls(tasks, Post(tasks), division, futures)
+        return cls(tasks, Messenger(tasks), division, futures)
 
-    def then(self, step: Callable[..., Any], *arguments: Any) -> "Spread":
+    def then(self, step: Callable[..., Any], *arguments: Any) -> "RemoteParts":
         return self._after((step, arguments, np.geterr()))
 
     def ask(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
@@ -43,7 +43,7 @@ class Spread(Parts[Any]):
             raise self._error_of_whole(errors, step)
         return answers
 
-    def where(self, keep: list[bool]) -> "Spread":
+    def where(self, keep: list[bool]) -> "RemoteParts":
         return replace(self, futures=dict(pair for pair, kept in zip(self.futures.items(), keep, strict=True) if kept))
 
     def together(self, question: Callable[..., Any], *arguments: Any) -> Any:
@@ -54,13 +54,13 @@ class Spread(Parts[Any]):
             raise answer
         return repeat(*answer)
 
-    def _after(self, step: Step) -> "Spread":
-        parcels = self.post.send(step)
+    def _after(self, step: Step) -> "RemoteParts":
+        parcels = self.messenger.send(step)
         futures = {j: self.tasks.submit(_step, part, *parcels, near=j) for j, part in self.futures.items()}
         return replace(self, futures=futures, steps=(*self.steps, step))
 
     def _answers(self, step: Step) -> list[Any]:
-        parcels = self.post.send(step)
+        parcels = self.messenger.send(step)
         futures = [self.tasks.submit(_answer, part, *parcels, near=j) for j, part in self.futures.items()]
         return [parcel.open() for parcel in self.tasks.results(futures)]
 
@@ -78,7 +78,7 @@ class Spread(Parts[Any]):
         found = next(iter(by_problem.values()))
         if len(by_problem) > 1:
             tables = self.division.of_subjects([offences[0].ids.head(1) for offences in by_problem.values()])
-            trial = Spread.of(self.tasks, self.division, [tables])
+            trial = RemoteParts.of(self.tasks, self.division, [tables])
             for step in self.steps:
                 trial = trial._after(step)
             (answer,) = trial._answers(last)

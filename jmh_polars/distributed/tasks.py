@@ -25,9 +25,9 @@ def map_tasks(
 ) -> list[Result]:
     """[task(shared, item) for item in items]. `task` is a module's function, and `shared` is sent once a worker.
 
-    On a cluster too, the library's warnings and the first error reach the caller in the order of the items.
+    On Dask too, the library's warnings and the first error reach the caller in the order of the items.
     """
-    results = (task(shared, item) for item in items) if client is None else _on_cluster(task, shared, items, client)
+    results = (task(shared, item) for item in items) if client is None else _on_workers(task, shared, items, client)
     with closing(results):
         return list(_counted(results, len(items), label, progress))
 
@@ -41,7 +41,7 @@ def _counted(results: Iterator[Result], total: int, label: str, show: bool | Non
     return iter(tqdm(results, label, total, leave=False, file=sys.stderr, unit="", delay=0 if show else PATIENCE))
 
 
-def _on_cluster(task: Callable[[Shared, Item], Result], shared: Shared, items: Sequence[Item], client: Any) -> Any:
+def _on_workers(task: Callable[[Shared, Item], Result], shared: Shared, items: Sequence[Item], client: Any) -> Any:
     with Tasks(client) as tasks:
         common = tasks.deliver(Parcel((task, shared)))
         futures = deque(tasks.submit(_task, common, Parcel(item), near=j) for j, item in enumerate(items))

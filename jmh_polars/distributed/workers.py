@@ -1,4 +1,4 @@
-"""The site of a fit whose subjects are on a cluster, and its backend."""
+"""The host of a fit whose subjects are on Dask workers, and its backend."""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -8,38 +8,42 @@ from typing import Any
 import numpy as np
 
 from jmh_polars.association import BoundFeatures, identifiable
-from jmh_polars.cohort.checking.selection import Request
+from jmh_polars.cohort.checking.selection import Selection
 from jmh_polars.cohort.cohort import Cohort, concatenate
 from jmh_polars.cohort.digests import checksum
 from jmh_polars.distributed.client import Tasks
 from jmh_polars.distributed.division import Division
-from jmh_polars.distributed.messages import thinned, total
-from jmh_polars.distributed.remote_parts import Spread
+from jmh_polars.distributed.messages import sum_thinned, thinned
+from jmh_polars.distributed.remote_parts import RemoteParts
 from jmh_polars.errors import DataError
 from jmh_polars.files.frames import TableLike
+from jmh_polars.likelihood.questions.risk_sets import risk_moments
+from jmh_polars.likelihood.questions.value import evaluate
 from jmh_polars.likelihood.shard import Shard
 
 _SAMPLE = 50_000  # subjects on which features are judged; as many rows as `identifiable` looks at
-_MARKED = (Shard.evaluate, Shard.risk_moments)  # questions whose answers are sums with an entry for every jump
+_MARKED = (evaluate, risk_moments)  # questions whose answers are sums with an entry for every jump
 
 
 class Workers:
-    """See `estimation.site.Site`."""
+    """See `hosts.Host`."""
 
     def __init__(self, tasks: Tasks) -> None:
         self._tasks = tasks
 
-    def divide(self, request: Request, visits: TableLike, subjects: TableLike | None) -> Spread:
-        division = Division(request, visits, subjects)
-        return Spread.of(self._tasks, division, division.ranges(self._tasks))
+    def divide(self, selection: Selection, visits: TableLike, subjects: TableLike | None) -> RemoteParts:
+        division = Division(selection, visits, subjects)
+        return RemoteParts.of(self._tasks, division, division.ranges(self._tasks))
 
-    def identifiable(self, features: BoundFeatures, cohorts: Spread) -> tuple[str, ...]:
+    def identifiable(self, features: BoundFeatures, cohorts: RemoteParts) -> tuple[str, ...]:
         if features.random_effects or not features.names:
             return features.names
         stride = max(sum(cohorts.ask(len)) // _SAMPLE, 1)
         return cohorts.then(_sample, stride).together(_identifiable, features)
 
-    def backend(self, cohorts: Spread, features: BoundFeatures | None, n_causes: int, threads: int | None) -> "_Shards":
+    def backend(
+        self, cohorts: RemoteParts, features: BoundFeatures | None, n_causes: int, threads: int | None
+    ) -> "_Shards":
         return _Shards(cohorts.then(_settle, set(cohorts.ask(checksum)), features, n_causes, threads))
 
 
@@ -59,13 +63,13 @@ def _identifiable(samples: Sequence[Cohort], features: BoundFeatures) -> tuple[s
 class _Shards:
     """The Backend. Marks are added up as they are, so the driver never holds an array of jumps for each worker."""
 
-    def __init__(self, residents: Spread) -> None:
+    def __init__(self, residents: RemoteParts) -> None:
         self._residents = residents
 
     def run(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
         marked = any(asked in _MARKED for asked in (question, *arguments) if callable(asked))  # or relayed
         answers = self._residents.ask(_Resident.answer, question, arguments, marked)
-        return [total(answers)] if marked else answers
+        return [sum_thinned(answers)] if marked else answers
 
 
 class _Resident:

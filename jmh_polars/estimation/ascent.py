@@ -59,7 +59,7 @@ class Ascent:
 
     def __init__(self, likelihood: Likelihood, point: Point, control: Control, final: Accuracy | None = None) -> None:
         self.likelihood, self.point, self.control = likelihood, point, control
-        self._final = final or likelihood.accuracy
+        self._final = final or likelihood.tuning.accuracy
         self._metric: Metric | None = None
         self._age = 0
         self._pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=_MEMORY)  # step, fall of gradient, product
@@ -116,8 +116,8 @@ class Ascent:
                 return
 
     def _sharpen(self) -> bool:
-        if coarse := self.likelihood.accuracy.digits < self._final.digits:
-            self.likelihood.accuracy = self._final
+        if coarse := self.likelihood.tuning.accuracy.digits < self._final.digits:
+            self.likelihood.retune(accuracy=self._final)
             self.point = self.likelihood.evaluate(self.point.position, self.point)
         return coarse
 
@@ -152,7 +152,7 @@ class Ascent:
             return False
         change = change * min(1.0, _LONGEST_STEP / max(length, 1e-300))
         # Values carry the quadrature's error, which changes when nodes move. Near the top, slopes are the better guide.
-        noise = 0.02 + 10**-self.likelihood.accuracy.digits * self.likelihood.census.subjects
+        noise = 0.02 + 10**-self.likelihood.tuning.accuracy.digits * self.likelihood.counts.subjects
         hold = False
         for _ in range(_HALVINGS):
             new, shrink = self.likelihood.evaluate(old.position + change, old, information=information, hold=hold), 0.1

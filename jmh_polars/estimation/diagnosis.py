@@ -10,7 +10,9 @@ from jmh_polars.cohort.design.encoding import Encoding
 from jmh_polars.cohort.notes import counted
 from jmh_polars.estimation.metric import Metric
 from jmh_polars.likelihood.likelihood import Likelihood, Point
-from jmh_polars.likelihood.shard import Shard
+from jmh_polars.likelihood.questions.risk_sets import numbers_at_risk
+from jmh_polars.likelihood.questions.survey import count_unvarying, log_variance_ranges
+from jmh_polars.likelihood.questions.value import mean_reach
 
 _AT_ZERO = 0.05  # an entry of F's diagonal this many standard errors from zero is on the boundary
 _FAINT = 3.0  # a variance of omega within this many standard errors of zero is not established
@@ -40,16 +42,16 @@ def runaway(likelihood: Likelihood, point: Point, first: Point, names: Names) ->
     if np.linalg.norm(omega) > _WILDEST or np.linalg.norm(moved) > 25:
         return unbounded(likelihood, sure=True)
     for cause, block in enumerate(layout.hazard):  # the units date from the start, so the posteriors must confirm it
-        to_natural, whole = likelihood.to_natural[block][:, block], point.position[block]
+        to_natural, whole = likelihood.tuning.to_natural[block][:, block], point.position[block]
         alpha = np.where(np.arange(len(block)) < layout.n_gamma, 0, whole)
         steep = min(np.linalg.norm(to_natural @ part) for part in (whole, alpha)) > _STEEPEST
-        if steep and np.mean(likelihood.backend.run(Shard.mean_reach, point.request)) > _STEEPEST / 2:
+        if steep and np.mean(likelihood.backend.run(mean_reach, point.request)) > _STEEPEST / 2:
             return _separated(likelihood, names, cause, np.abs(alpha) * np.linalg.norm(to_natural, axis=0))
     return None
 
 
 def unbounded(likelihood: Likelihood, sure: bool) -> str | None:
-    count = sum(likelihood.backend.run(Shard.unvarying))
+    count = sum(likelihood.backend.run(count_unvarying))
     if count:
         return (
             f"{count:,} subjects have three or more visits whose values never change, as a dose might, so the "
@@ -65,7 +67,7 @@ def unbounded(likelihood: Likelihood, sure: bool) -> str | None:
 
 def vanishing_variance(likelihood: Likelihood, point: Point, names: Names) -> str | None:
     """A term of the log variance runs to infinity if it picks out a few visits that the mean can fit exactly."""
-    parts = np.array(likelihood.backend.run(Shard.log_variance_ranges, point.position[likelihood.layout.tau]))
+    parts = np.array(likelihood.backend.run(log_variance_ranges, point.position[likelihood.layout.tau]))
     widths = parts[:, :, 1].max(axis=0) - parts[:, :, 0].min(axis=0)
     if not widths[0] > _WIDEST:
         return None
@@ -81,10 +83,10 @@ def small_risk_sets(likelihood: Likelihood) -> str | None:
     The bias, in standard errors, grows as the sum over events of 1 / (number at risk), over the root of their number.
     It was a fifth to a half of that figure in simulations with strata of 2 to 30 subjects.
     """
-    layout, grid, events = likelihood.layout, likelihood.grid, likelihood.events
+    layout, grid, events = likelihood.layout, likelihood.tuning.grid, likelihood.events
     if not (layout.n_alpha and layout.n_effects and grid.jumps.stratum.any()):
         return None
-    at_risk = np.maximum(grid.risk_sums(likelihood.ask(Shard.numbers_at_risk, grid))[0], events)
+    at_risk = np.maximum(grid.risk_sums(likelihood.ask(numbers_at_risk, grid))[0], events)
     if np.sum(events / at_risk) <= np.sqrt(events.sum()):
         return None
     return (
@@ -100,7 +102,7 @@ def separation(metric: Metric, names: Names, covariates_only: bool) -> str | Non
         return None
     blocks = likelihood.layout.gamma if covariates_only else likelihood.layout.hazard
     for cause, block in enumerate(blocks):
-        units, own = likelihood.units[np.ix_(block, block)], information[np.ix_(block, block)]
+        units, own = likelihood.tuning.units[np.ix_(block, block)], information[np.ix_(block, block)]
         values, vectors = np.linalg.eigh(own)
         size = np.abs(likelihood.natural(metric.point.position)[block] @ vectors)
         if len(block) and values[0] < 1e-3 and (values[0] < 1e-6 or size[0] > 0.1):
@@ -110,7 +112,7 @@ def separation(metric: Metric, names: Names, covariates_only: bool) -> str | Non
 
 
 def _separated(likelihood: Likelihood, names: Names, cause: int, shares: Floats) -> str:
-    count = likelihood.grid.jumps.events[likelihood.by_cause[cause]].sum()
+    count = likelihood.jumps.events[likelihood.by_cause[cause]].sum()
     return (
         f"Cause {names.causes[cause]} ({counted(round(count), 'event')}) shows separation in "
         f"{names.hazard[np.argmax(shares)]}: the data set no limit to that coefficient, as when a group has no events "

@@ -15,7 +15,7 @@ def em_step(likelihood: Likelihood, point: Point) -> Floats:
     """
     layout, form, breslow = likelihood.layout, likelihood.form, Breslow(likelihood, point)
     count = layout.size - len(layout.sigma)
-    units = likelihood.units[:, :count]
+    units = likelihood.tuning.units[:, :count]
     values, vectors = eigh(units.T @ _complete_information(likelihood, point, breslow) @ units)
     root = units @ vectors / np.sqrt(np.abs(values) + 1e-6)
     change = root @ (breslow.profile(point.gradient) @ root)
@@ -48,5 +48,5 @@ def _stretch(likelihood: Likelihood, point: Point) -> Floats:
     if form.standardised:
         excess += point.position[layout.alpha].T @ point.gradient[layout.alpha]
     excess = np.tril(excess) + np.tril(excess, -1).T
-    values, vectors = eigh(np.eye(layout.n_effects) + excess / likelihood.census.subjects)
+    values, vectors = eigh(np.eye(layout.n_effects) + excess / likelihood.counts.subjects)
     return cholesky((vectors * np.maximum(values, 1e-8)) @ vectors.T)

@@ -1,7 +1,7 @@
-"""The one estimation loop: start, climb, check the quadrature, and measure the uncertainty."""
+"""The one estimation loop: start, climb, check the quadrature, and say how it ended."""
 
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,12 +17,11 @@ from jmh_polars.estimation.plan import Plan
 from jmh_polars.estimation.progress import Progress
 from jmh_polars.estimation.solution import BaselineError, Solution
 from jmh_polars.estimation.start import Start, first_point
-from jmh_polars.inference.standard_errors import information
-from jmh_polars.inference.standard_errors.baseline_error import baseline_error, on_scale
-from jmh_polars.inference.standard_errors.sandwich import Sandwich
 from jmh_polars.likelihood.likelihood import Point
 from jmh_polars.likelihood.shard import Backend
 from jmh_polars.threads import Threads
+
+Errors = tuple[Floats | None, BaselineError | None]  # the covariance on the user's scale, and the baselines' error
 
 _REFINEMENTS = 6
 _AT_THE_EDGE = 0.3  # standard errors: at a singular Sigma the score is too noisy to come much nearer
@@ -39,17 +38,50 @@ class _Climb:
     reason: str = ""  # of a runaway
 
 
-def estimate(
+@dataclass(frozen=True)
+class Maximum:
+    """Where the iteration ended, with the subjects still at hand for the standard errors."""
+
+    ascent: Ascent
+    names: Names
+    progress: Progress
+    log_likelihood: float
+    quadrature_error: float
+    failure: str | None  # why it did not converge
+    boundary: bool
+
+    def solution(self, se: str = "none", errors: Errors = (None, None), doubts: Sequence[str] = ()) -> Solution:
+        likelihood, point = self.ascent.likelihood, self.ascent.point
+        return Solution(
+            layout=likelihood.layout,
+            parameters=likelihood.form.parameters(point.setting.vector),
+            jumps=likelihood.jumps,
+            log_jump=point.position[likelihood.size :],
+            centre=likelihood.tuning.centre,
+            se=se,
+            covariance=errors[0],
+            baseline_error=errors[1],
+            log_likelihood=self.log_likelihood,
+            converged=self.failure is None,
+            boundary=self.boundary,
+            message=" ".join([self.failure or f"Converged in {self.progress.iteration} iterations.", *doubts]),
+            quadrature_error=self.quadrature_error,
+            time_pieces=likelihood.tuning.grid.pieces,
+            history=self.progress.history(),
+        )
+
+
+@contextmanager
+def maximise(
     backend: Backend,
     features: Features | None,
     names: Names,
     *,
-    se: str,
     control: Control,
     start: Start | None = None,
     on_step: Callable[[Start], None] | None = None,
-) -> tuple[Solution, list[str]]:
-    """Fit the model to the backend's subjects. Also returns what the user should be warned of.
+) -> Iterator[Maximum]:
+    """Fit the model to the backend's subjects. The threads and the progress line last until the block ends.
 
     `on_step` is given each new estimate, in a form that a later call can start from.
     """
@@ -57,37 +89,17 @@ def estimate(
         plan = Plan.of(backend, features, control.exact, pool)
         if afresh := start is None and control.method != "em":
             start = pilot_start(plan, names, progress)
-        likelihood, moments = plan.likelihood(start.pieces if start else 0)
-        likelihood.on_pass, final = progress.passed, likelihood.accuracy
+        likelihood, moments = plan.likelihood(start.pieces if start else 0, progress.passed)
+        final = likelihood.tuning.accuracy
         if afresh and likelihood.layout.n_omega + likelihood.form.inner > 2:  # then the nodes are most of a pass
-            likelihood.accuracy = final.rough()
+            likelihood.retune(accuracy=final.rough())
         ascent = Ascent(likelihood, first_point(likelihood, moments, start), control, final)
         climb = _climb(ascent, names, progress, on_step)
-        message, boundary = _verdict(ascent, climb, names)
-        if message and not boundary and (vanishing := diagnosis.vanishing_variance(likelihood, ascent.point, names)):
-            message = f"{vanishing} {message}"
-        progress.stage = "standard errors"
-        doubts: list[str] = []
-        covariance, baseline_error = _errors(ascent, se, names if message is None else None, doubts)
-    vector, size = ascent.point.setting.vector, likelihood.size
-    solution = Solution(
-        layout=likelihood.layout,
-        parameters=likelihood.form.parameters(vector),
-        jumps=likelihood.grid.jumps,
-        log_jump=ascent.point.position[size:],
-        centre=likelihood.centre,
-        se=se,
-        covariance=covariance,
-        baseline_error=baseline_error,
-        log_likelihood=climb.log_likelihood * likelihood.mean_weight,
-        converged=message is None,
-        boundary=boundary,
-        message=" ".join([message or f"Converged in {progress.iteration} iterations.", *doubts]),
-        quadrature_error=climb.quadrature_error,
-        time_pieces=likelihood.grid.pieces,
-        history=progress.history(),
-    )
-    return solution, doubts if message is None else [f"The fit did not converge. {solution.message}"]
+        failure, boundary = _verdict(ascent, climb, names)
+        if failure and not boundary and (vanishing := diagnosis.vanishing_variance(likelihood, ascent.point, names)):
+            failure = f"{vanishing} {failure}"
+        value = climb.log_likelihood * likelihood.mean_weight
+        yield Maximum(ascent, names, progress, value, climb.quadrature_error, failure, boundary)
 
 
 def _climb(ascent: Ascent, names: Names, progress: Progress, on_step: Callable[[Start], None] | None) -> _Climb:
@@ -107,7 +119,7 @@ def _climb(ascent: Ascent, names: Names, progress: Progress, on_step: Callable[[
                 return _Climb("limit", step.point.value, shift)
         progress.measured(ascent.distance)
         progress.stage, em_first = "checking the quadrature", 0
-        coarse = likelihood.grid, likelihood.accuracy
+        coarse = likelihood.tuning
         finer, shift = _finer(ascent)
         reached = ascent.distance < control.tolerance
         if shift * _MARGIN <= control.quadrature_tolerance and (reached or refinements):
@@ -117,7 +129,7 @@ def _climb(ascent: Ascent, names: Names, progress: Progress, on_step: Callable[[
         if refinements and not reached and diagnosis.singular(ascent.metric, names):
             break
         ascent.point = finer
-    likelihood.grid, likelihood.accuracy = coarse
+    likelihood.retune(grid=coarse.grid, accuracy=coarse.accuracy)
     ending = "stalled" if not reached else "maximum" if shift <= control.quadrature_tolerance else "quadrature"
     return _Climb(ending, finer.value if finer.finite else ascent.point.value, shift)
 
@@ -126,7 +138,7 @@ def _finer(ascent: Ascent) -> tuple[Point, float]:
     """Switch to a finer rule. Returns the current position under it, and the most that it moves an estimate."""
     likelihood, point, metric = ascent.likelihood, ascent.point, ascent.metric
     likelihood.refine_grid()
-    likelihood.accuracy = likelihood.accuracy.finer()
+    likelihood.retune(accuracy=likelihood.tuning.accuracy.finer())
     finer = likelihood.evaluate(point.position, point)
     change = ascent.newton(finer.gradient - point.gradient, metric)[0][: likelihood.size]
     jacobian = likelihood.form.jacobian(point.setting.vector)
@@ -159,40 +171,3 @@ def _verdict(ascent: Ascent, climb: _Climb, names: Names) -> tuple[str | None, b
     faint = diagnosis.faint_variance(likelihood, ascent.point.setting.vector, root, names)
     causes = singular or diagnosis.unbounded(likelihood, sure=False) or faint
     return " ".join(filter(None, [reasons[climb.ending], causes])), False
-
-
-def _errors(
-    ascent: Ascent, se: str, names: Names | None, cautions: list[str]
-) -> tuple[Floats | None, BaselineError | None]:
-    """The covariance on the user's scale and the baselines' error.
-
-    Adds to `cautions` what is doubtful about them and, given `names`, about the estimates.
-    """
-    likelihood, metric, vector = ascent.likelihood, ascent.metric, ascent.point.setting.vector
-    if not np.isfinite(metric.products).all():
-        return (None if se == "none" else np.full((likelihood.size,) * 2, np.nan)), None
-    if names and (faint := diagnosis.faint_variance(likelihood, vector, metric.root(ascent.point), names)):
-        cautions.append(faint)
-    if names and (small := diagnosis.small_risk_sets(likelihood)):
-        cautions.append(small)
-    if se == "none":
-        return None, None
-    found = information.empirical(metric) if se == "empirical" else information.profile(metric)
-    if not np.isfinite(found.root).all():
-        cautions.append(
-            "There are no standard errors, because the information is not positive definite at these estimates. "
-            "Simplify the model, or use fit.bootstrap()."
-        )
-        return found.root, None
-    if not found.settled:
-        cautions.append("The standard errors did not settle and may be too small. Compare them with fit.bootstrap().")
-    covariance = found.root @ found.root.T / likelihood.mean_weight
-    error = baseline_error(likelihood, found) if len(likelihood.events) else None
-    if se == "robust":
-        sandwich = Sandwich(likelihood, ascent.point, found)
-        covariance, error = sandwich.covariance(), error and sandwich.baseline_error(error)
-        if (units := sandwich.units) < max(30, likelihood.size + 1):
-            cautions.append(f"Robust errors from only {units} independent clusters or subjects may be far too small.")
-    jacobian = likelihood.form.jacobian(vector)
-    covariance = jacobian @ covariance @ jacobian.T
-    return (covariance + covariance.T) / 2, error and on_scale(error, jacobian @ found.root)

@@ -8,7 +8,8 @@ import numpy as np
 from jmh_polars.arrays import Floats
 from jmh_polars.likelihood.likelihood import Likelihood, Point
 from jmh_polars.likelihood.products import dot, eigh
-from jmh_polars.likelihood.shard import Shard
+from jmh_polars.likelihood.questions.risk_sets import hazard_products, risk_moments
+from jmh_polars.likelihood.questions.scores import score_products
 
 _RIDGE = 0.1  # in natural units, where each subject adds about 1
 
@@ -18,7 +19,7 @@ class Breslow:
 
     def __init__(self, likelihood: Likelihood, point: Point) -> None:
         self.likelihood = likelihood
-        sums = point.request.state.grid.risk_sums(likelihood.ask(Shard.risk_moments, point.request))
+        sums = point.request.state.grid.risk_sums(likelihood.ask(risk_moments, point.request))
         self.at_risk = np.maximum(sums[0], 1e-300)  # the sum of E[exp(eta)]
         self.means = sums[1:]  # (moving, jumps): the risk set's mean of d eta / d parameter
         self.means /= self.at_risk
@@ -58,13 +59,13 @@ class Metric:
     @classmethod
     def at(cls, likelihood: Likelihood, point: Point) -> "Metric":
         breslow = Breslow(likelihood, point)
-        return cls(likelihood, point, breslow, likelihood.ask(Shard.score_products, point.request, breslow.means))
+        return cls(likelihood, point, breslow, likelihood.ask(score_products, point.request, breslow.means))
 
     def information(self, moves: Floats | None = None) -> Floats:
         """In natural units. `moves` says how the parameters that the jumps follow go with each parameter."""
         size = self.likelihood.size
         moves = np.eye(size) if moves is None else moves
-        mix = np.vstack([np.eye(size), -moves[self.likelihood.form.moving.ravel()]]) @ self.likelihood.units
+        mix = np.vstack([np.eye(size), -moves[self.likelihood.form.moving.ravel()]]) @ self.likelihood.tuning.units
         return mix.T @ self.products @ mix
 
     @cached_property
@@ -78,12 +79,12 @@ class Metric:
         """
         likelihood, layout = self.likelihood, self.likelihood.layout
         diagonal = layout.sigma[np.equal(*layout.triangle)]
-        slope = (self.breslow.profile(point.gradient) @ likelihood.units)[diagonal]
+        slope = (self.breslow.profile(point.gradient) @ likelihood.tuning.units)[diagonal]
         entry = np.maximum(np.abs(likelihood.natural(point.position)[diagonal]), 1e-300)
         information = self._information.copy()
-        information[diagonal, diagonal] += np.minimum(np.abs(slope) / entry, likelihood.census.subjects)
+        information[diagonal, diagonal] += np.minimum(np.abs(slope) / entry, likelihood.counts.subjects)
         values, vectors = eigh(information)
-        return likelihood.units @ vectors / np.sqrt(np.maximum(values, _RIDGE))
+        return likelihood.tuning.units @ vectors / np.sqrt(np.maximum(values, _RIDGE))
 
     def step(self, root: Floats, gradient: Floats) -> Floats:
         """information^-1 gradient, in the parameters and the log jumps."""
@@ -102,7 +103,7 @@ class Metric:
 def cox_information(likelihood: Likelihood, point: Point, breslow: Breslow) -> Floats:
     """(causes, moving, moving): each cause's information if the effects were seen, as in Cox's model."""
     scans = point.request.state.grid.accumulate((likelihood.events / breslow.at_risk)[None])
-    sums = likelihood.ask(Shard.hazard_products, point.request, scans)
+    sums = likelihood.ask(hazard_products, point.request, scans)
     for jumps, second in zip(likelihood.by_cause, sums, strict=True):
         second -= likelihood.rows.products(breslow.means[:, jumps], breslow.means[:, jumps], likelihood.events[jumps])
     return sums

@@ -42,8 +42,8 @@ def pilot_start(plan: Plan, names: Names, progress: Progress) -> Start | None:
     if stride < _STRIDES[0]:
         return None
     with contextlib.suppress(JMHError):
-        likelihood, moments = Plan.of(_Sample(plan.backend, stride), plan.features).likelihood()
-        likelihood.on_pass, likelihood.accuracy = progress.passed, Accuracy(ROUGH_DIGITS)
+        likelihood, moments = Plan.of(_Sample(plan.backend, stride), plan.features).likelihood(0, progress.passed)
+        likelihood.retune(accuracy=Accuracy(ROUGH_DIGITS))
         first = first_point(likelihood, moments, None)
         ascent = Ascent(likelihood, first, Control(tolerance=_TOLERANCE))
         for step in itertools.islice(ascent.steps(cold_em_steps(likelihood)), _STEPS):
@@ -59,10 +59,10 @@ def pilot_start(plan: Plan, names: Names, progress: Progress) -> Start | None:
 
 
 def _stride(plan: Plan) -> int:
-    census, jumps = plan.census, plan.grid.jumps
-    events = np.bincount(jumps.cause, jumps.events) * census.subjects / census.weight
-    needed = _FEWEST_EVENTS * max(census.layout.hazard.shape[1], 1)
-    widest = census.subjects / _FEWEST_SUBJECTS
+    counts, jumps = plan.counts, plan.grid.jumps
+    events = np.bincount(jumps.cause, jumps.events) * counts.subjects / counts.weight
+    needed = _FEWEST_EVENTS * max(counts.layout.hazard.shape[1], 1)
+    widest = counts.subjects / _FEWEST_SUBJECTS
     # Each further effect is less well determined, and a sample that nearly loses one leaves a long way to go.
-    wanted = max(widest / 2 ** max(census.layout.n_effects - 2, 0), _STRIDES[0])
+    wanted = max(widest / 2 ** max(counts.layout.n_effects - 2, 0), _STRIDES[0])
     return int(min([widest, wanted, _STRIDES[1], *events / needed]))

@@ -2,16 +2,18 @@
 
 import functools
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from jmh_polars.association.channels import Features
-from jmh_polars.estimation.start import Moments
-from jmh_polars.likelihood.counts import Census
+from jmh_polars.estimation.start import LeastSquares
+from jmh_polars.likelihood.counts import CohortCounts
 from jmh_polars.likelihood.likelihood import Likelihood
 from jmh_polars.likelihood.limits import check_limits
 from jmh_polars.likelihood.loadings import Form
 from jmh_polars.likelihood.packing.timegrid import TimeGrid
-from jmh_polars.likelihood.shard import Backend, Shard, add_up
+from jmh_polars.likelihood.questions.survey import count, survey
+from jmh_polars.likelihood.shard import Backend, add_up
 from jmh_polars.threads import Threads
 
 _FIRST_PIECES = 2
@@ -23,7 +25,7 @@ class Plan:
 
     backend: Backend
     features: Features | None
-    census: Census
+    counts: CohortCounts
     grid: TimeGrid
     threads: Threads  # for the work that is not the backend's
 
@@ -31,19 +33,23 @@ class Plan:
     def of(
         cls, backend: Backend, features: Features | None, exact: bool = False, threads: Threads | None = None
     ) -> "Plan":
-        census = functools.reduce(operator.add, backend.run(Shard.census))
-        features = features if census.layout.n_alpha else None
+        counts = functools.reduce(operator.add, backend.run(count))
+        features = features if counts.layout.n_alpha else None
         knots = features.knots if features is not None and features.varies_in_time else None
-        grid = TimeGrid(census.jumps(), knots, 0 if exact else _FIRST_PIECES)
-        check_limits(census, grid)
-        return cls(backend, features, census, grid, threads or Threads(1))
+        grid = TimeGrid(counts.jumps(), knots, 0 if exact else _FIRST_PIECES)
+        check_limits(counts, grid)
+        return cls(backend, features, counts, grid, threads or Threads(1))
 
-    def likelihood(self, pieces: int = 0) -> tuple[Likelihood, Moments]:
+    def likelihood(
+        self, pieces: int = 0, on_pass: Callable[[], None] = lambda: None
+    ) -> tuple[Likelihood, LeastSquares]:
         """`pieces` is what an earlier fit's time grid needed."""
-        census, features, grid = self.census, self.features, self.grid
+        counts, features, grid = self.counts, self.features, self.grid
         if 0 < grid.pieces < pieces:
-            check_limits(census, grid := TimeGrid(grid.jumps, grid.knots, pieces))
-        whole, within, loading_products = add_up(self.backend.run(Shard.survey, grid))
+            check_limits(counts, grid := TimeGrid(grid.jumps, grid.knots, pieces))
+        whole, within, loading_products = add_up(self.backend.run(survey, grid))
         standardised, nonlinear = (features.random_effects, features.tape is not None) if features else (False, False)
-        form = Form(census.layout, standardised, nonlinear, loading_products, census.fixed_in_hazard)
-        return Likelihood(self.backend, census, form, grid, self.threads), Moments(census.layout, whole, within)
+        form = Form(counts.layout, standardised, nonlinear, loading_products, counts.fixed_in_hazard)
+        return Likelihood(self.backend, counts, form, grid, self.threads, on_pass), LeastSquares(
+            counts.layout, whole, within
+        )

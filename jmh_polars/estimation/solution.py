@@ -5,20 +5,8 @@ from dataclasses import dataclass
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
+from jmh_polars.likelihood.packing.timegrid import Jumps
 from jmh_polars.likelihood.parameters import Layout, Parameters
-
-
-@dataclass(frozen=True)
-class Jumps:
-    """Where the baselines jump: the distinct event times, sorted by cause, stratum and time."""
-
-    cause: Ints  # from 0
-    stratum: Ints
-    time: Floats
-    events: Floats  # their number, or their summed weights
-
-    def __len__(self) -> int:
-        return len(self.time)
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ import numpy as np
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.errors import DataError, ModelError
 from jmh_polars.estimation.metric import Breslow, cox_information
-from jmh_polars.estimation.solution import Jumps, Solution
+from jmh_polars.estimation.solution import Solution
 from jmh_polars.likelihood.likelihood import Likelihood, Point
+from jmh_polars.likelihood.packing.timegrid import Jumps
 from jmh_polars.likelihood.parameters import Layout, Parameters
 from jmh_polars.likelihood.quadrature import Accuracy
 
@@ -32,11 +33,11 @@ class Start:
 
     @classmethod
     def at(cls, likelihood: Likelihood, point: Point) -> "Start":
-        parameters, grid = likelihood.form.parameters(point.setting.vector), likelihood.grid
-        return cls(parameters, grid.jumps, point.position[likelihood.size :], likelihood.centre, grid.pieces)
+        parameters, grid = likelihood.form.parameters(point.setting.vector), likelihood.tuning.grid
+        return cls(parameters, grid.jumps, point.position[likelihood.size :], likelihood.tuning.centre, grid.pieces)
 
 
-class Moments:
+class LeastSquares:
     """Least squares on the visits, from the products of (1, y, x, w, z, v) in all and within subjects."""
 
     def __init__(self, layout: Layout, whole: Floats, within: Floats) -> None:
@@ -80,7 +81,7 @@ class Moments:
         return Parameters(self.beta, tau, np.zeros(layout.hazard.shape), factor @ factor.T)
 
     def units(self, hazard_covariances: Floats) -> Floats:
-        """See `Likelihood`. A hazard coefficient's unit changes eta by one SD."""
+        """See `Tuning`. A hazard coefficient's unit changes eta by one SD."""
         layout, units = self.layout, np.zeros((self.layout.size,) * 2)
         units[np.ix_(layout.beta, layout.beta)] = np.sqrt(self.variance) * self._root(self.x)
         units[np.ix_(layout.tau, layout.tau)] = self._root(self.w)
@@ -101,21 +102,22 @@ def _whitener(products: Floats) -> Floats:
     return triangle * np.copysign(1, np.diag(triangle)) / scale[:, None]
 
 
-def first_point(likelihood: Likelihood, moments: Moments, start: Start | None) -> Point:
+def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | None) -> Point:
     """Evaluate the start, after a pass that gives the baselines, the hazards' centre and the units."""
-    layout, form, census = likelihood.layout, likelihood.form, likelihood.census
-    parameters = moments.parameters(census.visits / census.subjects)
+    layout, form, counts = likelihood.layout, likelihood.form, likelihood.counts
+    parameters = moments.parameters(counts.visits / counts.subjects)
     log_jump, warm = np.full(len(likelihood.events), _NO_HAZARD), False
     if start is not None and _usable(start.parameters, parameters):
         parameters = replace(start.parameters, hazard=parameters.hazard)
         if start.jumps is not None and start.log_jump is not None and start.centre is not None:
-            parameters, likelihood.centre, warm = start.parameters, start.centre, True
-            log_jump = _carry_over(start.jumps, start.log_jump, likelihood.grid.jumps)
+            parameters, warm = start.parameters, True
+            likelihood.retune(centre=start.centre)
+            log_jump = _carry_over(start.jumps, start.log_jump, likelihood.jumps)
     position = np.concatenate([form.vector(parameters), log_jump])
     point = likelihood.evaluate(position, accuracy=None if warm else Accuracy(0))
     if not point.finite:
         if start is not None:
-            likelihood.centre = np.zeros_like(likelihood.centre)
+            likelihood.retune(centre=np.zeros_like(likelihood.tuning.centre))
             return first_point(likelihood, moments, None)
         raise ModelError(
             "The likelihood is not finite at the starting values. If the association takes a logarithm, root or "
@@ -126,10 +128,11 @@ def first_point(likelihood: Likelihood, moments: Moments, start: Start | None) -
     position = point.position.copy()
     position[layout.size :] += breslow.update(point) if warm else np.log(likelihood.events / breslow.at_risk) - log_jump
     if not warm and width:  # the hazards' coefficients are zero, so the centre may move freely
-        likelihood.centre = np.average(breslow.means[:width], axis=1, weights=likelihood.events)
+        centre = np.average(breslow.means[:width], axis=1, weights=likelihood.events)
         if form.standardised:
-            likelihood.centre[layout.n_gamma :] = 0
-    likelihood.set_units(moments.units(_hazard_covariances(likelihood, point, breslow)))
+            centre[layout.n_gamma :] = 0
+        likelihood.retune(centre=centre)
+    likelihood.retune(units=moments.units(_hazard_covariances(likelihood, point, breslow)))
     return likelihood.evaluate(position, information=not warm)
 
 

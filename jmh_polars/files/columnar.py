@@ -4,7 +4,7 @@ from pathlib import Path
 
 import polars as pl
 
-from jmh_polars.files.table_file import Request
+from jmh_polars.files.table_file import TableFile
 from jmh_polars.files.text.column_types import retype
 
 _SIGNATURES = {b"PAR1\x15": "Parquet", b"ARROW1\x00": "Arrow", b"\xff\xff\xff\xff": "Arrow"}
@@ -18,20 +18,20 @@ def columnar_format(file: Path) -> str | None:
     return next(by_content, _SUFFIXES.get(file.suffix.lower()))
 
 
-def scan_columnar(files: list[Path], request: Request) -> pl.LazyFrame:
+def scan_columnar(files: list[Path], source: TableFile) -> pl.LazyFrame:
     kind = str(columnar_format(files[0]))
     try:
         if len(files) > 1:
-            _check_parts(files, kind, request)
-        frame = _scan(files, kind, partitioned=request.path.is_dir())
+            _check_parts(files, kind, source)
+        frame = _scan(files, kind, partitioned=source.path.is_dir())
         names = frame.collect_schema().names()
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-        raise request.unreadable(kind, error) from error
-    frame = frame.select(pl.nth(positions[0]).alias(name) for name, positions in request.locate(names).items())
+        raise source.unreadable(kind, error) from error
+    frame = frame.select(pl.nth(positions[0]).alias(name) for name, positions in source.locate(names).items())
     as_numbers = [
-        name for name, dtype in frame.collect_schema().items() if name in request.numbers and dtype == pl.String
+        name for name, dtype in frame.collect_schema().items() if name in source.numbers and dtype == pl.String
     ]
-    return retype(frame, as_numbers, request)
+    return retype(frame, as_numbers, source)
 
 
 def _start(file: Path) -> bytes:
@@ -47,12 +47,12 @@ def _scan(files: list[Path], kind: str, partitioned: bool = False) -> pl.LazyFra
     return pl.scan_ipc(files, glob=False, hive_partitioning=partitioned)
 
 
-def _check_parts(files: list[Path], kind: str, request: Request) -> None:
+def _check_parts(files: list[Path], kind: str, source: TableFile) -> None:
     """Polars would find unlike parts only when collecting, far from the file's name."""
     first = set(_scan(files[:1], kind).collect_schema().items())
     for file in files[1:]:
         if unlike := first ^ set(_scan([file], kind).collect_schema().items()):
-            raise request.error(
+            raise source.error(
                 f"{files[0].name} and {file.name} differ in the column {min(name for name, _ in unlike)!r}. "
                 "Files that are read as one table need the same columns and types."
             )

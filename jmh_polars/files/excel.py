@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from jmh_polars.files.table_file import Request, listing
+from jmh_polars.files.table_file import TableFile, listing
 from jmh_polars.files.text.column_types import convert
 from jmh_polars.files.text.layout import HEAD_ROWS, Row, find_header, gather
 
@@ -22,20 +22,20 @@ def is_workbook(file: Path) -> bool:
     return start == b"\xd0\xcf\x11\xe0" or (start == b"PK\x03\x04" and file.suffix.lower() != ".zip")
 
 
-def read_workbook(file: Path, request: Request) -> pl.DataFrame:
-    fastexcel = request.import_extra("fastexcel")
+def read_workbook(file: Path, source: TableFile) -> pl.DataFrame:
+    fastexcel = source.import_extra("fastexcel")
     try:
         book = fastexcel.read_excel(file.read_bytes())
-        sheet = _choose_sheet(book, request)
+        sheet = _choose_sheet(book, source)
         if len(book.sheet_names) > 1:
-            request = replace(request, part=f", sheet {sheet!r}")
-        grid = _grid(book, sheet, request)
+            source = replace(source, part=f", sheet {sheet!r}")
+        grid = _grid(book, sheet, source)
     except (fastexcel.FastExcelError, pl.exceptions.PanicException) as error:
-        raise request.unreadable("a workbook", error) from error
-    header = find_header(_rows(grid.head(HEAD_ROWS)), request)
+        raise source.unreadable("a workbook", error) from error
+    header = find_header(_rows(grid.head(HEAD_ROWS)), source)
     body = grid.with_row_index("line", offset=1).with_columns(fields=len(header.cells)).slice(header.line)
-    cells, lines = gather([body.lazy()], header, request)
-    return convert(cells, lines.alias("row"), request)
+    cells, lines = gather([body.lazy()], header, source)
+    return convert(cells, lines.alias("row"), source)
 
 
 def _load(book: Any, sheet: str, dtype: str, rows: int | None = None) -> Any:
@@ -46,27 +46,27 @@ def _rows(grid: pl.DataFrame) -> list[Row]:
     return [Row(line, [cell or "" for cell in cells]) for line, cells in enumerate(grid.iter_rows(), start=1)]
 
 
-def _choose_sheet(book: Any, request: Request) -> str:
+def _choose_sheet(book: Any, source: TableFile) -> str:
     """The sheet that was named, or else the only one that looks like the table asked for."""
-    if request.sheet is not None:
-        if request.sheet not in book.sheet_names:
-            raise request.error(f"there is no sheet {request.sheet!r}. The workbook has {listing(book.sheet_names)}.")
-        return request.sheet
+    if source.sheet is not None:
+        if source.sheet not in book.sheet_names:
+            raise source.error(f"there is no sheet {source.sheet!r}. The workbook has {listing(book.sheet_names)}.")
+        return source.sheet
     if len(book.sheet_names) == 1:
         return book.sheet_names[0]
     scores = {}
     for name in book.sheet_names:
         sheet = _load(book, name, "string", HEAD_ROWS)
         rows = [row.cells for row in _rows(sheet.to_polars())]
-        matches = max(((request.has_required(row), request.count_wanted(row)) for row in rows), default=(False, 0))
+        matches = max(((source.has_required(row), source.count_wanted(row)) for row in rows), default=(False, 0))
         scores[name] = (matches, sheet.visible == "visible", min(sheet.width, sheet.height, 2))
     best = [name for name, score in scores.items() if score == max(scores.values())]
     if len(best) > 1:
-        raise request.error(f"the sheets {listing(best)} could each be the table. Set the option `sheet`.")
+        raise source.error(f"the sheets {listing(best)} could each be the table. Set the option `sheet`.")
     return best[0]
 
 
-def _grid(book: Any, sheet: str, request: Request) -> pl.DataFrame:
+def _grid(book: Any, sheet: str, source: TableFile) -> pl.DataFrame:
     """Every cell as text. The reader's own text rounds numbers to nine decimals, so they are read again as floats."""
     batch, errors = _load(book, sheet, "string").to_arrow_with_errors()
     numbers, flags = (_load(book, sheet, dtype).to_polars() for dtype in ("float", "boolean"))
@@ -74,7 +74,7 @@ def _grid(book: Any, sheet: str, request: Request) -> pl.DataFrame:
     for text, number, flag in zip(pl.DataFrame(batch), numbers, flags, strict=True):
         # Numbers convert to Booleans, whereas numbers typed as text (007, 1.234) do not and keep their spelling.
         is_number = flag.is_not_null() & text.cast(pl.Float64, strict=False).is_not_null()
-        spelt = _spell(number, request.decimal or ".").zip_with(is_number, text.str.strip_suffix(" 00:00:00"))
+        spelt = _spell(number, source.decimal or ".").zip_with(is_number, text.str.strip_suffix(" 00:00:00"))
         columns.append(spelt.alias(str(len(columns))))
     for error in errors.errors if errors else ():
         row, position = error.offset_position

@@ -81,7 +81,7 @@ def reading(title: str) -> Iterator[None]:
         ) from problem
 
 
-class Table:
+class InputTable:
     """One input table. `title` (visits or subjects) names it in errors."""
 
     def __init__(self, table: TableLike, title: str, columns: Collection[str] | None) -> None:
@@ -106,7 +106,7 @@ class Table:
         return {name: column.alias("") for name, column in zip(names, read, strict=True)}
 
 
-def first_with(name: str, use: str, tables: list[Table]) -> Table:
+def first_with(name: str, use: str, tables: list[InputTable]) -> InputTable:
     """The first of the tables to have a column, which is needed for `use`."""
     for table in tables:
         if name in table:

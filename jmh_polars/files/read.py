@@ -12,7 +12,7 @@ from jmh_polars.errors import ModelError
 from jmh_polars.files import statistical
 from jmh_polars.files.columnar import columnar_format, scan_columnar
 from jmh_polars.files.excel import is_workbook, read_workbook
-from jmh_polars.files.table_file import Code, Request
+from jmh_polars.files.table_file import Code, TableFile
 from jmh_polars.files.text.delimited import read_delimited
 
 
@@ -52,7 +52,7 @@ def read_table(
         skip_lines: Lines, or rows of a sheet, to ignore. The first is 1.
         ragged: Let lines leave out or add empty fields at their end.
     """
-    request = Request(
+    source = TableFile(
         path=Path(os.path.expanduser(path)),
         columns=None if columns is None else _as_tuple(columns),
         optional=_as_tuple(optional),
@@ -67,33 +67,33 @@ def read_table(
         skip_lines=_as_tuple(skip_lines),
         ragged=ragged,
     )
-    _check(request)
+    _check(source)
     try:
-        return _read(_find_files(request), request)
+        return _read(_find_files(source), source)
     except OSError as error:
-        raise request.error(f"cannot be opened ({error.strerror or error}).") from error
+        raise source.error(f"cannot be opened ({error.strerror or error}).") from error
 
 
 def _as_tuple(values: Any) -> tuple[Any, ...]:
     return tuple(values) if isinstance(values, Iterable) and not isinstance(values, str) else (values,)
 
 
-def _check(request: Request) -> None:
-    separator = request.separator
-    if request.decimal not in (None, ".", ","):
-        raise ModelError(f"`decimal` must be '.' or ',', not {request.decimal!r}.")
+def _check(source: TableFile) -> None:
+    separator = source.separator
+    if source.decimal not in (None, ".", ","):
+        raise ModelError(f"`decimal` must be '.' or ',', not {source.decimal!r}.")
     if separator is not None and (len(separator.encode()) != 1 or separator in '"\r\n'):
         raise ModelError(f"`separator` must be one ASCII character such as ';', or 'tab', not {separator!r}.")
-    if not all(isinstance(line, int) and line >= 1 for line in request.skip_lines):
-        raise ModelError(f"`skip_lines` must list line numbers from 1 up, not {list(request.skip_lines)}.")
-    if both := sorted(set(request.text) & set(request.numbers)):
+    if not all(isinstance(line, int) and line >= 1 for line in source.skip_lines):
+        raise ModelError(f"`skip_lines` must list line numbers from 1 up, not {list(source.skip_lines)}.")
+    if both := sorted(set(source.text) & set(source.numbers)):
         raise ModelError(f"The column {both[0]!r} is in both `text` and `numbers`. Keep it in one.")
-    if request.columns is not None and not request.wanted:
+    if source.columns is not None and not source.wanted:
         raise ModelError("`columns` is empty. Name a column, or leave it out to read them all.")
 
 
-def _find_files(request: Request) -> list[Path]:
-    path = request.path
+def _find_files(source: TableFile) -> list[Path]:
+    path = source.path
     if path.is_file():
         return [path]
     if path.is_dir():
@@ -105,19 +105,19 @@ def _find_files(request: Request) -> list[Path]:
         files = [f for f in map(Path, glob.glob(str(path), recursive=True)) if f.is_file()]
         problem = "it is a pipe or a device. Save it as a file." if path.exists() else "there is no such file."
     if not files:
-        raise request.error(problem)
+        raise source.error(problem)
     return sorted(files)
 
 
-def _read(files: list[Path], request: Request) -> pl.LazyFrame:
+def _read(files: list[Path], source: TableFile) -> pl.LazyFrame:
     formats = {columnar_format(file) for file in files}
     if len(formats) == 1 and None not in formats:
-        return scan_columnar(files, request)
+        return scan_columnar(files, source)
     if len(files) > 1:
-        raise request.error(f"matches {len(files):,} files. Several are read as one only if all are Parquet or Arrow.")
+        raise source.error(f"matches {len(files):,} files. Several are read as one only if all are Parquet or Arrow.")
     file = files[0]
     if file.suffix.lower() in statistical.FORMATS:
-        return statistical.read_statistical(file, request).lazy()
+        return statistical.read_statistical(file, source).lazy()
     if is_workbook(file):
-        return read_workbook(file, request).lazy()
-    return read_delimited(file, request).lazy()
+        return read_workbook(file, source).lazy()
+    return read_delimited(file, source).lazy()

@@ -4,42 +4,42 @@ from pathlib import Path
 
 import polars as pl
 
-from jmh_polars.files.table_file import Request, clean_name
+from jmh_polars.files.table_file import TableFile, clean_name
 from jmh_polars.files.text.column_types import retype, without_codes
 from jmh_polars.files.text.numbers import LARGEST_EXACT
 
 FORMATS = {".sas7bdat": "SAS", ".xpt": "SAS", ".dta": "Stata", ".sav": "SPSS", ".zsav": "SPSS", ".por": "SPSS"}
 
 
-def read_statistical(file: Path, request: Request) -> pl.DataFrame:
-    frame, labels = _load(file, request)
+def read_statistical(file: Path, source: TableFile) -> pl.DataFrame:
+    frame, labels = _load(file, source)
     columns = [_plain_numbers(column) for column in frame]
     strings = [column.name for column in columns if column.dtype == pl.String]
     labelled = [
-        _labelled(column, labels[column.name], request)
+        _labelled(column, labels[column.name], source)
         for column in columns
-        if labels[column.name] and column.name not in request.numbers
+        if labels[column.name] and column.name not in source.numbers
     ]
-    return retype(pl.DataFrame(columns).lazy(), strings, request).collect().with_columns(labelled)
+    return retype(pl.DataFrame(columns).lazy(), strings, source).collect().with_columns(labelled)
 
 
-def _load(file: Path, request: Request) -> tuple[pl.DataFrame, dict[str, dict[float, str]]]:
+def _load(file: Path, source: TableFile) -> tuple[pl.DataFrame, dict[str, dict[float, str]]]:
     """The columns asked for, with the file's own user-missing values as nulls, and their labels by code."""
-    readstat = request.import_extra("polars_readstat")
+    readstat = source.import_extra("polars_readstat")
     kind = FORMATS[file.suffix.lower()]
     if _is_cut_short(file):
-        raise request.error(f"this {kind} file is cut short. Copy or save it again.")
+        raise source.error(f"this {kind} file is cut short. Copy or save it again.")
     try:
         variables = {row["name"]: row for row in readstat.ScanReadstat(str(file)).metadata_df.iter_rows(named=True)}
         scan = readstat.scan_readstat(str(file), preserve_order=True)
         names = scan.collect_schema().names()
     except (Exception, pl.exceptions.PanicException) as error:  # the reader has no error type of its own
-        raise request.unreadable(kind, error) from error
-    sources = {name: names[positions[0]] for name, positions in request.locate(names).items()}
+        raise source.unreadable(kind, error) from error
+    sources = {name: names[positions[0]] for name, positions in source.locate(names).items()}
     try:
         frame = scan.select(pl.col(source).alias(name) for name, source in sources.items()).collect()
     except (Exception, pl.exceptions.PanicException) as error:
-        raise request.unreadable(kind, error) from error
+        raise source.unreadable(kind, error) from error
     labels: dict[str, dict[float, str]] = {name: {} for name in sources}
     for name, source in sources.items():
         variable = variables.get(source, {})
@@ -74,21 +74,21 @@ def _plain_numbers(column: pl.Series) -> pl.Series:
     return column
 
 
-def _labelled(column: pl.Series, labels: dict[float, str], request: Request) -> pl.Series:
+def _labelled(column: pl.Series, labels: dict[float, str], source: TableFile) -> pl.Series:
     """Labels in the order of their codes if every value has one, otherwise the numbers."""
     name = column.name
-    declared = {str(code) for code in request.missing_codes(name)}
-    codes = [*request.missing_codes(name), *(code for code, label in labels.items() if label in declared)]
+    declared = {str(code) for code in source.missing_codes(name)}
+    codes = [*source.missing_codes(name), *(code for code, label in labels.items() if label in declared)]
     column = column.to_frame().select(without_codes(pl.first(), codes)).to_series().alias(name)
     values = column.drop_nulls().unique().sort().to_list()
     known = [value for value in values if value in labels]
-    if known and (len(known) == len(values) or name in request.text):
+    if known and (len(known) == len(values) or name in source.text):
         levels = [labels.get(value, str(value)) for value in values]
         return column.replace_strict(values, levels, return_dtype=pl.Enum(list(dict.fromkeys(levels))))
     if known:
         shown = ", ".join(f"{value} = {labels[value]!r}" for value in known[:5])
-        request.notice(
+        source.notice(
             f"the column {name!r} has labels for only some of its values ({shown}) and was read as numbers. List codes "
             "that mean no value under the option `missing`, or name the column under `text` or `numbers`."
         )
-    return column.cast(pl.String) if name in request.text else column
+    return column.cast(pl.String) if name in source.text else column

@@ -16,7 +16,7 @@ Code = str | int | float
 
 
 @dataclass(frozen=True)
-class Request:
+class TableFile:
     """The arguments of `read_table`, which documents them."""
 
     path: Path

@@ -46,7 +46,7 @@ class Values(ABC):
 
 
 @dataclass(frozen=True)
-class Sample(Values):
+class CountedValues(Values):
     """Finite values with how often each occurs, so that a subject's value need not be repeated for each visit."""
 
     values: Floats
@@ -56,13 +56,13 @@ class Sample(Values):
     def size(self) -> int:
         return len(self.values) if self.counts is None else int(self.counts.sum())
 
-    def where(self, keep: Bools) -> "Sample":
-        return Sample(self.values[keep], None if self.counts is None else self.counts[keep])
+    def where(self, keep: Bools) -> "CountedValues":
+        return CountedValues(self.values[keep], None if self.counts is None else self.counts[keep])
 
     def extremes(self) -> tuple[float, float]:
         return float(self.values.min(initial=np.inf)), float(self.values.max(initial=-np.inf))
 
-    def between(self, low: float, high: float) -> "Sample":
+    def between(self, low: float, high: float) -> "CountedValues":
         return self.where((self.values >= low) & (self.values <= high))
 
     def total(self, terms: Callable[[Floats], Floats]) -> Any:

@@ -22,12 +22,13 @@ from jmh_polars.distributed.tasks import map_tasks
 from jmh_polars.errors import ConvergenceWarning, DataError, JMHError, ModelError, ModelWarning, warn
 from jmh_polars.estimation.control import Control
 from jmh_polars.estimation.diagnosis import Names
-from jmh_polars.estimation.maximise import estimate
+from jmh_polars.estimation.maximise import maximise
 from jmh_polars.estimation.solution import Solution
 from jmh_polars.estimation.start import Start
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference.fitted import Fitted
 from jmh_polars.inference.intervals import normal_quantile
+from jmh_polars.inference.standard_errors.covariance import with_errors
 from jmh_polars.inference.tables.estimates import estimate_table, key_columns, labels
 from jmh_polars.likelihood.shard import Shard
 
@@ -203,8 +204,11 @@ def _check_sample(encoding: Encoding, cohort: Cohort) -> None:
 
 def _refit(study: _Study, cohort: Cohort, se: str) -> Solution:
     encoding, features, control = study.encoding, study.features, study.control
-    with Shard(cohort, features, len(encoding.causes), control.threads) as shard:
-        return estimate(shard, features, Names.of(encoding, features), se=se, control=control, start=study.start)[0]
+    with (
+        Shard(cohort, features, len(encoding.causes), control.threads) as shard,
+        maximise(shard, features, Names.of(encoding, features), control=control, start=study.start) as maximum,
+    ):
+        return with_errors(maximum, se)[0]
 
 
 def _report_failures(replicates: list[Replicate]) -> None:

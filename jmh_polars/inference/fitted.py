@@ -1,6 +1,7 @@
 """Everything that is kept of a fit. It holds no ids and no rows."""
 
 from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
 
 from jmh_polars.association import Association, BoundFeatures
 from jmh_polars.cohort import Encoding, Notes
@@ -24,3 +25,17 @@ class Fitted:
     @property
     def feature_names(self) -> tuple[str, ...]:
         return () if self.features is None else self.features.names
+
+
+class Refittable(Protocol):
+    """What a fit needs of the `JointModel` that made it: to save it, and to fit a simpler one."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    @property
+    def id(self) -> str | None: ...
+
+    @property
+    def association(self) -> str | Association: ...
+
+    def fit(self, visits: Any, subjects: Any, *, se: Any, control: Control, drop: frozenset[str]) -> Any: ...

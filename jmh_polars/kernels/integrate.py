@@ -28,8 +28,8 @@ class Results(NamedTuple):
     subjects: Floats  # (blocks, size * size + 1 + parameters, WIDTH): E[point point'], log likelihood, scores
     totals: Floats  # the same, times the subjects' weights and added up over blocks
     visits: Floats  # (rows, size + 1 + outer + 1, WIDTH): d / d residual's and log variance's loadings, E[precision]
-    tilted: Floats  # (rows of points, causes, slots, WIDTH): E[exp(eta) slot]
-    terms: Floats  # space for one block's part of an array like `tilted`
+    hazard_moments: Floats  # (rows of points, causes, slots, WIDTH): E[exp(eta) slot]
+    terms: Floats  # space for one block's part of an array like `hazard_moments`
 
 
 @routine
@@ -41,11 +41,11 @@ def _add_moments(work: Work, weight: Lanes, moments: Grid) -> None:
 
 
 @routine
-def _add_tilted(work: Work, weight: Lanes, tilted: Grid) -> None:
+def _add_hazard_moments(work: Work, weight: Lanes, hazard_moments: Grid) -> None:
     for a in range(work.size):
         weighted = weight * work.point[a]
         for term in range(work.terms):
-            tilted[term, a] += weighted * work.rate[term]
+            hazard_moments[term, a] += weighted * work.rate[term]
 
 
 @routine
@@ -88,7 +88,7 @@ def _score_visits(work: Work, precise: Grid, out: Grid) -> None:
 
 @routine
 def _sum_nodes(
-    work: Work, nodes: Nodes, curve: Curve | None, moments: Grid, visits: Grid, plain: Grid, tilted: Grid
+    work: Work, nodes: Nodes, curve: Curve | None, moments: Grid, visits: Grid, plain: Grid, hazard_moments: Grid
 ) -> Lanes:
     """Add every node's share, each divided by the exponential of what is returned."""
     size, stack = work.size, (1 + work.outer) * work.size
@@ -104,9 +104,9 @@ def _sum_nodes(
             weight = outer_weight * inner_node(work, nodes, curve, j, density - reference)
             _add_moments(work, weight, node)
             if curve is not None:
-                add_sensitivities(work, curve, weight, plain, tilted)
+                add_sensitivities(work, curve, weight, plain, hazard_moments)
             else:
-                _add_tilted(work, weight, tilted)
+                _add_hazard_moments(work, weight, hazard_moments)
         _close_outer_node(work, node, moments, precise)
         if work.slopes or i == nodes.outer - 1:
             _score_visits(work, precise, visits)
@@ -125,14 +125,14 @@ def _finish_visits(work: Work, share: Lanes, moments: Grid, visits: Grid) -> Non
 
 @routine
 def _finish_terms(
-    work: Work, curve: Curve | None, share: Lanes, moments: Grid, slots: int, plain: Grid, tilted: Grid
+    work: Work, curve: Curve | None, share: Lanes, moments: Grid, slots: int, plain: Grid, hazard_moments: Grid
 ) -> None:
     """Leave events * E[slot] - exposure * E[exp(eta) slot] in `plain`."""
     for term in range(work.terms):
         for slot in range(slots):
             mean = share * plain[term, slot] if curve is not None else moments[slot, 0]
-            tilted[term, slot] *= share
-            plain[term, slot] = work.events[term] * mean - work.exposure[term] * tilted[term, slot]
+            hazard_moments[term, slot] *= share
+            plain[term, slot] = work.events[term] * mean - work.exposure[term] * hazard_moments[term, slot]
 
 
 @kernel
@@ -148,7 +148,7 @@ def integrate(
 ) -> None:
     """`weights` is (blocks, WIDTH). `entries` give the scores from the visits' slots and from the points'."""
     width, visit_slots = out.subjects.shape[1], out.visits.shape[1]
-    causes, slots = out.tilted.shape[1], out.tilted.shape[2]
+    causes, slots = out.hazard_moments.shape[1], out.hazard_moments.shape[2]
     totals, plain = view(out.totals, 0, 1), view(out.terms, 0, slots)
     for block in range(len(weights)):
         work = start_block(blocks, block, loadings, curve, space)
@@ -157,19 +157,19 @@ def integrate(
         subject = view(out.subjects, kept, width)
         moments, scores = within(subject, 0, work.size), within(subject, work.size * work.size + 1, 1)
         visits = view(out.visits, first_visit, visit_slots)
-        tilted = view(out.tilted, blocks.points.offsets[block] * causes, slots)
+        hazard_moments = view(out.hazard_moments, blocks.points.offsets[block] * causes, slots)
         clear(subject, width)
         clear(visits, work.visits * visit_slots)
         clear(plain, work.terms * slots)
-        clear(tilted, work.terms * slots)
+        clear(hazard_moments, work.terms * slots)
 
-        reference = _sum_nodes(work, open_nodes(work, rule, block), curve, moments, visits, plain, tilted)
+        reference = _sum_nodes(work, open_nodes(work, rule, block), curve, moments, visits, plain, hazard_moments)
         subject[work.size * work.size] = reference + log(moments[0, 0]) - _LOG_ROOT_2PI * work.totals[COUNT]
         share = 1 / moments[0, 0]
         for cell in range(work.size * work.size):
             moments[cell] *= share
         _finish_visits(work, share, moments, visits)
-        _finish_terms(work, curve, share, moments, slots, plain, tilted)
+        _finish_terms(work, curve, share, moments, slots, plain, hazard_moments)
         project(blocks.visits, block, entries[0], visits, visit_slots, scores)
         project(blocks.points, block, entries[1], plain, causes * slots, scores)
         for cell in range(width):

@@ -116,7 +116,7 @@ def add_tangent(work: Work, curve: Curve) -> None:
 
 
 @routine
-def add_sensitivities(work: Work, curve: Curve, weight: Lanes, plain: Grid, tilted: Grid) -> None:
+def add_sensitivities(work: Work, curve: Curve, weight: Lanes, plain: Grid, hazard_moments: Grid) -> None:
     """Add the latest node's slots: 1, the features, then d eta / d channel times each position of the point."""
     features, channels = curve.alpha.shape[1], curve.channels.shape[1]
     parts = view(curve.parts, 0, curve.parts.shape[1])
@@ -130,4 +130,4 @@ def add_sensitivities(work: Work, curve: Curve, weight: Lanes, plain: Grid, tilt
                 channel, a = divmod(slot - 1 - features, work.size)
                 value = weight * parts[term, 1 + features + channel] * work.point[a]
             plain[term, slot] += value
-            tilted[term, slot] += value * work.rate[term]
+            hazard_moments[term, slot] += value * work.rate[term]

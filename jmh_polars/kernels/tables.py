@@ -7,7 +7,7 @@ from jmh_polars.kernels.machine.compile import kernel, routine
 from jmh_polars.kernels.machine.lanes import Grid, every, local, view, where
 
 
-class Table(NamedTuple):
+class PackedTable(NamedTuple):
     """Columns are numbered fixed first. A lane with fewer rows than its block is padded with rows of no weight."""
 
     offsets: Ints  # block b owns rows offsets[b]:offsets[b + 1], at least one
@@ -29,7 +29,7 @@ def clear(grid: Grid, cells: int) -> None:
 
 
 @routine
-def combine(table: Table, block: int, coefficients: Floats, out: Grid) -> None:
+def combine(table: PackedTable, block: int, coefficients: Floats, out: Grid) -> None:
     """Fill `out`, as a (rows, targets) matrix, with the block's columns times coefficients (targets, columns)."""
     rows, targets = table.offsets[block + 1] - table.offsets[block], coefficients.shape[0]
     n_fixed, n_varying = table.fixed.shape[1], table.varying.shape[1]
@@ -48,7 +48,7 @@ def combine(table: Table, block: int, coefficients: Floats, out: Grid) -> None:
 
 
 @routine
-def project(table: Table, block: int, entries: Entries, values: Grid, slots: int, out: Grid) -> None:
+def project(table: PackedTable, block: int, entries: Entries, values: Grid, slots: int, out: Grid) -> None:
     """Add the form of `values` (rows, slots) and the block's columns, summed over rows, to `out`."""
     rows, n_fixed = table.offsets[block + 1] - table.offsets[block], table.fixed.shape[1]
     fixed, varying = (
@@ -73,7 +73,7 @@ def project(table: Table, block: int, entries: Entries, values: Grid, slots: int
 
 
 @kernel
-def contract(table: Table, entries: Entries, values: Floats, out: Floats) -> None:
+def contract(table: PackedTable, entries: Entries, values: Floats, out: Floats) -> None:
     """Add the form of `values` (rows, slots, WIDTH) and the columns, row by row, to `out` (rows, outputs, WIDTH)."""
     n_fixed = table.fixed.shape[1]
     fixed, varying = view(table.fixed, 0, n_fixed), view(table.varying, 0, table.varying.shape[1])
@@ -87,7 +87,7 @@ def contract(table: Table, entries: Entries, values: Floats, out: Floats) -> Non
 
 
 @kernel
-def add_products(table: Table, weights: Floats, whole: Floats, between: Floats) -> None:
+def add_products(table: PackedTable, weights: Floats, whole: Floats, between: Floats) -> None:
     """Add sum_row weight * column_i * column_j to the lower triangle of `whole` (columns, columns, WIDTH).
 
     `between` gets the same for the varying columns alone, with each replaced by its subject's weighted mean.

@@ -19,14 +19,14 @@ from jmh_polars.arrays import Floats
 from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.machine.compile import routine
 from jmh_polars.kernels.machine.lanes import Grid, view
-from jmh_polars.kernels.tables import Table, clear, combine
+from jmh_polars.kernels.tables import PackedTable, clear, combine
 
 
 class Blocks(NamedTuple):
     """The data of some blocks of subjects."""
 
-    visits: Table  # its first varying column is 1 for a visit and 0 for padding
-    points: Table
+    visits: PackedTable  # its first varying column is 1 for a visit and 0 for padding
+    points: PackedTable
     exposure: Floats  # (rows of points, causes, WIDTH)
     events: Floats  # likewise
 
@@ -93,7 +93,7 @@ def space_for(blocks: Blocks, loadings: Loadings) -> Space:
     return Space(*(whole[end - count : end] for count, end in zip(rows, accumulate(rows), strict=True)))
 
 
-def longest(table: Table) -> int:
+def longest(table: PackedTable) -> int:
     """The most rows that any block has."""
     return int((table.offsets[1:] - table.offsets[:-1]).max())
 

@@ -7,10 +7,10 @@ import polars as pl
 from jmh_polars.association import covariates_of, resolve
 from jmh_polars.cohort import outcomes, prepare
 from jmh_polars.cohort.checking.causes import cause_codes
-from jmh_polars.cohort.checking.selection import Request
+from jmh_polars.cohort.checking.selection import Selection
 from jmh_polars.cohort.ids import ABSENT, distinct_ids, locate
 from jmh_polars.cohort.ties import TIE_TOLERANCE
-from jmh_polars.files.frames import Table, TableLike
+from jmh_polars.files.frames import InputTable, TableLike
 from jmh_polars.landmarking.data import LandmarkData, censoring_label
 from jmh_polars.model import JointModel
 
@@ -29,8 +29,8 @@ def whole_study(
 ) -> LandmarkData:
     """All follow-up and all visits of the subjects whose outcome is known."""
     spec = model.spec
-    request = Request(spec, covariates_of(resolve(model.association)), weights, cluster)
-    names = list(dict.fromkeys([spec.id, *(key.name for key in request.keys)]))
+    selection = Selection(spec, covariates_of(resolve(model.association)), weights, cluster)
+    names = list(dict.fromkeys([spec.id, *(key.name for key in selection.keys)]))
     visits, subjects = _read(visits, "visits", names), None if subjects is None else _read(subjects, "subjects", names)
     # Cutting at a landmark would hide some faults, such as visits after exit or of unknown ids.
     prepare(
@@ -39,13 +39,13 @@ def whole_study(
         subjects,
         weights=weights,
         cluster=cluster,
-        covariates=request.covariates,
+        covariates=selection.covariates,
         drop=drop,
         tie_tolerance=tie_tolerance,
         quiet=True,
     )
 
-    visits, subjects = _two_tables(request, visits, subjects)
+    visits, subjects = _two_tables(selection, visits, subjects)
     known, causes = outcomes(spec, subjects, weights=weights, cluster=cluster, drop=drop)
     visits, subjects = _of_subjects(visits, spec.id, known.ids), _of_subjects(subjects, spec.id, known.ids)
     cause, labels = str(spec.cause), [censoring_label(model), *causes]
@@ -60,15 +60,15 @@ def whole_study(
 
 
 def _read(table: TableLike, title: str, names: list[str]) -> pl.DataFrame:
-    opened = Table(table, title, names)
+    opened = InputTable(table, title, names)
     columns = opened.load(name for name in names if name in opened)
     return pl.DataFrame(columns).with_columns(pl.selectors.float().fill_nan(None))
 
 
-def _two_tables(request: Request, visits: pl.DataFrame, subjects: pl.DataFrame | None) -> tuple[pl.DataFrame, ...]:
+def _two_tables(selection: Selection, visits: pl.DataFrame, subjects: pl.DataFrame | None) -> tuple[pl.DataFrame, ...]:
     """Copy into subjects what visits repeat, so that a subject needs no visit before the landmark to be known."""
-    spec, id = request.spec, request.spec.id
-    of_subject = list(dict.fromkeys(key.name for key in request.keys if key.role not in _OF_THE_VISIT))
+    spec, id = selection.spec, selection.spec.id
+    of_subject = list(dict.fromkeys(key.name for key in selection.keys if key.role not in _OF_THE_VISIT))
     if subjects is None:
         in_periods = spec.entry is not None and spec.entry not in _constant(visits, id, [spec.entry])
         subjects = visits.select(id, *(of_subject if in_periods else [])).unique(maintain_order=True)

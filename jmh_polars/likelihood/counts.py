@@ -1,4 +1,4 @@
-"""What a fit needs to know of its cohort before the first pass. Censuses of parts of a cohort add up."""
+"""What a fit needs to know of its cohort before the first pass. The counts of parts of a cohort add up."""
 
 from dataclasses import dataclass
 
@@ -6,16 +6,15 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.cohort.cohort import Cohort
-from jmh_polars.estimation.solution import Jumps
 from jmh_polars.likelihood.packing.packer import Packer
+from jmh_polars.likelihood.packing.timegrid import Jumps
 from jmh_polars.likelihood.parameters import Layout
 
 _JUMP = ["cause", "stratum", "time"]
 
 
 @dataclass(frozen=True)
-class Census:
+class CohortCounts:
     layout: Layout
     point_columns: int
     fixed_in_hazard: bool  # whether beta or tau enters the hazard
@@ -27,8 +26,8 @@ class Census:
     weight: float
     events: pl.DataFrame  # cause, stratum, time, weight, weight squared; sorted and distinct
 
-    def __add__(self, other: "Census") -> "Census":
-        return Census(
+    def __add__(self, other: "CohortCounts") -> "CohortCounts":
+        return CohortCounts(
             self.layout,
             max(self.point_columns, other.point_columns),
             self.fixed_in_hazard,
@@ -45,7 +44,7 @@ class Census:
         return Jumps(*(self.events[name].to_numpy(writable=True) for name in [*_JUMP, "weight"]))
 
 
-def take_census(packer: Packer) -> Census:
+def count_cohort(packer: Packer) -> CohortCounts:
     cohort, points = packer.cohort, packer.point_columns.fixed
     weights = np.ones(len(cohort)) if cohort.weights is None else cohort.weights
     cause: Ints = np.zeros(0, np.int64)
@@ -56,7 +55,7 @@ def take_census(packer: Packer) -> Census:
         cause, stratum, time = follow_up.cause[who] - 1, follow_up.stratum[last], follow_up.stop[last]
         weight, rows = weights[who], len(follow_up.stop) + packer.changes
     events = pl.DataFrame({"cause": cause, "stratum": stratum, "time": time, "weight": weight, "squared": weight**2})
-    return Census(
+    return CohortCounts(
         layout=packer.layout,
         point_columns=points.shape[1],
         fixed_in_hazard=bool(points[:, :, 1:].any()),
@@ -76,20 +75,3 @@ def _merge_ties(events: pl.DataFrame) -> pl.DataFrame:
     first = np.flatnonzero(np.any([np.diff(events[name].to_numpy(), prepend=-np.inf) for name in _JUMP], axis=0))
     sums: dict[str, Floats] = {name: np.add.reduceat(events[name].to_numpy(), first) for name in ("weight", "squared")}
     return pl.DataFrame({name: events[name].to_numpy()[first] for name in _JUMP} | sums)
-
-
-def count_unvarying(cohort: Cohort) -> int:
-    """How many subjects have three or more visits, all with one value."""
-    changes = np.concatenate([[0, 0], np.cumsum(np.diff(cohort.y) != 0)])
-    several = np.flatnonzero(np.diff(cohort.offsets) >= 3)
-    return int((changes[cohort.offsets[several + 1]] == changes[cohort.offsets[several] + 1]).sum())
-
-
-def log_variance_ranges(cohort: Cohort, tau: Floats) -> Floats:
-    """(1 + terms, 2): the least and the greatest over the visits of w'tau, and then of each of its terms."""
-    counts, whole, ranges = np.diff(cohort.offsets), np.zeros(len(cohort.y)), []
-    for coefficient, column, per_subject in zip(tau, cohort.w.columns, cohort.w.per_subject, strict=True):
-        term = coefficient * (np.repeat(column, counts) if per_subject else column)
-        whole += term
-        ranges.append([term.min(initial=np.inf), term.max(initial=-np.inf)])
-    return np.array([[whole.min(initial=np.inf), whole.max(initial=-np.inf)], *ranges])

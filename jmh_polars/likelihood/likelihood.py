@@ -5,20 +5,22 @@ Weights are divided by their mean throughout, so that a tolerance in standard er
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jmh_polars.arrays import Floats
-from jmh_polars.likelihood.counts import Census
+from jmh_polars.likelihood.counts import CohortCounts
 from jmh_polars.likelihood.limits import bytes_needed, fits_in_memory
 from jmh_polars.likelihood.loadings import Form, Setting
 from jmh_polars.likelihood.long_rows import LongRows
 from jmh_polars.likelihood.packing.timegrid import TimeGrid
 from jmh_polars.likelihood.products import dot, total
 from jmh_polars.likelihood.quadrature import Accuracy
-from jmh_polars.likelihood.shard import Backend, Request, Shard, State, Sums, add_up
+from jmh_polars.likelihood.questions.value import Sums, evaluate
+from jmh_polars.likelihood.shard import Backend, Request, State, add_up
 from jmh_polars.threads import Threads
 
 _DRIFT = 0.01  # nodes are placed anew once the parameters have moved this far, in natural units
@@ -44,32 +46,48 @@ class Point:
         return bool(np.isfinite(self.value + self.gradient.sum() + self.roughness))
 
 
+@dataclass(frozen=True)
+class Tuning:
+    """How the likelihood is computed and its steps are measured: all that the iteration changes, but for the point."""
+
+    grid: TimeGrid
+    accuracy: Accuracy
+    centre: Floats  # of the hazard's covariates and features
+    units: Floats  # its columns are natural steps: each changes one subject's likelihood about as much as another
+
+    @cached_property
+    def to_natural(self) -> Floats:
+        return np.linalg.inv(self.units).astype(np.float64, copy=False)
+
+
 class Likelihood:
-    """`grid`, `accuracy`, `centre` and `units` are the iteration's to set.
+    """`tuning` changes through `retune` alone."""
 
-    The columns of `units` are natural steps in the parameters: each changes one subject's likelihood about as much
-    as another, whatever the units of the data.
-    """
-
-    def __init__(self, backend: Backend, census: Census, form: Form, grid: TimeGrid, threads: Threads) -> None:
-        self.backend, self.census, self.form, self.layout, self.grid = backend, census, form, form.layout, grid
-        self.size, self.mean_weight = form.layout.size, census.weight / census.subjects
-        self.rows = LongRows(threads)
+    def __init__(
+        self,
+        backend: Backend,
+        counts: CohortCounts,
+        form: Form,
+        grid: TimeGrid,
+        threads: Threads,
+        on_pass: Callable[[], None],
+    ) -> None:
+        self.backend, self.counts, self.form, self.layout = backend, counts, form, form.layout
+        self.size, self.mean_weight = form.layout.size, counts.weight / counts.subjects
+        self.rows, self.jumps = LongRows(threads), grid.jumps
         self.events = grid.jumps.events / self.mean_weight
         ends = np.searchsorted(grid.jumps.cause, np.arange(self.layout.n_causes + 1))
         self.by_cause = [slice(start, end) for start, end in itertools.pairwise(ends)]
-        self.accuracy = Accuracy.for_cohort(census.subjects)
-        self.centre = np.zeros(self.layout.hazard.shape[1])
-        self.set_units(np.eye(self.size))
-        self.passes = 0
-        self.on_pass: Callable[[], None] = lambda: None
+        centre = np.zeros(self.layout.hazard.shape[1])
+        self.tuning = Tuning(grid, Accuracy.for_cohort(counts.subjects), centre, np.eye(self.size))
+        self.passes, self._on_pass = 0, on_pass
 
-    def set_units(self, units: Floats) -> None:
-        self.units, self.to_natural = units, np.linalg.inv(units)
+    def retune(self, **changes: Any) -> None:
+        self.tuning = replace(self.tuning, **changes)
 
     def natural(self, change: Floats) -> Floats:
         """A change of the parameters, in natural units."""
-        return self.to_natural @ change[: self.size]
+        return self.tuning.to_natural @ change[: self.size]
 
     def ask(self, question: Callable[..., Any], *arguments: Any) -> Floats:
         """The sum of the shards' answers."""
@@ -83,9 +101,9 @@ class Likelihood:
 
     def refine_grid(self) -> bool:
         """Double the time grid's pieces, if it has any and memory allows."""
-        grid = self.grid.finer()
-        if possible := grid is not self.grid and fits_in_memory(bytes_needed(self.census, grid)):
-            self.grid = grid
+        grid = self.tuning.grid.finer()
+        if possible := grid is not self.tuning.grid and fits_in_memory(bytes_needed(self.counts, grid)):
+            self.retune(grid=grid)
         return possible
 
     def evaluate(
@@ -100,22 +118,20 @@ class Likelihood:
         """Nodes stay where they were for `near`, unless they were placed far from here and `hold` is false."""
         self.passes += 1
         vector, jumps = position[: self.size], np.exp(position[self.size :])
-        setting = Setting(self.form, vector, self.centre)
-        anchor = state = State(self.passes, setting, self.grid, jumps, self.grid.accumulate(jumps[None]))
+        setting = Setting(self.form, vector, self.tuning.centre)
+        anchor = state = State(self.passes, setting, self.tuning.grid, jumps, self.tuning.grid.accumulate(jumps[None]))
         if near is not None:
             anchor = (
                 near.request.anchor if hold or self._drift(near.request.anchor.setting, setting) < _DRIFT else state
             )
-        request = Request(state, anchor, accuracy or self.accuracy)
-        sums = Sums(
-            *(part / self.mean_weight for part in add_up(self.backend.run(Shard.evaluate, request, information)))
-        )
-        self.on_pass()
+        request = Request(state, anchor, accuracy or self.tuning.accuracy)
+        sums = Sums(*(part / self.mean_weight for part in add_up(self.backend.run(evaluate, request, information))))
+        self._on_pass()
         return Point(
             position,
             request,
             sums.log_likelihood + dot(self.events, position[self.size :]),
-            np.concatenate([sums.gradient, self.events - jumps * self.grid.risk_sums(sums.marks)[0]]),
+            np.concatenate([sums.gradient, self.events - jumps * self.tuning.grid.risk_sums(sums.marks)[0]]),
             sums.roughness**0.5,
             sums.visit_information if information else None,
         )

@@ -3,7 +3,7 @@
 import os
 
 from jmh_polars.errors import ModelError
-from jmh_polars.likelihood.counts import Census
+from jmh_polars.likelihood.counts import CohortCounts
 from jmh_polars.likelihood.packing.timegrid import TimeGrid
 
 MOST_EFFECTS = 20
@@ -11,15 +11,15 @@ MOST_NODES = 100_000  # a subject, counting 7 for each omega and 4 for each dire
 MOST_WORK = 2e11  # nodes x (time points x causes + visits, if omega has slopes) in one pass on one machine
 
 
-def _cells(census: Census, grid: TimeGrid) -> float:
+def _cells(counts: CohortCounts, grid: TimeGrid) -> float:
     """About how many there are: the mean subject is followed through half the pieces."""
-    return census.rows + census.subjects * (len(grid.edges) - 2) / 2
+    return counts.rows + counts.subjects * (len(grid.edges) - 2) / 2
 
 
-def bytes_needed(census: Census, grid: TimeGrid) -> float:
+def bytes_needed(counts: CohortCounts, grid: TimeGrid) -> float:
     """On each shard, for the table of time points with each cause's events and moments there."""
-    columns = census.point_columns + census.layout.n_causes * (3 + census.layout.n_effects)
-    return 8 * _cells(census, grid) * grid.points * columns / census.shards
+    columns = counts.point_columns + counts.layout.n_causes * (3 + counts.layout.n_effects)
+    return 8 * _cells(counts, grid) * grid.points * columns / counts.shards
 
 
 def fits_in_memory(needed: float) -> bool:
@@ -28,8 +28,8 @@ def fits_in_memory(needed: float) -> bool:
     return needed <= (os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2 if known else 16e9)
 
 
-def check_limits(census: Census, grid: TimeGrid) -> None:
-    layout = census.layout
+def check_limits(counts: CohortCounts, grid: TimeGrid) -> None:
+    layout = counts.layout
     inner = min(layout.n_b, layout.n_causes if grid.knots is None else layout.n_b) if layout.n_alpha else 0
     nodes = 7**layout.n_omega * 4**inner
     if layout.n_effects > MOST_EFFECTS or nodes > MOST_NODES:
@@ -41,11 +41,11 @@ def check_limits(census: Census, grid: TimeGrid) -> None:
     remedy = "Use fewer random effects, a sample of the subjects, landmarking, or more machines (client=)."
     if grid.knots is not None and not grid.pieces:
         remedy = "Leave out Control(exact=True): interpolated sums are checked to the same tolerance."
-    needed = bytes_needed(census, grid)
+    needed = bytes_needed(counts, grid)
     if not fits_in_memory(needed):
         raise ModelError(f"The quadrature would need about {needed / 1e9:,.0f} GB, over half the memory. {remedy}")
-    terms = _cells(census, grid) * grid.points * layout.n_causes + census.subjects
-    work = (nodes * terms + 7**layout.n_omega * census.visits * census.slopes) / census.shards
+    terms = _cells(counts, grid) * grid.points * layout.n_causes + counts.subjects
+    work = (nodes * terms + 7**layout.n_omega * counts.visits * counts.slopes) / counts.shards
     if work > MOST_WORK:
         raise ModelError(
             f"Each pass over the data would take about {work:.0e} evaluations, and the fit many hours; "

@@ -6,16 +6,16 @@ import numpy as np
 
 from jmh_polars.arrays import Floats
 from jmh_polars.kernels.machine import lanes
-from jmh_polars.kernels.tables import Table, add_products
+from jmh_polars.kernels.tables import PackedTable, add_products
 
 
 def products(values: Floats, weights: Floats) -> Floats:
     """sum of weight * value value' over the rows and lanes of (rows, columns, WIDTH) values."""
-    table = Table(np.array([0, len(values)]), np.empty((1, 0, lanes.WIDTH)), np.ascontiguousarray(values))
+    table = PackedTable(np.array([0, len(values)]), np.empty((1, 0, lanes.WIDTH)), np.ascontiguousarray(values))
     return table_products(table, weights)[0]
 
 
-def table_products(table: Table, weights: Floats) -> tuple[Floats, Floats]:
+def table_products(table: PackedTable, weights: Floats) -> tuple[Floats, Floats]:
     """The same for a table's columns, and the part of it that comes from rows about their subjects' means."""
     fixed, varying = table.fixed.shape[1], table.varying.shape[1]
     sums, between = lanes.empty(fixed + varying, fixed + varying), lanes.empty(varying, varying)

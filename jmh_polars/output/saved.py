@@ -12,11 +12,12 @@ from jmh_polars.association import BoundFeatures, Feature, bind, describe, name_
 from jmh_polars.cohort import Encoding, Notes
 from jmh_polars.errors import ModelError, PluginError
 from jmh_polars.estimation.control import Control
-from jmh_polars.estimation.solution import BaselineError, Jumps, Solution
+from jmh_polars.estimation.solution import BaselineError, Solution
 from jmh_polars.files.archive import FilePath, Kind, write_archive
 from jmh_polars.formula.functions import MAX_COLUMNS, MAX_DEGREE
 from jmh_polars.formula.syntax import columns_of
 from jmh_polars.inference import Fitted
+from jmh_polars.likelihood.packing.timegrid import Jumps
 from jmh_polars.likelihood.parameters import Layout, Parameters
 
 SAVED_FIT = Kind(b"\x89JMHFIT\n", 1, "saved fit")

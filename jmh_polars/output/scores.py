@@ -6,23 +6,23 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from jmh_polars.errors import DataError
-from jmh_polars.files.frames import Table, TableLike, first_with
+from jmh_polars.files.frames import InputTable, TableLike, first_with
 from jmh_polars.validation.evaluate import SCORES
 
 ByModel = TableLike | Mapping[str, TableLike]
 
 
-class Metric(NamedTuple):
+class ScoreKind(NamedTuple):
     name: str
     better: int  # 1 where higher is better, and -1 where lower is
 
 
 METRICS = {
-    "auc": Metric("AUC", 1),
-    "c_index": Metric("C-index", 1),
-    "c_index_star": Metric("C-index*", 1),
-    "brier": Metric("Brier score", -1),
-    "mape": Metric("MAPE4", -1),
+    "auc": ScoreKind("AUC", 1),
+    "c_index": ScoreKind("C-index", 1),
+    "c_index_star": ScoreKind("C-index*", 1),
+    "brier": ScoreKind("Brier score", -1),
+    "mape": ScoreKind("MAPE4", -1),
 }
 CELL = ("landmark", "horizon", "cause", "metric")
 _FOLD = ("repeat", "fold")
@@ -32,7 +32,7 @@ def read_by_model(given: ByModel, title: str, needed: Mapping[str, Any], optiona
     """One table, or several by name, as one with a column `model`. Types are restored, as after a trip through CSV."""
     parts = []
     for name, part in given.items() if isinstance(given, Mapping) else [(None, given)]:
-        table = Table(part, title, None)
+        table = InputTable(part, title, None)
         for column in needed:
             first_with(column, "which this needs", [table])
         types = {**needed, **optional, "model": pl.String}

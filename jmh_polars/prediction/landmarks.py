@@ -10,10 +10,10 @@ import numpy as np
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.cohort import Cohort, encode
 from jmh_polars.cohort.checking.input_rules import drop_rules, offence
-from jmh_polars.cohort.checking.selection import Request, Until
+from jmh_polars.cohort.checking.selection import Selection, Until
 from jmh_polars.cohort.cohort import FollowUp, ranges
 from jmh_polars.errors import DataError, ModelError
-from jmh_polars.files.frames import Table, TableLike
+from jmh_polars.files.frames import InputTable, TableLike
 from jmh_polars.inference import Fitted
 
 Landmark = float | str
@@ -51,7 +51,7 @@ def read_at_landmark(
     if landmark == LAST_VISIT:
         names = [fitted.encoding.spec.id, LAST_VISIT, *_columns_in_use(fitted, outcome)]
         given = {"visits": visits, "subjects": subjects}
-        tables = [None if table is None else Table(table, title, names) for title, table in given.items()]
+        tables = [None if table is None else InputTable(table, title, names) for title, table in given.items()]
         visits, subjects = (table and table.frame for table in tables)  # an Arrow stream can be read only once
         until = landmark if any(table and LAST_VISIT in table for table in tables) else None
     cohort = read_subjects(fitted, visits, subjects, until, drop, outcome)
@@ -62,7 +62,7 @@ def read_at_landmark(
 
 
 def _columns_in_use(fitted: Fitted, outcome: bool) -> list[str]:
-    return [key.name for key in Request(fitted.encoding.spec, fitted.encoding.covariates, outcome=outcome).keys]
+    return [key.name for key in Selection(fitted.encoding.spec, fitted.encoding.covariates, outcome=outcome).keys]
 
 
 def last_visits(cohort: Cohort) -> Floats:

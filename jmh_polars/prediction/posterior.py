@@ -10,13 +10,13 @@ import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.cohort import Cohort
-from jmh_polars.estimation.solution import Jumps, Solution
+from jmh_polars.estimation.solution import Solution
 from jmh_polars.inference import Fitted
 from jmh_polars.kernels.machine.lanes import WIDTH
 from jmh_polars.kernels.nodes import Rule, rule_from
 from jmh_polars.likelihood.loadings import Form, Setting
 from jmh_polars.likelihood.packing.packer import Chunk, Packer
-from jmh_polars.likelihood.packing.timegrid import TimeGrid
+from jmh_polars.likelihood.packing.timegrid import Jumps, TimeGrid
 from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.likelihood.quadrature import Accuracy, Integrand
 from jmh_polars.prediction.subject_table import require_finite

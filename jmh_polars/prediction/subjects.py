@@ -55,7 +55,7 @@ def martingale_residuals(fitted: Fitted, cohort: Cohort) -> pl.DataFrame:
     posterior = Posterior(fitted, cohort)
 
     def expected_events(chunk: Chunk) -> Floats:
-        rates = posterior.integrand.integrate(chunk, posterior.rule(chunk)).tilted[:, :, 0]
+        rates = posterior.integrand.integrate(chunk, posterior.rule(chunk)).hazard_moments[:, :, 0]
         hazards = rates * read_scans(posterior.integrand.scans, chunk.at_risk)[:, :, 0]
         return by_subject(chunk, np.maximum(np.add.reduceat(hazards, chunk.points.offsets[:-1]), 0))
 

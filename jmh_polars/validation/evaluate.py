@@ -17,7 +17,7 @@ from jmh_polars.inference.risk_limits import incidence_limits
 from jmh_polars.validation import metrics
 from jmh_polars.validation.metrics import Prediction, RiskGroup, Score, Undefined
 from jmh_polars.validation.outcomes import ModelOrFit, read_outcomes
-from jmh_polars.validation.score_sets import Cell, line_up
+from jmh_polars.validation.score_sets import ScoreSet, line_up
 from jmh_polars.validation.scored_tables import read_index, read_risks
 
 _KEY: dict[str, Any] = {"landmark": pl.Float64, "horizon": pl.Float64, "cause": pl.String}
@@ -163,14 +163,14 @@ class _Doubts:
     def __init__(self) -> None:
         self._found: dict[str, dict[str, None]] = defaultdict(dict)  # statement -> the cells where it holds
 
-    def score(self, cell: Cell, name: str, metric: Callable[[Prediction], Score]) -> Score | None:
+    def score(self, cell: ScoreSet, name: str, metric: Callable[[Prediction], Score]) -> Score | None:
         try:
             return metric(cell.prediction)
         except Undefined as reason:
             self._note(cell, f"{name} is null, since {reason}")
             return None
 
-    def observed(self, cell: Cell, name: str, groups: list[RiskGroup]) -> bool:
+    def observed(self, cell: ScoreSet, name: str, groups: list[RiskGroup]) -> bool:
         """Whether the groups' observed risks are known at the horizon."""
         try:
             metrics.require_follow_up(cell.prediction)
@@ -181,7 +181,7 @@ class _Doubts:
             self._note(cell, f"{name} uses a risk group's last known incidence, since its follow-up ends too soon")
         return True
 
-    def _note(self, cell: Cell, statement: str) -> None:
+    def _note(self, cell: ScoreSet, statement: str) -> None:
         self._found[statement][str(cell)] = None
 
     def warn(self) -> None:
@@ -195,7 +195,7 @@ def _list_some(cells: list[str]) -> str:
     return "; ".join(cells[:_CELLS_NAMED] + more)
 
 
-def _score_row(cell: Cell, name: str, score: Score | None) -> tuple[Any, ...]:
+def _score_row(cell: ScoreSet, name: str, score: Score | None) -> tuple[Any, ...]:
     if score is None:
         return (*cell.key, name, None, None)
     std_error = None if score.influence is None else cell.prediction.sample.std_error(score.influence)
@@ -207,7 +207,7 @@ def _group_row(group: RiskGroup, known: bool) -> tuple[float | None, ...]:
     return len(group.risk), group.events, group.risk.min(), group.risk.max(), group.predicted, *observed
 
 
-def _check_paired(cells: list[Cell], others: list[Cell]) -> None:
+def _check_paired(cells: list[ScoreSet], others: list[ScoreSet]) -> None:
     for cell, other in zip_longest(cells, others):
         if cell is None or other is None or cell.key != other.key:
             raise DataError(
@@ -222,7 +222,7 @@ def _check_paired(cells: list[Cell], others: list[Cell]) -> None:
             )
 
 
-def _difference(cell: Cell, score: Score | None, reference: Score | None) -> tuple[float | None, ...]:
+def _difference(cell: ScoreSet, score: Score | None, reference: Score | None) -> tuple[float | None, ...]:
     """Both values, their difference, its standard error and its two-sided p-value."""
     if score is None or reference is None:
         return (None,) * 5

@@ -15,7 +15,7 @@ from jmh_polars.cohort.cohort import FollowUp
 from jmh_polars.cohort.ids import distinct_ids, locate
 from jmh_polars.cohort.ties import Ties
 from jmh_polars.errors import DataError, ModelError
-from jmh_polars.files.frames import Table, TableLike, first_with
+from jmh_polars.files.frames import InputTable, TableLike, first_with
 from jmh_polars.formula import Spec
 from jmh_polars.validation.censoring import Sample, time_order
 from jmh_polars.validation.incidence import Spells
@@ -37,7 +37,7 @@ ModelOrFit = _Model | _Fit
 @dataclass(frozen=True)
 class Outcomes:
     id: str  # the column's name
-    table: Table  # all of subjects, with those who were left out for missing values or by drop=
+    table: InputTable  # all of subjects, with those who were left out for missing values or by drop=
     ids: pl.Series
     causes: tuple[str, ...]
     spells: Spells
@@ -90,7 +90,7 @@ def read_outcomes(
     if not isinstance(spec, Spec):
         raise ModelError(f"model must be a JointModel or a fit, which names the outcome, not {type(model).__name__}.")
     names = (spec.id, spec.entry, spec.exit, spec.cause, weights, cluster, *also)
-    table = Table(subjects, "subjects", [name for name in names if isinstance(name, str)])
+    table = InputTable(subjects, "subjects", [name for name in names if isinstance(name, str)])
     for name in filter(None, (spec.exit, spec.cause)):
         first_with(name, "named in Surv()", [table])  # only this table knows all the columns of a pandas frame
     cohort, causes = preparation.outcomes(spec, table.frame, weights=weights, cluster=cluster, drop=drop)

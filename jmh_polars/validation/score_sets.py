@@ -20,7 +20,7 @@ _WINDOW_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
-class Cell:
+class ScoreSet:
     """What is scored together."""
 
     landmark: float | None  # None where each subject has their own
@@ -37,7 +37,7 @@ class Cell:
         return _describe(*self.key)
 
 
-def line_up(rows: pl.DataFrame, outcomes: Outcomes, value: str, *, quiet: bool = False) -> list[Cell]:
+def line_up(rows: pl.DataFrame, outcomes: Outcomes, value: str, *, quiet: bool = False) -> list[ScoreSet]:
     """Split checked `rows` (subject, landmark, horizon, cause, and the column named by `value`) into sorted cells."""
     subject, landmark_of_row = rows["subject"].to_numpy(), rows["landmark"].to_numpy()
     landmarks = np.full(len(outcomes.ids), np.nan)
@@ -95,7 +95,7 @@ def _shortest_decimal(low: float, high: float) -> float:
 
 def _cells_at(
     landmark: float | None, landmarks: Floats, rows: pl.DataFrame, outcomes: Outcomes, value: str
-) -> list[Cell]:
+) -> list[ScoreSet]:
     """The cells of one landmark. `landmarks` holds one a subject, NaN for those without predictions."""
     subjects, sample = outcomes.sample_after(landmarks, restart_clock=landmark is None)
     ties, cells = outcomes.ties if landmark is not None else Ties.among(sample.time), []
@@ -104,7 +104,7 @@ def _cells_at(
         for cause, part in _split(of_horizon, "cause"):
             values = _values_of(subjects, part, outcomes, value, _describe(landmark, horizon, cause))
             cells.append(
-                Cell(landmark, horizon, cause, subjects, Prediction(sample, tied, outcomes.code(cause), values))
+                ScoreSet(landmark, horizon, cause, subjects, Prediction(sample, tied, outcomes.code(cause), values))
             )
     return cells
 

@@ -12,7 +12,7 @@ from jmh_polars.cohort.checking.columns import is_text, numbers
 from jmh_polars.cohort.checking.input_rules import offence
 from jmh_polars.cohort.ids import ABSENT, distinct_ids, locate
 from jmh_polars.errors import DataError, ModelError
-from jmh_polars.files.frames import Table, TableLike, first_with
+from jmh_polars.files.frames import InputTable, TableLike, first_with
 from jmh_polars.validation.outcomes import Outcomes
 
 _ROUNDING = 1e-9  # how far a computed probability may stray outside [0, 1]
@@ -48,7 +48,7 @@ def finite_time(argument: str, value: float) -> float:
 class _Source:
     def __init__(self, frame: TableLike, title: str, outcomes: Outcomes, names: list[str]) -> None:
         names = [outcomes.id, "cause", *names]
-        table = Table(frame, title, names)
+        table = InputTable(frame, title, names)
         for name in names:
             first_with(name, "which scoring needs", [table])
         self._title, self._outcomes, self._columns = title, outcomes, table.load(names)

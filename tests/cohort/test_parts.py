@@ -11,7 +11,7 @@ from small_cohort import SUBJECTS, VISITS, contents, prepared
 from jmh_polars.cohort.design.pooled_sample import pooled
 from jmh_polars.cohort.parts import Parts
 from jmh_polars.errors import DataError
-from jmh_polars.formula.sample import Sample
+from jmh_polars.formula.sample import CountedValues
 
 
 @dataclass
@@ -34,7 +34,7 @@ VALUES = st.floats(-1e300, 1e300) | st.sampled_from([-1.0, -0.0, 0.0, 5e-324, 2.
 @given(st.lists(st.tuples(VALUES, st.integers(1, 3), st.integers(0, 2)), min_size=1))
 def test_order_statistics_of_parts_are_exact(rows):
     values, counts, part = map(np.array, zip(*rows, strict=True))
-    sample = pooled(Listed([Sample(values[part == j], counts[part == j]) for j in range(3)]))
+    sample = pooled(Listed([CountedValues(values[part == j], counts[part == j]) for j in range(3)]))
     whole = np.sort(np.repeat(values, counts))
     ranks = np.array([0, len(whole) // 3, len(whole) // 2, len(whole) - 1])
     assert sample.ranked(ranks).tolist() == whole[ranks].tolist()

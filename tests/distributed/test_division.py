@@ -5,12 +5,12 @@ import polars as pl
 import pytest
 from small_cohort import MODEL, PERIODS, START_STOP, SUBJECTS, VISITS, changed, contents
 
-from jmh_polars.cohort.checking.selection import Request
+from jmh_polars.cohort.checking.selection import Selection
 from jmh_polars.cohort.cohort import concatenate
 from jmh_polars.cohort.digests import fingerprint, full_digest
 from jmh_polars.cohort.notes import DROP_RULES
 from jmh_polars.cohort.preparation import prepare_parts
-from jmh_polars.distributed.hosts import site_of
+from jmh_polars.distributed.hosts import host_of
 from jmh_polars.errors import DataError
 from jmh_polars.formula import parse_model
 
@@ -18,9 +18,9 @@ ID = pl.col("id")  # the workers have the ids 1, 2, 3 and 10, 11, 20
 
 
 def intake(client, visits=VISITS, subjects=SUBJECTS, drop=(), **model):
-    request = Request(parse_model(**MODEL | model), drop=frozenset(drop))
-    with site_of(client) as site:
-        encoding, cohorts, notes = prepare_parts(request, site.divide(request, visits, subjects), quiet=True)
+    selection = Selection(parse_model(**MODEL | model), drop=frozenset(drop))
+    with host_of(client) as site:
+        encoding, cohorts, notes = prepare_parts(selection, site.divide(selection, visits, subjects), quiet=True)
         cohort = concatenate(cohorts.ask(lambda part: part))
         by_id = cohort.take(cohort.ids.cast(pl.Int64).arg_sort().to_numpy())
         return encoding.to_json(), repr(notes), fingerprint(cohorts), full_digest(cohorts), contents(by_id)

@@ -16,7 +16,7 @@ from jmh_polars.cohort import Encoding, encode, prepare
 from jmh_polars.errors import DataError, FormulaError
 from jmh_polars.formula import parse_model
 from jmh_polars.formula.bases import Spline
-from jmh_polars.formula.sample import Sample
+from jmh_polars.formula.sample import CountedValues
 
 R = json.loads((Path(__file__).parent / "data" / "model_matrices.json").read_text())
 
@@ -136,7 +136,7 @@ def test_b_splines_equal_scipy_inside_and_go_straight_outside(degree, inner, uni
 @given(st.lists(st.tuples(st.integers(-9, 9), st.integers(1, 4)), min_size=1), st.floats(0, 1))
 def test_counted_values_have_the_quantiles_of_their_repeats(pairs, share):
     values, counts = np.array(pairs).T
-    found = Sample(values.astype(float), counts).quantiles(np.array([share]))
+    found = CountedValues(values.astype(float), counts).quantiles(np.array([share]))
     assert found == pytest.approx(np.quantile(np.repeat(values, counts), share))
 
 

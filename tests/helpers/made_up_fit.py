@@ -12,8 +12,8 @@ from written_features import Written
 import jmh_polars as jmh
 from jmh_polars.association import bind, resolve
 from jmh_polars.cohort import prepare
-from jmh_polars.estimation.solution import Jumps
 from jmh_polars.likelihood.packing.columns import layout_of
+from jmh_polars.likelihood.packing.timegrid import Jumps
 from jmh_polars.likelihood.parameters import Parameters
 
 EFFECTS = ("b[Intercept]", "b[t]", "omega[Intercept]", "omega[t]")

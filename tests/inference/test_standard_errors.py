@@ -23,7 +23,7 @@ def inverse_hessian(fit):
     """The covariance of the parameters, then of the log jumps, by central differences of the gradient."""
     solution, features, cohort = fit.solution, fit.fitted.features, prepare(fit.model.spec, VISITS, SUBJECTS).cohort
     likelihood, _ = Plan.of(Shard(cohort, features, 2, 1), features, exact=True).likelihood()
-    likelihood.centre, likelihood.accuracy = solution.centre, Accuracy(4.5)
+    likelihood.retune(centre=solution.centre, accuracy=Accuracy(4.5))
     vector = likelihood.form.vector(solution.parameters)
     point = likelihood.evaluate(np.concatenate([vector, solution.log_jump]))
 

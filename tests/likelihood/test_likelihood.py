@@ -51,7 +51,7 @@ class Trial:
         self.encoding, cohort, _ = prepare(JointModel(**truth.formulas()).spec, *self.tables, weights=weights)
         features = bind(resolve(truth.association), self.encoding, truth.terms)
         self.likelihood, _ = Plan.of(Shard(cohort, features, max(causes), 1), features).likelihood()
-        self.likelihood.accuracy, self.likelihood.grid = Accuracy(8), self.likelihood.grid.finer()
+        self.likelihood.retune(accuracy=Accuracy(8), grid=self.likelihood.tuning.grid.finer())
         rng, n = np.random.default_rng(seed), truth.n_b + truth.n_omega
         scale = np.array([0.8, 0.2][: truth.n_b] + [0.5, 0.1][: truth.n_omega])
         factor = (np.eye(n) + np.tril(rng.uniform(-0.4, 0.4, (n, n)), -1)) * scale[:, None]
@@ -62,7 +62,7 @@ class Trial:
         self.point = self.likelihood.evaluate(np.concatenate([self.likelihood.form.vector(parameters), log_jump]))
 
     def subjects(self, position=None):
-        position, jumps = self.point.position if position is None else position, self.likelihood.grid.jumps
+        position, jumps = self.point.position if position is None else position, self.likelihood.jumps
         sites = np.array(["a", "b"])[jumps.stratum]
         table = pl.DataFrame([jumps.cause, sites, jumps.time, np.exp(position[self.likelihood.size :])])
         return subjects_of(self.truth, *self.tables, self.likelihood.form.parameters(position), table)
@@ -120,7 +120,11 @@ def test_gradient_with_entry_periods_strata_and_weights(name):
 
 def test_sums_are_interpolated_where_there_are_many_event_times():
     trial = spread_out(ASSOCIATIONS["value"], 64, 2)
-    assert 0 < trial.likelihood.grid.pieces * trial.likelihood.grid.points < len(trial.likelihood.grid.times) / 2
+    assert (
+        0
+        < trial.likelihood.tuning.grid.pieces * trial.likelihood.tuning.grid.points
+        < len(trial.likelihood.tuning.grid.times) / 2
+    )
     trial.check_sums(13)
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.cohort.checking.columns import Tally
 from jmh_polars.cohort.checking.follow_up import check_follow_up, gather_follow_up, is_start_stop
-from jmh_polars.cohort.checking.numeric_tables import Matched, Reading, convert, label_tallies, match_tables
+from jmh_polars.cohort.checking.numeric_tables import Matched, NumericTables, convert, label_tallies, match_tables
 from jmh_polars.cohort.checking.rows import Rows, sort_order
-from jmh_polars.cohort.checking.selection import Converter, Request, Vocabulary
+from jmh_polars.cohort.checking.selection import Converter, Selection, Vocabulary
 from jmh_polars.cohort.checking.visits import check_visits, stand_in
 from jmh_polars.cohort.cohort import NO_DESIGN, Cohort, Covariate, FollowUp, Key, Layout, ranges
 from jmh_polars.cohort.notes import DROP_RULES, Notes, add_counts
@@ -32,7 +32,7 @@ class Assembled:
 
 
 class _Checked(NamedTuple):
-    reading: Reading
+    numeric: NumericTables
     periods: Rows
     visits: Rows = Rows(np.empty(0, np.int64), {})
 
@@ -70,73 +70,75 @@ class _Ordered:
         return Covariate("subject", values if stand_ins is None else np.where(self.counts > 0, values, stand_ins))
 
 
-def assemble(request: Request, tables: Parts[Tables]) -> Assembled:
+def assemble(selection: Selection, tables: Parts[Tables]) -> Assembled:
     """Parts that are left without subjects are dropped."""
-    converter, parts = _read(request, tables)
+    converter, parts = _read(selection, tables)
     ties = None
-    if request.spec.hazard is not None and request.outcome:
-        ties = Ties.among(*parts.ask(_follow_up_times, request), tolerance=request.tie_tolerance)
-    parts = parts.then(_check, request, ties)
-    varying = frozenset[Key]().union(*parts.ask(_varying, request))
-    notes = parts.ask(_notes, request, converter.causes)
-    cohorts = parts.then(_arrange, request, ties, varying)
+    if selection.spec.hazard is not None and selection.outcome:
+        ties = Ties.among(*parts.ask(_follow_up_times, selection), tolerance=selection.tie_tolerance)
+    parts = parts.then(_check, selection, ties)
+    varying = frozenset[Key]().union(*parts.ask(_varying, selection))
+    notes = parts.ask(_notes, selection, converter.causes)
+    cohorts = parts.then(_arrange, selection, ties, varying)
     if any(occupied := [part.subjects > 0 for part in notes]):
         cohorts = cohorts.where(occupied)
     vocabulary = Vocabulary(converter.dictionaries, converter.causes, varying)
-    return Assembled(cohorts, vocabulary, replace(_add_notes(request, notes), merged_times=ties.merged if ties else 0))
-
-
-def _read(request: Request, tables: Parts[Tables]) -> tuple[Converter, Parts[_Checked]]:
-    matched: Parts[Matched] = tables.then(match_tables, request)
-    found = matched.ask(label_tallies, not isinstance(matched, Whole)) if request.frozen is None else [{}]
-    converter = Converter.learn(request, {key: Tally.pooled([part[key] for part in found]) for key in found[0]})
-    readings = matched.then(convert, converter)
-    return converter, readings.then(_gather, request, any(readings.ask(is_start_stop, request)))
-
-
-def _gather(reading: Reading, request: Request, start_stop: bool) -> _Checked:
-    reading = reading.reopened()
-    return _Checked(reading, gather_follow_up(request, reading, start_stop))
-
-
-def _follow_up_times(part: _Checked, request: Request) -> Floats:
-    keys = (request.key("entry"), request.key("exit"))
-    return np.unique(np.concatenate([values for key, values in part.periods.columns.items() if key in keys]))
-
-
-def _check(part: _Checked, request: Request, ties: Ties | None) -> _Checked:
-    reading = part.reading.reopened()
-    periods = check_follow_up(request, reading.inspector, part.periods, ties)
-    return _Checked(
-        reading, periods, check_visits(request, reading, periods, ties) if request.predictors else part.visits
+    return Assembled(
+        cohorts, vocabulary, replace(_add_notes(selection, notes), merged_times=ties.merged if ties else 0)
     )
 
 
-def _varying(part: _Checked, request: Request) -> set[Key]:
+def _read(selection: Selection, tables: Parts[Tables]) -> tuple[Converter, Parts[_Checked]]:
+    matched: Parts[Matched] = tables.then(match_tables, selection)
+    found = matched.ask(label_tallies, not isinstance(matched, Whole)) if selection.frozen is None else [{}]
+    converter = Converter.learn(selection, {key: Tally.pooled([part[key] for part in found]) for key in found[0]})
+    readings = matched.then(convert, converter)
+    return converter, readings.then(_gather, selection, any(readings.ask(is_start_stop, selection)))
+
+
+def _gather(numeric: NumericTables, selection: Selection, start_stop: bool) -> _Checked:
+    numeric = numeric.reopened()
+    return _Checked(numeric, gather_follow_up(selection, numeric, start_stop))
+
+
+def _follow_up_times(part: _Checked, selection: Selection) -> Floats:
+    keys = (selection.key("entry"), selection.key("exit"))
+    return np.unique(np.concatenate([values for key, values in part.periods.columns.items() if key in keys]))
+
+
+def _check(part: _Checked, selection: Selection, ties: Ties | None) -> _Checked:
+    numeric = part.numeric.reopened()
+    periods = check_follow_up(selection, numeric.input_rules, part.periods, ties)
+    return _Checked(
+        numeric, periods, check_visits(selection, numeric, periods, ties) if selection.predictors else part.visits
+    )
+
+
+def _varying(part: _Checked, selection: Selection) -> set[Key]:
     """The covariates that change within some subject, here or at the fit."""
-    at_fit = request.frozen.varying if request.frozen else frozenset()
+    at_fit = selection.frozen.varying if selection.frozen else frozenset()
     varying = set()
-    for key in (key for key in request.keys if key.role in _COVARIATES):
+    for key in (key for key in selection.keys if key.role in _COVARIATES):
         periodic = key in part.periods.columns
-        known = key in at_fit and (not periodic or request.spec.hazard is not None)
+        known = key in at_fit and (not periodic or selection.spec.hazard is not None)
         if known or (part.periods if periodic else part.visits).changes(key).any():
             varying.add(key)
     return varying
 
 
-def _arrange(part: _Checked, request: Request, ties: Ties | None, varying: frozenset[Key]) -> Cohort:
-    reading, period_rows, visit_rows = part
-    n = reading.inspector.n
-    order = _subject_order(request, period_rows, n)
-    periods = _Ordered(period_rows, order, n, "row", request.threads)
-    exams = _Ordered(visit_rows, order, n, "visit", request.threads)
-    covariates = _covariates(request, reading, periods, exams, order, varying)
-    time = exams.each(request.key("time")) if request.predictors else np.empty(0)
-    if ties is not None and _carries_covariates(request, covariates):
+def _arrange(part: _Checked, selection: Selection, ties: Ties | None, varying: frozenset[Key]) -> Cohort:
+    numeric, period_rows, visit_rows = part
+    n = numeric.input_rules.n
+    order = _subject_order(selection, period_rows, n)
+    periods = _Ordered(period_rows, order, n, "row", selection.threads)
+    exams = _Ordered(visit_rows, order, n, "visit", selection.threads)
+    covariates = _covariates(selection, numeric, periods, exams, order, varying)
+    time = exams.each(selection.key("time")) if selection.predictors else np.empty(0)
+    if ties is not None and _carries_covariates(selection, covariates):
         time = ties.snap(time)  # whether a visit came just before an event now decides a covariate's value
-    cluster = periods.one(request.key("cluster")).astype(np.int64) if request.cluster else None
+    cluster = periods.one(selection.key("cluster")).astype(np.int64) if selection.cluster else None
     return Cohort(
-        reading.inspector.ids.gather(order).alias(request.spec.id),
+        numeric.input_rules.ids.gather(order).alias(selection.spec.id),
         exams.offsets,
         time,
         np.empty(0),
@@ -144,80 +146,85 @@ def _arrange(part: _Checked, request: Request, ties: Ties | None, varying: froze
         z=NO_DESIGN,
         w=NO_DESIGN,
         v=NO_DESIGN,
-        follow_up=_follow_up(request, periods) if request.spec.hazard else None,
-        weights=periods.one(request.key("weight")) if request.weights else None,
-        cluster=None if cluster is None else reading.clusters.gather(cluster).alias(request.cluster or ""),
-        until=None if reading.until is None else reading.until[order],
+        follow_up=_follow_up(selection, periods) if selection.spec.hazard else None,
+        weights=periods.one(selection.key("weight")) if selection.weights else None,
+        cluster=None if cluster is None else numeric.clusters.gather(cluster).alias(selection.cluster or ""),
+        until=None if numeric.until is None else numeric.until[order],
         covariates=covariates,
     )
 
 
-def _subject_order(request: Request, rows: Rows, n: int) -> Ints:
+def _subject_order(selection: Selection, rows: Rows, n: int) -> Ints:
     """The subjects that stay, by exit time. Ties keep the order of the ids, in which the subjects are numbered."""
     first, counts = rows.spans(n)
     staying = np.flatnonzero(counts)
-    if request.spec.hazard is None or not request.outcome:
+    if selection.spec.hazard is None or not selection.outcome:
         return staying
-    return staying[sort_order(rows.columns[request.key("exit")][(first + counts - 1)[staying]])]
+    return staying[sort_order(rows.columns[selection.key("exit")][(first + counts - 1)[staying]])]
 
 
 def _covariates(
-    request: Request, reading: Reading, periods: _Ordered, exams: _Ordered, order: Ints, varying: frozenset[Key]
+    selection: Selection,
+    numeric: NumericTables,
+    periods: _Ordered,
+    exams: _Ordered,
+    order: Ints,
+    varying: frozenset[Key],
 ) -> dict[Key, Covariate]:
     unvisited = not exams.counts.all()
     covariates = {}
-    for key in request.keys:
+    for key in selection.keys:
         if key.role not in _COVARIATES:
             continue
         if key in periods.rows.columns:
             covariates[key] = periods.covariate(key, key in varying)
         else:
-            needed = unvisited and key != Key("biomarker", request.spec.measured)
-            stand_ins = stand_in(request, reading, key)[order] if needed else None
+            needed = unvisited and key != Key("biomarker", selection.spec.measured)
+            stand_ins = stand_in(selection, numeric, key)[order] if needed else None
             covariates[key] = exams.covariate(key, key in varying, stand_ins)
     return covariates
 
 
-def _carries_covariates(request: Request, covariates: dict[Key, Covariate]) -> bool:
-    response = Key("biomarker", request.spec.measured)
+def _carries_covariates(selection: Selection, covariates: dict[Key, Covariate]) -> bool:
+    response = Key("biomarker", selection.spec.measured)
     return any(c.layout != "subject" and key.role != "hazard" and key != response for key, c in covariates.items())
 
 
-def _follow_up(request: Request, periods: _Ordered) -> FollowUp:
-    stop, entry = periods.each(request.key("exit")), request.key("entry")
+def _follow_up(selection: Selection, periods: _Ordered) -> FollowUp:
+    stop, entry = periods.each(selection.key("exit")), selection.key("entry")
     start = periods.each(entry) if entry in periods.rows.columns else np.full(len(stop), -np.inf)
-    cause = periods.one(request.key("cause")).astype(np.int64)
+    cause = periods.one(selection.key("cause")).astype(np.int64)
     return FollowUp(periods.offsets, start, stop, np.zeros(len(stop), dtype=np.int64), NO_DESIGN, cause)
 
 
-def _notes(part: _Checked, request: Request, causes: tuple[str, ...]) -> Notes:
-    inspector, periods = part.reading.inspector, part.periods
+def _notes(part: _Checked, selection: Selection, causes: tuple[str, ...]) -> Notes:
+    input_rules, periods = part.numeric.input_rules, part.periods
     events, last_exit, first_entry = [], None, None
-    if request.spec.hazard is not None:
-        codes = periods.columns[request.key("cause")].astype(np.int64)  # only a subject's last row has an event
+    if selection.spec.hazard is not None:
+        codes = periods.columns[selection.key("cause")].astype(np.int64)  # only a subject's last row has an event
         events = np.bincount(codes, minlength=len(causes) + 1)[1:].tolist()
-        if request.outcome and len(periods):
-            last_exit = float(periods.columns[request.key("exit")].max())
-            if request.spec.entry:
-                first_entry = float(periods.columns[request.key("entry")].min())
+        if selection.outcome and len(periods):
+            last_exit = float(periods.columns[selection.key("exit")].max())
+            if selection.spec.entry:
+                first_entry = float(periods.columns[selection.key("entry")].min())
     return Notes(
         subjects=len(periods.starts),
         visits=len(part.visits),
         subjects_without_visits=len(periods.starts) - len(part.visits.starts),
         events=dict(zip(causes, events, strict=True)),
-        incomplete_subjects=inspector.incomplete["subject"],
-        incomplete_visits=inspector.incomplete["visit"],
-        missing_in_subjects=dict(inspector.missing["subject"]),
-        missing_in_visits=dict(inspector.missing["visit"]),
-        orphaned_visits=inspector.orphaned_visits,
-        dropped=dict(inspector.dropped),
+        incomplete_subjects=input_rules.incomplete["subject"],
+        incomplete_visits=input_rules.incomplete["visit"],
+        missing_in_subjects=dict(input_rules.missing["subject"]),
+        missing_in_visits=dict(input_rules.missing["visit"]),
+        orphaned_visits=input_rules.orphaned_visits,
+        dropped=dict(input_rules.dropped),
         last_exit=last_exit,
         first_entry=first_entry,
     )
 
 
-def _add_notes(request: Request, parts: list[Notes]) -> Notes:
-    columns = [request.spec.id, *(key.name for key in request.keys)]
+def _add_notes(selection: Selection, parts: list[Notes]) -> Notes:
+    columns = [selection.spec.id, *(key.name for key in selection.keys)]
     return Notes(
         subjects=sum(part.subjects for part in parts),
         visits=sum(part.visits for part in parts),

@@ -48,7 +48,7 @@ def offence(problem: str, unit: str, ids: pl.Series, remedy: str) -> DataError:
     return Offence(problem, unit, len(ids), first_ids(ids), remedy).error()
 
 
-class Inspector:
+class InputRules:
     def __init__(self, ids: pl.Series, drop: frozenset[str]) -> None:
         self.ids, self.drop = ids, drop
         self.n = len(ids)
@@ -57,7 +57,7 @@ class Inspector:
         self.incomplete: Counter[str] = Counter()
         self.orphaned_visits = 0
 
-    def copy(self) -> "Inspector":
+    def copy(self) -> "InputRules":
         other = copy.copy(self)
         other.dropped, other.incomplete = self.dropped.copy(), self.incomplete.copy()
         other.missing = {unit: counts.copy() for unit, counts in self.missing.items()}

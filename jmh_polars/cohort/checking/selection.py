@@ -40,7 +40,7 @@ class Vocabulary:
 
 
 @dataclass(frozen=True)
-class Request:
+class Selection:
     spec: Spec
     covariates: tuple[str, ...] = ()  # what the association reads
     weights: str | None = None
@@ -106,15 +106,15 @@ class Converter:
     causes: tuple[str, ...]
 
     @classmethod
-    def learn(cls, request: Request, tallies: dict[Key, Tally]) -> "Converter":
+    def learn(cls, selection: Selection, tallies: dict[Key, Tally]) -> "Converter":
         """From the cause and the columns that are not numeric, unless the labels are frozen."""
-        spec, frozen = request.spec, request.frozen or Vocabulary()
+        spec, frozen = selection.spec, selection.frozen or Vocabulary()
         dictionaries, causes = dict(frozen.dictionaries), frozen.causes
         for key, tally in tallies.items():
             labelled = key.role == "hazard" or (key.role == "biomarker" and Name(key.name) != spec.outcome)
             if key.role == "cause":
                 causes = find_causes(tally, key.name, spec.censored)
-            elif labelled and (found := find_dictionary(tally, key.name, request.is_declared_label(key))) is not None:
+            elif labelled and (found := find_dictionary(tally, key.name, selection.is_declared_label(key))) is not None:
                 dictionaries[key] = found
             else:
                 numbers(tally.values, key.name, tally.counts)  # refuses what is not, with the whole cohort's counts

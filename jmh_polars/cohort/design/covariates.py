@@ -12,12 +12,12 @@ from jmh_polars.cohort.cohort import Cohort
 from jmh_polars.cohort.history import History
 from jmh_polars.formula.coder import Coder, operand
 from jmh_polars.formula.contrasts import ModelColumn, Part
-from jmh_polars.formula.sample import Sample
+from jmh_polars.formula.sample import CountedValues
 from jmh_polars.formula.syntax import Name, Node, Variable, columns_of
 
 
 @dataclass(frozen=True)
-class Sheet:
+class Covariates:
     """Raw columns over some rows. Those in `constant` hold one value a subject, and are expanded only at need."""
 
     data: dict[str, Floats]
@@ -28,7 +28,7 @@ class Sheet:
     owner: Ints | None = None  # each row's subject, where the rows are not grouped by `counts`
 
     @classmethod
-    def of_visits(cls, cohort: Cohort, time: str) -> "Sheet":
+    def of_visits(cls, cohort: Cohort, time: str) -> "Covariates":
         counts = np.diff(cohort.offsets)
         covariates = {key.name: c for key, c in cohort.covariates.items() if key.role == "biomarker"}
         data = {name: c.values for name, c in covariates.items()} | {time: cohort.time}
@@ -39,7 +39,7 @@ class Sheet:
         return cls(data, constant, cohort.ids, counts, "visit")
 
     @classmethod
-    def of_follow_up(cls, cohort: Cohort, offsets: Ints) -> "Sheet":
+    def of_follow_up(cls, cohort: Cohort, offsets: Ints) -> "Covariates":
         covariates = {key.name: c for key, c in cohort.covariates.items() if key.role == "hazard"}
         constant = frozenset(name for name, c in covariates.items() if c.layout == "subject")
         return cls({name: c.values for name, c in covariates.items()}, constant, cohort.ids, np.diff(offsets), "row")
@@ -63,11 +63,15 @@ class Sheet:
         values = self.operand(variable, coder)
         return self.expand(values) if self.per_subject(variable) else values
 
-    def sample(self, node: Node, coder: Coder) -> Sample:
+    def sample(self, node: Node, coder: Coder) -> CountedValues:
         """A node's values, each counted once for every row that holds it."""
         values = self.values(node, coder)
         self._refuse(node, values, np.isfinite(values), coder)
-        return Sample(values, self.counts).where(self.counts > 0) if self.per_subject(node) else Sample(values)
+        return (
+            CountedValues(values, self.counts).where(self.counts > 0)
+            if self.per_subject(node)
+            else CountedValues(values)
+        )
 
     def operand(self, variable: Variable, coder: Coder) -> Floats:
         """The values from which a variable's columns follow. They are NaN only for subjects without a row."""
@@ -102,15 +106,15 @@ class Sheet:
         raise offence(problem, "subject" if per_subject else self.unit, self.ids.gather(owners), remedy)
 
 
-def evaluate(columns: Iterable[ModelColumn], sheet: Sheet, coder: Coder) -> dict[ModelColumn, Floats]:
+def evaluate(columns: Iterable[ModelColumn], covariates: Covariates, coder: Coder) -> dict[ModelColumn, Floats]:
     """Each distinct column but the intercept. One that reads only constants has one value a subject, 0 if unknown."""
     columns = [column for column in dict.fromkeys(columns) if column.parts]
-    parts = _parts(list(dict.fromkeys(part for column in columns for part in column.parts)), sheet, coder)
+    parts = _parts(list(dict.fromkeys(part for column in columns for part in column.parts)), covariates, coder)
     evaluated = {}
     for column in columns:
-        per_subject = sheet.constant.issuperset(column.reads)
+        per_subject = covariates.constant.issuperset(column.reads)
         factors = (
-            sheet.expand(parts[part]) if sheet.per_subject(part[0]) and not per_subject else parts[part]
+            covariates.expand(parts[part]) if covariates.per_subject(part[0]) and not per_subject else parts[part]
             for part in column.parts
         )
         values = next(factors)
@@ -120,10 +124,10 @@ def evaluate(columns: Iterable[ModelColumn], sheet: Sheet, coder: Coder) -> dict
     return evaluated
 
 
-def _parts(wanted: list[Part], sheet: Sheet, coder: Coder) -> dict[Part, Floats]:
+def _parts(wanted: list[Part], covariates: Covariates, coder: Coder) -> dict[Part, Floats]:
     parts: dict[Part, Floats] = {}
     for variable in dict.fromkeys(variable for variable, _ in wanted):
-        values = sheet.operand(variable, coder)
+        values = covariates.operand(variable, coder)
         if coder.is_factor(variable):
             parts |= {(v, level): coder.indicator(v, level, values) for v, level in wanted if v == variable}
         else:

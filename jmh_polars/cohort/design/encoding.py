@@ -10,7 +10,7 @@ from jmh_polars.arrays import Floats, Ints
 from jmh_polars.cohort.checking.input_rules import offence
 from jmh_polars.cohort.checking.selection import Vocabulary
 from jmh_polars.cohort.cohort import Cohort, Key
-from jmh_polars.cohort.design.covariates import Sheet, evaluate
+from jmh_polars.cohort.design.covariates import Covariates, evaluate
 from jmh_polars.cohort.history import History, changes
 from jmh_polars.formula import Spec, parse_model
 from jmh_polars.formula.bases import State
@@ -118,8 +118,10 @@ class Encoding:
             data = {key.name: _known(history, key) for key in self._keys(asked)}
             if role == "biomarker":
                 data[self.spec.time] = time
-            sheet = Sheet(data, frozenset(), cohort.ids, np.empty(0, dtype=np.int64), "time", owner=subject)
-            values = evaluate((column for letter in asked for column in self.columns[letter]), sheet, self.coders[role])
+            covariates = Covariates(data, frozenset(), cohort.ids, np.empty(0, dtype=np.int64), "time", owner=subject)
+            values = evaluate(
+                (column for letter in asked for column in self.columns[letter]), covariates, self.coders[role]
+            )
             designs |= {letter: tuple(values.get(column, 1.0) for column in self.columns[letter]) for letter in asked}
         return designs
 

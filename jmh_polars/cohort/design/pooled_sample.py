@@ -9,35 +9,35 @@ import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.cohort.parts import Parts, Whole
-from jmh_polars.formula.sample import Sample, Values
+from jmh_polars.formula.sample import CountedValues, Values
 
 _WAYS = 256  # each round of the search for a quantile narrows it this many times
 
 
-def pooled(parts: Parts[Sample]) -> Values:
+def pooled(parts: Parts[CountedValues]) -> Values:
     return parts.value if isinstance(parts, Whole) else _Pooled(parts)
 
 
 @dataclass(frozen=True)
 class _Pooled(Values):
-    parts: Parts[Sample]
+    parts: Parts[CountedValues]
 
     @cached_property
     def size(self) -> int:
         return sum(self.parts.ask(getattr, "size"))
 
     def extremes(self) -> tuple[float, float]:
-        lows, highs = zip(*self.parts.ask(Sample.extremes), strict=True)
+        lows, highs = zip(*self.parts.ask(CountedValues.extremes), strict=True)
         return min(lows), max(highs)
 
     def between(self, low: float, high: float) -> Values:
-        return _Pooled(self.parts.then(Sample.between, low, high))
+        return _Pooled(self.parts.then(CountedValues.between, low, high))
 
     def total(self, terms: Callable[[Floats], Floats]) -> Any:
-        return sum(self.parts.ask(Sample.total, terms))
+        return sum(self.parts.ask(CountedValues.total, terms))
 
     def distinct(self, most: int | None = None) -> Floats:
-        return np.unique(np.concatenate(self.parts.ask(Sample.distinct, most)))[:most]
+        return np.unique(np.concatenate(self.parts.ask(CountedValues.distinct, most)))[:most]
 
     def ranked(self, ranks: Ints) -> Floats:
         """Exactly, by searching the 2^64 floats in their order for the first with more than `rank` values up to it."""
@@ -50,7 +50,7 @@ class _Pooled(Values):
         return np.array([_float_at(low) for low, _ in spans])
 
 
-def _count_up_to(sample: Sample, limits: Floats) -> Ints:
+def _count_up_to(sample: CountedValues, limits: Floats) -> Ints:
     edges, index = np.unique(limits, return_inverse=True)
     counts = np.bincount(np.searchsorted(edges, sample.values), sample.counts, minlength=len(edges))
     return np.cumsum(counts)[index]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from jmh_polars.files.table_file import PADDING, Code, Request
+from jmh_polars.files.table_file import PADDING, Code, TableFile
 from jmh_polars.files.text.column import Column
 from jmh_polars.files.text.dates import read_dates
 from jmh_polars.files.text.numbers import LARGEST_EXACT, read_numbers
@@ -14,31 +14,31 @@ MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NU
 MISSING += [f".{letter}" for letter in string.ascii_letters + "_"]  # the special missing values of SAS and Stata
 
 
-def convert(cells: pl.DataFrame, places: pl.Series, request: Request, usual_mark: str | None = ".") -> pl.DataFrame:
+def convert(cells: pl.DataFrame, places: pl.Series, source: TableFile, usual_mark: str | None = ".") -> pl.DataFrame:
     """Type trimmed text. `usual_mark` is the decimal mark to assume for 1.234 if the file shows no other."""
-    columns = [Column(series.name, _without_missing(series, request), places, request) for series in cells]
-    typed = {column.name: _as_text(column) for column in columns if column.name in request.text}
+    columns = [Column(series.name, _without_missing(series, source), places, source) for series in cells]
+    typed = {column.name: _as_text(column) for column in columns if column.name in source.text}
 
     def untyped() -> list[Column]:
         return [column for column in columns if column.name not in typed]
 
     typed |= {column.name: column.cells.cast(pl.Float64) for column in untyped() if not column.cells.count()}
-    typed |= read_dates([column for column in untyped() if column.name not in request.numbers])
+    typed |= read_dates([column for column in untyped() if column.name not in source.numbers])
     for name, series in read_numbers(untyped(), usual_mark).items():
-        typed[name] = _apply_codes(series, request.missing_codes(name))
+        typed[name] = _apply_codes(series, source.missing_codes(name))
     typed |= {column.name: _as_labels(column) for column in untyped()}
     return pl.DataFrame([typed[name].alias(name) for name in cells.columns])
 
 
-def retype(frame: pl.LazyFrame, strings: Sequence[str], request: Request) -> pl.LazyFrame:
+def retype(frame: pl.LazyFrame, strings: Sequence[str], source: TableFile) -> pl.LazyFrame:
     """Apply the options to a file that has types of its own. The columns in `strings` are typed afresh."""
     changes = []
     for position, (name, dtype) in enumerate(frame.collect_schema().items()):
-        column, codes = pl.nth(position), request.missing_codes(name)
+        column, codes = pl.nth(position), source.missing_codes(name)
         if codes and name not in strings:
             is_code = column.cast(pl.String).is_in([str(code) for code in codes])
             column = without_codes(column, codes) if dtype.is_numeric() else pl.when(~is_code).then(column)
-        if name in request.text and dtype.is_numeric():
+        if name in source.text and dtype.is_numeric():
             column = column.fill_nan(None) if dtype.is_float() else column
             column = column.cast(pl.String).str.strip_suffix(".0")
         changes.append(column.alias(name))
@@ -48,7 +48,7 @@ def retype(frame: pl.LazyFrame, strings: Sequence[str], request: Request) -> pl.
     table = frame.collect()
     cells = pl.DataFrame([table[name].str.strip_chars(PADDING) for name in strings])
     rows = pl.int_range(1, table.height + 1, eager=True).alias("row")
-    return table.with_columns(convert(cells, rows, request).get_columns()).lazy()
+    return table.with_columns(convert(cells, rows, source).get_columns()).lazy()
 
 
 def without_codes(numbers: pl.Expr, codes: Sequence[Code]) -> pl.Expr:
@@ -63,8 +63,8 @@ def _apply_codes(series: pl.Series, codes: Sequence[Code]) -> pl.Series:
     return series.to_frame().select(without_codes(pl.first(), codes)).to_series()
 
 
-def _without_missing(cells: pl.Series, request: Request) -> pl.Series:
-    codes = [*MISSING, *map(str, request.missing_codes(cells.name))]
+def _without_missing(cells: pl.Series, source: TableFile) -> pl.Series:
+    codes = [*MISSING, *map(str, source.missing_codes(cells.name))]
     cells = cells.alias("")
     return cells.set(cells.is_in(codes), None)
 
@@ -75,7 +75,7 @@ def _as_text(column: Column) -> pl.Series:
     if cells.str.contains(r"^[0-9]+$").all():
         return cells
     if (rounded := cells.str.contains(r"^[1-9]([.,][0-9]+)?(E\+(1[1-9]|[2-9][0-9])|e\+(1[5-9]|[2-9][0-9]))$")).any():
-        raise column.request.error(
+        raise column.source.error(
             f"the column {column.name!r} has {column.first(rounded)}, a long id that has lost its last digits. "
             "Export the file again with this column formatted as text."
         )
@@ -103,7 +103,7 @@ def _as_labels(column: Column) -> pl.Series:
             f"the column {column.name!r} has {column.first(is_twin)} and {column.first(is_other)}. "
             "If they are one label, spell them alike; if not, name the column under the option `text`."
         )
-        if column.name in column.request.wanted:
-            raise column.request.error(message)
-        column.request.notice(message)
+        if column.name in column.source.wanted:
+            raise column.source.error(message)
+        column.source.notice(message)
     return cells

@@ -54,7 +54,7 @@ def _holds_dates(column: Column) -> bool:
     cells = column.cells.drop_nulls()
     sample = cells.gather_every(cells.len() // _SAMPLE + 1)
     dated = sample.str.contains(_LOOKS_LIKE_DATE)
-    if date_format := column.request.date_format:
+    if date_format := column.source.date_format:
         as_told = _as_told(sample.str.extract(_DAY_AND_CLOCK), date_format).is_not_null()
         # Under a format such as %Y%m%d, some numbers are dates by chance.
         if sample.str.contains(r"^\d+$").all():
@@ -72,7 +72,7 @@ def _read(column: Column) -> _Readings:
     def spread(values: pl.Series) -> pl.Series:
         return column.cells.replace_strict(distinct, values, default=None, return_dtype=values.dtype)
 
-    days = {order: spread(_parse(day, order, column.request.date_format)) for order in _ORDERS}
+    days = {order: spread(_parse(day, order, column.source.date_format)) for order in _ORDERS}
     return _Readings(column, days, spread(clock))
 
 
@@ -113,7 +113,7 @@ def _settle(readings: _Readings, shown: set[str]) -> pl.Series:
         if len(shown) != 1:
             mark = "/" if "/" in column.cells.filter(two_ways)[0] else "-"
             day_first, month_first = (order.replace("-", mark) for order in _ORDERS.values())
-            raise column.request.error(
+            raise column.source.error(
                 f"the column {column.name!r} has {column.first(two_ways)}, and no date tells whether the day or the "
                 f"month comes first. Set the option `date_format` to {day_first!r} or {month_first!r}."
             )
@@ -129,12 +129,12 @@ def _unreadable(readings: _Readings) -> Exception:
     not_day_first, not_month_first = (column.failed(days) for days in readings.days.values())
     neither = not_day_first & not_month_first
     if not neither.any():
-        return column.request.error(
+        return column.source.error(
             f"the column {column.name!r} mixes dates with the day first ({column.first(not_month_first)}) and with the "
             f"month first ({column.first(not_day_first)}). Write them all one way."
         )
     if neither.sum() == column.cells.count():
-        return column.request.error(
+        return column.source.error(
             f"the dates in the column {column.name!r}, such as {column.first(neither)}, cannot be read with certainty. "
             "Set the option `date_format` (such as '%d/%m/%y' for 31/01/24, or '%d-%b-%y' for 31-Jan-24), or name the "
             "column under `text`."

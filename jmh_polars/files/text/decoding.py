@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from jmh_polars.errors import ModelError
-from jmh_polars.files.table_file import Request, quote
+from jmh_polars.files.table_file import TableFile, quote
 
 BLOCK_SIZE = 1 << 23  # characters; only the columns asked for outlive their block
 _LONGEST_CELL = 1000  # lines
@@ -30,18 +30,18 @@ _UNDECODED = re.compile("[\udc80-\udcff]+")  # how "surrogateescape" hands over 
 _OTHER_SCRIPT = re.compile("[\udc80-\udcff][^\x00-\x7f]{3}|[\udc81\udc8d\udc8f\udc90\udc9d]")
 
 
-def text_blocks(file: Path, request: Request) -> Iterator[bytes]:
+def text_blocks(file: Path, source: TableFile) -> Iterator[bytes]:
     """The text in blocks that end with a line, and outside quotes."""
     try:
         with _open(file) as binary:
-            encoding = _encoding(binary.read(4096), request)
+            encoding = _encoding(binary.read(4096), source)
             binary.seek(0)
             with io.TextIOWrapper(binary, encoding, errors="surrogateescape") as text:
-                yield from _as_utf8(_blocks(text), request)
+                yield from _as_utf8(_blocks(text), source)
     except (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError) as error:
-        raise request.unreadable("a compressed file", error) from error
+        raise source.unreadable("a compressed file", error) from error
     except UnicodeError as error:
-        raise request.unreadable(f"{encoding} text", error) from error
+        raise source.unreadable(f"{encoding} text", error) from error
 
 
 def _open(file: Path) -> Any:
@@ -51,21 +51,21 @@ def _open(file: Path) -> Any:
     return opener(file, "rb")
 
 
-def _encoding(start: bytes, request: Request) -> str:
+def _encoding(start: bytes, source: TableFile) -> str:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
-    if request.encoding is not None:
+    if source.encoding is not None:
         try:
-            "".encode(request.encoding)
+            "".encode(source.encoding)
         except LookupError as error:
-            raise ModelError(f"{request.encoding!r} is not an encoding. Examples: 'utf-8', 'cp1251', 'gbk'.") from error
-        return request.encoding
+            raise ModelError(f"{source.encoding!r} is not an encoding. Examples: 'utf-8', 'cp1251', 'gbk'.") from error
+        return source.encoding
     even, odd = start[0::2].count(0), start[1::2].count(0)  # in UTF-16 every ASCII character has one zero byte
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 50:
         return "utf-16-be" if even > odd else "utf-16-le"
     if re.search(rb"[\x00-\x08]", start.partition(b"\n")[0]):
-        raise request.error(
+        raise source.error(
             "it is neither text nor a known format. Unpack it if it is an archive, or save it as CSV or Parquet."
         )
     return "utf-8"
@@ -82,22 +82,22 @@ def _blocks(text: io.TextIOWrapper) -> Iterator[str]:
         yield block if block.endswith("\n") else block + "\n"
 
 
-def _as_utf8(blocks: Iterator[str], request: Request) -> Iterator[bytes]:
+def _as_utf8(blocks: Iterator[str], source: TableFile) -> Iterator[bytes]:
     """Read stray bytes as cp1252 one by one, which also serves files that were edited in both encodings."""
     noticed = False
     for block in blocks:
         try:
             yield block.encode()
         except UnicodeEncodeError as error:
-            if request.encoding is not None or _OTHER_SCRIPT.search(block):
-                raise request.error(
-                    f"the text is not {request.encoding or 'UTF-8 or Western European (cp1252)'}, near "
+            if source.encoding is not None or _OTHER_SCRIPT.search(block):
+                raise source.error(
+                    f"the text is not {source.encoding or 'UTF-8 or Western European (cp1252)'}, near "
                     f"{_excerpt(_UNDECODED.sub('?', block), error.start)}. Set the option `encoding` (such as "
                     "'cp1251', 'gbk' or 'cp932'), or save the file as UTF-8."
                 ) from error
             block = _UNDECODED.sub(lambda run: run[0].encode(errors="surrogateescape").decode("cp1252"), block)
             if not noticed:
-                request.notice(
+                source.notice(
                     f"the text is not UTF-8 and was read as cp1252 (Western European), as in "
                     f"{_excerpt(block, error.start)}. If that looks wrong, set the option `encoding`."
                 )

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from jmh_polars.files.table_file import Request
+from jmh_polars.files.table_file import TableFile
 from jmh_polars.files.text.column_types import convert
 from jmh_polars.files.text.decoding import text_blocks
 from jmh_polars.files.text.layout import HEAD_ROWS, Row, find_header, gather, is_value
@@ -20,19 +20,19 @@ _SEPARATORS = ",\t;|"
 _QUOTE, _NEWLINE = ord('"'), ord("\n")
 
 
-def read_delimited(file: Path, request: Request) -> pl.DataFrame:
-    blocks = text_blocks(file, request)
+def read_delimited(file: Path, source: TableFile) -> pl.DataFrame:
+    blocks = text_blocks(file, source)
     first = next(blocks, b"")
     head = [line.decode() for line in itertools.islice(io.BytesIO(first), HEAD_ROWS)]
     declared = re.fullmatch(r'"?sep=(.)"?\W*', head[0], re.IGNORECASE | re.ASCII) if head else None
     if declared:
         head[0] = "\n"
-    separator = request.separator or (declared[1] if declared and declared[1].isascii() else _detect(head, request))
-    header = find_header(_split(head, separator), request)
+    separator = source.separator or (declared[1] if declared and declared[1].isascii() else _detect(head, source))
+    header = find_header(_split(head, separator), source)
     body = itertools.chain([first.split(b"\n", header.line - 1)[-1]], blocks)
-    cells, lines = gather(_grids(body, separator, header, request), header, request)
+    cells, lines = gather(_grids(body, separator, header, source), header, source)
     # Where semicolons separate fields, 1.234 is as likely to be a thousand as not.
-    return convert(cells, lines, request, usual_mark=None if separator == ";" else ".")
+    return convert(cells, lines, source, usual_mark=None if separator == ";" else ".")
 
 
 def _split(lines: list[str], separator: str) -> list[Row]:
@@ -48,24 +48,24 @@ def _split(lines: list[str], separator: str) -> list[Row]:
     return rows
 
 
-def _detect(head: list[str], request: Request) -> str:
+def _detect(head: list[str], source: TableFile) -> str:
     """The separator that yields the columns asked for, or else the most cells that hold no other separator."""
 
     def score(separator: str) -> tuple[int, int]:
         rows = [row.cells for row in _split(head, separator)]
         counts = Counter(itertools.chain.from_iterable(rows))
         plain = sum(count for cell, count in counts.items() if is_value(cell) or set(cell).isdisjoint(_SEPARATORS))
-        return max(map(request.count_wanted, rows), default=0), plain
+        return max(map(source.count_wanted, rows), default=0), plain
 
     return max((s for s in _SEPARATORS if any(s in line for line in head)), key=score, default=",")
 
 
-def _grids(blocks: Iterable[bytes], separator: str, header: Row, request: Request) -> Iterator[pl.LazyFrame]:
+def _grids(blocks: Iterable[bytes], separator: str, header: Row, source: TableFile) -> Iterator[pl.LazyFrame]:
     """Each block's rows below the header: the cells "0", "1", ..., the `line` and the number of `fields`."""
     line = header.line
     for block in blocks:
         if not _has_regular_quotes(block, separator):
-            block = _requote(block, separator, line, request)
+            block = _requote(block, separator, line, source)
         offsets, fields = _measure(block, separator)
         width = max(int(fields.max()), len(header.cells))
         # A full first line, since Polars takes the width from it.
@@ -88,7 +88,7 @@ def _has_regular_quotes(block: bytes, separator: str) -> bool:
     return len(quotes) % 2 == 0 and bool(np.isin(neighbours, [ord(separator), _NEWLINE, _QUOTE]).all())
 
 
-def _requote(block: bytes, separator: str, first_line: int, request: Request) -> bytes:
+def _requote(block: bytes, separator: str, first_line: int, source: TableFile) -> bytes:
     """Write the block again with regular quotes, line for line."""
     text = re.sub(f'" +(?=[{re.escape(separator)}\n])', '"', block.decode())
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != " ", strict=True)
@@ -100,7 +100,7 @@ def _requote(block: bytes, separator: str, first_line: int, request: Request) ->
             writer.writerow(cells)
             line = first_line + reader.line_num
     except csv.Error as error:
-        raise request.error(
+        raise source.error(
             f'line {line} opens a quote (") that does not close at the end of a field. Close it or remove it.'
         ) from error
     return output.getvalue().encode()

@@ -50,10 +50,10 @@ def _whole_numbers(column: Column) -> pl.Series | None:
     code_like = cells.str.contains(r"^0[0-9]|^[+-]?[0-9]{16}")
     if not code_like.any():
         return cells.cast(pl.Int64)
-    if column.name in column.request.numbers:
+    if column.name in column.source.numbers:
         whole = cells.cast(pl.Int64, strict=False)
         return cells.cast(pl.Float64) if column.failed(whole).any() else whole
-    column.request.notice(
+    column.source.notice(
         f"the column {column.name!r} was kept as text because of {column.first(code_like)}, whose digits a number "
         "would lose. Name it under the option `text` if it holds ids or codes, or under `numbers` if not."
     )
@@ -86,13 +86,13 @@ def _read_slowly(column: Column) -> _Readings | None:
     cells = column.cells
     distinct = cells.drop_nulls().unique()
     spelt = distinct.str.normalize("NFKC").str.replace("\u2212", "-", literal=True)
-    if column.name not in column.request.numbers and not spelt.str.contains("[0-9]").any():
+    if column.name not in column.source.numbers and not spelt.str.contains("[0-9]").any():
         return None
     values = {mark: cells.replace_strict(distinct, _parse(spelt, mark), default=None) for mark in _OTHER}
     words = column.failed(values["."]) & values[","].is_null()
     if not words.any():
         return _Readings(column, values)
-    if column.name in column.request.numbers or _mostly_numbers(cells, words):
+    if column.name in column.source.numbers or _mostly_numbers(cells, words):
         remedy = "name the column under the option `text` if it holds labels"
         if words[0] and words.sum() == 1:
             remedy += f". If {column.places.name} {column.places[0]} holds units, list it under the option `skip_lines`"
@@ -126,12 +126,12 @@ def _mostly_numbers(cells: pl.Series, words: pl.Series) -> bool:
 def _settle(readings: _Readings, shown: set[str], usual_mark: str | None) -> pl.Series:
     """Choose the decimal mark: the caller's, or else the column's own, or else that of the file's other columns."""
     column, values = readings.column, readings.values
-    if mark := column.request.decimal:
+    if mark := column.source.decimal:
         if (unread := column.failed(values[mark])).any():
             raise column.stray(unread, f"numbers with the decimal mark {mark!r}", "change the option `decimal`")
         return values[mark]
     if len(readings.marks) == 2:
-        raise column.request.error(
+        raise column.source.error(
             f"the column {column.name!r} mixes decimal points ({column.first(readings.only('.'))}) and decimal commas "
             f"({column.first(readings.only(','))}). Write them all one way."
         )
@@ -145,13 +145,13 @@ def _settle(readings: _Readings, shown: set[str], usual_mark: str | None) -> pl.
         marks = set()  # the kind of file and its other columns disagree
     if len(marks) != 1:
         row = two_ways.arg_true()[0]
-        raise column.request.error(
+        raise column.source.error(
             f"the column {column.name!r} has {column.first(two_ways)}, which is {values['.'][row]:g} if the decimal "
             f"mark is '.' and {values[','][row]:g} if it is ','. Set the option `decimal`."
         )
     (mark,) = marks
     if (thousands := two_ways & column.cells.str.contains(_OTHER[mark], literal=True)).any():
-        column.request.notice(
+        column.source.notice(
             f"in the column {column.name!r}, {column.first(thousands)} was read as "
             f"{values[mark].filter(thousands)[0]:g}, since other numbers have the decimal mark {mark!r}. "
             "Set the option `decimal` to confirm it."

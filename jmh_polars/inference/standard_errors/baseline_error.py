@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.estimation.solution import BaselineError, Jumps
+from jmh_polars.estimation.solution import BaselineError
 from jmh_polars.inference.standard_errors.information import Uncertainty
 from jmh_polars.likelihood.likelihood import Likelihood
+from jmh_polars.likelihood.packing.timegrid import Jumps
 
 _RUNS = 200  # for each cause and stratum, at most
 
@@ -23,7 +24,7 @@ def places(jumps: Jumps) -> tuple[Ints, Ints]:
 
 def baseline_error(likelihood: Likelihood, uncertainty: Uncertainty) -> BaselineError:
     """As the model gives it. The slopes are along the columns of `uncertainty.root`; see `on_scale`."""
-    jumps, events = likelihood.grid.jumps, likelihood.events
+    jumps, events = likelihood.jumps, likelihood.events
     opens = np.diff([jumps.cause, jumps.stratum, places(jumps)[0]], prepend=-1).any(axis=0)
     first = np.flatnonzero(opens)
     total = np.add.reduceat(events, first)

@@ -33,14 +33,14 @@ def empirical(metric: Metric) -> Uncertainty:
         by_factor = form.jacobian(vector)[np.ix_(layout.alpha.ravel(), layout.sigma)]
         by_factor = form.factor(vector).T @ by_factor.reshape(*layout.alpha.shape, -1)
         moves[layout.alpha[:, :, None], layout.sigma] = by_factor
-    root = likelihood.units @ _inverse_root(metric.information(moves))
+    root = likelihood.tuning.units @ _inverse_root(metric.information(moves))
     return Uncertainty(root, metric.breslow.follow((moves @ root).T), np.zeros((0, len(likelihood.events))))
 
 
 def profile(metric: Metric) -> Uncertainty:
     """From the profile log likelihood's Hessian: the Schur complement of the whole one's block for the jumps."""
     likelihood = metric.likelihood
-    usual, dense = likelihood.accuracy.for_curvature()
+    usual, dense = likelihood.tuning.accuracy.for_curvature()
     found = _by_differences(metric, _under(likelihood, metric.point, usual))
     point = _under(likelihood, metric.point, dense)
     return _remeasured(likelihood, point, found) if np.isfinite(found.root).all() else _by_differences(metric, point)
@@ -62,7 +62,7 @@ def _by_differences(metric: Metric, point: Point) -> Uncertainty:
     information = (information + information.T) / 2
 
     space = _JumpSpace(likelihood, point)
-    wanted = np.array([likelihood.grid.jumps.cause == cause for cause in range(likelihood.layout.n_causes)], float)
+    wanted = np.array([likelihood.jumps.cause == cause for cause in range(likelihood.layout.n_causes)], float)
     for _ in range(40):
         for direction in wanted:
             if (pair := space.add(direction)) is not None:
@@ -88,7 +88,7 @@ def _remeasured(likelihood: Likelihood, point: Point, found: Uncertainty) -> Unc
     The quadrature's error is about the same along every natural unit, so it tells where the information is least.
     """
     size, rows = likelihood.size, likelihood.rows
-    turn = np.linalg.svd(likelihood.to_natural @ found.root)[2].T  # to columns from the longest to the shortest
+    turn = np.linalg.svd(likelihood.tuning.to_natural @ found.root)[2].T  # to columns from the longest to the shortest
     information, unchanged = np.eye(size), 0
     for j in range(size):
         direction = np.concatenate([found.root @ turn[:, j], rows.mix(turn[:, j], found.directions)])

@@ -6,12 +6,13 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.estimation.solution import BaselineError, Jumps
+from jmh_polars.estimation.solution import BaselineError
 from jmh_polars.inference.standard_errors.baseline_error import places
 from jmh_polars.inference.standard_errors.information import Uncertainty
 from jmh_polars.likelihood.likelihood import Likelihood, Point
+from jmh_polars.likelihood.packing.timegrid import Jumps
 from jmh_polars.likelihood.products import total
-from jmh_polars.likelihood.shard import Shard, sum_by
+from jmh_polars.likelihood.questions.scores import cluster_scores, sum_by_cluster
 
 _BLOCKS = 10  # of a baseline, at most
 _ROWS = 40  # blocks for each cause, over all strata. Past so many strata, those with the fewest events have none
@@ -21,17 +22,17 @@ class Sandwich:
     """The products of the clusters' scores: efficient ones for the parameters, and one for each block of jumps."""
 
     def __init__(self, likelihood: Likelihood, point: Point, uncertainty: Uncertainty) -> None:
-        self._likelihood, self._root, jumps = likelihood, uncertainty.root, likelihood.grid.jumps
+        self._likelihood, self._root, jumps = likelihood, uncertainty.root, likelihood.jumps
         row = _block_rows(jumps)
         rows = int(row.max(initial=-1)) + 1
         self._block = np.where(row < 0, -1, jumps.cause * rows + row)
         following = likelihood.rows.mix(np.linalg.inv(self._root).T.astype(np.float64), uncertainty.directions)
         directions = np.vstack([following, np.arange(rows)[:, None] == row])
-        labels, parts = zip(*likelihood.backend.run(Shard.cluster_scores, point.request, directions), strict=True)
+        labels, parts = zip(*likelihood.backend.run(cluster_scores, point.request, directions), strict=True)
         if labels[0] is None:
-            self._meat, self.units = total(parts), likelihood.census.subjects
+            self._meat, self.units = total(parts), likelihood.counts.subjects
         else:
-            sums = sum_by(pl.concat(labels), np.concatenate(parts))[1].T
+            sums = sum_by_cluster(pl.concat(labels), np.concatenate(parts))[1].T
             self._meat, self.units = likelihood.rows.products(sums, sums), sums.shape[1]
 
     def covariance(self) -> Floats:
@@ -45,8 +46,8 @@ class Sandwich:
         common. Where less is left, the larger error stands: a stratum's own clusters may be too few to show any.
         """
         likelihood, size = self._likelihood, self._likelihood.size
-        weight = np.bincount(error.run, likelihood.grid.jumps.events)
-        squared = np.bincount(error.run, likelihood.census.events["squared"].to_numpy())
+        weight = np.bincount(error.run, likelihood.jumps.events)
+        squared = np.bincount(error.run, likelihood.counts.events["squared"].to_numpy())
         block = self._block[np.flatnonzero(np.diff(error.run, prepend=-1))]
         used = np.unique(block[block >= 0])
         member = (block[:, None] == used).astype(np.float64)  # (runs, blocks)

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
+from jmh_polars.errors import ModelWarning, warn
 from jmh_polars.inference.fitted import Fitted
 from jmh_polars.inference.intervals import variance_limits, wald_limits
 
@@ -94,3 +95,10 @@ def covariance(fitted: Fitted) -> pl.DataFrame:
     rows = labels(fitted)
     columns = zip(rows, covariance_matrix(fitted), strict=True)
     return key_columns(rows).hstack([pl.Series(str(row), values, nan_to_null=True) for row, values in columns])
+
+
+def announced_criteria(fitted: Fitted) -> tuple[float, float]:
+    """AIC and BIC for a user who asks for them."""
+    if fitted.weights is not None:
+        warn("AIC and BIC of a weighted fit depend on the weights' scale. Use wald() to choose terms.", ModelWarning)
+    return information_criteria(fitted)

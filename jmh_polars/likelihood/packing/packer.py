@@ -10,7 +10,7 @@ from jmh_polars.association.channels import Channel, Features
 from jmh_polars.cohort.cohort import Cohort, ranges
 from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.machine.lanes import WIDTH
-from jmh_polars.kernels.tables import Table
+from jmh_polars.kernels.tables import PackedTable
 from jmh_polars.likelihood.packing.cells import Cells, cut, follow_up_cells
 from jmh_polars.likelihood.packing.columns import PointColumns, VisitColumns, visit_columns
 from jmh_polars.likelihood.packing.timegrid import TimeGrid
@@ -26,8 +26,8 @@ class Chunk:
     subjects: Ints  # in the cohort, one for each lane before the padding
     ghosts: bool
     weights: Floats  # (blocks, WIDTH), negative for ghosts
-    visits: Table
-    points: Table  # grid.points rows for each cell
+    visits: PackedTable
+    points: PackedTable  # grid.points rows for each cell
     events: Floats  # (rows of points, causes, WIDTH)
     event_jump: Bounds  # (blocks, causes, WIDTH): the jump at which the subject has its event, from 1; else 0
     cell_weights: Floats  # (cells, WIDTH): the subject's weight, or 0 for padding
@@ -98,7 +98,7 @@ class Packer:
         bounds = lower, upper, at_risk or (lower, upper)
         return Chunk(subjects, ghosts, weights, visits, points, events, event_jump, cell_weights, *bounds)
 
-    def _visits(self, subjects: Ints, counts: Ints) -> Table:
+    def _visits(self, subjects: Ints, counts: Ints) -> PackedTable:
         columns = self.visit_columns
         offsets, index, present = _rows(self.cohort.offsets[subjects], counts)
         fixed = lanes.empty(len(offsets) - 1, len(columns.fixed))
@@ -108,7 +108,7 @@ class Packer:
         varying[:, 0] = present
         for i, column in enumerate(columns.varying, 1):
             varying[:, i] = column.take(index, mode="clip") * present if len(column) else 0
-        return Table(offsets, fixed, varying)
+        return PackedTable(offsets, fixed, varying)
 
     def _change_keys(self, subjects: Ints, grid: TimeGrid) -> Ints:
         owner, time = self._changes
@@ -146,7 +146,7 @@ class Packer:
             event_jump[block, cause, lane] = grid.bound(cause, follow_up.stratum[row], piece, rank)
         return events.reshape(-1, causes, WIDTH), event_jump
 
-    def _points(self, subjects: Ints, cells: Cells, offsets: Ints, grid: TimeGrid) -> Table:
+    def _points(self, subjects: Ints, cells: Cells, offsets: Ints, grid: TimeGrid) -> PackedTable:
         follow_up, subject = self.cohort.follow_up, subjects[cells.lane]
         assert follow_up is not None
         shape = offsets[-1], grid.points, WIDTH
@@ -166,7 +166,7 @@ class Packer:
         varying = lanes.empty(offsets[-1] * grid.points, len(columns))
         for i, column in enumerate(columns):
             varying[:, i] = column.reshape(-1, WIDTH)
-        return Table(offsets * grid.points, np.ones((len(offsets) - 1, 1, WIDTH)), varying)
+        return PackedTable(offsets * grid.points, np.ones((len(offsets) - 1, 1, WIDTH)), varying)
 
 
 def _rows(first: Ints, counts: Ints) -> tuple[Ints, Ints, Bools]:
@@ -183,8 +183,8 @@ def _rows(first: Ints, counts: Ints) -> tuple[Ints, Ints, Bools]:
     return offsets, np.minimum(index, last, out=index), present
 
 
-def _without_hazard(subjects: Ints, weights: Floats, visits: Table) -> Chunk:
+def _without_hazard(subjects: Ints, weights: Floats, visits: PackedTable) -> Chunk:
     blocks = len(weights)
-    points = Table(np.arange(blocks + 1), np.ones((blocks, 1, WIDTH)), np.zeros((blocks, 0, WIDTH)))
+    points = PackedTable(np.arange(blocks + 1), np.ones((blocks, 1, WIDTH)), np.zeros((blocks, 0, WIDTH)))
     none = np.zeros((blocks, 0, WIDTH), np.int32)
     return Chunk(subjects, False, weights, visits, points, points.varying, none, weights, none, none, (none, none))

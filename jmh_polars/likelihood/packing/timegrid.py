@@ -7,6 +7,7 @@ piece and one point. A piece with no more event times than points uses those tim
 
 import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -14,11 +15,23 @@ import polars as pl
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.cohort.scans import forward_scan, reverse_scan
 from jmh_polars.cohort.ties import distinct_times
-from jmh_polars.estimation.solution import Jumps
 
 POINTS = 6  # a piece, where the hazard varies in time
 _ANGLES = np.pi * (np.arange(POINTS) + 0.5) / POINTS
 _FEW_GROUPS = 12  # up to here a query for each group is quicker than one with a window
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """Where the baselines jump: the distinct event times, sorted by cause, stratum and time."""
+
+    cause: Ints  # from 0
+    stratum: Ints
+    time: Floats
+    events: Floats  # their number, or their summed weights
+
+    def __len__(self) -> int:
+        return len(self.time)
 
 
 class TimeGrid:

@@ -17,7 +17,7 @@ class Means(NamedTuple):
     std_error: Floats
 
 
-class Bins:
+class BinnedMeans:
     """Rows of a cohort in bins of `x`, of equal width or of equal count. `owner` is each row's subject."""
 
     def __init__(self, x: Floats, cohort: Cohort, owner: Ints, *, most: int, equal_width: bool = False) -> None:

@@ -3,12 +3,11 @@
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 from jmh_polars.errors import ModelError
 from jmh_polars.inference import Fitted
 from jmh_polars.output.display import printable
-from jmh_polars.prediction.questions import PredictionMethods
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,8 +27,20 @@ _CHARACTERS_AN_INCH = 13
 _MOST_PANELS = 60
 
 
-def fitted_of(fit: PredictionMethods) -> Fitted:
-    if not isinstance(fit, PredictionMethods):
+@runtime_checkable
+class Plottable(Protocol):
+    """A `Fit`, as far as the plots know it."""
+
+    @property
+    def fitted(self) -> Fitted: ...
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any: ...
+
+    def forecast(self, *args: Any, **kwargs: Any) -> Any: ...
+
+
+def fitted_of(fit: Plottable) -> Fitted:
+    if not isinstance(fit, Plottable):
         raise ModelError(f"This plot takes a fit, from JointModel.fit or load, not {type(fit).__name__}.")
     return fit.fitted
 

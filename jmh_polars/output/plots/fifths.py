@@ -23,12 +23,11 @@ from jmh_polars.inference.risk_limits import incidence_limits
 from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.output import numbers
 from jmh_polars.output.plots.bins import FEWEST
-from jmh_polars.output.plots.canvas import GREY, Canvas, Labels, as_percent, fit_caution, fitted_of, style
+from jmh_polars.output.plots.canvas import GREY, Canvas, Labels, Plottable, as_percent, fit_caution, fitted_of, style
 from jmh_polars.output.plots.draws import read_cohort
 from jmh_polars.prediction.landmarks import Drop, followed_to, just_after
 from jmh_polars.prediction.mixture import Mixture
 from jmh_polars.prediction.posterior import Posterior
-from jmh_polars.prediction.questions import PredictionMethods
 from jmh_polars.validation.incidence import Incidence, Spells
 from jmh_polars.validation.outcomes import spells_of
 from jmh_polars.validation.scored_tables import finite_time
@@ -101,7 +100,7 @@ def _within_sd(fitted: Fitted, known: Cohort, landmark: float) -> Floats:
 
 
 def incidence(
-    fit: PredictionMethods,
+    fit: Plottable,
     visits: TableLike,
     subjects: TableLike | None = None,
     *,
@@ -157,7 +156,7 @@ def _spells_after(fitted: Fitted, cohort: Cohort, landmark: float) -> Spells:
 
 
 def trajectories(
-    fit: PredictionMethods,
+    fit: Plottable,
     visits: TableLike,
     subjects: TableLike | None = None,
     *,

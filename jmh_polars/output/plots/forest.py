@@ -17,12 +17,12 @@ from jmh_polars.output.plots.canvas import (
     ORANGE,
     Canvas,
     Labels,
+    Plottable,
     fit_caution,
     fitted_of,
     wrapped,
 )
 from jmh_polars.output.summary import ratio_cells, short_names
-from jmh_polars.prediction.questions import PredictionMethods
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +33,7 @@ _WIDEST = 100.0  # the axis ends at this ratio and its inverse, so that one wild
 
 
 def hazard_ratios(
-    fit: PredictionMethods,
+    fit: Plottable,
     *,
     terms: str | Iterable[str] | None = None,
     per_sd: bool | None = None,

@@ -7,10 +7,19 @@ import polars as pl
 
 from jmh_polars.cohort.ids import ABSENT, distinct_ids, locate
 from jmh_polars.errors import DataError, ModelError
-from jmh_polars.files.frames import Table, TableLike, first_with, reading
-from jmh_polars.output.plots.canvas import BLUE, GREY, Canvas, Labels, as_percent, fit_caution, fitted_of, style
+from jmh_polars.files.frames import InputTable, TableLike, first_with, reading
+from jmh_polars.output.plots.canvas import (
+    BLUE,
+    GREY,
+    Canvas,
+    Labels,
+    Plottable,
+    as_percent,
+    fit_caution,
+    fitted_of,
+    style,
+)
 from jmh_polars.prediction.landmarks import LAST_VISIT, Drop, Landmark, read_at_landmark, read_subjects
-from jmh_polars.prediction.questions import PredictionMethods
 from jmh_polars.validation.scored_tables import finite_time
 
 if TYPE_CHECKING:
@@ -21,7 +30,7 @@ _MOST_BANDS = 3  # more would hide each other
 
 
 def patient(
-    fit: PredictionMethods,
+    fit: Plottable,
     visits: TableLike | None,
     subjects: TableLike | None = None,
     *,
@@ -91,7 +100,7 @@ def _rows_of(given: TableLike | None, title: str, column: str, id: Any) -> pl.Da
     """Ids meet as they do in a fit, so 7 finds "7"."""
     if given is None:
         return None
-    table = Table(given, title, None)
+    table = InputTable(given, title, None)
     ids = distinct_ids(first_with(column, "the id", [table]).load([column])[column])
     if id is None and len(ids) > 1:
         raise ModelError(f"{title} holds {len(ids):,} subjects. Choose one with id=.")

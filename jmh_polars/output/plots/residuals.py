@@ -11,11 +11,10 @@ from jmh_polars.cohort.ids import locate
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference import Fitted
 from jmh_polars.inference.intervals import normal_quantile
-from jmh_polars.output.plots.bins import Bins, Means
-from jmh_polars.output.plots.canvas import BLUE, GREY, ORANGE, Canvas, Labels, fit_caution, fitted_of, style
+from jmh_polars.output.plots.bins import BinnedMeans, Means
+from jmh_polars.output.plots.canvas import BLUE, GREY, ORANGE, Canvas, Labels, Plottable, fit_caution, fitted_of, style
 from jmh_polars.output.plots.draws import Visits, drawn_visits, predictor, read_cohort
 from jmh_polars.prediction.landmarks import Drop
-from jmh_polars.prediction.questions import PredictionMethods
 from jmh_polars.prediction.subjects import martingale_residuals
 
 if TYPE_CHECKING:
@@ -28,7 +27,7 @@ _DRAWN = "Residuals use one draw from each subject's posterior, so they are not 
 
 
 def over_time(
-    fit: PredictionMethods,
+    fit: Plottable,
     visits: TableLike,
     subjects: TableLike | None = None,
     *,
@@ -49,7 +48,10 @@ def over_time(
 def draw_over_time(
     fitted: Fitted, cohort: Cohort, drawn: Visits, level: float, labels: Labels, figure: "FigureBase | None"
 ) -> "Figure":
-    bins, quantile = Bins(cohort.time, cohort, drawn.owner, most=_TIME_BINS, equal_width=True), normal_quantile(level)
+    bins, quantile = (
+        BinnedMeans(cohort.time, cohort, drawn.owner, most=_TIME_BINS, equal_width=True),
+        normal_quantile(level),
+    )
     canvas, spec = Canvas(2, figure, labels), fitted.encoding.spec
     (left, right), time, response = canvas.panels, canvas.name(spec.time), canvas.name(spec.response)
     observed = _points(left, bins.x, bins.means(cohort.y), quantile)
@@ -64,7 +66,7 @@ def draw_over_time(
 
 
 def residuals(
-    fit: PredictionMethods,
+    fit: Plottable,
     visits: TableLike,
     subjects: TableLike | None = None,
     *,
@@ -86,8 +88,8 @@ def draw_residuals(
     fitted: Fitted, cohort: Cohort, drawn: Visits, level: float, labels: Labels, figure: "FigureBase | None"
 ) -> "Figure":
     standardised, quantile = (cohort.y - drawn.mean) / np.sqrt(drawn.variance), normal_quantile(level)
-    by_time = Bins(cohort.time, cohort, drawn.owner, most=_TIME_BINS, equal_width=True)
-    by_mean = Bins(drawn.mean, cohort, drawn.owner, most=10)
+    by_time = BinnedMeans(cohort.time, cohort, drawn.owner, most=_TIME_BINS, equal_width=True)
+    by_mean = BinnedMeans(drawn.mean, cohort, drawn.owner, most=10)
     canvas, spec = Canvas(4 + bool(fitted.encoding.u_names), figure, labels, height=2.8), fitted.encoding.spec
     fitted_mean = f"Fitted {canvas.name(spec.response)}"
     _against_normal(canvas, standardised, None if cohort.weights is None else cohort.weights[drawn.owner])
@@ -129,7 +131,7 @@ def _martingales(canvas: Canvas, fitted: Fitted, cohort: Cohort, quantile: float
     entries = []
     for k, (cause, coefficients) in enumerate(zip(causes, fitted.solution.parameters.hazard, strict=True)):
         index = predictor(rows.u, coefficients[: len(rows.u.names)], owner)[rows.offsets[:-1]]
-        bins = Bins(index - index.mean(), cohort, everyone, most=8)
+        bins = BinnedMeans(index - index.mean(), cohort, everyone, most=8)
         look = style(k) | {"linestyle": "none"}
         entries.append((_points(panel, bins.x, bins.means(values[:, k]), quantile, **look), canvas.cause(cause)))
     panel.axhline(0, color=GREY, linewidth=1)

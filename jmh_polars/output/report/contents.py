@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import polars as pl
 
@@ -13,6 +13,7 @@ from jmh_polars.cohort.parts import Whole
 from jmh_polars.errors import DataError, JMHError
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference import Fitted
+from jmh_polars.inference.fitted import Refittable
 from jmh_polars.inference.tables import ratios
 from jmh_polars.output.plots.draws import Visits, drawn_visits, read_cohort
 from jmh_polars.output.plots.fifths import draw_incidence, form_fifths
@@ -63,7 +64,7 @@ class Study:
 
 
 def report_html(
-    model: Any,
+    model: Refittable,
     fitted: Fitted,
     study: Study | None,
     scores: Scores | None,
@@ -86,7 +87,7 @@ def report_html(
     return page(summary.title if title is None else title, summary, cautions, sections, list(_checks(study, level)))
 
 
-def _test(model: Any, study: Study | None) -> RatioTest | str:
+def _test(model: Refittable, study: Study | None) -> RatioTest | str:
     if study is None or not study.fitted.solution.layout.n_omega or not _at_maximum(study.fitted):
         return "the report was made without the data"  # in the other two cases no test is looked for
     return ratio_test(model, study.fitted, study.visits, study.subjects, study.drop)

@@ -2,12 +2,13 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jmh_polars.errors import JMHError, JMHWarning
 from jmh_polars.files.frames import TableLike
 from jmh_polars.formula.tokens import Tokens
 from jmh_polars.inference import Fitted
+from jmh_polars.inference.fitted import Refittable
 from jmh_polars.inference.hypotheses.nesting import left_out
 from jmh_polars.inference.hypotheses.null_law import null_law
 
@@ -19,7 +20,7 @@ class RatioTest(NamedTuple):
 
 
 def ratio_test(
-    model: Any, fitted: Fitted, visits: TableLike, subjects: TableLike | None, drop: frozenset[str]
+    model: Refittable, fitted: Fitted, visits: TableLike, subjects: TableLike | None, drop: frozenset[str]
 ) -> RatioTest | str:
     """Against `model` without its random effects in the variance; or else the reason why there is no such test."""
     if fitted.weights is not None or fitted.cluster is not None:

@@ -10,11 +10,11 @@ import polars as pl
 from jmh_polars.arrays import Bools, Ints
 from jmh_polars.association import covariates_of, resolve
 from jmh_polars.cohort import Prepared, encode, prepare
-from jmh_polars.cohort.checking.selection import USES, Request
+from jmh_polars.cohort.checking.selection import USES, Selection
 from jmh_polars.cohort.ids import ABSENT, distinct_ids, locate, some_ids
 from jmh_polars.cohort.notes import counted
 from jmh_polars.errors import DataWarning, ModelError, warn
-from jmh_polars.files.frames import Table, TableLike, first_with
+from jmh_polars.files.frames import InputTable, TableLike, first_with
 from jmh_polars.landmarking.data import LandmarkData
 from jmh_polars.landmarking.tables import whole_study
 from jmh_polars.model import JointModel
@@ -65,16 +65,16 @@ def read_cohorts(
     """Whatever `fit` would refuse in the whole cohort is refused here. `landmark` is each subject's own, if any."""
     if len(names := sorted({model.spec.id for model in models.values()})) > 1:
         raise ModelError(f"The models identify subjects by different columns, {names}. To share folds they need one.")
-    requests = {
-        name: Request(model.spec, covariates_of(resolve(model.association)), weights, cluster, drop, tie_tolerance)
+    selections = {
+        name: Selection(model.spec, covariates_of(resolve(model.association)), weights, cluster, drop, tie_tolerance)
         for name, model in models.items()
     }
-    visits, subjects = _read(list(requests.values()), visits, subjects, landmark)
+    visits, subjects = _read(list(selections.values()), visits, subjects, landmark)
     studies, prepared = {}, {}
     for name, model in models.items():
         options: dict[str, Any] = {"weights": weights, "cluster": cluster, "drop": drop, "tie_tolerance": tie_tolerance}
         prepared[name] = prepare(
-            model.spec, visits, subjects, covariates=requests[name].covariates, quiet=True, **options
+            model.spec, visits, subjects, covariates=selections[name].covariates, quiet=True, **options
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # of missing outcomes, which are among the losses below
@@ -92,13 +92,16 @@ def read_cohorts(
 
 
 def _read(
-    requests: list[Request], visits: TableLike, subjects: TableLike | None, landmark: str | None
+    selections: list[Selection], visits: TableLike, subjects: TableLike | None, landmark: str | None
 ) -> tuple[pl.DataFrame, pl.DataFrame | None]:
     """Only the columns in use, and once for all models: a query may be slow, and a stream cannot be read twice."""
-    uses = {key.name: USES[key.role] for request in requests for key in request.keys}
-    uses[requests[0].spec.id] = "which identifies subjects"
+    uses = {key.name: USES[key.role] for selection in selections for key in selection.keys}
+    uses[selections[0].spec.id] = "which identifies subjects"
     names = list(dict.fromkeys([*uses, *filter(None, [landmark])]))
-    tables = [Table(visits, "visits", names), *([] if subjects is None else [Table(subjects, "subjects", names)])]
+    tables = [
+        InputTable(visits, "visits", names),
+        *([] if subjects is None else [InputTable(subjects, "subjects", names)]),
+    ]
     if landmark not in (None, LAST_VISIT):
         uses.setdefault(str(landmark), "given as the landmark")
     for name, use in uses.items():

@@ -1,0 +1,56 @@
+"""From a maximum to a solution with the kind of standard errors that was asked for."""
+
+import numpy as np
+
+from jmh_polars.estimation import diagnosis
+from jmh_polars.estimation.ascent import Ascent
+from jmh_polars.estimation.diagnosis import Names
+from jmh_polars.estimation.maximise import Errors, Maximum
+from jmh_polars.estimation.solution import Solution
+from jmh_polars.inference.standard_errors import information
+from jmh_polars.inference.standard_errors.baseline_error import baseline_error, on_scale
+from jmh_polars.inference.standard_errors.sandwich import Sandwich
+
+
+def with_errors(maximum: Maximum, se: str) -> tuple[Solution, list[str]]:
+    """Also returns what the user should be warned of."""
+    maximum.progress.stage = "standard errors"
+    doubts: list[str] = []
+    errors = _errors(maximum.ascent, se, None if maximum.failure else maximum.names, doubts)
+    solution = maximum.solution(se, errors, doubts)
+    return solution, [f"The fit did not converge. {solution.message}"] if maximum.failure else doubts
+
+
+def _errors(ascent: Ascent, se: str, names: Names | None, cautions: list[str]) -> Errors:
+    """The covariance on the user's scale and the baselines' error.
+
+    Adds to `cautions` what is doubtful about them and, given `names`, about the estimates.
+    """
+    likelihood, metric, vector = ascent.likelihood, ascent.metric, ascent.point.setting.vector
+    if not np.isfinite(metric.products).all():
+        return (None if se == "none" else np.full((likelihood.size,) * 2, np.nan)), None
+    if names and (faint := diagnosis.faint_variance(likelihood, vector, metric.root(ascent.point), names)):
+        cautions.append(faint)
+    if names and (small := diagnosis.small_risk_sets(likelihood)):
+        cautions.append(small)
+    if se == "none":
+        return None, None
+    found = information.empirical(metric) if se == "empirical" else information.profile(metric)
+    if not np.isfinite(found.root).all():
+        cautions.append(
+            "There are no standard errors, because the information is not positive definite at these estimates. "
+            "Simplify the model, or use fit.bootstrap()."
+        )
+        return found.root, None
+    if not found.settled:
+        cautions.append("The standard errors did not settle and may be too small. Compare them with fit.bootstrap().")
+    covariance = found.root @ found.root.T / likelihood.mean_weight
+    error = baseline_error(likelihood, found) if len(likelihood.events) else None
+    if se == "robust":
+        sandwich = Sandwich(likelihood, ascent.point, found)
+        covariance, error = sandwich.covariance(), error and sandwich.baseline_error(error)
+        if (units := sandwich.units) < max(30, likelihood.size + 1):
+            cautions.append(f"Robust errors from only {units} independent clusters or subjects may be far too small.")
+    jacobian = likelihood.form.jacobian(vector)
+    covariance = jacobian @ covariance @ jacobian.T
+    return (covariance + covariance.T) / 2, error and on_scale(error, jacobian @ found.root)

@@ -1,0 +1,47 @@
+"""Questions about the data alone, which need no pass through the quadrature."""
+
+import numpy as np
+
+from jmh_polars.arrays import Floats
+from jmh_polars.likelihood.counts import CohortCounts, count_cohort
+from jmh_polars.likelihood.packing.packer import Chunk
+from jmh_polars.likelihood.packing.timegrid import TimeGrid
+from jmh_polars.likelihood.products import table_products
+from jmh_polars.likelihood.shard import Shard, add_up
+
+
+def count(shard: Shard) -> CohortCounts:
+    return count_cohort(shard.packer)
+
+
+def survey(shard: Shard, grid: TimeGrid) -> tuple[Floats, Floats, Floats]:
+    """Products of (1, y, x, w, z, v) over visits, in all and within subjects; and `Form.loading_products`."""
+    columns, effects = shard.packer.visit_columns, shard.packer.point_columns.effects[shard.packer.layout.n_gamma :]
+    terms = np.concatenate([[columns.y - 1, columns.y], columns.x, columns.w, columns.z, columns.v])
+
+    def survey_chunk(chunk: Chunk) -> tuple[Floats, ...]:
+        whole, within = table_products(chunk.visits, chunk.visits.varying[:, 0] * chunk.visit_weights())
+        points = table_products(chunk.points, np.maximum(chunk.point_weights(), 0))[0]
+        loadings = np.tensordot(np.tensordot(effects, points, (1, 0)), effects, (2, 1))
+        return whole[np.ix_(terms, terms)], within[np.ix_(terms, terms)], loadings
+
+    return add_up(shard.threads.map(survey_chunk, shard.chunks(grid)))
+
+
+def count_unvarying(shard: Shard) -> int:
+    """How many subjects have three or more visits, all with one value."""
+    cohort = shard.packer.cohort
+    changes = np.concatenate([[0, 0], np.cumsum(np.diff(cohort.y) != 0)])
+    several = np.flatnonzero(np.diff(cohort.offsets) >= 3)
+    return int((changes[cohort.offsets[several + 1]] == changes[cohort.offsets[several] + 1]).sum())
+
+
+def log_variance_ranges(shard: Shard, tau: Floats) -> Floats:
+    """(1 + terms, 2): the least and the greatest over the visits of w'tau, and then of each of its terms."""
+    cohort = shard.packer.cohort
+    counts, whole, ranges = np.diff(cohort.offsets), np.zeros(len(cohort.y)), []
+    for coefficient, column, per_subject in zip(tau, cohort.w.columns, cohort.w.per_subject, strict=True):
+        term = coefficient * (np.repeat(column, counts) if per_subject else column)
+        whole += term
+        ranges.append([term.min(initial=np.inf), term.max(initial=-np.inf)])
+    return np.array([[whole.min(initial=np.inf), whole.max(initial=-np.inf)], *ranges])

@@ -1,0 +1,63 @@
+"""One pass: the log likelihood and its gradient, summed over a shard's subjects."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jmh_polars.arrays import Floats
+from jmh_polars.kernels.intervals import mark_intervals
+from jmh_polars.likelihood.products import table_products, total
+from jmh_polars.likelihood.shard import Request, Shard
+
+
+class Sums(NamedTuple):
+    log_likelihood: float  # without the events' log jumps
+    gradient: Floats
+    roughness: float  # the sum of squares of `TimeGrid.roughness`
+    marks: Floats  # `TimeGrid.risk_sums` turns them into sum_i [i is at risk at t] E[exp(eta_i(t))]
+    visit_information: Floats  # complete-data, for beta and tau; zero unless asked for
+
+
+def evaluate(shard: Shard, request: Request, information: bool) -> Sums:
+    integrand, rules, layout = shard.integrand(request.state), shard.rules(request), shard.packer.layout
+    chunks, columns = shard.chunks(request.state.grid), shard.packer.visit_columns
+
+    def evaluate_chunk(index: int) -> tuple[Floats, Floats, float, Floats]:
+        chunk, curvature, roughness = chunks[index], np.zeros((layout.size, layout.size)), 0.0
+        blocks = integrand.blocks(chunk)
+        results = integrand.integrate(chunk, rules[index], visits=information, blocks=blocks)
+        if request.state.grid.pieces:
+            errors = request.state.grid.roughness(results.hazard_moments[:, :, 0], blocks.exposure)
+            roughness = float(np.sum(errors**2 * np.abs(chunk.cell_weights[:, None])))
+        if information:  # for tau, the mean of the observed and expected kinds, which is safe far from the optimum
+            precision = results.visits[:, -1]
+            spread = 0.5 * (chunk.visits.varying[:, 0] + results.visits[:, integrand.size])
+            for block, terms, weights in ((layout.beta, columns.x, precision), (layout.tau, columns.w, spread)):
+                sums = table_products(chunk.visits, weights * chunk.visit_weights())[0]
+                curvature[np.ix_(block, block)] = sums[np.ix_(terms, terms)]
+        return results.totals, curvature, roughness, results.hazard_moments
+
+    shard.keep_hazard_moments(request, None)
+    marks, answers = np.zeros_like(request.state.scans), []
+    for chunk, answer in zip(chunks, shard.threads.stream(evaluate_chunk, range(len(chunks))), strict=True):
+        mark_intervals(answer[-1], chunk.cell_weights, chunk.lower, chunk.upper, marks)
+        answers.append(answer)
+    totals, curvatures, rough, hazard_moments = zip(*answers, strict=True)
+    shard.keep_hazard_moments(request, list(hazard_moments))
+    _, value, gradient = integrand.split(total(totals))
+    return Sums(float(value.sum()), gradient.sum(axis=-1), sum(rough), marks, total(curvatures))
+
+
+def hazard_moments_of(shard: Shard, request: Request) -> list[Floats]:
+    """Each chunk's E[exp(eta) (1, xi)] at its time points, from the latest pass if that had this request."""
+    if shard.hazard_moments(request) is None:
+        evaluate(shard, request, False)
+    moments = shard.hazard_moments(request)
+    assert moments is not None
+    return moments
+
+
+def mean_reach(shard: Shard, request: Request) -> float:
+    """About the mean posterior SD of a log hazard or log variance, whichever is larger."""
+    reaches = [placement.reach.max(axis=1, initial=0).ravel() for placement in shard.placements(request.anchor)]
+    return float(np.concatenate(reaches).mean())
