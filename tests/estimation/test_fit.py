@@ -10,7 +10,7 @@ from polars.testing import assert_frame_equal
 from written_features import Written
 
 import jmh_polars as jmh
-from jmh_polars.estimation import estimate
+from jmh_polars.estimation import maximise
 from jmh_polars.estimation.progress import Progress
 
 VISITS, SUBJECTS = jmh.simulate(600, "linear", seed=1)
@@ -168,7 +168,7 @@ def test_errors_that_would_ignore_the_cluster_are_refused():
 def test_a_large_fit_starts_from_a_sample_and_ends_as_without(monkeypatch):
     tables = jmh.simulate(16_000, "linear", seed=1)
     piloted = MODEL.fit(*tables, se="empirical")
-    monkeypatch.setattr(estimate, "pilot_start", lambda *_: None)
+    monkeypatch.setattr(maximise, "pilot_start", lambda *_: None)
     cold = MODEL.fit(*tables, se="empirical")
     assert_same_fit(piloted, cold)
     assert piloted.history()["log_likelihood"][0] > cold.history()["log_likelihood"][3]

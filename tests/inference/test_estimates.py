@@ -216,7 +216,7 @@ def test_the_fingerprint_ignores_order_and_ids_but_not_a_value():
     (visits, subjects), fitted = tables(), fit_of().fitted
 
     def of(*pair):
-        return fingerprint(Whole(jmh.data.encode(fitted.encoding, *pair)))
+        return fingerprint(Whole(jmh.cohort.encode(fitted.encoding, *pair)))
 
     assert of(*(t.reverse().with_columns(pl.col("id").str.reverse()) for t in tables())) == fitted.fingerprint
     assert of(visits[1:], subjects) != fitted.fingerprint

@@ -74,8 +74,8 @@ def with_designs(cohort: Cohort, encoding: Encoding) -> Cohort:
     spent = {
         Key("biomarker", name) for name in set(columns_of(spec.outcome)) - set(columns_of(*spec.variables("xzwv")))
     }
-    covariates = {key: covariate for key, covariate in cohort.covariates.items() if key not in spent}
-    return replace(cohort, y=y, x=x, z=z, w=w, v=v, follow_up=follow_up, covariates=covariates)
+    kept = {key: covariate for key, covariate in cohort.covariates.items() if key not in spent}
+    return replace(cohort, y=y, x=x, z=z, w=w, v=v, follow_up=follow_up, covariates=kept)
 
 
 def _designs(encoding: Encoding, letters: str, covariates: Covariates, coder: Coder) -> list[Design]:
