@@ -22,6 +22,7 @@ import jmh_polars as jmh
 from jmh_polars.cohort import prepare
 from jmh_polars.estimation.plan import Plan
 from jmh_polars.estimation.start import Start, first_point
+from jmh_polars.likelihood.parameters import Structure
 from jmh_polars.likelihood.shard import Shard
 
 ROOT = Path(__file__).parent.parent
@@ -130,7 +131,7 @@ def one_pass(name: str, n: int) -> dict[str, float]:
     """What a subject costs in one pass at the estimates, with the nodes in place."""
     model, *tables = cohort(name, n)
     fitted = model.fit(*tables, se="none", control=QUIET).fitted
-    layout, shard = fitted.solution.layout, Shard(prepare(model.spec, *tables).cohort, fitted.features, 2, 1)
+    layout, shard = fitted.solution.layout, Shard(prepare(model.spec, *tables).cohort, fitted.features, Structure(2), 1)
     likelihood, moments = Plan.of(shard, fitted.features).likelihood()
     point = first_point(likelihood, moments, Start.of(fitted.solution))
     seconds = timed(lambda: likelihood.evaluate(point.position, point))[0]

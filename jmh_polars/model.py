@@ -1,11 +1,13 @@
 """The model that a user writes down, and the way from it and two tables to a fit."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
+
+import numpy as np
 
 from jmh_polars.association import Association, BoundFeatures, bind, covariates_of, resolve
 from jmh_polars.cohort import Cohort, Encoding
@@ -27,6 +29,8 @@ from jmh_polars.formula import Spec, parse_model
 from jmh_polars.inference import Fitted
 from jmh_polars.inference.standard_errors.covariance import with_errors
 from jmh_polars.inference.standard_errors.information import KINDS
+from jmh_polars.likelihood.parameters import Structure
+from jmh_polars.likelihood.residuals import residual_terms
 
 ErrorKind = Literal["profile", "empirical", "robust", "none"]
 
@@ -42,6 +46,9 @@ class JointModel:
     association: how the biomarker enters the hazards; a name from `plugins()`, or an `Association`.
     censored: the cause column's label for no event, where causes are labels.
     id: the id column, where no random effect names it.
+    correlation: of a subject's residuals. "serial" fades with the time between readings; "same_time" joins readings
+        that share a time. Give either, or a list of both.
+    family: "t" gives the residuals heavy tails. The variance formula is then of their squared scale.
     """
 
     mean: str
@@ -52,9 +59,17 @@ class JointModel:
     _: KW_ONLY
     censored: str | int | None = None
     id: str | None = None
+    correlation: str | Sequence[str] | None = None
+    family: Literal["normal", "t"] = "normal"
 
     def __post_init__(self) -> None:
-        _ = self.spec, resolve(self.association)  # so that a mistake shows here, before any data are read
+        _ = self.spec, resolve(self.association), self._residual_terms  # so that a mistake shows before data are read
+        if not isinstance(self.correlation, str | None):  # a list would make the model unhashable
+            object.__setattr__(self, "correlation", tuple(sorted(set(self.correlation), reverse=True)))
+
+    @property
+    def _residual_terms(self) -> tuple[str, ...]:
+        return residual_terms(self.correlation, self.family)
 
     @cached_property
     def spec(self) -> Spec:
@@ -102,14 +117,24 @@ class JointModel:
             self.spec, covariates, weights, cluster, frozenset(drop), control.tie_tolerance, threads=threads
         )
         with ExitStack() as stack:
-            kept = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint, self.spec))
+            kept = (
+                None
+                if checkpoint is None
+                else stack.enter_context(Checkpoint(checkpoint, self.spec, self._residual_terms))
+            )
             host = stack.enter_context(host_of(client))
             encoding, cohorts, notes = prepare_parts(selection, host.divide(selection, visits, subjects))
             features = _features(association, encoding, host, cohorts) if self.hazard else None
-            names, first, digest = Names.of(encoding, features), _start(start, encoding, features), fingerprint(cohorts)
+            names, first, digest = (
+                Names.of(encoding, features),
+                _start(start, encoding, features, self._residual_terms),
+                fingerprint(cohorts),
+            )
             if kept is not None:
                 first = kept.resume(encoding, features, full_digest(cohorts)) or first
-            backend = host.backend(cohorts, features, len(encoding.causes), control.threads)
+            backend = host.backend(
+                cohorts, features, Structure(len(encoding.causes), self._residual_terms), control.threads
+            )
             del cohorts  # the shards have them
             on_step = kept.record if kept else None
             with maximise(backend, features, names, control=control, start=first, on_step=on_step) as maximum:
@@ -148,7 +173,9 @@ def _error_kind(se: str | None, weights: str | None, cluster: str | None) -> str
     return se
 
 
-def _start(fit: Fit | None, encoding: Encoding, features: BoundFeatures | None) -> Start | None:
+def _start(
+    fit: Fit | None, encoding: Encoding, features: BoundFeatures | None, residuals: tuple[str, ...]
+) -> Start | None:
     """The earlier fit's estimates; those of its hazards only if they have the same terms as ours."""
     if fit is None:
         return None
@@ -161,6 +188,8 @@ def _start(fit: Fit | None, encoding: Encoding, features: BoundFeatures | None) 
                 f"start is a fit with the terms {', '.join(getattr(old, part)) or '(none)'} where this model has "
                 f"{', '.join(getattr(encoding, part)) or '(none)'}. Its mean and variance must match, or leave it out."
             )
+    if solution.layout.residual_terms != residuals:
+        solution = replace(solution, parameters=replace(solution.parameters, residual=np.zeros(0)))
     if Names.of(old, fit.fitted.features) == Names.of(encoding, features) and old.strata == encoding.strata:
         return Start.of(solution)
     return Start(solution.parameters)

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import time
+from collections.abc import Sequence
 from typing import Any
 
 from jmh_polars.association import BoundFeatures
@@ -24,11 +25,11 @@ _REMEDY = "The file was left as it is. Choose another path, or delete it to star
 class Checkpoint:
     """Only a checkpoint of this very fit is ever replaced. Leaving the block writes the last step."""
 
-    def __init__(self, path: FilePath, spec: Spec) -> None:
+    def __init__(self, path: FilePath, spec: Spec, options: Sequence[str] = ()) -> None:
         if not isinstance(path, str | os.PathLike):
             raise ModelError(f"checkpoint must be the path of a file, not {type(path).__name__}.")
         self._path = check_writable(path)
-        self._identity: dict[str, Any] = {"formulas": spec.to_json()}
+        self._identity: dict[str, Any] = {"formulas": spec.to_json() | ({"options": list(options)} if options else {})}
         self._began, self._writing = time.perf_counter(), 0.0
         self._unwritten: Start | None = None
         self._seen: tuple[int, ...] | None = None
@@ -66,10 +67,12 @@ class Checkpoint:
             if content.get(name) != ours:
                 raise SavedFitError(f"The checkpoint {self._path} is from a fit with {owners[name]}. {_REMEDY}")
         try:
-            parameters = Parameters(*(arrays[name] for name in Parameters.__dataclass_fields__))
+            parameters = Parameters(
+                **{name: arrays[name] for name in Parameters.__dataclass_fields__ if name in arrays}
+            )
             jumps = Jumps(*(arrays[name] for name in Jumps.__dataclass_fields__))
             start = Start(parameters, jumps, arrays["log_jump"], arrays["centre"], content["pieces"])
-        except KeyError as error:
+        except (KeyError, TypeError) as error:
             raise damaged(self._path, _KIND, f"it lacks {error}") from None
         self._seen = stamp
         return start

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jmh_polars.arrays import Floats
-from jmh_polars.estimation.metric import Breslow, cox_information
+from jmh_polars.estimation.metric import Breslow, Metric, cox_information
 from jmh_polars.likelihood.likelihood import Likelihood, Point
 from jmh_polars.likelihood.loadings import cholesky
 from jmh_polars.likelihood.products import eigh
@@ -11,11 +11,11 @@ from jmh_polars.likelihood.products import eigh
 
 def em_step(likelihood: Likelihood, point: Point) -> Floats:
     """The change of position: a Newton step on the expected complete-data log likelihood, which for beta is weighted
-    least squares; Breslow's formula for the jumps; and the mean of E[theta theta'] for Sigma.
+    least squares; Breslow's formula for the jumps; and the mean of E[theta theta'] for Sigma. The residuals' parameters
+    have no such step, and take one of Fisher scoring with all else held still.
     """
     layout, form, breslow = likelihood.layout, likelihood.form, Breslow(likelihood, point)
-    count = layout.size - len(layout.sigma)
-    units = likelihood.tuning.units[:, :count]
+    units = likelihood.tuning.units[:, : layout.before_sigma]
     values, vectors = eigh(units.T @ _complete_information(likelihood, point, breslow) @ units)
     root = units @ vectors / np.sqrt(np.abs(values) + 1e-6)
     change = root @ (breslow.profile(point.gradient) @ root)
@@ -25,6 +25,8 @@ def em_step(likelihood: Likelihood, point: Point) -> Floats:
     change[layout.sigma] = (form.factor(vector) @ stretch)[layout.triangle] - vector[layout.sigma]
     if form.standardised:
         change[layout.alpha] = (vector + change)[layout.alpha] @ stretch - vector[layout.alpha]
+    if len(layout.residual):
+        change[layout.residual] = Metric.at(likelihood, point).step_within(layout.residual)
     return np.concatenate([change, jumps])
 
 

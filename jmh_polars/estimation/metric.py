@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jmh_polars.arrays import Floats
+from jmh_polars.arrays import Floats, Ints
 from jmh_polars.likelihood.likelihood import Likelihood, Point
 from jmh_polars.likelihood.products import dot, eigh
 from jmh_polars.likelihood.questions.risk_sets import hazard_products, risk_moments
@@ -72,10 +72,11 @@ class Metric:
     def _information(self) -> Floats:
         return self.information() + _RIDGE * np.eye(self.likelihood.size)
 
-    def root(self, point: Point) -> Floats:
-        """A matrix whose columns are steps of one standard error in independent directions.
+    def _curvature(self, point: Point) -> Floats:
+        """The information near `point`, in natural units.
 
         As a diagonal entry of F nears zero so does its score, but not its curvature, which is then gradient / entry.
+        The same holds for an angle near either of its limits.
         """
         likelihood, layout = self.likelihood, self.likelihood.layout
         diagonal = layout.sigma[np.equal(*layout.triangle)]
@@ -83,8 +84,23 @@ class Metric:
         entry = np.maximum(np.abs(likelihood.natural(point.position)[diagonal]), 1e-300)
         information = self._information.copy()
         information[diagonal, diagonal] += np.minimum(np.abs(slope) / entry, likelihood.counts.subjects)
-        values, vectors = eigh(information)
-        return likelihood.tuning.units @ vectors / np.sqrt(np.maximum(values, _RIDGE))
+        angles = layout.residual
+        bending = np.abs(2 * point.gradient[angles] / np.tan(2 * point.position[angles] + 1e-300))
+        information[angles, angles] += np.minimum(
+            bending * likelihood.tuning.units[angles, angles] ** 2, likelihood.counts.subjects
+        )
+        return information
+
+    def root(self, point: Point) -> Floats:
+        """A matrix whose columns are steps of one standard error in independent directions."""
+        values, vectors = eigh(self._curvature(point))
+        return self.likelihood.tuning.units @ vectors / np.sqrt(np.maximum(values, _RIDGE))
+
+    def step_within(self, block: Ints) -> Floats:
+        """The scoring step of some parameters alone."""
+        units = self.likelihood.tuning.units[np.ix_(block, block)]
+        values, vectors = eigh(self._curvature(self.point)[np.ix_(block, block)])
+        return units @ vectors @ (self.point.gradient[block] @ units @ vectors / values)
 
     def step(self, root: Floats, gradient: Floats) -> Floats:
         """information^-1 gradient, in the parameters and the log jumps."""

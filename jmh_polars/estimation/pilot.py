@@ -42,7 +42,9 @@ def pilot_start(plan: Plan, names: Names, progress: Progress) -> Start | None:
     if stride < _STRIDES[0]:
         return None
     with contextlib.suppress(JMHError):
-        likelihood, moments = Plan.of(_Sample(plan.backend, stride), plan.features).likelihood(0, progress.passed)
+        likelihood, moments = Plan.of(
+            _Sample(plan.backend, stride), plan.features, residuals=plan.residuals
+        ).likelihood(0, progress.passed)
         likelihood.retune(accuracy=Accuracy(ROUGH_DIGITS))
         first = first_point(likelihood, moments, None)
         ascent = Ascent(likelihood, first, Control(tolerance=_TOLERANCE))

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from jmh_polars.association.channels import Features
+from jmh_polars.estimation.residuals import ResidualPlan
 from jmh_polars.estimation.start import LeastSquares
 from jmh_polars.likelihood.counts import CohortCounts
 from jmh_polars.likelihood.likelihood import Likelihood
@@ -27,18 +28,25 @@ class Plan:
     features: Features | None
     counts: CohortCounts
     grid: TimeGrid
+    residuals: ResidualPlan
     threads: Threads  # for the work that is not the backend's
 
     @classmethod
     def of(
-        cls, backend: Backend, features: Features | None, exact: bool = False, threads: Threads | None = None
+        cls,
+        backend: Backend,
+        features: Features | None,
+        exact: bool = False,
+        threads: Threads | None = None,
+        residuals: ResidualPlan | None = None,
     ) -> "Plan":
         counts = functools.reduce(operator.add, backend.run(count))
         features = features if counts.layout.n_alpha else None
         knots = features.knots if features is not None and features.varies_in_time else None
         grid = TimeGrid(counts.jumps(), knots, 0 if exact else _FIRST_PIECES)
         check_limits(counts, grid)
-        return cls(backend, features, counts, grid, threads or Threads(1))
+        residuals = residuals or ResidualPlan.of(backend, counts.layout)
+        return cls(backend, features, counts, grid, residuals, threads or Threads(1))
 
     def likelihood(
         self, pieces: int = 0, on_pass: Callable[[], None] = lambda: None
@@ -49,7 +57,9 @@ class Plan:
             check_limits(counts, grid := TimeGrid(grid.jumps, grid.knots, pieces))
         whole, within, loading_products = add_up(self.backend.run(survey, grid))
         standardised, nonlinear = (features.random_effects, features.tape is not None) if features else (False, False)
-        form = Form(counts.layout, standardised, nonlinear, loading_products, counts.fixed_in_hazard)
+        form = Form(
+            counts.layout, standardised, nonlinear, loading_products, counts.fixed_in_hazard, self.residuals.angles
+        )
         return Likelihood(self.backend, counts, form, grid, self.threads, on_pass), LeastSquares(
-            counts.layout, whole, within
+            counts.layout, whole, within, self.residuals
         )

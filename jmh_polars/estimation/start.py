@@ -8,12 +8,14 @@ import numpy as np
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.errors import DataError, ModelError
 from jmh_polars.estimation.metric import Breslow, cox_information
+from jmh_polars.estimation.residuals import ResidualPlan
 from jmh_polars.estimation.solution import Solution
 from jmh_polars.likelihood.likelihood import Likelihood, Point
 from jmh_polars.likelihood.packing.timegrid import Jumps
 from jmh_polars.likelihood.parameters import Layout, Parameters
 from jmh_polars.likelihood.quadrature import Accuracy
 
+_ANGLE = 0.3  # the natural unit of the residuals' parameters, in radians
 _NO_HAZARD = -60.0  # a log jump that leaves the posteriors to the visits
 
 
@@ -40,8 +42,8 @@ class Start:
 class LeastSquares:
     """Least squares on the visits, from the products of (1, y, x, w, z, v) in all and within subjects."""
 
-    def __init__(self, layout: Layout, whole: Floats, within: Floats) -> None:
-        self.layout, self.total = layout, whole / whole[0, 0]
+    def __init__(self, layout: Layout, whole: Floats, within: Floats, residuals: ResidualPlan) -> None:
+        self.layout, self.residuals, self.total = layout, residuals, whole / whole[0, 0]
         sizes = [2, layout.n_beta, layout.n_tau, layout.n_b]
         _, self.x, self.w, self.z, self.v = np.split(np.arange(len(whole)), np.cumsum(sizes))
         self.beta = self._regress(self.x, 1)
@@ -78,7 +80,7 @@ class LeastSquares:
         tau = np.log(share * self.variance) * self._regress(self.w, 0)
         variances = [(1 - share) / max(layout.n_b, 1)] * layout.n_b + [0.4 / max(layout.n_omega, 1)] * layout.n_omega
         factor = self.effect_units() * np.sqrt(variances)
-        return Parameters(self.beta, tau, np.zeros(layout.hazard.shape), factor @ factor.T)
+        return Parameters(self.beta, tau, np.zeros(layout.hazard.shape), factor @ factor.T, self.residuals.start)
 
     def units(self, hazard_covariances: Floats) -> Floats:
         """See `Tuning`. A hazard coefficient's unit changes eta by one SD."""
@@ -91,6 +93,7 @@ class LeastSquares:
         units[np.ix_(layout.sigma, layout.sigma)] = self.effect_units()[np.ix_(rows, rows)] * (
             columns[:, None] == columns
         )
+        units[layout.residual, layout.residual] = _ANGLE
         return units
 
 
@@ -113,6 +116,7 @@ def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | No
             parameters, warm = start.parameters, True
             likelihood.retune(centre=start.centre)
             log_jump = _carry_over(start.jumps, start.log_jump, likelihood.jumps)
+    parameters = replace(parameters, residual=moments.residuals.inside(parameters.residual))
     position = np.concatenate([form.vector(parameters), log_jump])
     point = likelihood.evaluate(position, accuracy=None if warm else Accuracy(0))
     if not point.finite:

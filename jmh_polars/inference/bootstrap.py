@@ -30,6 +30,7 @@ from jmh_polars.inference.fitted import Fitted
 from jmh_polars.inference.intervals import normal_quantile
 from jmh_polars.inference.standard_errors.covariance import with_errors
 from jmh_polars.inference.tables.estimates import estimate_table, key_columns, labels
+from jmh_polars.likelihood.parameters import Structure
 from jmh_polars.likelihood.shard import Shard
 
 _MOST_REPLICATES = 1_000_000
@@ -61,7 +62,7 @@ class Bootstrap:
         normal_quantile(level)
         solution, draws = self._fitted.solution, self._draws()[1]
         tested, layout = solution.parameters.vector(), solution.layout
-        tested[layout.sigma[np.equal(*layout.triangle)]] = np.nan
+        tested[layout.sigma[np.equal(*layout.triangle)]] = tested[layout.residual] = np.nan
         low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
         if len(draws) < (needed := math.ceil(2 / (1 - level) - 1 - 1e-9)):
             warn(f"Limits at level {level:g} need at least {needed:,} replicates, so they are null.", ModelWarning)
@@ -101,6 +102,7 @@ class _Study(NamedTuple):
     seed: int
     encoding: Encoding
     features: BoundFeatures | None
+    structure: Structure
     start: Start
     control: Control
 
@@ -119,7 +121,16 @@ def bootstrap(
     options: dict[str, Any] = {"weights": fitted.weights, "cluster": fitted.cluster, "drop": fitted.drop}
     cohort = encode(fitted.encoding, visits, subjects, quiet=True, **options)
     control = replace(fitted.control, progress=False, threads=fitted.control.threads if client is None else 1)
-    study = _Study(cohort, _units(cohort), seed, fitted.encoding, fitted.features, Start.of(fitted.solution), control)
+    study = _Study(
+        cohort,
+        _units(cohort),
+        seed,
+        fitted.encoding,
+        fitted.features,
+        fitted.solution.layout.structure,
+        Start.of(fitted.solution),
+        control,
+    )
     _check_same_data(fitted, study)
     if cohort.cluster is not None and (clusters := int(study.unit.max()) + 1) < _FEW_CLUSTERS:
         if clusters < 2:
@@ -205,7 +216,7 @@ def _check_sample(encoding: Encoding, cohort: Cohort) -> None:
 def _refit(study: _Study, cohort: Cohort, se: str) -> Solution:
     encoding, features, control = study.encoding, study.features, study.control
     with (
-        Shard(cohort, features, len(encoding.causes), control.threads) as shard,
+        Shard(cohort, features, study.structure, control.threads) as shard,
         maximise(shard, features, Names.of(encoding, features), control=control, start=study.start) as maximum,
     ):
         return with_errors(maximum, se)[0]

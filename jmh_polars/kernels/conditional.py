@@ -1,12 +1,30 @@
-"""The posterior given the outer effects: exactly normal from the visits, then shifted and narrowed by the survival."""
+"""The posterior given the outer effects: normal from the visits, then shifted and narrowed by the survival.
+
+The first part is exact, except under t errors, where it only places the nodes.
+"""
 
 from jmh_polars.kernels.machine.compile import routine
-from jmh_polars.kernels.machine.lanes import Grid, Lanes, any_of, every, exp, local, maximum, minimum, sqrt, where
+from jmh_polars.kernels.machine.lanes import (
+    Grid,
+    Lanes,
+    any_of,
+    every,
+    exp,
+    local,
+    maximum,
+    minimum,
+    sqrt,
+    where,
+    within,
+)
 from jmh_polars.kernels.nonlinear import Curve, add_tangent
+from jmh_polars.kernels.residuals.correlation import SCALE, whiten
+from jmh_polars.kernels.residuals.tails import WEIGHT, weigh, weigh_warily
 from jmh_polars.kernels.tables import clear
-from jmh_polars.kernels.workspace import COUNT, FACTOR, LOG_VARIANCE, Work
+from jmh_polars.kernels.workspace import COUNT, FACTOR, FILTER_COLUMNS, LOG_VARIANCE, PEAK, Law, Work
 
 _NEWTON_STEPS = 60
+_REWEIGHTINGS = 3  # a fixed number, so that the nodes move smoothly with the parameters
 _CLOSE = 0.1  # a Newton step this short, in posterior SDs, leaves the mode close enough to centre nodes on
 
 
@@ -54,7 +72,17 @@ def solve(root: Grid, n: int, vector: Grid) -> Lanes:
 
 
 @routine
-def sum_visits(work: Work) -> None:
+def _sum_squares(work: Work, rows: Grid, weights: Grid) -> None:
+    for a in range(work.size):
+        for b in range(a + 1):
+            total = every(0.0)
+            for visit in range(work.visits):
+                total += weights[visit, 0] * rows[visit, a] * rows[visit, b]
+            work.squares[a, b] = total
+
+
+@routine
+def sum_visits(work: Work, law: Law | None) -> None:
     """Reduce the visits to `squares` and `totals`: once without slopes in the variance, else at each outer node."""
     count, total = every(0.0), every(0.0)
     for visit in range(work.visits):
@@ -68,32 +96,24 @@ def sum_visits(work: Work) -> None:
         total += present * log_variance
     work.totals[COUNT] = count
     work.totals[LOG_VARIANCE] = total
-    for a in range(work.size):
-        for b in range(a + 1):
-            total = every(0.0)
-            for visit in range(work.visits):
-                total += work.precision[visit] * work.residual[visit, a] * work.residual[visit, b]
-            work.squares[a, b] = total
+    if law is None:
+        _sum_squares(work, work.residual, work.precision)
+    else:
+        for visit in range(work.visits):
+            work.filter[visit, SCALE] = sqrt(work.precision[visit])
+            for a in range(work.size):
+                work.whitened[visit, a] = work.filter[visit, SCALE] * work.residual[visit, a]
+        if law.correlated:
+            whiten(work)
+        if law.df == 0:
+            _sum_squares(work, work.whitened, work.columns)
 
 
 @routine
-def condition(work: Work) -> tuple[Lanes, Lanes]:
-    """Given the outer effects in `work.mean`, fill the rest of it and `work.root`.
-
-    Returns (l, d), where d exp(l) is the density of the visits and the outer effects, but for powers of 2 pi.
-    """
+def _least_squares(work: Work, factor: Lanes) -> tuple[Lanes, Lanes]:
+    """Fill the other effects' mean and root from factor * `squares`. Returns the least sum of squares and det(root)."""
     known = 1 + work.outer
     rest = work.size - known
-    shift, prior = every(0.0), every(0.0)
-    if work.slopes:
-        sum_visits(work)
-    for a in range(1, known):
-        prior += work.mean[a] * work.mean[a]
-        if not work.slopes:
-            shift += work.log_variance[0, a] * work.mean[a]
-    factor = exp(-shift)
-    work.totals[FACTOR] = factor
-
     unexplained = every(0.0)
     for a in range(known):
         for b in range(a + 1):
@@ -111,8 +131,48 @@ def condition(work: Work) -> tuple[Lanes, Lanes]:
     explained = solve(work.root, rest, pull)
     for i in range(rest):
         work.mean[known + i] = pull[i]
+    return maximum(factor * unexplained - explained, 0.0), determinant  # at a tiny variance, rounding is all there is
+
+
+@routine
+def _reweighted_squares(work: Work, law: Law) -> tuple[Lanes, Lanes]:
+    """The same under t errors. The root is widened, as a t variable tells (df + 1) / (df + 3) of what its weight says."""
+    factor, weights, kept = work.totals[FACTOR], within(work.filter, WEIGHT, FILTER_COLUMNS), local(1, work.size)
+    weigh_warily(work, law)
+    squares = every(0.0)
+    for _ in range(_REWEIGHTINGS):
+        _sum_squares(work, work.whitened, weights)
+        _least_squares(work, factor)
+        squares = -2 * weigh(work, law, work.mean)
+    for a in range(work.size):
+        kept[a] = work.mean[a]
+    determinant = _least_squares(work, factor * (law.df + 1) / (law.df + 3))[1]
+    for a in range(1 + work.outer, work.size):
+        work.mean[a] = kept[a]
+        squares += kept[a] * kept[a]
+    work.totals[PEAK] = -0.5 * squares
+    return squares, determinant
+
+
+@routine
+def condition(work: Work, law: Law | None) -> tuple[Lanes, Lanes]:
+    """Given the outer effects in `work.mean`, fill the rest of it and `work.root`.
+
+    Returns (l, d), where d exp(l) is the density of the visits and the outer effects, but for constants.
+    """
+    shift, prior = every(0.0), every(0.0)
+    if work.slopes:
+        sum_visits(work, law)
+    for a in range(1, 1 + work.outer):
+        prior += work.mean[a] * work.mean[a]
+        if not work.slopes:
+            shift += work.log_variance[0, a] * work.mean[a]
+    work.totals[FACTOR] = exp(-shift)
+    if law is not None and law.df > 0:
+        squares, determinant = _reweighted_squares(work, law)
+    else:
+        squares, determinant = _least_squares(work, work.totals[FACTOR])
     log_variances = work.totals[LOG_VARIANCE] + work.totals[COUNT] * shift
-    squares = maximum(factor * unexplained - explained, 0.0)  # at a far node's tiny variance, rounding is all there is
     return -0.5 * (squares + log_variances + prior), determinant
 
 

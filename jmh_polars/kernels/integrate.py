@@ -13,8 +13,9 @@ from jmh_polars.kernels.machine.lanes import Grid, Lanes, every, local, log, vie
 from jmh_polars.kernels.nodes import Nodes, Rule, inner_node, open_nodes, outer_node
 from jmh_polars.kernels.nonlinear import Curve, add_sensitivities
 from jmh_polars.kernels.placement import start_block
+from jmh_polars.kernels.residuals.scores import add_t_node, score_law, score_rows
 from jmh_polars.kernels.tables import Entries, clear, project
-from jmh_polars.kernels.workspace import COUNT, FACTOR, Blocks, Loadings, Space, Work
+from jmh_polars.kernels.workspace import CONSTANT, COUNT, FACTOR, Blocks, Law, Loadings, Space, Work
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -88,7 +89,15 @@ def _score_visits(work: Work, precise: Grid, out: Grid) -> None:
 
 @routine
 def _sum_nodes(
-    work: Work, nodes: Nodes, curve: Curve | None, moments: Grid, visits: Grid, plain: Grid, hazard_moments: Grid
+    work: Work,
+    nodes: Nodes,
+    curve: Curve | None,
+    law: Law | None,
+    sums: Grid,
+    moments: Grid,
+    visits: Grid,
+    plain: Grid,
+    hazard_moments: Grid,
 ) -> Lanes:
     """Add every node's share, each divided by the exponential of what is returned."""
     size, stack = work.size, (1 + work.outer) * work.size
@@ -103,13 +112,18 @@ def _sum_nodes(
         for j in range(nodes.inner):
             weight = outer_weight * inner_node(work, nodes, curve, j, density - reference)
             _add_moments(work, weight, node)
+            if law is not None and law.df > 0:
+                add_t_node(work, weight, sums)
             if curve is not None:
                 add_sensitivities(work, curve, weight, plain, hazard_moments)
             else:
                 _add_hazard_moments(work, weight, hazard_moments)
         _close_outer_node(work, node, moments, precise)
         if work.slopes or i == nodes.outer - 1:
-            _score_visits(work, precise, visits)
+            if law is None:
+                _score_visits(work, precise, visits)
+            else:
+                score_rows(work, law, precise, sums, visits)
             clear(precise, stack * size)
     return reference
 
@@ -121,6 +135,13 @@ def _finish_visits(work: Work, share: Lanes, moments: Grid, visits: Grid) -> Non
             visits[visit, slot] *= share
         for c in range(1 + work.outer):
             visits[visit, work.size + c] -= 0.5 * work.columns[visit, 0] * moments[c, 0]
+
+
+@routine
+def _finish_law(work: Work, law: Law | None, share: Lanes, sums: Grid, subject: Grid, scores: Grid) -> None:
+    if law is not None:
+        subject[work.size * work.size] += work.totals[CONSTANT]
+        score_law(work, law, share, sums, scores)
 
 
 @routine
@@ -150,6 +171,7 @@ def integrate(
     width, visit_slots = out.subjects.shape[1], out.visits.shape[1]
     causes, slots = out.hazard_moments.shape[1], out.hazard_moments.shape[2]
     totals, plain = view(out.totals, 0, 1), view(out.terms, 0, slots)
+    sums = local(1, len(loadings.log_variance) + 1)  # see `residuals.scores`
     for block in range(len(weights)):
         work = start_block(blocks, block, loadings, curve, space)
         kept = block if len(out.subjects) == len(weights) else 0
@@ -159,16 +181,20 @@ def integrate(
         visits = view(out.visits, first_visit, visit_slots)
         hazard_moments = view(out.hazard_moments, blocks.points.offsets[block] * causes, slots)
         clear(subject, width)
+        clear(sums, work.outer + 2)
         clear(visits, work.visits * visit_slots)
         clear(plain, work.terms * slots)
         clear(hazard_moments, work.terms * slots)
 
-        reference = _sum_nodes(work, open_nodes(work, rule, block), curve, moments, visits, plain, hazard_moments)
+        reference = _sum_nodes(
+            work, open_nodes(work, rule, block), curve, work.law, sums, moments, visits, plain, hazard_moments
+        )
         subject[work.size * work.size] = reference + log(moments[0, 0]) - _LOG_ROOT_2PI * work.totals[COUNT]
         share = 1 / moments[0, 0]
         for cell in range(work.size * work.size):
             moments[cell] *= share
         _finish_visits(work, share, moments, visits)
+        _finish_law(work, work.law, share, sums, subject, scores)
         _finish_terms(work, curve, share, moments, slots, plain, hazard_moments)
         project(blocks.visits, block, entries[0], visits, visit_slots, scores)
         project(blocks.points, block, entries[1], plain, causes * slots, scores)

@@ -13,7 +13,8 @@ from jmh_polars.kernels.machine.compile import routine
 from jmh_polars.kernels.machine.lanes import Grid, Lanes, every, exp, local, lookup, view
 from jmh_polars.kernels.nonlinear import Curve, evaluate_parts
 from jmh_polars.kernels.placement import Placement, move_outer
-from jmh_polars.kernels.workspace import Work
+from jmh_polars.kernels.residuals.tails import weigh
+from jmh_polars.kernels.workspace import PEAK, Law, Work
 
 MOST_NODES = 64  # in one direction
 
@@ -104,11 +105,22 @@ def outer_node(work: Work, nodes: Nodes, curve: Curve | None, index: int) -> tup
     for a in range(work.outer):
         weight *= nodes.scale[a, a]
     move_outer(work, nodes.centre, nodes.scale, x)
-    visits, visits_determinant = condition(work)
+    visits, visits_determinant = condition(work, work.law)
     peak, survival_determinant = centre_inner(work, curve)
     for a in range(1 + work.outer):
         work.point[a] = work.mean[a]
     return weight * visits_determinant * survival_determinant, visits, peak
+
+
+@routine
+def _beyond_normal(work: Work, law: Law | None, u: Grid, offset: Lanes) -> Lanes:
+    """Under t errors, swap the normal density of u that `offset` holds for the true one of the point."""
+    if law is not None and law.df > 0:
+        offset += weigh(work, law, work.point) - work.totals[PEAK]
+        for i in range(work.inner):
+            effect = work.point[1 + work.outer + i]
+            offset += 0.5 * (u[i] * u[i] - effect * effect)
+    return offset
 
 
 @routine
@@ -132,6 +144,7 @@ def inner_node(work: Work, nodes: Nodes, curve: Curve | None, index: int, offset
         for i in range(max(a - free, 0), n):
             value += work.root[a, free + i] * u[i]
         work.point[known + a] = value
+    offset = _beyond_normal(work, work.law, u, offset)
 
     if curve is not None:
         parts = evaluate_parts(work, curve, work.point)

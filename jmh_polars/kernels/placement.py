@@ -25,12 +25,15 @@ from jmh_polars.kernels.machine.lanes import (
     where,
 )
 from jmh_polars.kernels.nonlinear import Curve
+from jmh_polars.kernels.residuals.correlation import prepare_filter
+from jmh_polars.kernels.residuals.tails import prepare_tails
 from jmh_polars.kernels.tables import clear, combine
-from jmh_polars.kernels.workspace import COUNT, Blocks, Loadings, Space, Work, open_block
+from jmh_polars.kernels.workspace import COUNT, FACTOR, Blocks, Law, Loadings, Space, Work, open_block
 
 _STEP = math.sqrt(3)  # the three-point rule's nodes, in SDs: differences this wide see a skewed posterior whole
 _ROUNDS = 30
 _MOST_BEND = 0.2
+_POLES = 2.0
 
 
 class Placement(NamedTuple):
@@ -58,7 +61,7 @@ def move_outer(work: Work, centre: Grid, scale: Grid, x: Grid) -> None:
 def _guess(work: Work, centre: Grid, scale: Grid) -> None:
     """One scoring step from xi = 0, taken on the log of the mean squared residual, where it is nearly exact."""
     n, known = work.outer, 1 + work.outer
-    condition(work)
+    condition(work, work.law)
     squares = every(0.0)
     for a in range(work.size):
         for b in range(a + 1):
@@ -90,7 +93,7 @@ def _probe(work: Work, curve: Curve | None, centre: Grid, scale: Grid, a: int, b
     for c in range(work.outer):
         x[c] = step if c == a or c == b else 0.0  # noqa: SIM109
     move_outer(work, centre, scale, x)
-    visits, visits_determinant = condition(work)
+    visits, visits_determinant = condition(work, work.law)
     survival, survival_determinant = centre_inner(work, curve)
     return visits + survival + log(visits_determinant * survival_determinant)
 
@@ -192,12 +195,35 @@ def _bend(third: Lanes) -> Lanes:
 
 
 @routine
+def _measure_tails(work: Work, law: Law | None, reach: Grid) -> None:
+    """A t density has poles at +-i sqrt(df), so a move of a residual counts as 1 / sqrt(df) of one of a log hazard."""
+    if law is not None and law.df > 0:
+        scale = _POLES * sqrt(work.totals[FACTOR] / law.df)
+        for i in range(work.inner):
+            for visit in range(work.visits):
+                move = every(0.0)
+                for a in range(i + 1):
+                    move += work.whitened[visit, 1 + work.outer + a] * work.root[a, i]
+                reach[work.outer + i] = maximum(reach[work.outer + i], scale * abs(move))
+
+
+@routine
+def _prepare_law(work: Work, law: Law | None) -> None:
+    if law is not None:
+        prepare_filter(work, law)
+        if law.df > 0:
+            prepare_tails(work, law)
+        clear(work.pull, work.visits * work.size)
+
+
+@routine
 def start_block(blocks: Blocks, block: int, loadings: Loadings, curve: Curve | None, space: Space) -> Work:
     work = open_block(blocks, block, loadings, space)
     if curve is not None:
         combine(blocks.points, block, curve.coefficients, view(curve.channels, 0, work.size))
+    _prepare_law(work, work.law)
     if not work.slopes:
-        sum_visits(work)
+        sum_visits(work, work.law)
     return work
 
 
@@ -213,3 +239,4 @@ def place(blocks: Blocks, loadings: Loadings, curve: Curve | None, space: Space,
         reach, bend = view(out.reach, block, work.outer + work.inner), view(out.bend, block, work.outer + work.inner)
         _measure_outer(work, curve, centre, scale, reach, bend)
         _measure_inner(work, reach, bend)
+        _measure_tails(work, work.law, reach)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 from jmh_polars.arrays import Floats
 from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.machine.compile import routine
-from jmh_polars.kernels.machine.lanes import Grid, view
+from jmh_polars.kernels.machine.lanes import Grid, view, within
 from jmh_polars.kernels.tables import PackedTable, clear, combine
 
 
@@ -31,6 +31,19 @@ class Blocks(NamedTuple):
     events: Floats  # likewise
 
 
+class Law(NamedTuple):
+    """Of standardised residuals that are not independent normals. See `kernels.residuals`."""
+
+    correlated: bool  # then the visits' third varying column is their time
+    serial: float
+    same_time: float
+    rate: float  # 1 / range
+    df: float  # 0 for normal innovations
+    constants: Floats  # (2, dimensions): what a t variable's k-th dimension adds to its log density, and its d / d df
+    chain: Floats  # (parameters, 4): the derivatives of serial, same_time, rate and df by the residuals' parameters
+    first: int  # where those parameters start in the vector
+
+
 class Loadings(NamedTuple):
     """The parameters, as coefficients (targets, columns) that turn a table's columns into loadings on the point."""
 
@@ -39,6 +52,7 @@ class Loadings(NamedTuple):
     hazard: Floats  # eta, or its linear part: a target for each cause and position
     inner: int
     slopes: bool  # whether the log variance's loadings on xi differ between a subject's visits
+    law: Law | None  # kernels are compiled apart for None, so that the usual model pays nothing
 
 
 class Space(NamedTuple):
@@ -52,6 +66,7 @@ class Space(NamedTuple):
     rate: Floats
     kept: Floats
     small: Floats
+    filter: Floats
 
 
 class Work(NamedTuple):
@@ -74,21 +89,38 @@ class Work(NamedTuple):
     rate: Grid  # (terms,): exp(eta) at the latest node
     kept: Grid  # (terms,): free for the caller's use
     squares: Grid  # sum over visits of precision * residual residual', lower triangle
-    totals: Grid  # at COUNT, LOG_VARIANCE and FACTOR
+    totals: Grid  # at the places named below
     mean: Grid  # the point's mean, given the outer effects and the visits
     root: Grid  # upper triangular: the other effects are mean + root @ N(0, I), of which u is the last part
     mode: Grid  # of u, given the survival too
     spread: Grid  # upper triangular: the inner nodes lie at u = mode + spread @ x
     point: Grid  # the latest node
+    law: Law | None
+    filter: Grid  # (visits, FILTER_COLUMNS); this and the next three only with a law
+    whitened: Grid  # (visits, size): the loadings of the innovations, before sqrt(FACTOR)
+    predicted: Grid  # (visits, size): those of the serial part, given the earlier visits
+    pull: Grid  # (visits, size): d log likelihood / d whitened
 
 
 COUNT, LOG_VARIANCE, FACTOR = range(3)  # the number of visits, the sum of log variances, and what scales `precision`
+CONSTANT, PEAK, LOG_UNITS = range(3, 6)  # with a law: see `kernels.residuals`
+FILTER_COLUMNS = 18
 
 
 def space_for(blocks: Blocks, loadings: Loadings) -> Space:
     visits, terms = longest(blocks.visits), longest(blocks.points) * blocks.events.shape[1]
     size = len(loadings.residual)
-    rows = visits * size, visits * size, visits, terms * size, terms * size, terms, terms, 6 * size * size + 3
+    rows: tuple[int, ...] = (
+        visits * size,
+        visits * size,
+        visits,
+        terms * size,
+        terms * size,
+        terms,
+        terms,
+        6 * size * size + 6,
+    )
+    rows += (0 if loadings.law is None else visits * (FILTER_COLUMNS + 3 * size),)
     whole = lanes.empty(sum(rows))
     return Space(*(whole[end - count : end] for count, end in zip(rows, accumulate(rows), strict=True)))
 
@@ -103,8 +135,9 @@ def open_block(blocks: Blocks, block: int, loadings: Loadings, space: Space) -> 
     """Work out the block's loadings."""
     size, outer, causes = loadings.residual.shape[0], loadings.log_variance.shape[0] - 1, blocks.events.shape[1]
     first_visit, first_point = blocks.visits.offsets[block], blocks.points.offsets[block]
+    visits, filtered = blocks.visits.offsets[block + 1] - first_visit, view(space.filter, 0, FILTER_COLUMNS)
     work = Work(
-        blocks.visits.offsets[block + 1] - first_visit,
+        visits,
         (blocks.points.offsets[block + 1] - first_point) * causes,
         size,
         outer,
@@ -127,6 +160,11 @@ def open_block(blocks: Blocks, block: int, loadings: Loadings, space: Space) -> 
         view(space.small, 3 * size, size),
         view(space.small, 4 * size, size),
         view(space.small, 5 * size, size),
+        loadings.law,
+        filtered,
+        within(filtered, visits * FILTER_COLUMNS, size),
+        within(filtered, visits * (FILTER_COLUMNS + size), size),
+        within(filtered, visits * (FILTER_COLUMNS + 2 * size), size),
     )
     combine(blocks.visits, block, loadings.residual, work.residual)
     combine(blocks.visits, block, loadings.log_variance, work.log_variance)

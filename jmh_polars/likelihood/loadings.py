@@ -1,12 +1,13 @@
 """From the parameters to the kernels' loadings on standard normal effects, and the loadings' derivatives.
 
-The iteration's parameter vector is that of `Layout`, with two changes. Sigma is replaced by a lower triangular F with
+The iteration's parameter vector is that of `Layout`, with three changes. Sigma is replaced by a lower triangular F with
 F F' = Sigma. And where the features are the random effects themselves, alpha is replaced by F' alpha, the effects of
-the standardised ones. A variance of zero is then an ordinary point, not the end of a curved ridge.
+the standardised ones. A variance of zero is then an ordinary point, not the end of a curved ridge. Last, the
+residuals' parameters are replaced by their `Angles`.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +17,7 @@ from jmh_polars.kernels.tables import Entries
 from jmh_polars.kernels.workspace import Loadings
 from jmh_polars.likelihood.packing.columns import PointColumns, VisitColumns
 from jmh_polars.likelihood.parameters import Layout, Parameters
+from jmh_polars.likelihood.residuals import Angles
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,13 @@ class Form:
     nonlinear: bool
     loading_products: Floats  # (channels, effects, channels, effects): sums over points of the channels' loadings
     fixed_in_hazard: bool  # beta or tau enters the hazard
+    angles: Angles = field(default_factory=Angles)
 
     @cached_property
     def inner(self) -> int:
-        """How many directions of b the hazards depend on, for coefficients in general position."""
+        """How many directions of b the hazards depend on, for coefficients in general position; all under t errors."""
+        if self.layout.heavy_tailed:
+            return self.layout.n_b
         layout, sizes = self.layout, np.sqrt(np.einsum("cece->c", self.loading_products))
         alpha = np.random.default_rng(0).normal(size=(layout.n_causes, len(sizes))) / np.where(sizes > 0, sizes, 1)
         products = self.pooled(alpha)[: layout.n_b, : layout.n_b]
@@ -60,6 +65,7 @@ class Form:
     def vector(self, parameters: Parameters) -> Floats:
         vector, factor = parameters.vector(), cholesky(parameters.sigma)
         vector[self.layout.sigma] = factor[self.layout.triangle]
+        vector[self.layout.residual] = self.angles.of(parameters.residual)
         if self.standardised:
             vector[self.layout.alpha] = vector[self.layout.alpha] @ factor
         return vector
@@ -69,7 +75,8 @@ class Form:
         hazard = vector[layout.hazard]
         if self.standardised:
             hazard[:, layout.n_gamma :] = vector[layout.alpha] @ _inverse(factor)
-        return Parameters(vector[layout.beta], vector[layout.tau], hazard, factor @ factor.T)
+        residual = self.angles.values(vector[layout.residual])
+        return Parameters(vector[layout.beta], vector[layout.tau], hazard, factor @ factor.T, residual)
 
     def jacobian(self, vector: Floats) -> Floats:
         """The derivative of `parameters(vector).vector()`."""
@@ -78,6 +85,7 @@ class Form:
         products = moves @ factor.T
         rows, columns = layout.triangle
         jacobian[np.ix_(layout.sigma, layout.sigma)] = (products + products.mT)[:, rows, columns].T
+        jacobian[np.ix_(layout.residual, layout.residual)] = self.angles.jacobian(vector[layout.residual])
         if self.standardised:
             inverse = _inverse(factor)
             for alpha in layout.alpha:
@@ -121,7 +129,7 @@ class Setting:
         outer, omega = layout.n_omega, slice(layout.n_b, None)
         self.rotation, triangle = np.linalg.qr(factor[omega].T, mode="complete")
         self.rotation[:, :outer] *= np.copysign(1, np.diag(triangle))
-        if layout.n_b > 1 and form.inner:
+        if layout.n_b > 1 and form.inner and not layout.heavy_tailed:
             rest = self.rotation[:, outer:] if form.standardised else factor @ self.rotation[:, outer:]
             self.rotation[:, outer:] @= np.linalg.eigh(rest.T @ form.pooled(vector[layout.alpha]) @ rest)[1]
         self.root = factor @ self.rotation  # theta = root @ xi
@@ -158,7 +166,8 @@ class Setting:
         log_variance[1:, visits.v] = self.root[layout.n_b :, : layout.n_omega].T
         hazard = np.einsum("kc,caj->kaj", self.vector[layout.hazard], self._linear_features(points))
         hazard = np.ascontiguousarray(hazard.reshape(-1, hazard.shape[2]))
-        return Loadings(residual, log_variance, hazard, self.form.inner, visits.slopes)
+        law = self.form.angles.law(self.vector[layout.residual], layout.size - len(layout.residual), visits.most)
+        return Loadings(residual, log_variance, hazard, self.form.inner, visits.slopes, law)
 
     def visit_derivatives(self, visits: VisitColumns) -> Floats:
         """(parameters, slots, columns): the derivatives of the residual's loadings, then of the log variance's."""
@@ -166,7 +175,7 @@ class Setting:
         derivatives = np.zeros((layout.size, size + 1 + layout.n_omega, visits.count))
         derivatives[layout.beta, 0, visits.x] = -1
         derivatives[layout.tau, size, visits.w] = 1
-        by_factor = derivatives[layout.size - len(layout.sigma) :]
+        by_factor = derivatives[layout.before_sigma :][: len(layout.sigma)]
         by_factor[:, 1:size, visits.z] = -self.root_moves[:, : layout.n_b].mT
         by_factor[:, size + 1 :, visits.v] = self.root_moves[:, layout.n_b :, : layout.n_omega].mT
         return derivatives

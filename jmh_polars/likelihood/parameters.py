@@ -1,6 +1,6 @@
 """The model's parameters, on the user's scale, and their order in a vector."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -16,10 +16,20 @@ class Parameters:
     tau: Floats
     hazard: Floats  # (causes, covariates + features): each row is (gamma_k, alpha_k)
     sigma: Floats  # (effects, effects), for theta = (b, omega)
+    residual: Floats = field(default_factory=lambda: np.zeros(0))  # see `Layout.residual_terms`
 
     def vector(self) -> Floats:
-        """beta, tau, each cause's (gamma, alpha), then Sigma's lower triangle by rows."""
-        return np.concatenate([self.beta, self.tau, self.hazard.ravel(), self.sigma[np.tril_indices(len(self.sigma))]])
+        """beta, tau, each cause's (gamma, alpha), Sigma's lower triangle by rows, then the residuals' parameters."""
+        triangle = self.sigma[np.tril_indices(len(self.sigma))]
+        return np.concatenate([self.beta, self.tau, self.hazard.ravel(), triangle, self.residual])
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What a model says that its cohort's designs and its features do not."""
+
+    n_causes: int
+    residual_terms: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -33,6 +43,19 @@ class Layout:
     n_alpha: int
     n_b: int
     n_omega: int
+    residual_terms: tuple[str, ...] = ()  # those of serial, same_time, range and df that the model has, in that order
+
+    @property
+    def structure(self) -> Structure:
+        return Structure(self.n_causes, self.residual_terms)
+
+    @property
+    def correlated(self) -> bool:
+        return bool({"serial", "same_time"} & set(self.residual_terms))
+
+    @property
+    def heavy_tailed(self) -> bool:
+        return "df" in self.residual_terms
 
     @property
     def n_effects(self) -> int:
@@ -40,7 +63,7 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return self.n_beta + self.n_tau + self.hazard.size + len(self.sigma)
+        return self.before_sigma + len(self.sigma) + len(self.residual_terms)
 
     @cached_property
     def beta(self) -> Ints:
@@ -69,12 +92,20 @@ class Layout:
         """The row and column of each entry of Sigma in the vector."""
         return np.tril_indices(self.n_effects)
 
+    @property
+    def before_sigma(self) -> int:
+        return self.n_beta + self.n_tau + self.hazard.size
+
     @cached_property
     def sigma(self) -> Ints:
-        return self.n_beta + self.n_tau + self.hazard.size + np.arange(len(self.triangle[0]))
+        return self.before_sigma + np.arange(len(self.triangle[0]))
+
+    @cached_property
+    def residual(self) -> Ints:
+        return np.arange(self.size - len(self.residual_terms), self.size)
 
     def unpack(self, vector: Floats) -> Parameters:
         rows, columns = self.triangle
         sigma = np.zeros((self.n_effects, self.n_effects))
         sigma[rows, columns] = sigma[columns, rows] = vector[self.sigma]
-        return Parameters(vector[self.beta], vector[self.tau], vector[self.hazard], sigma)
+        return Parameters(vector[self.beta], vector[self.tau], vector[self.hazard], sigma, vector[self.residual])

@@ -18,6 +18,7 @@ from jmh_polars.likelihood.loadings import Setting
 from jmh_polars.likelihood.packing.columns import layout_of
 from jmh_polars.likelihood.packing.packer import Chunk, Packer
 from jmh_polars.likelihood.packing.timegrid import TimeGrid
+from jmh_polars.likelihood.parameters import Structure
 from jmh_polars.likelihood.products import total
 from jmh_polars.likelihood.quadrature import Accuracy, Integrand
 from jmh_polars.threads import Threads
@@ -71,8 +72,8 @@ class _Latest(Generic[Value]):
 class Shard:
     """Gives each question what it needs of the subjects. It is also the Backend of a local fit."""
 
-    def __init__(self, cohort: Cohort, features: Features | None, n_causes: int, threads: int | None) -> None:
-        self.packer = Packer(cohort, features, layout_of(cohort, features, n_causes))
+    def __init__(self, cohort: Cohort, features: Features | None, structure: Structure, threads: int | None) -> None:
+        self.packer = Packer(cohort, features, layout_of(cohort, features, structure))
         self.threads = Threads(threads)
         self._chunks: dict[int, list[Chunk]] = {}  # by the grid's number of pieces
         self._sample, self._integrand = _Latest[Shard](), _Latest[Integrand]()
@@ -93,7 +94,7 @@ class Shard:
 
         def sample() -> Shard:
             cohort = self.packer.cohort.take(np.arange(0, len(self.packer.cohort), stride))
-            shard = Shard(cohort, self.packer.features, self.packer.layout.n_causes, 1)
+            shard = Shard(cohort, self.packer.features, self.packer.layout.structure, 1)
             shard.threads = self.threads
             return shard
 

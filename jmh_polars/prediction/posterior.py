@@ -19,6 +19,7 @@ from jmh_polars.likelihood.packing.packer import Chunk, Packer
 from jmh_polars.likelihood.packing.timegrid import Jumps, TimeGrid
 from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.likelihood.quadrature import Accuracy, Integrand
+from jmh_polars.likelihood.residuals import Angles
 from jmh_polars.prediction.subject_table import require_finite
 from jmh_polars.threads import Result, in_threads
 
@@ -42,7 +43,8 @@ class Posterior:
         effects = columns.effects[solution.layout.n_gamma :]
         nonlinear = features is not None and features.tape is not None
         products = np.einsum("cje,djf->cedf", effects, effects)
-        self._form = Form(solution.layout, False, nonlinear, products, bool(columns.fixed[:, :, 1:].any()))
+        angles = Angles(solution.layout.residual_terms)
+        self._form = Form(solution.layout, False, nonlinear, products, bool(columns.fixed[:, :, 1:].any()), angles)
         self._inner = _INNER_NONLINEAR if nonlinear else _INNER
         self.integrand = self.integrand_at(solution.parameters, solution.log_jump)
 

@@ -9,6 +9,7 @@ import pytest
 import jmh_polars as jmh
 from jmh_polars.cohort import prepare
 from jmh_polars.estimation.plan import Plan
+from jmh_polars.likelihood.parameters import Structure
 from jmh_polars.likelihood.quadrature import Accuracy
 from jmh_polars.likelihood.shard import Shard
 
@@ -22,7 +23,7 @@ MODEL = jmh.JointModel("y ~ x1 + x2 + x3 + time + (1 | id)", "~ x3 + (1 | id)", 
 def inverse_hessian(fit):
     """The covariance of the parameters, then of the log jumps, by central differences of the gradient."""
     solution, features, cohort = fit.solution, fit.fitted.features, prepare(fit.model.spec, VISITS, SUBJECTS).cohort
-    likelihood, _ = Plan.of(Shard(cohort, features, 2, 1), features, exact=True).likelihood()
+    likelihood, _ = Plan.of(Shard(cohort, features, Structure(2), 1), features, exact=True).likelihood()
     likelihood.retune(centre=solution.centre, accuracy=Accuracy(4.5))
     vector = likelihood.form.vector(solution.parameters)
     point = likelihood.evaluate(np.concatenate([vector, solution.log_jump]))

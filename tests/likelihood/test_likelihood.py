@@ -15,7 +15,7 @@ from jmh_polars.association import bind, resolve
 from jmh_polars.cohort import prepare
 from jmh_polars.estimation.metric import Metric
 from jmh_polars.estimation.plan import Plan
-from jmh_polars.likelihood.parameters import Parameters
+from jmh_polars.likelihood.parameters import Parameters, Structure
 from jmh_polars.likelihood.quadrature import Accuracy
 from jmh_polars.likelihood.shard import Shard
 
@@ -50,7 +50,7 @@ class Trial:
         self.tables = tables(exits, causes, seed, periods=truth.entry)
         self.encoding, cohort, _ = prepare(JointModel(**truth.formulas()).spec, *self.tables, weights=weights)
         features = bind(resolve(truth.association), self.encoding, truth.terms)
-        self.likelihood, _ = Plan.of(Shard(cohort, features, max(causes), 1), features).likelihood()
+        self.likelihood, _ = Plan.of(Shard(cohort, features, Structure(max(causes)), 1), features).likelihood()
         self.likelihood.retune(accuracy=Accuracy(8), grid=self.likelihood.tuning.grid.finer())
         rng, n = np.random.default_rng(seed), truth.n_b + truth.n_omega
         scale = np.array([0.8, 0.2][: truth.n_b] + [0.5, 0.1][: truth.n_omega])

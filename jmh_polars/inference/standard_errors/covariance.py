@@ -6,6 +6,7 @@ from jmh_polars.estimation import diagnosis
 from jmh_polars.estimation.ascent import Ascent
 from jmh_polars.estimation.diagnosis import Names
 from jmh_polars.estimation.maximise import Errors, Maximum
+from jmh_polars.estimation.residuals import limit_cautions
 from jmh_polars.estimation.solution import Solution
 from jmh_polars.inference.standard_errors import information
 from jmh_polars.inference.standard_errors.baseline_error import baseline_error, on_scale
@@ -15,7 +16,8 @@ from jmh_polars.inference.standard_errors.sandwich import Sandwich
 def with_errors(maximum: Maximum, se: str) -> tuple[Solution, list[str]]:
     """Also returns what the user should be warned of."""
     maximum.progress.stage = "standard errors"
-    doubts: list[str] = []
+    form, vector = maximum.ascent.likelihood.form, maximum.ascent.point.setting.vector
+    doubts = limit_cautions(form.angles, form.parameters(vector).residual)
     errors = _errors(maximum.ascent, se, None if maximum.failure else maximum.names, doubts)
     solution = maximum.solution(se, errors, doubts)
     return solution, [f"The fit did not converge. {solution.message}"] if maximum.failure else doubts

@@ -11,6 +11,7 @@ from jmh_polars.likelihood.quadrature import Accuracy
 
 KINDS = ("profile", "empirical", "robust", "none")
 _STEP = 2e-3  # of the differences, in standard errors
+_BOUNDED = 0.1  # a tenth of what an error of a whole radian stands for
 _UNCHANGED = 0.01  # a share of the information, which is half that of a standard error
 _REMAINDER = 1e-3  # the share of the information that may be left to a first-order estimate
 
@@ -33,7 +34,9 @@ def empirical(metric: Metric) -> Uncertainty:
         by_factor = form.jacobian(vector)[np.ix_(layout.alpha.ravel(), layout.sigma)]
         by_factor = form.factor(vector).T @ by_factor.reshape(*layout.alpha.shape, -1)
         moves[layout.alpha[:, :, None], layout.sigma] = by_factor
-    root = likelihood.tuning.units @ _inverse_root(metric.information(moves))
+    root = likelihood.tuning.units @ _inverse_root(
+        metric.information(moves) + _bounded(metric, likelihood.tuning.units)
+    )
     return Uncertainty(root, metric.breslow.follow((moves @ root).T), np.zeros((0, len(likelihood.events))))
 
 
@@ -43,7 +46,7 @@ def profile(metric: Metric) -> Uncertainty:
     usual, dense = likelihood.tuning.accuracy.for_curvature()
     found = _by_differences(metric, _under(likelihood, metric.point, usual))
     point = _under(likelihood, metric.point, dense)
-    return _remeasured(likelihood, point, found) if np.isfinite(found.root).all() else _by_differences(metric, point)
+    return _remeasured(metric, point, found) if np.isfinite(found.root).all() else _by_differences(metric, point)
 
 
 def _by_differences(metric: Metric, point: Point) -> Uncertainty:
@@ -59,7 +62,7 @@ def _by_differences(metric: Metric, point: Point) -> Uncertainty:
     for j, change in enumerate(basis.T):
         fall = _fall(likelihood, point, np.concatenate([change, following[j]]))
         information[j], remainder[j] = metric.breslow.profile(fall) @ basis, fall[size:]
-    information = (information + information.T) / 2
+    information = (information + information.T) / 2 + _bounded(metric, basis)
 
     space = _JumpSpace(likelihood, point)
     wanted = np.array([likelihood.jumps.cause == cause for cause in range(likelihood.layout.n_causes)], float)
@@ -82,11 +85,21 @@ def _by_differences(metric: Metric, point: Point) -> Uncertainty:
     return Uncertainty(basis @ root, rows.mix(root.T, following, following), space.excess(), settled=not len(wanted))
 
 
-def _remeasured(likelihood: Likelihood, point: Point, found: Uncertainty) -> Uncertainty:
+def _bounded(metric: Metric, basis: Floats) -> Floats:
+    """The information, along these directions, that an angle has from its limits alone.
+
+    It keeps a range from having no error where there is no serial correlation, and changes nothing else visibly.
+    """
+    angles = basis[metric.likelihood.layout.residual]
+    return _BOUNDED * angles.T @ angles
+
+
+def _remeasured(metric: Metric, point: Point, found: Uncertainty) -> Uncertainty:
     """Measure the weakest directions again under the point's denser rule, until two in turn are left as they were.
 
     The quadrature's error is about the same along every natural unit, so it tells where the information is least.
     """
+    likelihood = metric.likelihood
     size, rows = likelihood.size, likelihood.rows
     turn = np.linalg.svd(likelihood.tuning.to_natural @ found.root)[2].T  # to columns from the longest to the shortest
     information, unchanged = np.eye(size), 0
@@ -94,6 +107,7 @@ def _remeasured(likelihood: Likelihood, point: Point, found: Uncertainty) -> Unc
         direction = np.concatenate([found.root @ turn[:, j], rows.mix(turn[:, j], found.directions)])
         fall = _fall(likelihood, point, direction)
         row = (fall[:size] @ found.root + rows.products(fall[None, size:], found.directions)[0]) @ turn[:, j:]
+        row += _bounded(metric, found.root @ turn)[j, j:]
         unchanged = unchanged + 1 if np.abs(row - information[j, j:]).max() < _UNCHANGED else 0
         information[j, j:] = information[j:, j] = row
         if unchanged == 2:

@@ -32,7 +32,7 @@ def labels(fitted: Fitted) -> list[Label]:
         found += [Label("association", cause, term) for term in fitted.feature_names]
     for i, j in zip(*fitted.solution.layout.triangle, strict=True):
         found.append(Label("covariance", None, covariance_term(effects[j], effects[i])))
-    return found
+    return found + [Label("residual", None, term) for term in fitted.solution.layout.residual_terms]
 
 
 def covariance_term(earlier: str, later: str) -> str:

@@ -6,8 +6,10 @@ from jmh_polars.kernels.machine.compile import kernel, routine
 from jmh_polars.kernels.machine.lanes import Grid, Lanes, any_of, every, exp, local, maximum, view, where
 from jmh_polars.kernels.nonlinear import Curve, evaluate_parts
 from jmh_polars.kernels.placement import start_block
+from jmh_polars.kernels.residuals.correlation import whiten
+from jmh_polars.kernels.residuals.tails import WEIGHT, weigh
 from jmh_polars.kernels.tables import clear
-from jmh_polars.kernels.workspace import Blocks, Loadings, Space, Work
+from jmh_polars.kernels.workspace import FACTOR, Blocks, Law, Loadings, Space, Work
 
 _STEPS = 200
 _HALVINGS = 40
@@ -44,6 +46,39 @@ def _add_visits(work: Work, point: Grid, gradient: Grid, information: Grid) -> L
 
 
 @routine
+def _add_innovations(work: Work, law: Law, point: Grid, gradient: Grid, information: Grid) -> Lanes:
+    """The same under a law. Each standardised residual is whitened with its slopes, for steps of Gauss and Newton."""
+    n, rows, value, first = work.size - 1, work.whitened, every(0.0), local(1, work.size)
+    for visit in range(work.visits):
+        present, log_variance = work.columns[visit, 0], _dot(work.log_variance, visit, point, 1 + work.outer)
+        scale = present * exp(-0.5 * log_variance)
+        rows[visit, 0] = scale * _dot(work.residual, visit, point, work.size)
+        value -= 0.5 * present * log_variance
+        for a in range(n):
+            rows[visit, 1 + a] = scale * work.residual[visit, 1 + a]
+        for a in range(work.outer):
+            half = 0.5 * present * work.log_variance[visit, 1 + a]
+            rows[visit, 1 + a] -= half * rows[visit, 0]
+            gradient[a] -= half
+            for b in range(a + 1):
+                information[a, b] += 0.5 * half * work.log_variance[visit, 1 + b]
+    whiten(work)
+    if law.df > 0:
+        clear(first, work.size)
+        work.totals[FACTOR] = 1.0
+        value += weigh(work, law, first)
+    for visit in range(work.visits):
+        weight = work.filter[visit, WEIGHT] if law.df > 0 else every(1.0)
+        if law.df == 0:
+            value -= 0.5 * rows[visit, 0] * rows[visit, 0]
+        for a in range(n):
+            gradient[a] -= weight * rows[visit, 0] * rows[visit, 1 + a]
+            for b in range(a + 1):
+                information[a, b] += weight * rows[visit, 1 + a] * rows[visit, 1 + b]
+    return value
+
+
+@routine
 def _add_survival(work: Work, curve: Curve | None, point: Grid, gradient: Grid, information: Grid) -> Lanes:
     """The information leaves out the curvature of a nonlinear eta, which only slows the steps."""
     n, value = work.size - 1, every(0.0)
@@ -71,14 +106,17 @@ def _add_survival(work: Work, curve: Curve | None, point: Grid, gradient: Grid, 
 
 
 @routine
-def _expand(work: Work, curve: Curve | None, point: Grid, gradient: Grid, information: Grid) -> Lanes:
+def _expand(work: Work, curve: Curve | None, law: Law | None, point: Grid, gradient: Grid, information: Grid) -> Lanes:
     """The log posterior at a point, but for a constant, with its gradient and negative Hessian."""
     n, value = work.size - 1, every(0.0)
     clear(information, n * n)
     for a in range(n):
         value -= 0.5 * point[1 + a] * point[1 + a]
         gradient[a], information[a, a] = -point[1 + a], 1.0
-    value += _add_visits(work, point, gradient, information)
+    if law is None:
+        value += _add_visits(work, point, gradient, information)
+    else:
+        value += _add_innovations(work, law, point, gradient, information)
     return value + _add_survival(work, curve, point, gradient, information)
 
 
@@ -89,7 +127,7 @@ def _climb(work: Work, curve: Curve | None, point: Grid) -> None:
     information, root = local(n, n), local(n, n)
     trial[0], moving = 1.0, every(1.0)
     for _ in range(_STEPS):
-        value = _expand(work, curve, point, step, information)
+        value = _expand(work, curve, work.law, point, step, information)
         inverse_root(information, n, _LEAST_PIVOT, root)
         moving = where(solve(root, n, step) > _CLOSE**2, moving, 0.0)
         if not any_of(moving > 0):
@@ -98,7 +136,7 @@ def _climb(work: Work, curve: Curve | None, point: Grid) -> None:
         for _ in range(_HALVINGS):
             for a in range(n):
                 trial[1 + a] = point[1 + a] + share * step[a]
-            taken = where(_expand(work, curve, trial, gradient, information) > floor, share, 0.0)
+            taken = where(_expand(work, curve, work.law, trial, gradient, information) > floor, share, 0.0)
             for a in range(1, work.size):
                 point[a] = where(taken > 0, trial[a], point[a])
             share = 0.5 * (share - taken)

@@ -8,14 +8,14 @@ from jmh_polars.arrays import Floats, Ints
 from jmh_polars.association.channels import Channel, Column, Features
 from jmh_polars.cohort.cohort import Cohort
 from jmh_polars.errors import PluginError
-from jmh_polars.likelihood.parameters import Layout
+from jmh_polars.likelihood.parameters import Layout, Structure
 
 
-def layout_of(cohort: Cohort, features: Features | None, n_causes: int) -> Layout:
+def layout_of(cohort: Cohort, features: Features | None, structure: Structure) -> Layout:
     n_gamma = len(cohort.follow_up.u.names) if cohort.follow_up else 0
     n_alpha = len(features.names) if features else 0
     x, w, z, v = (len(design.names) for design in (cohort.x, cohort.w, cohort.z, cohort.v))
-    return Layout(x, w, n_causes, n_gamma, n_alpha, z, v)
+    return Layout(x, w, structure.n_causes, n_gamma, n_alpha, z, v, structure.residual_terms)
 
 
 @dataclass(frozen=True)
@@ -30,23 +30,26 @@ class VisitColumns:
     z: Ints
     v: Ints
     slopes: bool
+    most: int  # visits that one subject has
 
     @property
     def count(self) -> int:
         return len(self.fixed) + 1 + len(self.varying)
 
 
-def visit_columns(cohort: Cohort) -> VisitColumns:
+def visit_columns(cohort: Cohort, timed: bool) -> VisitColumns:
+    """With `timed`, the visits' times follow y."""
     designs = cohort.x, cohort.w, cohort.z, cohort.v
     fixed: dict[int, Floats] = {}
-    varying = {id(cohort.y): cohort.y}
+    varying = {id(cohort.y): cohort.y} | ({id(cohort.time): cohort.time} if timed else {})
     for design in designs:
         for column, per_subject in zip(design.columns, design.per_subject, strict=True):
             (fixed if per_subject else varying)[id(column)] = column
     position = {key: i for i, key in enumerate([*fixed, None, *varying])}
     x, w, z, v = (np.array([position[id(column)] for column in d.columns], dtype=np.int64) for d in designs)
     slopes = not all(cohort.v.per_subject)
-    return VisitColumns(list(fixed.values()), list(varying.values()), len(fixed) + 1, x, w, z, v, slopes)
+    most = int(np.diff(cohort.offsets).max(initial=0))
+    return VisitColumns(list(fixed.values()), list(varying.values()), len(fixed) + 1, x, w, z, v, slopes, most)
 
 
 class PointColumns:

@@ -1,0 +1,106 @@
+"""Whiten a subject's residuals by Kalman's filter, in time linear in its visits.
+
+    cor(e_j, e_k) = serial exp(-rate |t_j - t_k|) + same_time [t_j = t_k],      own = 1 - serial - same_time
+
+The m readings of one time give m - 1 Helmert contrasts, each of variance `own`, in their first rows. Their last row
+*closes* the time: it has their mean less its prediction, whose variance is P + same_time + own / m, where P is the
+variance of the serial part given the earlier times. So the order of readings within a time does not matter.
+"""
+
+from jmh_polars.kernels.machine.compile import routine
+from jmh_polars.kernels.machine.lanes import Grid, Lanes, every, exp, log, maximum, sqrt, where
+from jmh_polars.kernels.workspace import CONSTANT, Law, Work
+
+# The columns of `work.filter`. SO_FAR counts this time's readings up to the row, and JOINS is 1 if another follows.
+SO_FAR, JOINS, GAP, KEEP, PRIOR, GAIN, SD, INVERSE_SD = range(8)
+SCALE = 8  # 1 / the row's own SD
+BY_GAIN, BY_LOG_INVERSE_SD, BY_LOG_KEEP = range(9, 12)  # derivatives of the log likelihood
+FIRST_FREE = 12
+_LEAST_OWN = 1e-12
+
+
+@routine
+def prepare_filter(work: Work, law: Law) -> None:
+    """Fill what depends on the times alone, and put -log det(correlation) / 2 in `totals`."""
+    own, table = max(1 - law.serial - law.same_time, _LEAST_OWN), work.filter
+    variance, so_far, log_determinant = every(law.serial), every(1.0), every(0.0)
+    last = work.columns[0, 2] if law.correlated else every(0.0)
+    for visit in range(work.visits):
+        present, time, joins = work.columns[visit, 0], last, every(0.0)
+        if law.correlated:
+            time = work.columns[visit, 2]
+            if visit + 1 < work.visits:
+                joins = where(abs(work.columns[visit + 1, 2] - time) > 0, 0.0, work.columns[visit + 1, 0])
+        closes = present - joins
+        gap = closes * (time - last)
+        keep = exp(-law.rate * gap)
+        prior = law.serial + keep * keep * (variance - law.serial)
+        spread = where(joins > 0, own * (so_far + 1) / so_far, maximum(prior + law.same_time + own / so_far, own))
+        gain = closes * prior / spread
+        log_determinant += present * log(where(joins > 0, own, so_far * spread))
+        table[visit, SO_FAR], table[visit, JOINS], table[visit, GAP], table[visit, KEEP] = so_far, joins, gap, keep
+        table[visit, PRIOR], table[visit, GAIN], table[visit, SD] = prior, gain, sqrt(spread)
+        table[visit, INVERSE_SD] = present / table[visit, SD]
+        table[visit, BY_GAIN] = table[visit, BY_LOG_INVERSE_SD] = table[visit, BY_LOG_KEEP] = 0.0
+        variance, so_far, last = prior * (1 - gain), 1 + joins * so_far, where(closes > 0, time, last)
+    work.totals[CONSTANT] = -0.5 * log_determinant
+
+
+@routine
+def whiten(work: Work) -> None:
+    """Replace each column of `work.whitened`, which holds standardised rows, by its innovations."""
+    table, rows = work.filter, work.whitened
+    for a in range(work.size):
+        state, mean = every(0.0), every(0.0)
+        for visit in range(work.visits):
+            so_far = table[visit, SO_FAR]
+            mean = where(so_far > 1.5, mean + (rows[visit, a] - mean) / so_far, rows[visit, a])
+            state *= table[visit, KEEP]
+            surprise = mean - where(table[visit, JOINS] > 0, rows[min(visit + 1, work.visits - 1), a], state)
+            work.predicted[visit, a], rows[visit, a] = state, surprise * table[visit, INVERSE_SD]
+            state += table[visit, GAIN] * surprise
+
+
+@routine
+def unwhiten(work: Work) -> None:
+    """`whiten` in reverse: turn `work.pull` into derivatives by the standardised rows, and add to the BY_ columns."""
+    table, pull = work.filter, work.pull
+    for a in range(work.size):
+        by_state, by_sum = every(0.0), every(0.0)
+        for visit in range(work.visits - 1, -1, -1):
+            joins, innovation = table[visit, JOINS], work.whitened[visit, a]
+            by_surprise = pull[visit, a] * table[visit, INVERSE_SD] + by_state * table[visit, GAIN]
+            table[visit, BY_LOG_INVERSE_SD] += pull[visit, a] * innovation
+            table[visit, BY_GAIN] += by_state * innovation * table[visit, SD]
+            by_state -= (1 - joins) * by_surprise
+            table[visit, BY_LOG_KEEP] += by_state * work.predicted[visit, a]
+            by_state *= table[visit, KEEP]
+            by_sum = joins * by_sum + by_surprise / table[visit, SO_FAR]
+            pull[visit, a] = by_sum
+            if visit + 1 < work.visits:
+                pull[visit + 1, a] -= joins * by_surprise
+
+
+@routine
+def score_correlation(work: Work, law: Law, share: Lanes, out: Grid) -> None:
+    """`prepare_filter` in reverse: the scores of serial, same_time and rate, from `share` times the BY_ columns."""
+    own, table = max(1 - law.serial - law.same_time, _LEAST_OWN), work.filter
+    by_variance, by_serial, by_same, by_own, by_rate = every(0.0), every(0.0), every(0.0), every(0.0), every(0.0)
+    for visit in range(work.visits - 1, -1, -1):
+        present, joins, prior, gain = (
+            work.columns[visit, 0],
+            table[visit, JOINS],
+            table[visit, PRIOR],
+            table[visit, GAIN],
+        )
+        inverse = (present - joins) * table[visit, INVERSE_SD] * table[visit, INVERSE_SD]
+        by_log_spread = -0.5 * (present + share * table[visit, BY_LOG_INVERSE_SD])
+        by_gain = share * table[visit, BY_GAIN] - by_variance * prior
+        by_spread = inverse * (by_log_spread - by_gain * gain)
+        by_prior = by_variance * (1 - gain) + by_gain * inverse + by_spread
+        by_variance = by_prior * table[visit, KEEP] * table[visit, KEEP]
+        by_serial += by_prior - by_variance
+        by_same += by_spread
+        by_own += by_spread / table[visit, SO_FAR] + joins * by_log_spread / own
+        by_rate -= table[visit, GAP] * (share * table[visit, BY_LOG_KEEP] + 2 * by_prior * (prior - law.serial))
+    out[0], out[1], out[2] = by_serial + by_variance - by_own, by_same - by_own, by_rate

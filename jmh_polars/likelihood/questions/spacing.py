@@ -1,0 +1,45 @@
+"""How a subject's visits are spaced, which sets what the correlation of its residuals can be."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.likelihood.shard import Shard
+
+_BINS_AN_OCTAVE, _OCTAVES = 4, 128  # on either side of 1
+
+
+class Spacing(NamedTuple):
+    """Of successive visits. The histograms are by `size_of` a bin, and add up over shards."""
+
+    gaps: Ints  # of times, where they differ
+    differences: Ints  # of values at one time, where they differ
+    span: float  # the longest time from a subject's first visit to its last
+    duplicates: pl.Series  # the id of each visit that has the time and the value of the one before
+
+
+def spacing(shard: Shard) -> Spacing:
+    cohort = shard.packer.cohort
+    owner = np.repeat(np.arange(len(cohort)), np.diff(cohort.offsets))
+    gaps, same = np.diff(cohort.time), owner[1:] == owner[:-1]
+    tied = np.flatnonzero(same & (gaps == 0))
+    rows = np.union1d(tied, tied + 1)
+    rows = rows[np.lexsort((cohort.y[rows], cohort.time[rows], owner[rows]))]
+    together = (np.diff(owner[rows]) == 0) & (np.diff(cohort.time[rows]) == 0)
+    differences, who = np.diff(cohort.y[rows])[together], owner[rows][1:][together]
+    seen = np.flatnonzero(np.diff(cohort.offsets))
+    span = (cohort.time[cohort.offsets[seen + 1] - 1] - cohort.time[cohort.offsets[seen]]).max(initial=0)
+    duplicates = cohort.ids.gather(who[differences == 0])
+    return Spacing(_histogram(gaps[same]), _histogram(differences), float(span), duplicates)
+
+
+def size_of(bin_: int) -> float:
+    return 2.0 ** (bin_ / _BINS_AN_OCTAVE - _OCTAVES)
+
+
+def _histogram(values: Floats) -> Ints:
+    bins = np.rint((np.log2(values[values > 0]) + _OCTAVES) * _BINS_AN_OCTAVE)
+    count = 2 * _OCTAVES * _BINS_AN_OCTAVE
+    return np.bincount(np.clip(bins, 0, count - 1).astype(np.int64), minlength=count)
