@@ -9,7 +9,7 @@ from jmh_polars.errors import ConvergenceWarning, ModelError, warn
 from jmh_polars.fit import Fit
 from jmh_polars.inference import Fitted
 from jmh_polars.inference.hypotheses.nesting import left_out
-from jmh_polars.inference.hypotheses.null_law import null_law
+from jmh_polars.inference.hypotheses.null_law import null_law, regroups
 
 _SLACK = 0.1  # a statistic this far below zero may come from the stopping rule and the quadrature alone
 _SCHEMA = {
@@ -31,7 +31,7 @@ def compare(*fits: Fit) -> pl.DataFrame:
 
     A row a fit, from the smallest: model (its place among the arguments, from 1), parameters, log_likelihood, aic,
     bic, added (its new terms), statistic, df (how many parameters it adds), p_value, and the law that gave the p-value.
-    A new random effect is tested on the boundary, conservatively where no exact law is known.
+    A new random effect, correlation or df is tested on the boundary, conservatively where no exact law is known.
     """
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise ModelError("compare() takes two or more fits, as in jmh.compare(smaller, larger).")
@@ -53,6 +53,8 @@ def compare(*fits: Fit) -> pl.DataFrame:
 
 def _test(smaller: Fit, larger: Fit, first: int, second: int) -> dict[str, Any]:
     statistic, law = 2 * (larger.log_likelihood - smaller.log_likelihood), null_law(smaller.fitted, larger.fitted)
+    if regroups(smaller.fitted, larger.fitted):
+        statistic = max(statistic, 0.0)
     if statistic < -_SLACK:
         warn(
             f"Fit {second} contains fit {first}, yet its log-likelihood is lower by {-statistic / 2:.3g}, so its test "

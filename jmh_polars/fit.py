@@ -196,6 +196,7 @@ class Fit(Generic[Model]):
 
         Returns the id, landmark and time; the subject's `mean` and its posterior SD, `mean_sd`; `within_sd`; and the
         band from `low` to `high` that holds a new measurement with probability `level`. Times may precede the landmark.
+        With `correlation=` the band follows the latest residuals, and `expected` is the mean of that new measurement.
         """
         return questions.forecast(self.fitted, visits, subjects, landmark, times, window, level, drop)
 
@@ -286,8 +287,7 @@ class Fit(Generic[Model]):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file for `jmh.load`, whole or not at all. It holds the event times, but no ids and no rows."""
-        given = self.model.association
-        saved.save(self.fitted, path, id=self.model.id, association=given if isinstance(given, str) else None)
+        saved.save(self.fitted, path, self.model)
 
     def __repr__(self) -> str:
         return repr(self.summary())

@@ -8,7 +8,7 @@ from jmh_polars.errors import JMHError, PluginError
 from jmh_polars.files.archive import damaged, read_archive
 from jmh_polars.fit import Fit
 from jmh_polars.model import JointModel
-from jmh_polars.output.saved import SAVED_FIT, restored
+from jmh_polars.output.saved import SAVED_FIT, migrated, restored
 
 _NONSENSE = (JMHError, LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError)
 
@@ -17,9 +17,10 @@ def load(path: str | os.PathLike[str]) -> Fit[JointModel]:
     """The fit that `Fit.save` wrote. Nothing in the file is run; a plugin that it names must be installed."""
     content, arrays = read_archive(path, SAVED_FIT)
     try:
+        content, arrays = migrated(content, arrays)
         fitted, given = restored(content, arrays), content["given"]
-        arguments = fitted.encoding.spec.to_json() | {"id": given["id"]}
-        return Fit(JointModel(**arguments, association=given["association"] or fitted.association), fitted)
+        arguments = fitted.encoding.spec.to_json() | given | {"association": given["association"] or fitted.association}
+        return Fit(JointModel(**arguments), fitted)
     except PluginError as error:
         raise PluginError(f"Cannot open {os.fspath(path)}: {error}") from error
     except (*_NONSENSE, pl.exceptions.PolarsError) as error:

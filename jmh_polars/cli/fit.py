@@ -56,6 +56,13 @@ _model_options = options.together(
         metavar="NAME=VALUE",
         help="An option of the association, with its value in JSON or as plain text. May be repeated.",
     ),
+    click.option(
+        "--correlation",
+        type=click.Choice(["serial", "same_time"]),
+        multiple=True,
+        help="Of a subject's residuals: fading with time, or at one time. Give it twice for both.",
+    ),
+    click.option("--family", type=click.Choice(["normal", "t"]), default="normal", help="t gives heavy tails."),
     click.option("--censored", metavar="LABEL", help="The cause that means no event, if it is not 0."),
     click.option("--id", metavar="COLUMN", help="The subjects' ids, where no random effect names them."),
 )
@@ -150,8 +157,8 @@ def _model(flags: dict[str, Any]) -> JointModel:
     association = _association(flags["association"], flags["association_options"])
     if flags["hazard"] is None and association not in ("shared", "none"):
         raise click.UsageError("--association needs a --hazard formula.")
-    arguments = {name: flags[name] for name in ("mean", "variance", "hazard", "time", "censored", "id")}
-    return JointModel(**arguments, association=association)
+    arguments = {name: flags[name] for name in ("mean", "variance", "hazard", "time", "censored", "id", "family")}
+    return JointModel(**arguments, association=association, correlation=flags["correlation"] or None)
 
 
 def _association(name: str, assignments: tuple[str, ...]) -> str | Association:

@@ -28,11 +28,11 @@ class ResidualPlan:
         if not layout.correlated:
             return cls(Angles(terms), np.array([_START[term] for term in terms]))
         gaps, differences, spans, duplicates = zip(*backend.run(spacing), strict=True)
-        _refuse_duplicates(pl.concat(duplicates), sum(differences))
+        _refuse_duplicates(pl.concat(duplicates), np.sum(differences, axis=0))
         counts = np.cumsum(sum(gaps))
         short, usual = (size_of(int(np.searchsorted(counts, share * counts[-1]))) for share in (_SHORT_GAPS, 0.5))
         ranges = (short / 3, max(spans)) if counts[-1] else (0.5, 2.0)
-        angles = Angles(terms, ranges, float(counts[-1] > 0), float(sum(differences).any()))
+        angles = Angles(terms, ranges, float(counts[-1] > 0), float(np.sum(differences, axis=0).any()))
         start = _START | {"range": min(usual, ranges[1] / 2)}
         return cls(angles, np.array([start[term] for term in terms]))
 

@@ -33,9 +33,6 @@ class Refittable(Protocol):
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     @property
-    def id(self) -> str | None: ...
-
-    @property
     def association(self) -> str | Association: ...
 
     def fit(self, visits: Any, subjects: Any, *, se: Any, control: Control, drop: frozenset[str]) -> Any: ...

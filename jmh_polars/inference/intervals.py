@@ -36,3 +36,16 @@ def correlation_limits(correlation: Floats, error: Floats, level: float) -> tupl
     inside = np.clip(correlation, -1 + 1e-15, 1 - 1e-15)
     low, high = wald_limits(np.arctanh(inside), error / (1 - inside**2), level)
     return np.tanh(low), np.tanh(high)
+
+
+def share_limits(share: Floats, error: Floats, level: float) -> tuple[Floats, Floats]:
+    """Symmetric in the log odds."""
+    low, high = correlation_limits(2 * share - 1, 2 * error, level)
+    return (1 + low) / 2, (1 + high) / 2
+
+
+def df_limits(df: Floats, error: Floats, level: float) -> tuple[Floats, Floats]:
+    """Symmetric in 1 / df. The upper one is infinite where normal tails are within reach."""
+    low, high = wald_limits(1 / df, error / df**2, level)
+    with np.errstate(divide="ignore"):
+        return 1 / high, 1 / np.maximum(low, 0)

@@ -136,7 +136,7 @@ def _least_squares(work: Work, factor: Lanes) -> tuple[Lanes, Lanes]:
 
 @routine
 def _reweighted_squares(work: Work, law: Law) -> tuple[Lanes, Lanes]:
-    """The same under t errors. The root is widened, as a t variable tells (df + 1) / (df + 3) of what its weight says."""
+    """The same under t errors. The root is widened, as a t variable tells (df + 1) / (df + 3) of its weight."""
     factor, weights, kept = work.totals[FACTOR], within(work.filter, WEIGHT, FILTER_COLUMNS), local(1, work.size)
     weigh_warily(work, law)
     squares = every(0.0)

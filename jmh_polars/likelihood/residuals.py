@@ -10,11 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmh_polars.arrays import Floats
+from jmh_polars.arrays import Bools, Floats
 from jmh_polars.errors import ModelError
 from jmh_polars.kernels.workspace import Law
 
-DF_LIMITS = 1.0, 1000.0
+DF_LIMITS = 1.0, 100_000.0
+_AT_A_LIMIT = 0.05  # standard errors
 _CORRELATIONS, _FAMILIES = ("serial", "same_time"), ("normal", "t")
 _ALL = ("serial", "same_time", "range", "df")
 
@@ -68,6 +69,13 @@ class Angles:
             "df": (1 / max(given["df"], few) - 1 / many) / (1 / few - 1 / many),
         }
         return np.arcsin(np.sqrt(np.clip([shares[term] for term in self.terms], 0, 1)))
+
+    def at_limits(self, angles: Floats, errors: Floats) -> Bools:
+        """Which have no standard error, given the angles': those at a limit, and a range without a correlation."""
+        found = np.abs(np.sin(2 * angles)) / 2 < _AT_A_LIMIT * errors
+        if "serial" in self.terms and found[0] and self.values(angles)[0] < 0.5:
+            found[self.terms.index("range")] = True
+        return found
 
     def law(self, angles: Floats, first: int, dimensions: int) -> Law | None:
         """For the kernels. `dimensions` is at least the most readings that share a time."""

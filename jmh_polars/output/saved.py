@@ -16,12 +16,14 @@ from jmh_polars.estimation.solution import BaselineError, Solution
 from jmh_polars.files.archive import FilePath, Kind, write_archive
 from jmh_polars.formula.functions import MAX_COLUMNS, MAX_DEGREE
 from jmh_polars.formula.syntax import columns_of
-from jmh_polars.inference import Fitted
+from jmh_polars.inference.fitted import Fitted, Refittable
 from jmh_polars.likelihood.packing.timegrid import Jumps
 from jmh_polars.likelihood.parameters import Layout, Parameters
+from jmh_polars.likelihood.residuals import residual_terms
 
-SAVED_FIT = Kind(b"\x89JMHFIT\n", 1, "saved fit")
+SAVED_FIT = Kind(b"\x89JMHFIT\n", 2, "saved fit")
 
+_GIVEN = ("id", "correlation", "family")
 _CONTROL = (
     "method",
     "threads",
@@ -39,12 +41,11 @@ _HISTORY = {"Int64": pl.Int64, "Float64": pl.Float64, "String": pl.String}
 Arrays = dict[str, np.ndarray]
 
 
-def save(fitted: Fitted, path: FilePath, *, id: str | None, association: str | None) -> None:
-    """`id` and `association` are the model's arguments as the user gave them; the latter only if it was a name."""
+def save(fitted: Fitted, path: FilePath, model: Refittable) -> None:
     _refuse_ids(fitted)
     solution = fitted.solution
     content = {
-        "given": {"id": id, "association": association},
+        "given": _given(model),
         "encoding": fitted.encoding.to_json(),
         "association": describe(fitted.association),
         "features": None if fitted.features is None else _digests(fitted.features),
@@ -58,6 +59,18 @@ def save(fitted: Fitted, path: FilePath, *, id: str | None, association: str | N
         "history": [[c.name, str(c.dtype), [_spelt(value) for value in c]] for c in solution.history],
     }
     write_archive(path, SAVED_FIT, content, _arrays(solution))
+
+
+def _given(model: Refittable) -> dict[str, Any]:
+    """The model's arguments that are no formulas, as the user gave them. `association` is there only as a name."""
+    name = model.association if isinstance(model.association, str) else None
+    return {"association": name} | {argument: getattr(model, argument) for argument in _GIVEN}
+
+
+def migrated(content: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
+    """A file of any version, with what later versions added at the values that the earlier ones implied."""
+    given = {"correlation": None, "family": "normal"} | content["given"]
+    return content | {"given": given}, {"parameters.residual": np.zeros(0)} | arrays
 
 
 def restored(content: dict[str, Any], arrays: Arrays) -> Fitted:
@@ -76,7 +89,9 @@ def restored(content: dict[str, Any], arrays: Arrays) -> Fitted:
                 "fitted, so predictions would be wrong. Install the version of the plugin that made the fit."
             )
     counts = (encoding.x_names, encoding.w_names, encoding.causes, encoding.u_names, digests or ())
-    layout = Layout(*(len(names) for names in (*counts, encoding.z_names, encoding.v_names)))
+    beta, tau, causes, gamma, alpha, b, omega = map(len, (*counts, encoding.z_names, encoding.v_names))
+    residuals = residual_terms(content["given"]["correlation"], content["given"]["family"])
+    layout = Layout(beta, tau, causes, gamma, alpha, b, omega, residuals)
     _check_arrays(arrays, layout, max(len(encoding.strata), 1))
     return Fitted(
         encoding=encoding,
@@ -164,6 +179,7 @@ def _check_arrays(arrays: Arrays, layout: Layout, strata: int) -> None:
         "parameters.tau": (layout.n_tau,),
         "parameters.hazard": layout.hazard.shape,
         "parameters.sigma": (layout.n_effects,) * 2,
+        "parameters.residual": layout.residual.shape,
         "centre": layout.hazard.shape[1:],
         "covariance": (layout.size,) * 2,
         "baseline_error.slope": (runs, layout.size),

@@ -19,6 +19,13 @@ from jmh_polars.output import numbers
 from jmh_polars.output.display import Summary, Table
 
 _FEW_EVENTS = 10
+_RESIDUALS = {"serial": "serially correlated", "same_time": "correlated at one time", "df": "heavy-tailed (Student t)"}
+_MEANINGS = {
+    "serial": "serial is the share of the variance that nearby readings have in common",
+    "same_time": "same_time is the further share of readings at one time",
+    "range": "the serial correlation falls to 37% over one range",
+    "df": "fewer df mean heavier tails, and the log variance above is of the t's squared scale",
+}
 _ERRORS = {
     "profile": "from the profile likelihood",
     "empirical": "empirical, from the subjects' scores; can be too small under a strong association",
@@ -45,6 +52,8 @@ def _model_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
     spec = fitted.encoding.spec
     yield "Mean", " ".join(spec.mean.text.split())
     yield "Log variance", " ".join(spec.variance.text.split())
+    if terms := fitted.solution.layout.residual_terms:
+        yield "Residuals", "; ".join(_RESIDUALS[term] for term in terms if term in _RESIDUALS)
     if spec.hazard:
         options = getattr(fitted.association, "__dict__", {})
         listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
@@ -74,7 +83,7 @@ def _cautions(fitted: Fitted, estimates: pl.DataFrame) -> Iterator[str]:
         yield f"The fit did not converge, so do not rely on the figures below. {solution.message}"
     elif doubts := solution.message.partition(". ")[2]:
         yield doubts
-    if solution.se != "none" and (lost := estimates["std_error"].null_count()):
+    if solution.se != "none" and (lost := estimates.filter(pl.col("submodel") != "residual")["std_error"].null_count()):
         yield f"No standard error could be computed for {lost} of the {len(estimates)} estimates."
     terms = len(fitted.encoding.u_names) + len(fitted.feature_names)
     for cause, count in fitted.notes.events.items():
@@ -104,9 +113,15 @@ def _biomarker_tables(fitted: Fitted, estimates: pl.DataFrame, level: float) -> 
     note = "A coefficient c multiplies the within-subject SD by exp(c / 2)." if layout.n_tau > 1 else ""
     if fitted.encoding.w_names == ("Intercept",):
         sd = numbers.number(math.exp(min(fitted.solution.parameters.tau[0] / 2, 700)))
-        note = f"That is a within-subject SD of {sd}{' for the median subject' if layout.n_omega else ''}."
+        spread = "scale" if layout.heavy_tailed else "SD"
+        note = f"That is a within-subject {spread} of {sd}{' for the median subject' if layout.n_omega else ''}."
     title = f"Variability of {response} within subjects (log variance)"
     yield _table("variance", title, estimates.filter(submodel="variance"), level, note)
+    residuals = estimates.filter(submodel="residual")
+    note = "; ".join(_MEANINGS[term] for term in layout.residual_terms) + "."
+    if fitted.solution.se != "none" and residuals["std_error"].has_nulls():
+        note += " One at a limit has no standard error."
+    yield _table("residual", "Correlation and tails of the residuals", residuals, level, note)
     meanings = ["b is a subject's own shift in the mean"] * bool(layout.n_b)
     meanings += ["omega is a subject's own shift in the log variance"] * bool(layout.n_omega)
     components = variance_components(fitted, level).with_columns(p_value=None)

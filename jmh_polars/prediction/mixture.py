@@ -7,6 +7,7 @@ import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.association.channels import Column
+from jmh_polars.cohort import Cohort
 from jmh_polars.kernels.machine.lanes import WIDTH
 from jmh_polars.kernels.prediction.modes import find_modes
 from jmh_polars.kernels.prediction.moments import moments_by_node
@@ -41,13 +42,26 @@ class Mixture:
 
     def biomarker(self, parameters: Parameters, owner: Ints, designs: Mapping[str, Sequence[Column]]) -> "Biomarker":
         """At points with these subjects and these columns of x, z, w and v."""
-        x, z, w, v = (_matrix(designs[letter], len(owner)) for letter in "xzwv")
+        x, z, w, v = (matrix(designs[letter], len(owner)) for letter in "xzwv")
         b, omega = slice(z.shape[1]), slice(z.shape[1], None)
         return Biomarker(
             self.weight[owner],
             (x * parameters.beta).sum(axis=1)[:, None] + np.einsum("pce,pe->pc", self.mean[owner, :, b], z),
             np.maximum(np.einsum("pcef,pe,pf->pc", self.covariance[owner, :, b, b], z, z), 0),
             np.exp((w * parameters.tau).sum(axis=1)[:, None] + np.einsum("pce,pe->pc", self.mean[owner, :, omega], v)),
+        )
+
+    def given_residuals(
+        self, value: "Biomarker", owner: Ints, z: Sequence[Column], offset: Floats, loadings: Floats, left: Floats
+    ) -> "Biomarker":
+        """`value` with a `CarryOver` added, so that its mean is that of a new measurement."""
+        b, sd = slice(len(z)), np.sqrt(value.within_variance)
+        slopes = matrix(z, len(owner))[:, None] - sd[:, :, None] * loadings
+        return Biomarker(
+            value.weight,
+            value.mean + sd * (offset - np.einsum("pce,pce->pc", loadings, self.mean[owner, :, b])),
+            np.maximum(np.einsum("pcef,pce,pcf->pc", self.covariance[owner, :, b, b], slopes, slopes), 0),
+            value.within_variance * left[:, None],
         )
 
 
@@ -67,6 +81,17 @@ class Biomarker:
     def within_sd(self) -> Floats:
         """The root of the posterior mean of the within-subject variance."""
         return np.sqrt((self.weight * self.within_variance).sum(axis=1))
+
+    def with_tails(self, df: float) -> "Biomarker":
+        """Under t errors, which are normal ones with a gamma precision. The trapezoid rule runs over its log."""
+        spread = np.sqrt(2 / df)
+        logs = spread * np.arange(-6 - 12 * spread, 5, 0.9 / (1 + spread))
+        weights = np.exp(df / 2 * (1 + logs - np.exp(logs)))
+        weight, mean, variance, within = (np.repeat(part, len(logs), axis=1) for part in vars(self).values())
+        repeats = self.weight.shape[1]
+        return Biomarker(
+            weight * np.tile(weights / weights.sum(), repeats), mean, variance, within / np.tile(np.exp(logs), repeats)
+        )
 
     def quantile(self, normal: float) -> Floats:
         """Of a new measurement, at the probability of this standard normal quantile.
@@ -115,8 +140,17 @@ def _moments(posterior: Posterior, chunk: Chunk) -> Floats:
     return out
 
 
-def _matrix(columns: Sequence[Column], rows: int) -> Floats:
+def matrix(columns: Sequence[Column], rows: int) -> Floats:
     matrix = np.empty((rows, len(columns)))
     for j, column in enumerate(columns):
         matrix[:, j] = column
     return matrix
+
+
+def designs_of_visits(cohort: Cohort, subjects: Ints, visits: Ints) -> dict[str, list[Column]]:
+    """x, z, w and v at these visits of these subjects."""
+    designs = {letter: getattr(cohort, letter) for letter in "xzwv"}
+    return {
+        letter: [column[subjects if one else visits] for column, one in zip(d.columns, d.per_subject, strict=True)]
+        for letter, d in designs.items()
+    }

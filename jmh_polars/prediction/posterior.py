@@ -10,6 +10,7 @@ import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.cohort import Cohort
+from jmh_polars.cohort.checking.input_rules import offence
 from jmh_polars.estimation.solution import Solution
 from jmh_polars.inference import Fitted
 from jmh_polars.kernels.machine.lanes import WIDTH
@@ -26,6 +27,7 @@ from jmh_polars.threads import Result, in_threads
 _OUTER = Accuracy(5, 3)  # with few visits, omega's posterior is further from normal than its reach tells
 _INNER = Accuracy(4)
 _INNER_NONLINEAR = Accuracy(4, 4)  # reach is measured on a tangent
+_LEAST_OWN = 1e-6  # share of the variance
 _FEWEST_PIECES = 8  # a fit needs its sums right on average, but a prediction for each subject
 
 
@@ -35,6 +37,7 @@ class Posterior:
     def __init__(self, fitted: Fitted, cohort: Cohort) -> None:
         self.fitted, self.cohort = fitted, cohort
         self.solution = solution = _without_hazard(fitted.solution) if cohort.follow_up is None else fitted.solution
+        _refuse_ties_without_variance(solution, cohort)
         self.packer = Packer(cohort, fitted.features, solution.layout)
         features, columns = self.packer.features, self.packer.point_columns
         knots = features.knots if features is not None and features.varies_in_time else None
@@ -81,6 +84,20 @@ class Posterior:
 def by_subject(chunk: Chunk, values: Floats) -> Floats:
     """(blocks, ..., WIDTH) as (subjects, ...), without the padding and the ghosts."""
     return np.moveaxis(values, -1, 1).reshape(len(values) * WIDTH, *values.shape[1:-1])[: len(chunk.subjects)]
+
+
+def _refuse_ties_without_variance(solution: Solution, cohort: Cohort) -> None:
+    law = dict(zip(solution.layout.residual_terms, solution.parameters.residual, strict=True))
+    if law.get("serial", 0) + law.get("same_time", 0) < 1 - _LEAST_OWN:
+        return
+    owner = np.repeat(np.arange(len(cohort)), np.diff(cohort.offsets))
+    if (tied := (np.diff(owner) == 0) & (np.diff(cohort.time) == 0)).any():
+        raise offence(
+            "Readings share a time, but in this fit the correlation leaves them no variance of their own",
+            "visit",
+            cohort.ids.gather(owner[1:][tied]),
+            "Merge them with jmh.clean_visits(..., same_time='mean').",
+        )
 
 
 def _without_hazard(solution: Solution) -> Solution:

@@ -14,8 +14,9 @@ from jmh_polars.inference import Fitted
 from jmh_polars.inference.intervals import normal_quantile
 from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.likelihood.quadrature import read_scans
+from jmh_polars.prediction.carry_over import carry_over
 from jmh_polars.prediction.landmarks import followed_to, just_after
-from jmh_polars.prediction.mixture import Mixture, modes
+from jmh_polars.prediction.mixture import Mixture, designs_of_visits, modes
 from jmh_polars.prediction.posterior import Posterior, by_subject
 from jmh_polars.prediction.subject_table import require_finite, subject_table
 
@@ -39,7 +40,7 @@ def residuals(fitted: Fitted, cohort: Cohort) -> pl.DataFrame:
     def at_visits(chunk: Chunk) -> tuple[Ints, Floats]:
         visits = ranges(cohort.offsets[chunk.subjects], counts[chunk.subjects])[0]
         owner = np.repeat(np.arange(len(chunk.subjects)), counts[chunk.subjects])
-        designs = {letter: _at_visits(cohort, letter, chunk.subjects[owner], visits) for letter in "xzwv"}
+        designs = designs_of_visits(cohort, chunk.subjects[owner], visits)
         biomarker = Mixture.of(posterior, chunk).biomarker(fitted.solution.parameters, owner, designs)
         return visits, np.column_stack([biomarker.mean_and_sd()[0], biomarker.within_sd()])
 
@@ -47,6 +48,7 @@ def residuals(fitted: Fitted, cohort: Cohort) -> pl.DataFrame:
     for visits, part in posterior.map(at_visits):
         values[visits] = part
     mean, sd = require_finite(cohort, values, owner).T
+    sd = sd * _sd_of_errors(fitted)
     columns = {"time": cohort.time, "observed": cohort.y, "fitted": mean, "within_sd": sd, "residual": cohort.y - mean}
     return subject_table(cohort, columns | {"standardised": (cohort.y - mean) / sd}, owner)
 
@@ -69,23 +71,42 @@ def martingale_residuals(fitted: Fitted, cohort: Cohort) -> pl.DataFrame:
 def forecast(fitted: Fitted, cohort: Cohort, landmark: Floats, times: Floats, level: float) -> pl.DataFrame:
     """`times` is (subjects, times)."""
     normal, cohort = normal_quantile(level), followed_to(cohort, just_after(fitted, landmark))
-    posterior, count = Posterior(fitted, cohort), times.shape[1]
+    posterior, layout = Posterior(fitted, cohort), fitted.solution.layout
 
     def chunk_forecast(chunk: Chunk) -> Floats:
-        mixture, out = Mixture.of(posterior, chunk), np.empty((len(chunk.subjects), count, 5))
-        for first in range(0, count, _TIMES_AT_ONCE):
-            some = slice(first, first + _TIMES_AT_ONCE)
-            time = times[chunk.subjects, some].ravel()
-            owner = np.repeat(np.arange(len(chunk.subjects)), len(time) // len(chunk.subjects))
-            designs = fitted.encoding.designs_at(cohort, chunk.subjects[owner], time, just_after(fitted, time), "xzwv")
-            value = mixture.biomarker(fitted.solution.parameters, owner, designs)
-            columns = [*value.mean_and_sd(), value.within_sd(), value.quantile(-normal), value.quantile(normal)]
-            out[:, some] = np.column_stack(columns).reshape(len(out), -1, len(columns))
-        return out
+        mixture, step = Mixture.of(posterior, chunk), 1 if layout.heavy_tailed else _TIMES_AT_ONCE
+        pieces = [times[chunk.subjects, first : first + step] for first in range(0, times.shape[1], step)]
+        return np.concatenate([_forecast(fitted, cohort, chunk.subjects, mixture, at, normal) for at in pieces], axis=1)
 
     values = np.moveaxis(posterior.collect(chunk_forecast), -1, 0)
-    columns = dict(zip(["mean", "mean_sd", "within_sd", "low", "high"], values, strict=True))
+    columns = dict(zip(["mean", "mean_sd", "within_sd", "low", "high", "expected"], values, strict=False))
+    columns["within_sd"] = columns["within_sd"] * _sd_of_errors(fitted)
     return subject_table(cohort, {"landmark": landmark[:, None], "time": times} | columns)
+
+
+def _forecast(fitted: Fitted, cohort: Cohort, subjects: Ints, mixture: Mixture, times: Floats, normal: float) -> Floats:
+    """(subjects, times, columns), with the errors' scale in place of their SD."""
+    solution, time, owner = fitted.solution, times.ravel(), np.repeat(np.arange(len(subjects)), times.shape[1])
+    designs = fitted.encoding.designs_at(cohort, subjects[owner], time, just_after(fitted, time), "xzwv")
+    new = value = mixture.biomarker(solution.parameters, owner, designs)
+    expected = []
+    if solution.layout.correlated:
+        new = mixture.given_residuals(
+            value, owner, designs["z"], *carry_over(solution, cohort, subjects, mixture, times)
+        )
+        expected = [new.mean_and_sd()[0]]
+    if solution.layout.heavy_tailed:
+        new = new.with_tails(solution.parameters.residual[-1])
+    columns = [*value.mean_and_sd(), value.within_sd(), new.quantile(-normal), new.quantile(normal), *expected]
+    return np.column_stack(columns).reshape(*times.shape, -1)
+
+
+def _sd_of_errors(fitted: Fitted) -> float:
+    """In units of their scale. A t variable with 2 degrees of freedom or fewer has an infinite one."""
+    if not fitted.solution.layout.heavy_tailed:
+        return 1.0
+    df = fitted.solution.parameters.residual[-1]
+    return float(np.sqrt(df / (df - 2))) if df > 2 else np.inf
 
 
 def prognostic_index(fitted: Fitted, cohort: Cohort, time: Floats, leak_outcome: bool) -> pl.DataFrame:
@@ -101,8 +122,3 @@ def prognostic_index(fitted: Fitted, cohort: Cohort, time: Floats, leak_outcome:
     for term, coefficients in zip(terms, parameters.hazard.T, strict=True):
         index += np.multiply.outer(term, coefficients)
     return subject_table(cohort, {"cause": fitted.encoding.causes, "index": require_finite(cohort, index, everyone)})
-
-
-def _at_visits(cohort: Cohort, letter: str, subjects: Ints, visits: Ints) -> list[Column]:
-    design = getattr(cohort, letter)
-    return [column[subjects if one else visits] for column, one in zip(design.columns, design.per_subject, strict=True)]

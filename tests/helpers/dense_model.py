@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+from scipy import stats
+from scipy.linalg import null_space
 from scipy.special import logsumexp
 
 
@@ -21,6 +23,7 @@ class Truth:
     n_omega: int = 1
     entry: bool = False
     strata: bool = False
+    residuals: tuple[tuple[str, float], ...] = ()  # their terms and values
 
     def formulas(self):
         random = ["", " + (1 | id)", " + (t | id)"]
@@ -34,7 +37,7 @@ class Truth:
         }
 
 
-def tables(exits, causes, seed, periods=False):
+def tables(exits, causes, seed, periods=False, repeats=False):
     """Visits and subjects with these outcomes. With `periods`, some enter late and some change drug and site."""
     rng, visits, rows = np.random.default_rng(seed), [], []
     for i, (exit, cause) in enumerate(zip(exits, causes, strict=True)):
@@ -51,7 +54,32 @@ def tables(exits, causes, seed, periods=False):
     subjects = pl.DataFrame(
         rows, ["id", "entry", "exit", "cause", "x", "drug", "site", "w"], orient="row", schema_overrides=floats
     )
-    return pl.DataFrame(visits, ["id", "t", "dose", "y"], orient="row").unique(["id", "t"], keep="first"), subjects
+    table = (
+        pl.DataFrame(visits, ["id", "t", "dose", "y"], orient="row").unique(["id", "t"], keep="first").sort("id", "t")
+    )
+    if repeats:
+        table = table[np.repeat(np.arange(len(table)), [3, *rng.choice([1, 1, 2, 3, 4], len(table) - 1)])]
+        table = table.with_columns(y=pl.col("y") + rng.normal(size=len(table)) / 2)
+    return table, subjects
+
+
+def log_density(errors, t, serial=None, same_time=None, range=1.0, df=None):
+    """Of (nodes, visits) standardised errors, from the dense correlation matrix."""
+    if serial is None and same_time is None:
+        return (stats.t.logpdf(errors, df) if df else -0.5 * (np.log(2 * np.pi) + errors**2)).sum(axis=1)
+    gap, own = np.abs(t[:, None] - t), 1 - (serial or 0) - (same_time or 0)
+    matrix = (serial or 0) * np.exp(-gap / range) + (same_time or 0) * (gap == 0) + own * np.eye(len(t))
+    if df is None:
+        root = np.linalg.cholesky(matrix)
+        return log_density(np.linalg.solve(root, errors.T).T, t) - np.log(np.diag(root)).sum()
+    members = np.unique(t)[:, None] == t
+    sums = members / np.sqrt(members.sum(axis=1, keepdims=True))  # orthonormal, so that no Jacobian is owed
+    root = np.linalg.cholesky(sums @ matrix @ sums.T)
+    total = stats.t.logpdf(np.linalg.solve(root, sums @ errors.T), df).sum(axis=0) - np.log(np.diag(root)).sum()
+    for member in members[members.sum(axis=1) > 1]:
+        deviations = errors[:, member] @ null_space(np.ones((1, member.sum())))
+        total += stats.multivariate_t(shape=own * np.eye(member.sum() - 1), df=df).logpdf(deviations)
+    return total
 
 
 class Subject:
@@ -108,7 +136,8 @@ class Subject:
     def joint(self, theta):
         paths, eta = self.paths(theta, self.t, self.dose), self.eta(theta)
         residual, log_variance = self.y - paths["mean"], paths["log_variance"]
-        visits = -0.5 * (np.log(2 * np.pi) + log_variance + residual**2 * np.exp(-log_variance)).sum(axis=1)
+        errors = residual * np.exp(-log_variance / 2)
+        visits = log_density(errors, self.t, **dict(self.truth.residuals)) - 0.5 * log_variance.sum(axis=1)
         exposure = self.size * (self.at_risk | self.before_entry)
         return visits + (eta + np.log(self.size)) @ self.event - np.exp(eta) @ exposure
 
@@ -116,7 +145,7 @@ class Subject:
         return -np.exp(self.eta(theta)) @ (self.size * self.before_entry)
 
     def integrate(self, log_factor, points):
-        """The log of the factor's prior mean, and the tilted mean of exp(eta), on a grid moved onto the posterior."""
+        """The log of the factor's prior mean, and the posterior mean of exp(eta), on a grid moved onto it."""
         n, root = len(self.parameters.sigma), np.linalg.cholesky(self.parameters.sigma)
         centre, scale = np.zeros(n), np.eye(n)
         for count in (7, 7, points):

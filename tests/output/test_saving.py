@@ -182,7 +182,7 @@ HUGE = {"content": {}, "arrays": [{"name": "a", "type": "float64", "shape": [8] 
     [
         (lambda whole: b"id,y\n1,2\n", "not a saved fit"),
         (lambda whole: pickle.dumps([1, 2]), "not a saved fit"),
-        (lambda whole: whole[:8] + struct.pack("<I", 2) + whole[12:], "version 2.*Upgrade"),
+        (lambda whole: whole[:8] + struct.pack("<I", 99) + whole[12:], "version 99.*Upgrade"),
         (lambda whole: whole[:12] + struct.pack("<Q", 1 << 60) + whole[20:], "claims"),
         (lambda whole: whole + b"\n", "too long"),
         (lambda whole: sealed(b"[" * 100_000), "header cannot be read"),

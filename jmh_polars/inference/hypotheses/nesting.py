@@ -28,7 +28,9 @@ def left_out(fitted: Fitted, other: Fitted) -> list[str]:
         for letter, name in _DESIGNS.items()
         for column in _outside(fitted.encoding, other.encoding, letter)
     ]
-    return missing + [f"association: {name}" for name in features_left_out(fitted, other)]
+    missing += [f"association: {name}" for name in features_left_out(fitted, other)]
+    ours, theirs = (one.solution.layout.residual_terms for one in (fitted, other))
+    return missing + [f"residual: {term}" for term in ours if term not in theirs]
 
 
 def features_left_out(fitted: Fitted, other: Fitted) -> dict[str, Feature]:

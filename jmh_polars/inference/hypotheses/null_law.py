@@ -9,6 +9,10 @@ With several more effects the alternative is a cone of covariance matrices, with
 An association of an added effect is not identified under the null. As the effect's SD s goes to zero, the association
 may grow so that s alpha_k stays a frailty in cause k's hazard. To second order the likelihood then depends on the
 products of (s, s alpha_1, ..., s alpha_K), which are more than the parameters. Counting each product gives d.
+
+A share of correlation of zero, and normal tails, are edges like a variance of zero. A serial correlation's range is not
+identified under the null; one dimension more than its two parameters covers the search over ranges
+(Davies 1987).
 """
 
 from dataclasses import dataclass
@@ -40,7 +44,19 @@ class NullLaw:
 def null_law(smaller: Fitted, larger: Fitted) -> NullLaw:
     small, large = smaller.solution.layout, larger.solution.layout
     effects, products = large.n_effects - small.n_effects, _extra_products(smaller, larger)
-    return NullLaw(large.size - small.size + products, one_sided=effects > 0, exact=effects <= 1 and not products)
+    added = set(large.residual_terms) - set(small.residual_terms)
+    edges, products = effects + len(added - {"range"}), products + ("range" in added)
+    exact = edges <= 1 and not products and not regroups(smaller, larger)
+    return NullLaw(large.size - small.size + products, one_sided=edges > 0, exact=exact)
+
+
+def regroups(smaller: Fitted, larger: Fitted) -> bool:
+    """Whether readings of one time are separate t variables in the smaller model, and joint ones in the larger.
+
+    With such readings, the larger model is then a little wrong under the null, which can only lower the statistic.
+    """
+    small, large = smaller.solution.layout, larger.solution.layout
+    return small.heavy_tailed and large.correlated and not small.correlated
 
 
 def _extra_products(smaller: Fitted, larger: Fitted) -> int:

@@ -94,7 +94,7 @@ def _statistic(fitted: Fitted, label: Label, weights: Floats, value: float) -> f
 def _within(fitted: Fitted, submodel: str | None, cause: str | int | None) -> dict[int, Label]:
     """The coefficients of that submodel and cause, by position."""
     causes, wanted = fitted.encoding.causes, None if cause is None else cause_label(cause)
-    if submodel == "covariance":
+    if submodel in ("covariance", "residual"):
         raise ModelError(_ON_THE_BOUNDARY)
     if submodel not in (None, *_SUBMODELS):
         raise ModelError(f"There is no submodel {submodel!r}. Choose from {', '.join(_SUBMODELS)}.")

@@ -54,5 +54,9 @@ def _errors(ascent: Ascent, se: str, names: Names | None, cautions: list[str]) -
         if (units := sandwich.units) < max(30, likelihood.size + 1):
             cautions.append(f"Robust errors from only {units} independent clusters or subjects may be far too small.")
     jacobian = likelihood.form.jacobian(vector)
+    angles = likelihood.layout.residual
+    held = angles[likelihood.form.angles.at_limits(vector[angles], np.linalg.norm(found.root[angles], axis=1))]
+    jacobian[held] = np.eye(likelihood.size)[held]
     covariance = jacobian @ covariance @ jacobian.T
+    covariance[held] = covariance[:, held] = np.nan
     return (covariance + covariance.T) / 2, error and on_scale(error, jacobian @ found.root)

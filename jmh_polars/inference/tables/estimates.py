@@ -1,7 +1,7 @@
 """The parameters by name, and the one table from which the others are derived."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,9 @@ import polars as pl
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.errors import ModelWarning, warn
 from jmh_polars.inference.fitted import Fitted
-from jmh_polars.inference.intervals import variance_limits, wald_limits
+from jmh_polars.inference.intervals import df_limits, share_limits, variance_limits, wald_limits
+
+_RESIDUAL_LIMITS: dict[str, Callable[..., tuple[Floats, Floats]]] = {"range": variance_limits, "df": df_limits}
 
 
 class Label(NamedTuple):
@@ -82,7 +84,15 @@ def wald_table(rows: Sequence[Label], estimate: Floats, error: Floats, variances
 def tidy(fitted: Fitted, level: float) -> pl.DataFrame:
     layout, error = fitted.solution.layout, np.sqrt(np.diag(covariance_matrix(fitted)))
     variances = layout.sigma[np.equal(*layout.triangle)]
-    return wald_table(labels(fitted), fitted.solution.parameters.vector(), error, variances, level)
+    rows, estimate, count = labels(fitted), fitted.solution.parameters.vector(), layout.size - len(layout.residual)
+    tables = [wald_table(rows[:count], estimate[:count], error[:count], variances, level)]
+    for j in layout.residual:  # zero is the edge of a share's range, so `compare` tests these
+        one, limits = np.s_[j : j + 1], _RESIDUAL_LIMITS.get(rows[j].term, share_limits)
+        untested = np.full(1, np.nan)
+        tables.append(
+            estimate_table(rows[one], estimate[one], error[one], limits(estimate[one], error[one], level), untested)
+        )
+    return pl.concat(tables, rechunk=True)
 
 
 def information_criteria(fitted: Fitted) -> tuple[float, float]:

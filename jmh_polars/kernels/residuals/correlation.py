@@ -35,7 +35,9 @@ def prepare_filter(work: Work, law: Law) -> None:
         gap = closes * (time - last)
         keep = exp(-law.rate * gap)
         prior = law.serial + keep * keep * (variance - law.serial)
-        spread = where(joins > 0, own * (so_far + 1) / so_far, maximum(prior + law.same_time + own / so_far, own))
+        spread = where(
+            joins > 0, own * (so_far + 1) / so_far, maximum(prior + law.same_time + own / so_far, _LEAST_OWN)
+        )
         gain = closes * prior / spread
         log_determinant += present * log(where(joins > 0, own, so_far * spread))
         table[visit, SO_FAR], table[visit, JOINS], table[visit, GAP], table[visit, KEEP] = so_far, joins, gap, keep
