@@ -26,7 +26,7 @@ from jmh_polars.inference.bootstrap import Bootstrap
 from jmh_polars.landmarking import LandmarkData, LandmarkFits, LandmarkVariant, landmark, register_landmarking
 from jmh_polars.loading import load
 from jmh_polars.model import JointModel
-from jmh_polars.records import Records, event_dates, first_event, stack_visits, visit_times
+from jmh_polars.records import Records, clean_visits, event_dates, first_event, stack_visits, visit_times
 from jmh_polars.records.variability import arv, cv
 from jmh_polars.registry import plugins
 from jmh_polars.simulate import simulate, true_model, true_values
@@ -61,6 +61,7 @@ __all__ = [
     "aalen_johansen",
     "arv",
     "calibration",
+    "clean_visits",
     "compare",
     "compare_risks",
     "concordance",

@@ -11,6 +11,8 @@ from jmh_polars.estimation.solution import Solution
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference import Fitted
 from jmh_polars.inference.bootstrap import Bootstrap, bootstrap
+from jmh_polars.inference.checks import finding
+from jmh_polars.inference.checks.suspects import outliers
 from jmh_polars.inference.fitted import Refittable
 from jmh_polars.inference.hypotheses import wald
 from jmh_polars.inference.hypotheses.wald import Contrast
@@ -76,6 +78,22 @@ class Fit(Generic[Model]):
     def bic(self) -> float:
         """The Bayesian criterion, with the number of subjects as the sample size."""
         return estimates.announced_criteria(self.fitted)[1]
+
+    def checks(self) -> pl.DataFrame:
+        """Does the model suit the records? A row a check: check, flagged, measured and remedy.
+
+        A departure is flagged only if it would matter. Mend the first flag first, since it can cause the later ones.
+        `flagged` is null where the checks were not run.
+        """
+        return finding.table(self.fitted.checks)
+
+    def outliers(self, visits: TableLike, subjects: TableLike | None = None, *, drop: Drop = ()) -> pl.DataFrame:
+        """The suspect readings, worst first: the id, time, observed, expected, distance and p_value.
+
+        Each is judged by the subject's other readings: `expected` is what they predict, and `distance` is in SDs of
+        that prediction. Of the readings listed, at most about a tenth are there by chance if the model holds.
+        """
+        return outliers(self.fitted, visits, subjects, drop)
 
     def tidy(self, level: float = 0.95) -> pl.DataFrame:
         """Every estimate: submodel, cause, term, estimate, std_error, statistic, p_value, conf_low, conf_high.

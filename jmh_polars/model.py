@@ -17,7 +17,7 @@ from jmh_polars.cohort.digests import fingerprint, full_digest
 from jmh_polars.cohort.parts import Parts
 from jmh_polars.cohort.preparation import prepare_parts
 from jmh_polars.distributed.hosts import Host, host_of
-from jmh_polars.errors import ConvergenceWarning, ModelError, warn
+from jmh_polars.errors import ConvergenceWarning, DataWarning, ModelError, warn
 from jmh_polars.estimation.checkpoint import Checkpoint
 from jmh_polars.estimation.control import Control
 from jmh_polars.estimation.diagnosis import Names
@@ -27,6 +27,8 @@ from jmh_polars.files.frames import TableLike
 from jmh_polars.fit import Fit
 from jmh_polars.formula import Spec, parse_model
 from jmh_polars.inference import Fitted
+from jmh_polars.inference.checks.finding import warning
+from jmh_polars.inference.checks.run import run_checks
 from jmh_polars.inference.standard_errors.covariance import with_errors
 from jmh_polars.inference.standard_errors.information import KINDS
 from jmh_polars.likelihood.parameters import Structure
@@ -95,7 +97,7 @@ class JointModel:
         client: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> Fit["JointModel"]:
-        """Maximise the likelihood.
+        """Maximise the likelihood, and warn if one of `Fit.checks` is flagged.
 
         visits: a row for each measurement. Polars (eager or lazy), Arrow, pandas, or the path of Parquet files.
         subjects: a row for each subject, or start-stop rows. Leave it out if `visits` repeats the outcome on each row.
@@ -139,20 +141,24 @@ class JointModel:
             on_step = kept.record if kept else None
             with maximise(backend, features, names, control=control, start=first, on_step=on_step) as maximum:
                 solution, cautions = with_errors(maximum, kind)
+                fitted = Fitted(
+                    encoding=encoding,
+                    association=association,
+                    features=features,
+                    solution=solution,
+                    notes=notes,
+                    control=control,
+                    weights=weights,
+                    cluster=cluster,
+                    drop=drop,
+                    fingerprint=digest,
+                )
+                maximum.progress.stage = "checks"
+                fitted = replace(fitted, checks=run_checks(fitted, backend))
         for caution in cautions:
             warn(caution, ConvergenceWarning)
-        fitted = Fitted(
-            encoding=encoding,
-            association=association,
-            features=features,
-            solution=solution,
-            notes=notes,
-            control=control,
-            weights=weights,
-            cluster=cluster,
-            drop=drop,
-            fingerprint=digest,
-        )
+        if flagged := warning(fitted.checks):
+            warn(flagged, DataWarning)
         return Fit(self, fitted)
 
 

@@ -21,6 +21,7 @@ class Control:
         time and memory in proportion to subjects x event times.
     tie_tolerance: times closer than this, relative to their size, are ties.
     progress: show a progress line on stderr; by default, once a fit has run for two seconds.
+    checks: look for what would bias the fit, as `Fit.checks` lists. They never change an estimate.
     """
 
     method: Literal["accelerated", "em"] = "accelerated"
@@ -31,6 +32,7 @@ class Control:
     exact: bool = False
     tie_tolerance: float = 1.5e-8
     progress: bool | None = None
+    checks: bool = True
 
     def __post_init__(self) -> None:
         if self.method not in ("accelerated", "em"):
@@ -45,6 +47,8 @@ class Control:
                 raise ModelError(f"{name} is in standard errors and must be a positive number, not {value!r}.")
         if not (isinstance(self.tie_tolerance, Real) and 0 <= self.tie_tolerance < 1e-2):
             raise ModelError(f"tie_tolerance is relative and must lie in [0, 0.01), not {self.tie_tolerance!r}.")
+        if self.checks not in (True, False):
+            raise ModelError(f"checks must be True or False, not {self.checks!r}.")
 
 
 def iteration_limit(control: Control) -> int:

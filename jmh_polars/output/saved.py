@@ -16,6 +16,7 @@ from jmh_polars.estimation.solution import BaselineError, Solution
 from jmh_polars.files.archive import FilePath, Kind, write_archive
 from jmh_polars.formula.functions import MAX_COLUMNS, MAX_DEGREE
 from jmh_polars.formula.syntax import columns_of
+from jmh_polars.inference.checks import finding
 from jmh_polars.inference.fitted import Fitted, Refittable
 from jmh_polars.likelihood.packing.timegrid import Jumps
 from jmh_polars.likelihood.parameters import Layout, Parameters
@@ -33,6 +34,7 @@ _CONTROL = (
     "exact",
     "tie_tolerance",
     "progress",
+    "checks",
 )
 _SCALARS = {"se": str, "converged": bool, "boundary": bool, "message": str, "time_pieces": int}
 _FIGURES = ("log_likelihood", "quadrature_error")  # kept with the arrays, since JSON has no NaN
@@ -55,6 +57,7 @@ def save(fitted: Fitted, path: FilePath, model: Refittable) -> None:
         "cluster": fitted.cluster,
         "drop": fitted.drop,
         "fingerprint": fitted.fingerprint,
+        "checks": fitted.checks,
         "solution": {name: kind(getattr(solution, name)) for name, kind in _SCALARS.items()},
         "history": [[c.name, str(c.dtype), [_spelt(value) for value in c]] for c in solution.history],
     }
@@ -70,7 +73,7 @@ def _given(model: Refittable) -> dict[str, Any]:
 def migrated(content: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
     """A file of any version, with what later versions added at the values that the earlier ones implied."""
     given = {"correlation": None, "family": "normal"} | content["given"]
-    return content | {"given": given}, {"parameters.residual": np.zeros(0)} | arrays
+    return {"checks": {}} | content | {"given": given}, {"parameters.residual": np.zeros(0)} | arrays
 
 
 def restored(content: dict[str, Any], arrays: Arrays) -> Fitted:
@@ -104,6 +107,7 @@ def restored(content: dict[str, Any], arrays: Arrays) -> Fitted:
         cluster=content["cluster"],
         drop=tuple(content["drop"]),
         fingerprint=content["fingerprint"],
+        checks=finding.from_json(content["checks"]),
     )
 
 

@@ -1,11 +1,13 @@
 """Dated records, as registries keep them, to the visits and subjects tables.
 
-`events` gives exits and causes, and `visits` the measurements' times. Both check their tables with `inputs`, and
-return a `result` that counts what was left out. `variability` has the plain summaries of two-stage analyses.
+`events` gives exits and causes, `visits` the measurements' times, and `cleaning` removes impossible values and copies.
+All check their tables with `inputs`, and return a `result` that counts what was left out. `variability` has the plain
+summaries of two-stage analyses.
 """
 
+from jmh_polars.records.cleaning import clean_visits
 from jmh_polars.records.events import event_dates, first_event
 from jmh_polars.records.result import Records
 from jmh_polars.records.visits import stack_visits, visit_times
 
-__all__ = ["Records", "event_dates", "first_event", "stack_visits", "visit_times"]
+__all__ = ["Records", "clean_visits", "event_dates", "first_event", "stack_visits", "visit_times"]

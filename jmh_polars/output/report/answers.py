@@ -8,10 +8,9 @@ from typing import Any
 
 import polars as pl
 
-from jmh_polars.association import Feature
-from jmh_polars.association.language import walk
 from jmh_polars.errors import ModelError
 from jmh_polars.inference import Fitted
+from jmh_polars.inference.fitted import reads
 from jmh_polars.inference.hypotheses import wald
 from jmh_polars.inference.intervals import normal_quantile
 from jmh_polars.inference.tables import effects, ratios
@@ -109,7 +108,7 @@ def _fixed_terms(fitted: Fitted, level: float) -> Iterator[str]:
 
 
 def is_it_associated(fitted: Fitted, differs: Answer, level: float) -> Answer:
-    solution, terms, causes = fitted.solution, _variability_terms(fitted), fitted.encoding.causes
+    solution, terms, causes = fitted.solution, fitted.variability_terms, fitted.encoding.causes
     if fitted.encoding.spec.hazard is None:
         return Answer("This model cannot say: it leaves the events out.")
     if not solution.layout.n_omega:
@@ -153,20 +152,6 @@ def _association_verdict(tests: dict[str, float | None], overall: float | None, 
     return f"Yes, for {_causes(clear)}." + (f" It is not shown for {_causes(others)}." if others else "")
 
 
-def _variability_terms(fitted: Fitted) -> list[str]:
-    """Those that read omega."""
-    omega = fitted.encoding.effect_names[fitted.solution.layout.n_b :]
-    written = fitted.features.written if fitted.features else {}
-    return [name for name, feature in written.items() if _reads(feature, omega, "v")]
-
-
-def _reads(feature: Feature, names: tuple[str, ...], designs: str) -> bool:
-    return any(
-        (part.kind == "effect" and part.value in names) or (part.kind == "design" and part.value[0] in designs)
-        for part in walk(feature)
-    )
-
-
 def _joint_p(fitted: Fitted, terms: list[str], causes: Sequence[str]) -> float | None:
     contrasts: list[Any] = [{("association", cause, term): 1} for cause in causes for term in terms]
     try:
@@ -188,7 +173,7 @@ def _of_cause(cause: str, rows: list[dict[str, Any]], p_value: float | None, lev
 def _held_fixed(fitted: Fitted, terms: list[str]) -> str:
     assert fitted.features is not None
     b = fitted.encoding.effect_names[: fitted.solution.layout.n_b]
-    adjusted = any(_reads(feature, b, "z") for name, feature in fitted.features.written.items() if name not in terms)
+    adjusted = any(reads(feature, b, "z") for name, feature in fitted.features.written.items() if name not in terms)
     level = f"The ratios are {'' if adjusted else 'NOT '}adjusted for"
     residual = "residual_omega is the variability that a subject's level does not explain. " * ratio_scale(fitted)[1]
     return (

@@ -1,0 +1,49 @@
+"""What a check found, as it is kept with a fit: words and counts, but no ids and no readings."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import polars as pl
+
+# In the order of the table. One that can pass for a later one comes before it.
+NAMES = ("outliers", "duplicates", "same_time", "serial", "heavy_tails", "terminal_change", "ties", "early_risk_sets")
+
+
+class Finding(NamedTuple):
+    flagged: bool | None  # None if the check was not run
+    measured: str
+    remedy: str | None = None
+
+
+Findings = dict[str, Finding]
+_NOT_RUN = Finding(None, "Not run.")
+
+
+def table(findings: Findings) -> pl.DataFrame:
+    schema = {"check": pl.String, "flagged": pl.Boolean, "measured": pl.String, "remedy": pl.String}
+    return pl.DataFrame([(name, *findings.get(name, _NOT_RUN)) for name in NAMES], schema, orient="row")
+
+
+def flags(findings: Findings) -> list[str]:
+    """The names of those flagged, the likeliest cause first."""
+    return [name for name in NAMES if findings.get(name, _NOT_RUN).flagged]
+
+
+def in_words(findings: Findings) -> list[str]:
+    """A paragraph for each flag."""
+    return [f"Check {name}: {findings[name].measured} Remedy: {findings[name].remedy}" for name in flags(findings)]
+
+
+def warning(findings: Findings) -> str | None:
+    if not (names := flags(findings)):
+        return None
+    opening = f"The estimates may be biased: the checks flag {', '.join(names)}. See fit.checks()."
+    return "\n".join([opening, *in_words(findings)])
+
+
+def from_json(data: dict[str, Sequence[Any]]) -> Findings:
+    findings = {name: Finding(*parts) for name, parts in data.items()}
+    for flagged, measured, remedy in findings.values():
+        if not (isinstance(flagged, bool | None) and isinstance(measured, str) and isinstance(remedy, str | None)):
+            raise TypeError("a check is not a flag with its words")
+    return findings

@@ -1,0 +1,56 @@
+"""Checks of the event times."""
+
+import json
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from jmh_polars.cohort.notes import counted
+from jmh_polars.inference.checks.finding import Finding
+from jmh_polars.inference.checks.inquiry import Inquiry
+
+NO_HAZARD = Finding(False, "The model has no hazard.")
+_TIES_REMEDY = "Give the exit times to the day or the month."
+_TIED_SHARE = 0.05  # Breslow's rule shrinks log hazard ratios by one to two times this share
+_UNSURE_HAZARD = 0.1  # the standard error that thin risk sets put into the cumulative hazard before entry
+
+
+def ties(inquiry: Inquiry) -> Finding:
+    sets = inquiry.risk_sets
+    if not len(sets.time):
+        return NO_HAZARD
+    share = float(np.sum(sets.events * (sets.events - 1) / sets.at_risk) / sets.events.sum())
+    measured = f"On average an event is tied with those of {share:.1%} of the subjects at risk."
+    if share < _TIED_SHARE or np.sum(sets.events - 1) < 5:
+        return Finding(False, measured)
+    effect = f"Ties so heavy shrink the log hazard ratios, by roughly {share:.0%} or more, and the risks too."
+    return Finding(True, f"{measured} {effect}", _TIES_REMEDY)
+
+
+def early_risk_sets(inquiry: Inquiry) -> Finding:
+    """A later entrant is taken to have survived the baseline's early jumps, and one event among few makes a huge one."""
+    sets, rows, spec = inquiry.risk_sets, inquiry.cohort.follow_up, inquiry.fitted.encoding.spec
+    if rows is None:
+        return NO_HAZARD
+    if not sets.thin.any():
+        return Finding(False, "No event comes while few are at risk and most have yet to enter.")
+    events, at_risk, later = (counts[sets.thin] for counts in (sets.events, sets.at_risk, sets.later))
+    measured = f"{counted(events.sum(), 'event')} came before most subjects had entered, with as few as {at_risk.min()} at risk."
+    if np.sum(events / at_risk**2 * later) / inquiry.fitted.notes.subjects < _UNSURE_HAZARD**2:
+        return Finding(False, measured)
+    early = rows.stop[rows.offsets[1:] - 1] <= sets.thin_until
+    cohort = replace(inquiry.cohort, follow_up=replace(rows, cause=np.where(early, 0, rows.cause)))
+    start, entry, exit_ = _just_above(sets.thin_until), json.dumps(spec.entry), json.dumps(spec.exit)
+    remedy = (
+        f"subjects = subjects.filter(pl.col({exit_}) > {start}).with_columns(pl.col({entry}).cast(float).clip({start}))"
+    )
+    remedy += f'; visits = visits.join(subjects, on={json.dumps(spec.id)}, how="semi")'
+    trial = f"With follow-up from {start}"
+    return inquiry.verdict(measured, remedy, trial, cohort, inquiry.refit(cohort), anywhere=True)
+
+
+def _just_above(time: float) -> float:
+    """To five significant digits."""
+    places = 4 - math.floor(math.log10(abs(time) or 1))
+    return round(math.ceil(time * 10.0**places) / 10.0**places, places)

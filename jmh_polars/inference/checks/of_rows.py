@@ -1,0 +1,91 @@
+"""Checks for rows that should not be there. Every reading of the cohort is looked at."""
+
+import json
+from collections import Counter
+
+import numpy as np
+
+from jmh_polars.arrays import Bools
+from jmh_polars.cohort import Cohort
+from jmh_polars.cohort.notes import counted
+from jmh_polars.formula import Spec
+from jmh_polars.inference.checks.finding import Finding
+from jmh_polars.inference.checks.gross import Judged, gross_errors
+from jmh_polars.inference.checks.inquiry import Inquiry
+from jmh_polars.inference.checks.readings import Readings
+from jmh_polars.inference.checks.whitening import opens_time
+from jmh_polars.likelihood.shard import Shard
+
+_FEW_COPIES, _MANY_COPIES = 0.01, 0.03  # shares of the visits. A tenth moved an association by 30%
+_MANY_ERRORS = 5e-4  # a share of the visits
+_BINS_AN_OCTAVE = 256
+
+
+def outliers(inquiry: Inquiry) -> Finding:
+    readings, sample = inquiry.readings, inquiry.sample
+    stands_for, typical = sample.stands_for[readings.owner], sample.typical[readings.owner]
+    wrong, judged, after = np.zeros(len(typical), dtype=bool), Judged.of(readings), None
+    for _ in range(2):  # the worst errors inflate the variances, and so hide the lesser ones
+        known = wrong.sum()
+        wrong[found := gross_errors(judged, stands_for, typical)] = True
+        if not wrong.any():
+            return Finding(False, "No reading lies further from its subject's others than the tails of the rest allow.")
+        if wrong.sum() <= 1.1 * known:
+            break
+        furthest, count = np.abs(judged.distance[found]).max(), round(stands_for[wrong].sum())
+        after = inquiry.refit(cohort := inquiry.without(wrong))
+        if after is None:
+            break
+        judged = Judged.of(Readings(readings.cohort, after))
+    measured = (
+        f"{'' if sample.whole else 'About '}{counted(count, 'reading')} of {inquiry.fitted.notes.visits:,} "
+        f"{'looks like a gross error' if count == 1 else 'look like gross errors'}, up to {float(f'{furthest:.2g}'):,g} "
+        "SDs from what the subject's other readings predict."
+    )
+    options = ", valid=(low, high)" + ", keep_duplicates=True" * bool(repeated(readings.cohort).any())
+    cleaning = clean_visits(inquiry.fitted.encoding.spec, options)
+    remedy = f"fit.outliers(visits, subjects)  # lists them. Correct them, or choose limits for {cleaning}"
+    many = count >= max(_MANY_ERRORS * stands_for.sum(), 10) and "df" not in inquiry.terms
+    return inquiry.verdict(measured, remedy, "Without them", cohort, after, certain=many)
+
+
+def duplicates(inquiry: Inquiry) -> Finding:
+    """Rounded readings agree by chance too, but seldom twice as often as they differ by their commonest step."""
+    steps: Counter[float] = sum(inquiry.backend.run(_steps), Counter())
+    copies, visits = steps.pop(-np.inf, 0), inquiry.fitted.notes.visits
+    if not copies:
+        return Finding(False, "No visit has the time and the value of another.")
+    excess = (copies - 2 * max(steps.values(), default=0)) / visits
+    measured = (
+        f"The time and the value of another visit are repeated in {counted(copies, 'visit')} ({copies / visits:.1%})."
+    )
+    if excess < _FEW_COPIES:
+        return Finding(False, measured + " Rounding can explain that." * (excess <= 0))
+    cohort = inquiry.without(repeated(inquiry.cohort))
+    remedy, after = f"visits = {clean_visits(inquiry.fitted.encoding.spec)}", inquiry.refit(cohort)
+    return inquiry.verdict(measured, remedy, "Without them", cohort, after, certain=excess > _MANY_COPIES)
+
+
+def repeated(cohort: Cohort) -> Bools:
+    """In a sample, where equal readings of one time are adjacent."""
+    owner = np.repeat(np.arange(len(cohort)), np.diff(cohort.offsets))
+    return ~opens_time(owner, cohort.time) & (np.diff(cohort.y, prepend=np.nan) == 0)
+
+
+def _steps(shard: Shard) -> Counter[float]:
+    """How often the sorted readings of one time differ by each amount, by its binned logarithm."""
+    cohort = shard.packer.cohort
+    joins = np.zeros(len(cohort.y) + 1, dtype=bool)  # whether a visit has the subject and the time of the one before
+    joins[1:-1] = cohort.time[1:] == cohort.time[:-1]
+    joins[cohort.offsets] = False
+    rows = np.flatnonzero(joins[:-1] | joins[1:])
+    values = cohort.y[rows][np.lexsort((cohort.y[rows], np.cumsum(~joins[rows])))]
+    with np.errstate(divide="ignore"):
+        bins = np.rint(_BINS_AN_OCTAVE * np.log2(np.diff(values)[joins[rows][1:]]))
+    return Counter(dict(zip(*(part.tolist() for part in np.unique(bins, return_counts=True)), strict=True)))
+
+
+def clean_visits(spec: Spec, more: str = "") -> str:
+    """The call, with this model's columns."""
+    value, time, id_ = (json.dumps(name, ensure_ascii=False) for name in (spec.measured, spec.time, spec.id))
+    return f"jmh.clean_visits(visits, {value}, time={time}{f', id={id_}' * (spec.id != 'id')}{more}).table"

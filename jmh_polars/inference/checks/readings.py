@@ -1,0 +1,138 @@
+"""A cohort's readings on the scale of a fit, and least squares within each subject.
+
+Rows are divided by exp(w'tau / 2), and z is multiplied by a root of b's covariance. So r = z'u + exp(v'omega / 2) e,
+with u standard normal.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.cohort.cohort import Cohort, Design
+from jmh_polars.estimation.solution import Solution
+from jmh_polars.inference.checks.whitening import law_of, whitened
+
+_FLAT = 1e-7  # a prior precision of u that leaves it free
+_SOME_DIFFERENCES = 0.3  # the var(omega) assumed where the model has none, and a third of it the least that is
+
+
+def linear(design: Design, coefficients: Floats, counts: Ints) -> Floats:
+    """At each visit."""
+    constant = np.zeros(len(counts))
+    terms = list(zip(coefficients, design.columns, design.per_subject, strict=True))
+    for coefficient, column, per_subject in terms:
+        if per_subject:
+            constant += coefficient * column
+    values = np.repeat(constant, counts)
+    for coefficient, column, per_subject in terms:
+        if not per_subject:
+            values += coefficient * column
+    return values
+
+
+def loadings(design: Design, covariance: Floats, counts: Ints) -> Floats:
+    """(effects, visits): the design times a root of its effects' covariance."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    return np.array([linear(design, column, counts) for column in root.T]).reshape(len(root), counts.sum())
+
+
+class Readings:
+    def __init__(self, cohort: Cohort, solution: Solution) -> None:
+        parameters, n_b = solution.parameters, solution.layout.n_b
+        self.cohort, self.solution, self.counts = cohort, solution, np.diff(cohort.offsets)
+        self.owner = np.repeat(np.arange(len(cohort)), self.counts)
+        self.sd = np.exp(linear(cohort.w, parameters.tau / 2, self.counts))
+        self.r = (cohort.y - linear(cohort.x, parameters.beta, self.counts)) / self.sd
+        self.z = loadings(cohort.z, parameters.sigma[:n_b, :n_b], self.counts) / self.sd
+
+    def sums(self, values: Floats) -> Floats:
+        """By subject."""
+        sums, seen = np.zeros(len(self.counts)), self.counts > 0
+        sums[seen] = np.add.reduceat(values, self.cohort.offsets[:-1][seen])
+        return sums
+
+    def each(self, values: Floats) -> Floats:
+        """From subjects to their visits."""
+        return np.repeat(values, self.counts)
+
+    @cached_property
+    def _omega(self) -> tuple[Floats, Floats]:
+        """By subject, the prior variances of its average v'omega, and of v'omega about that average."""
+        n_b, counts = self.solution.layout.n_b, np.maximum(self.counts, 1)
+        between, within = np.zeros((2, len(counts)))
+        for row in loadings(self.cohort.v, self.solution.parameters.sigma[n_b:, n_b:], self.counts):
+            mean = self.sums(row) / counts
+            between += mean**2
+            if not all(self.cohort.v.per_subject):
+                within += self.sums((row - self.each(mean)) ** 2) / counts
+        return between, within
+
+    @property
+    def drift(self) -> Floats:
+        """By subject: how much slopes in omega make its log variance vary over its visits."""
+        return self._omega[1]
+
+    @cached_property
+    def prior(self) -> tuple[Floats, Floats]:
+        """By subject, the degrees of freedom and the sum of squares of the inverse gamma law nearest to exp(omega)."""
+        least = _SOME_DIFFERENCES / 3 if self.solution.layout.n_omega else _SOME_DIFFERENCES
+        df = 1 + 2 / np.maximum(self._omega[0], least)
+        return df, df * np.exp(-1 / df) * t_variance(law_of(self.solution).get("df", np.inf))
+
+    def basis(self, z: Floats, precision: float, kept: Floats | float = 1.0) -> Floats:
+        """B with B'B = z' (z diag(kept) z' + precision I)^-1 z within each subject, by Gram and Schmidt."""
+        basis, penalty = z.copy(), np.eye(len(z))[:, :, None] * np.full(len(self.counts), np.sqrt(precision))
+        for a in range(len(z)):
+            for b in range(a):
+                overlap = self.sums(kept * basis[a] * basis[b]) + (penalty[a] * penalty[b]).sum(axis=0)
+                basis[a] -= self.each(overlap) * basis[b]
+                penalty[a] -= overlap * penalty[b]
+            length = np.sqrt(self.sums(kept * basis[a] ** 2) + (penalty[a] ** 2).sum(axis=0))
+            basis[a] /= self.each(length)
+            penalty[a] /= length
+        return basis
+
+    def left_by(self, basis: Floats, values: Floats, kept: Floats | float = 1.0) -> Floats:
+        """The residuals of `values` on a basis."""
+        return values - sum(row * self.each(self.sums(kept * row * values)) for row in basis)
+
+    def independent(self, rows: Floats) -> Floats:
+        """(columns, visits), with the fit's correlation taken out."""
+        if not self.solution.layout.correlated:
+            return rows
+        return whitened(rows, self.owner, self.cohort.time, law_of(self.solution))
+
+    @cached_property
+    def within(self) -> "Within":
+        rows = self.independent(np.vstack([self.r, self.z]))
+        basis = self.basis(rows[1:], _FLAT)
+        residual, room = self.left_by(basis, rows[0]), 1 - (basis**2).sum(axis=0)
+        df, squares = self.sums(room), self.sums(residual**2)
+        usable = (df > 1.5) & (squares > 1e-8 * df)
+        scale = np.sqrt(np.where(usable, squares, np.inf) / np.maximum(df, 1))
+        return Within(basis, residual, residual / self.each(scale), room, np.where(usable, df, 0), squares)
+
+
+@dataclass(frozen=True)
+class Within:
+    """Residuals about each subject's own least-squares curve.
+
+    Under the model their direction is uniform on a sphere of `df` dimensions, whatever b and omega's intercept are, and
+    so whatever the subject's outcome is. Any contrast c'unit then has the mean square c'(I - B'B)c, exactly.
+    """
+
+    basis: Floats
+    residual: Floats
+    unit: Floats  # the residual over the subject's own SD
+    room: Floats  # one less the leverage
+    df: Floats  # by subject; 0 where there are too few to show a direction
+    squares: Floats  # by subject
+
+
+def t_variance(df: float) -> float:
+    """Of a t of scale 1, but no more than a few readings would show."""
+    return 1 / max(1 - 2 / df, 1 / 3)

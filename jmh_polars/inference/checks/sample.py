@@ -1,0 +1,139 @@
+"""The subjects on whom the costly part of the checks is done: all of a small cohort, and a weighted sample of a large.
+
+A subject is drawn by a hash of its id, so the sample is the same however the rows are ordered or divided. Those with
+an event are drawn more often. Every reading is screened, and a subject with a wild one is drawn for certain.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jmh_polars.arrays import Bools, Floats, Ints
+from jmh_polars.cohort.cohort import Cohort, Covariate, Design, concatenate
+from jmh_polars.cohort.notes import Notes
+from jmh_polars.inference.checks.readings import linear, loadings
+from jmh_polars.inference.checks.whitening import opens_time
+from jmh_polars.likelihood.parameters import Parameters
+from jmh_polars.likelihood.shard import Backend, Shard
+
+_SUBJECTS, _VISITS, _FEWEST_SUBJECTS = 10_000, 250_000, 1_000  # up to the first two, a cohort is taken whole
+_DRAWN, _SINGLED_OUT = 0.8, 0.25  # shares of that size
+_WILD = 6.0  # SDs from the reading before
+
+
+class _Chances(NamedTuple):
+    censored: float
+    event: float
+    singled_out: float  # the most subjects to take for their own sake
+    early: float  # an entry before this singles a subject out
+
+
+@dataclass(frozen=True)
+class Sample:
+    cohort: Cohort  # its weights undo the sampling
+    stands_for: Floats  # by subject: one over its chance
+    typical: Bools  # by subject: drawn without regard to its readings
+    whole: bool
+
+    @classmethod
+    def of(cls, backend: Backend, notes: Notes, parameters: Parameters, early: float) -> "Sample":
+        size = float(np.clip(_VISITS * notes.subjects / notes.visits, _FEWEST_SUBJECTS, _SUBJECTS))
+        events, whole = sum(notes.events.values()), notes.subjects <= size
+        chances = _Chances(1.0, 1.0, _SINGLED_OUT * size, early)
+        if not whole:
+            size *= _DRAWN
+            event = min(max(0.4 * size / max(events, 1), size / notes.subjects), 1)
+            chances = chances._replace(event=event, censored=(size - event * events) / max(notes.subjects - events, 1))
+        cohorts, marks, totals = zip(*backend.run(_draw, chances, None if whole else parameters), strict=True)
+        cohort, singled = cohorts[0] if len(cohorts) == 1 else concatenate(cohorts), np.concatenate(marks)
+        lot, usual = _lots(cohort.ids), _usual_chance(cohort, chances)
+        chance = np.maximum(usual, singled * min(chances.singled_out / max(sum(totals), 1), 1))
+        exits = lot if cohort.follow_up is None else cohort.follow_up.stop[cohort.follow_up.offsets[1:] - 1]
+        order = np.lexsort((lot, exits))
+        order = order[(lot < chance)[order]]
+        cohort, stands_for = _in_fixed_order(cohort.take(order), lot[order]), 1 / chance[order]
+        if not whole:
+            cohort = replace(cohort, weights=stands_for * (1 if cohort.weights is None else cohort.weights))
+        return cls(cohort, stands_for, (lot < usual)[order], whole)
+
+
+def _draw(shard: Shard, chances: _Chances, parameters: Parameters | None) -> tuple[Cohort, Bools, int]:
+    """All whom the whole cohort's sample may need, which of them are singled out, and how many are in the shard."""
+    cohort = replace(shard.packer.cohort, cluster=None)
+    if parameters is None:
+        return cohort, np.zeros(len(cohort), dtype=bool), 0
+    singled = _has_wild_reading(cohort, parameters)
+    if cohort.follow_up is not None and np.isfinite(chances.early):
+        singled |= cohort.follow_up.start[cohort.follow_up.offsets[:-1]] < chances.early
+    total = int(singled.sum())
+    chance = np.maximum(_usual_chance(cohort, chances), singled * chances.singled_out / max(total, 1))
+    drawn = np.flatnonzero(_lots(cohort.ids) < chance)
+    return cohort.take(drawn), singled[drawn], total
+
+
+def _usual_chance(cohort: Cohort, chances: _Chances) -> Floats:
+    cause = np.zeros(len(cohort)) if cohort.follow_up is None else cohort.follow_up.cause
+    return np.where(cause > 0, chances.event, chances.censored)
+
+
+def _has_wild_reading(cohort: Cohort, parameters: Parameters) -> Bools:
+    """One far from the reading before it or, if it is the first, from the population."""
+    counts, n_b = np.diff(cohort.offsets), len(cohort.z.names)
+    residual, variance = cohort.y - linear(cohort.x, parameters.beta, counts), linear(cohort.w, parameters.tau, counts)
+    np.exp(variance, out=variance)
+    first, steps = cohort.offsets[:-1][counts > 0], np.diff(residual, prepend=0)
+    z = _at(cohort.z, first)
+    steps[first] = residual[first]
+    variance[first] += (loadings(z, parameters.sigma[:n_b, :n_b], np.minimum(counts, 1)) ** 2).sum(axis=0)
+    wild = np.zeros(len(cohort), dtype=bool)
+    wild[np.searchsorted(cohort.offsets, np.flatnonzero((steps / _WILD) ** 2 > variance), side="right") - 1] = True
+    return wild
+
+
+def _lots(ids: pl.Series) -> Floats:
+    """Uniform on [0, 1)."""
+    bits = ids.cast(pl.Int64, wrap_numerical=True) if ids.dtype.is_integer() else ids.cast(pl.String).hash()
+    return (_mixed(bits.to_numpy().view(np.uint64)) >> np.uint64(11)) / 2.0**53
+
+
+def _mixed(bits: np.ndarray) -> np.ndarray:
+    for _ in range(3):
+        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
+    return bits
+
+
+def _in_fixed_order(cohort: Cohort, lot: Floats) -> Cohort:
+    """The readings of one time in an order that is as good as random, but not the table's. Equal ones are adjacent."""
+    owner = np.repeat(np.arange(len(cohort)), np.diff(cohort.offsets))
+    opens = opens_time(owner, cohort.time)
+    if opens.all():
+        return cohort
+    rows, tied = np.arange(len(owner)), np.flatnonzero(~(opens & np.append(opens[1:], True)))
+    keys = _mixed((cohort.y[tied] + 0.0).astype(np.float32).view(np.uint32) ^ lot[owner[tied]].view(np.uint64))
+    rows[tied] = tied[np.lexsort((keys, np.cumsum(opens)[tied]))]
+    return with_visits(cohort, rows)
+
+
+def _at(design: Design, rows: Ints) -> Design:
+    pairs = zip(design.columns, design.per_subject, strict=True)
+    return replace(design, columns=tuple(column if one else column[rows] for column, one in pairs))
+
+
+def with_visits(cohort: Cohort, rows: Ints) -> Cohort:
+    """Only these visits, which are in order of subject and time. A subject left with none keeps its first covariates."""
+    counts = np.diff(cohort.offsets)
+    left = np.bincount(np.repeat(np.arange(len(cohort)), counts)[rows], minlength=len(cohort))
+
+    def covariate(old: Covariate) -> Covariate:
+        if old.layout != "visit":
+            return old
+        fallback = np.full(len(cohort), np.nan) if old.fallback is None else old.fallback.copy()
+        fallback[counts > 0] = old.values[cohort.offsets[:-1][counts > 0]]
+        return Covariate("visit", old.values[rows], fallback)
+
+    x, z, w, v = (_at(design, rows) for design in (cohort.x, cohort.z, cohort.w, cohort.v))
+    covariates = {key: covariate(old) for key, old in cohort.covariates.items()}
+    offsets, time, y = np.concatenate([[0], np.cumsum(left)]), cohort.time[rows], cohort.y[rows]
+    return replace(cohort, offsets=offsets, time=time, y=y, x=x, z=z, w=w, v=v, covariates=covariates)
