@@ -3,5 +3,5 @@
 `workspace` defines the terms, and `tables` the packed visits and time points. Then, in the order of the method:
 `conditional` (the effects given omega), `placement` and `nodes` (the quadrature), and `integrate` (likelihood and
 scores). `nonlinear` and `operations` serve features that are not linear in the effects; `intervals` the risk sets;
-and `residuals/` errors that are not independent normals.
+and `residuals/` errors that are not independent normals. `curvature/` gives the Hessian.
 """

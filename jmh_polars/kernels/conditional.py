@@ -104,7 +104,7 @@ def sum_visits(work: Work, law: Law | None) -> None:
             for a in range(work.size):
                 work.whitened[visit, a] = work.filter[visit, SCALE] * work.residual[visit, a]
         if law.correlated:
-            whiten(work)
+            whiten(work, work.whitened, work.predicted, work.size)
         if law.df == 0:
             _sum_squares(work, work.whitened, work.columns)
 

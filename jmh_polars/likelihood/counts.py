@@ -16,7 +16,7 @@ _JUMP = ["cause", "stratum", "time"]
 @dataclass(frozen=True)
 class CohortCounts:
     layout: Layout
-    point_columns: int
+    point_columns: int  # that vary within a subject
     fixed_in_hazard: bool  # whether beta or tau enters the hazard
     shards: int
     subjects: int
@@ -57,7 +57,7 @@ def count_cohort(packer: Packer) -> CohortCounts:
     events = pl.DataFrame({"cause": cause, "stratum": stratum, "time": time, "weight": weight, "squared": weight**2})
     return CohortCounts(
         layout=packer.layout,
-        point_columns=points.shape[1],
+        point_columns=packer.point_columns.count - packer.point_columns.n_fixed,
         fixed_in_hazard=bool(points[:, :, 1:].any()),
         shards=1,
         subjects=len(cohort),

@@ -19,6 +19,7 @@ from jmh_polars.likelihood.long_rows import LongRows
 from jmh_polars.likelihood.packing.timegrid import TimeGrid
 from jmh_polars.likelihood.products import dot, total
 from jmh_polars.likelihood.quadrature import Accuracy
+from jmh_polars.likelihood.questions.curvature import curvature
 from jmh_polars.likelihood.questions.value import Sums, evaluate
 from jmh_polars.likelihood.shard import Backend, Request, State, add_up
 from jmh_polars.threads import Threads
@@ -135,3 +136,19 @@ class Likelihood:
             sums.roughness**0.5,
             sums.visit_information if information else None,
         )
+
+    def curvature(self, point: Point, accuracy: Accuracy) -> tuple[Floats, Floats]:
+        """Minus the Hessian's blocks: (parameters, parameters) and (parameters + causes, jumps).
+
+        The last rows are for a common shift of each cause's log jumps. Those of the residuals' parameters are zero.
+        """
+        state, anchor = point.request.state, point.request.anchor
+        if self.form.inner < self.layout.n_b:
+            self.passes += 1
+            setting = Setting(replace(self.form, all_inner=True), state.setting.vector, state.setting.centre)
+            state = anchor = replace(state, serial=self.passes, setting=setting)
+        hessian, marks = add_up(self.backend.run(curvature, Request(state, anchor, accuracy)))
+        self._on_pass()
+        by_jumps = state.grid.risk_sums(marks)
+        by_jumps *= state.jumps / self.mean_weight
+        return -hessian / self.mean_weight, by_jumps

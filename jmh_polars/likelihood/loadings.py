@@ -6,6 +6,7 @@ the standardised ones. A variance of zero is then an ordinary point, not the end
 residuals' parameters are replaced by their `Angles`.
 """
 
+import copy
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -30,11 +31,12 @@ class Form:
     loading_products: Floats  # (channels, effects, channels, effects): sums over points of the channels' loadings
     fixed_in_hazard: bool  # beta or tau enters the hazard
     angles: Angles = field(default_factory=Angles)
+    all_inner: bool = False  # leave no effect to be integrated by algebra
 
     @cached_property
     def inner(self) -> int:
         """How many directions of b the hazards depend on, for coefficients in general position; all under t errors."""
-        if self.layout.heavy_tailed:
+        if self.all_inner or self.layout.heavy_tailed:
             return self.layout.n_b
         layout, sizes = self.layout, np.sqrt(np.einsum("cece->c", self.loading_products))
         alpha = np.random.default_rng(0).normal(size=(layout.n_causes, len(sizes))) / np.where(sizes > 0, sizes, 1)
@@ -142,6 +144,12 @@ class Setting:
         self.root_moves = moves + self.root @ turn
         self._carrier = (self.rotation, self.rotation @ turn) if form.standardised else (self.root, self.root_moves)
 
+    def unturned(self) -> "Setting":
+        """The same, with derivatives under which the rotation stands still. Omega then moves with every effect."""
+        still, moves = copy.copy(self), self.form.factor_moves @ self.rotation
+        still.root_moves, still._carrier = moves, (self._carrier[0], moves * (not self.form.standardised))
+        return still
+
     def channels(self, columns: PointColumns) -> Floats:
         """(channels, 1 + effects, columns): each channel's loadings on the point."""
         layout = self.form.layout
@@ -169,31 +177,36 @@ class Setting:
         law = self.form.angles.law(self.vector[layout.residual], layout.size - len(layout.residual), visits.most)
         return Loadings(residual, log_variance, hazard, self.form.inner, visits.slopes, law)
 
-    def visit_derivatives(self, visits: VisitColumns) -> Floats:
-        """(parameters, slots, columns): the derivatives of the residual's loadings, then of the log variance's."""
+    def visit_derivatives(self, visits: VisitColumns, outer: int) -> Floats:
+        """(parameters, slots, columns): those of the residual's loadings, then of the log variance's on `outer` effects."""
         layout, size = self.form.layout, 1 + self.form.layout.n_effects
-        derivatives = np.zeros((layout.size, size + 1 + layout.n_omega, visits.count))
+        derivatives = np.zeros((layout.size, size + 1 + outer, visits.count))
         derivatives[layout.beta, 0, visits.x] = -1
         derivatives[layout.tau, size, visits.w] = 1
         by_factor = derivatives[layout.before_sigma :][: len(layout.sigma)]
         by_factor[:, 1:size, visits.z] = -self.root_moves[:, : layout.n_b].mT
-        by_factor[:, size + 1 :, visits.v] = self.root_moves[:, layout.n_b :, : layout.n_omega].mT
+        by_factor[:, size + 1 :, visits.v] = self.root_moves[:, layout.n_b :, :outer].mT
         return derivatives
+
+    def channel_derivatives(self, points: PointColumns) -> Floats:
+        """(parameters, channels, 1 + effects, columns), for the association's channels."""
+        layout = self.form.layout
+        fixed, effects = points.fixed[layout.n_gamma :, :, 1:], points.effects[layout.n_gamma :]
+        channels = np.zeros((layout.size, len(fixed), 1 + layout.n_effects, points.count))
+        channels[: fixed.shape[2], :, 0] = fixed.transpose(2, 0, 1)
+        channels[layout.sigma, :, 1:] = np.einsum("cje,pea->pcaj", effects, self._carrier[1])
+        return channels
 
     def point_derivatives(self, points: PointColumns) -> Floats:
         """(parameters, causes, slots, columns): eta's derivatives, as in `kernels.integrate.Results`."""
-        layout, features = self.form.layout, self._linear_features(points)
+        layout, features, channels = self.form.layout, self._linear_features(points), self.channel_derivatives(points)
         _, size, count = features.shape
-        fixed, effects = points.fixed[layout.n_gamma :, :, 1:], points.effects[layout.n_gamma :]
-        channels = np.zeros((layout.size, len(fixed), size, count))
-        channels[: fixed.shape[2], :, 0] = fixed.transpose(2, 0, 1)
-        channels[layout.sigma, :, 1:] = np.einsum("cje,pea->pcaj", effects, self._carrier[1])
         causes = np.arange(layout.n_causes)[:, None]
         if not self.form.nonlinear:
             derivatives = np.einsum("kc,pcaj->pkaj", self.vector[layout.alpha], channels)
             derivatives[layout.hazard, causes] = features
             return derivatives
-        derivatives = np.zeros((layout.size, layout.n_causes, 1 + layout.n_alpha + len(fixed) * size, count))
+        derivatives = np.zeros((layout.size, layout.n_causes, 1 + layout.n_alpha + channels.shape[1] * size, count))
         derivatives[:, :, 1 + layout.n_alpha :] = channels.reshape(layout.size, 1, -1, count)
         derivatives[layout.hazard, causes, 0] = features[:, 0]
         derivatives[layout.alpha, causes, 1 + np.arange(layout.n_alpha), 0] = 1

@@ -46,12 +46,15 @@ class Accuracy:
         return Accuracy(min(self.digits, most), self.extra), Accuracy(weakest, self.extra + 1)
 
     def rule(self, placement: Placement) -> Rule:
+        return rule_from(placement, self.counts(placement))
+
+    def counts(self, placement: Placement) -> Floats:
         """A node divides the error by about (1 + 1 / reach)^1.45 in an outer direction, and ^1.7 in an inner one."""
         outer = (np.arange(placement.reach.shape[1]) < placement.centre.shape[1])[:, None]
         gain = np.where(outer, 1.45, 1.7) * np.log10(1 + 1 / np.fmin(np.fmax(placement.reach, 1e-6), 1e3))
         counts = np.minimum(np.maximum(np.ceil(self.digits / gain), 2 + outer) + self.extra, MOST_NODES)
         excess = np.maximum(counts.prod(axis=1, keepdims=True) / MOST_NODES_A_SUBJECT, 1)
-        return rule_from(placement, np.maximum(counts // excess ** (1 / max(counts.shape[1], 1)), 2))
+        return np.maximum(counts // excess ** (1 / max(counts.shape[1], 1)), 2)
 
 
 def read_scans(scans: Floats, bounds: tuple[Bounds, Bounds]) -> Floats:
@@ -70,7 +73,10 @@ class Integrand:
         self.loadings = setting.loadings(packer.visit_columns, packer.point_columns)
         self.size = len(self.loadings.residual)
         self.derivatives = setting.point_derivatives(packer.point_columns)
-        self._entries = entries(setting.visit_derivatives(packer.visit_columns)), entries(self.derivatives)
+        self._entries = (
+            entries(setting.visit_derivatives(packer.visit_columns, setting.form.layout.n_omega)),
+            entries(self.derivatives),
+        )
 
     def blocks(self, chunk: Chunk) -> Blocks:
         exposure = read_scans(self.scans, (chunk.lower, chunk.upper)).reshape(chunk.events.shape)

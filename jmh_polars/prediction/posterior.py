@@ -59,8 +59,8 @@ class Posterior:
         """`omega_reach` asks for outer nodes enough for a log variance that moves so much with one posterior SD."""
         placement, outer = self.integrand.place(chunk), np.s_[:, : self.solution.layout.n_omega]
         placement.reach[outer] = np.fmax(placement.reach[outer], omega_reach)
-        counts = self._inner.rule(placement).counts.copy()
-        counts[outer] = _OUTER.rule(placement).counts[outer]
+        counts = self._inner.counts(placement)
+        counts[outer] = _OUTER.counts(placement)[outer]
         return rule_from(placement, counts)
 
     def map(self, task: Callable[[Chunk], Result], order: Ints | None = None) -> list[Result]:

@@ -2,7 +2,7 @@
 
 A `Lanes` value holds one double for each of WIDTH subjects, and its operators are vector instructions. A kernel thus
 reads as the formulas for one subject, takes its sizes at run time, and is compiled once for every model. A `Grid` is a
-matrix of such values. No lane ever reads another, so a subject's result does not depend on its neighbours.
+matrix of such values. Only `across` joins lanes, so a subject's result does not depend on its neighbours.
 """
 
 import math
@@ -152,8 +152,16 @@ def _log(builder: Any, x: Any) -> Any:
     return builder.select(valid, value, _constant(math.nan))
 
 
+def _across(builder: Any, x: Any) -> Any:
+    while (half := x.type.count // 2) > 0:
+        places = (ir.Constant(ir.VectorType(ir.IntType(32), half), list(range(at, at + half))) for at in (0, half))
+        x = builder.fadd(*(builder.shuffle_vector(x, x, part) for part in places))
+    return builder.extract_element(x, ir.IntType(32)(0))
+
+
 every = _compiled_only("every")  # every(number): that number in each lane
 where = _compiled_only("where")
+across = _compiled_only("across")  # the sum of the lanes, in a fixed order
 any_of = _compiled_only("any_of")
 exp, log, sqrt = map(_compiled_only, ["exp", "log", "sqrt"])
 maximum, minimum = map(_compiled_only, ["maximum", "minimum"])
@@ -171,6 +179,7 @@ _define((abs,), _ONE, _LANES, lambda builder, a: _call(builder, "fabs", a))
 _define((sqrt,), _ONE, _LANES, lambda builder, a: _call(builder, "sqrt", a))
 _define((exp,), _ONE, _LANES, _exp)
 _define((log,), _ONE, _LANES, _log)
+_define((across,), _ONE, types.float64, _across)
 _define((maximum,), _TWO, _LANES, _larger)
 _define((minimum,), _TWO, _LANES, _smaller)
 _define((every,), [(types.Number,)], _LANES, lambda builder, a: a)

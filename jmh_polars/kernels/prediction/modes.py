@@ -62,7 +62,7 @@ def _add_innovations(work: Work, law: Law, point: Grid, gradient: Grid, informat
             gradient[a] -= half
             for b in range(a + 1):
                 information[a, b] += 0.5 * half * work.log_variance[visit, 1 + b]
-    whiten(work)
+    whiten(work, work.whitened, work.predicted, work.size)
     if law.df > 0:
         clear(first, work.size)
         work.totals[FACTOR] = 1.0

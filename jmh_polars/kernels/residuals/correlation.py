@@ -49,33 +49,33 @@ def prepare_filter(work: Work, law: Law) -> None:
 
 
 @routine
-def whiten(work: Work) -> None:
-    """Replace each column of `work.whitened`, which holds standardised rows, by its innovations."""
-    table, rows = work.filter, work.whitened
-    for a in range(work.size):
+def whiten(work: Work, rows: Grid, predicted: Grid, columns: int) -> None:
+    """Replace each column of standardised rows by its innovations, and keep the serial part's predictions."""
+    table = work.filter
+    for a in range(columns):
         state, mean = every(0.0), every(0.0)
         for visit in range(work.visits):
             so_far = table[visit, SO_FAR]
             mean = where(so_far > 1.5, mean + (rows[visit, a] - mean) / so_far, rows[visit, a])
             state *= table[visit, KEEP]
             surprise = mean - where(table[visit, JOINS] > 0, rows[min(visit + 1, work.visits - 1), a], state)
-            work.predicted[visit, a], rows[visit, a] = state, surprise * table[visit, INVERSE_SD]
+            predicted[visit, a], rows[visit, a] = state, surprise * table[visit, INVERSE_SD]
             state += table[visit, GAIN] * surprise
 
 
 @routine
-def unwhiten(work: Work) -> None:
-    """`whiten` in reverse: turn `work.pull` into derivatives by the standardised rows, and add to the BY_ columns."""
-    table, pull = work.filter, work.pull
-    for a in range(work.size):
+def unwhiten(work: Work, pull: Grid, rows: Grid, predicted: Grid, columns: int) -> None:
+    """`whiten` in reverse: turn derivatives by the innovations into those by the rows, and add to the BY_ columns."""
+    table = work.filter
+    for a in range(columns):
         by_state, by_sum = every(0.0), every(0.0)
         for visit in range(work.visits - 1, -1, -1):
-            joins, innovation = table[visit, JOINS], work.whitened[visit, a]
+            joins, innovation = table[visit, JOINS], rows[visit, a]
             by_surprise = pull[visit, a] * table[visit, INVERSE_SD] + by_state * table[visit, GAIN]
             table[visit, BY_LOG_INVERSE_SD] += pull[visit, a] * innovation
             table[visit, BY_GAIN] += by_state * innovation * table[visit, SD]
             by_state -= (1 - joins) * by_surprise
-            table[visit, BY_LOG_KEEP] += by_state * work.predicted[visit, a]
+            table[visit, BY_LOG_KEEP] += by_state * predicted[visit, a]
             by_state *= table[visit, KEEP]
             by_sum = joins * by_sum + by_surprise / table[visit, SO_FAR]
             pull[visit, a] = by_sum

@@ -45,7 +45,7 @@ def score_rows(work: Work, law: Law, precise: Grid, sums: Grid, out: Grid) -> No
     if law.df == 0:
         _add_normal_nodes(work, precise, sums)
     if law.correlated:
-        unwhiten(work)
+        unwhiten(work, work.pull, work.whitened, work.predicted, work.size)
     for visit in range(work.visits):
         by_log_variance = every(0.0)
         for a in range(size):

@@ -1,5 +1,6 @@
 """Which column of the packed tables carries which term of the model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,40 +54,49 @@ def visit_columns(cohort: Cohort, timed: bool) -> VisitColumns:
 
 
 class PointColumns:
-    """The points' table holds a constant, the hazard's covariates, then whatever varies in the association's channels.
+    """The points' table holds a constant and all else that is fixed for a subject, once, and then what varies.
 
     Covariates count as the first channels. Channel c is the sum over columns of
     column * (fixed[c, column] @ (1, beta, tau) + effects[c, column] @ theta).
     """
 
-    def __init__(self, layout: Layout, channels: list[Channel]) -> None:
-        self._layout = layout
-        parts = self._parts(channels)
+    def __init__(self, layout: Layout, channels: list[Channel], cohort: Cohort, steady: Sequence[bool]) -> None:
+        """`steady` says of each channel whether it keeps a subject's constant covariates constant."""
+        self._layout, parts = layout, _parts(layout, channels)
         self._pattern = [(channel, source, np.ndim(value)) for channel, source, value in parts]
-        column = layout.n_gamma
-        n_fixed = 1 + layout.n_beta + layout.n_tau
-        count = 1 + column + sum(varies for _, _, varies in self._pattern)
-        table = np.zeros((layout.n_gamma + len(channels), count, n_fixed + layout.n_effects))
-        table[np.arange(column), 1 + np.arange(column), 0] = 1
+        of_source = (False, *cohort.x.per_subject, *cohort.w.per_subject, *cohort.z.per_subject, *cohort.v.per_subject)
+        first_part: dict[int, int] = {}  # an array that several parts share is one column
+        for index, (_, _, value) in enumerate(parts):
+            if np.ndim(value):
+                first_part.setdefault(id(value), index)
+        self._kept = list(first_part.values())
+        covariates = cohort.follow_up.u.per_subject if cohort.follow_up else ()
+        self.is_fixed = [*covariates, *(steady[parts[i][0]] and of_source[parts[i][1]] for i in self._kept)]
+        place = 1 + np.argsort(np.argsort(np.logical_not(self.is_fixed), kind="stable"))
+        self.count, self.n_fixed = 1 + len(place), 1 + sum(self.is_fixed)
+
+        n_gamma, n_parameters = layout.n_gamma, 1 + layout.n_beta + layout.n_tau
+        table = np.zeros((n_gamma + len(channels), self.count, n_parameters + layout.n_effects))
+        table[np.arange(n_gamma), place[:n_gamma], 0] = 1
+        column_of = dict(zip(first_part, place[n_gamma:], strict=True))
         for channel, source, value in parts:
-            varies = np.ndim(value)
-            column += varies
-            table[layout.n_gamma + channel, column if varies else 0, source] = 1 if varies else value
-        self.fixed, self.effects = table[:, :, :n_fixed], table[:, :, n_fixed:]
+            table[n_gamma + channel, column_of.get(id(value), 0), source] = 1 if np.ndim(value) else value
+        self.fixed, self.effects = table[:, :, :n_parameters], table[:, :, n_parameters:]
 
-    def _parts(self, channels: list[Channel]) -> list[tuple[int, int, Column]]:
-        """(channel, position in (1, beta, tau, theta), value) for everything in the channels."""
-        starts = np.cumsum([1, self._layout.n_beta, self._layout.n_tau]).tolist()
-        parts = []
-        for index, channel in enumerate(channels):
-            parts.append((index, 0, channel.offset))
-            for start, terms in zip(starts, (channel.mean, channel.variance, channel.effects), strict=True):
-                parts += [(index, start + term, terms[term]) for term in sorted(terms)]
-        return parts
-
-    def varying(self, channels: list[Channel]) -> list[Column]:
-        """The table's columns from the channels at some points."""
-        parts = self._parts(channels)
+    def of_channels(self, channels: list[Channel]) -> list[Column]:
+        """The columns that follow the covariates in `is_fixed`, from the channels at some points."""
+        parts = _parts(self._layout, channels)
         if [(channel, source, np.ndim(value)) for channel, source, value in parts] != self._pattern:
             raise PluginError("The association's features changed form from one call to the next. Keep them fixed.")
-        return [value for _, _, value in parts if np.ndim(value)]
+        return [parts[index][2] for index in self._kept]
+
+
+def _parts(layout: Layout, channels: list[Channel]) -> list[tuple[int, int, Column]]:
+    """(channel, position in (1, beta, tau, theta), value) for everything in the channels."""
+    starts = np.cumsum([1, layout.n_beta, layout.n_tau]).tolist()
+    parts = []
+    for index, channel in enumerate(channels):
+        parts.append((index, 0, channel.offset))
+        for start, terms in zip(starts, (channel.mean, channel.variance, channel.effects), strict=True):
+            parts += [(index, start + term, terms[term]) for term in sorted(terms)]
+    return parts

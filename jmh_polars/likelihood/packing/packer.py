@@ -7,6 +7,7 @@ import numpy as np
 
 from jmh_polars.arrays import Bools, Bounds, Floats, Ints
 from jmh_polars.association.channels import Channel, Features
+from jmh_polars.association.steady import keeps_constants
 from jmh_polars.cohort.cohort import Cohort, ranges
 from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.machine.lanes import WIDTH
@@ -48,7 +49,9 @@ class Packer:
     def __init__(self, cohort: Cohort, features: Features | None, layout: Layout) -> None:
         self.cohort, self.features, self.layout = cohort, features if layout.n_alpha else None, layout
         self.visit_columns: VisitColumns = visit_columns(cohort, layout.correlated)
-        self.point_columns = PointColumns(layout, self._probe())
+        self.point_columns = PointColumns(
+            layout, self._probe(), cohort, [keeps_constants(c) for c in getattr(self.features, "affine", ())]
+        )
         self._counts = np.diff(cohort.offsets)
         # Neighbours then have about as many visits and cells, so little is padded. 16 bits sort in linear time.
         order = np.argsort(np.minimum(self._counts, 2**16 - 1).astype(np.uint16), kind="stable")
@@ -157,18 +160,27 @@ class Packer:
             return np.broadcast_to(values.reshape(-1, 1, WIDTH), shape).ravel()
 
         pairs = zip(follow_up.u.columns, follow_up.u.per_subject, strict=True)
-        columns = [at_points(column[subject if per_subject else cells.row]) for column, per_subject in pairs]
+        columns = [column[subjects] if per_subject else at_points(column[cells.row]) for column, per_subject in pairs]
         if self.features is not None:
             as_of = at_points(np.where(cells.stop > cells.start, grid.times[cells.stop - 1], follow_up.stop[cells.row]))
             time = as_of
             if grid.nodes is not None:
                 time = grid.nodes[grid.piece(cells.stop)].reshape(-1, WIDTH, grid.points).transpose(0, 2, 1).ravel()
             channels = self.features.channels(self.cohort, at_points(subject), time, as_of)
-            columns += map(np.asarray, self.point_columns.varying(channels))
-        varying = lanes.empty(offsets[-1] * grid.points, len(columns))
-        for i, column in enumerate(columns):
-            varying[:, i] = column.reshape(-1, WIDTH)
-        return PackedTable(offsets * grid.points, np.ones((len(offsets) - 1, 1, WIDTH)), varying)
+            values = map(np.asarray, self.point_columns.of_channels(channels))
+            for column, is_fixed in zip(values, self.point_columns.is_fixed[len(columns) :], strict=True):
+                columns.append(column.reshape(shape)[offsets[:-1], 0] if is_fixed else column)
+        kinds = list(zip(columns, self.point_columns.is_fixed, strict=True))
+        fixed = _table(len(offsets) - 1, [np.ones(len(subjects)), *(column for column, is_fixed in kinds if is_fixed)])
+        varying = _table(offsets[-1] * grid.points, [column for column, is_fixed in kinds if not is_fixed])
+        return PackedTable(offsets * grid.points, fixed, varying)
+
+
+def _table(rows: int, columns: list[Floats]) -> Floats:
+    table = lanes.empty(rows, len(columns))
+    for i, column in enumerate(columns):
+        table[:, i] = column.reshape(-1, WIDTH)
+    return table
 
 
 def _rows(first: Ints, counts: Ints) -> tuple[Ints, Ints, Bools]:

@@ -1,5 +1,5 @@
 """What can be asked of a shard. Each is a function (shard, ...) whose answers add up over shards.
 
 `survey` comes before the first pass, and `value` is a pass. `risk_sets` serves Breslow's formula, and `scores` the
-information and the sandwich.
+empirical information and the sandwich. `curvature` is the Hessian, and `spacing` describes the visits' times.
 """

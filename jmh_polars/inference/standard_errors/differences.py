@@ -1,0 +1,68 @@
+"""The information by differences of the gradient, at one pass for each parameter.
+
+It serves the models that `kernels.curvature` does not: those with a nonlinear association, or with very many effects.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jmh_polars.estimation.metric import Metric
+from jmh_polars.inference.standard_errors.elimination import (
+    Blocks,
+    Uncertainty,
+    bounded,
+    eliminate,
+    fall_along,
+    inverse_root,
+)
+from jmh_polars.likelihood.likelihood import Likelihood, Point
+from jmh_polars.likelihood.quadrature import Accuracy
+
+_UNCHANGED = 0.01  # a share of the information, which is half that of a standard error
+
+
+def by_differences(metric: Metric) -> Uncertainty:
+    likelihood = metric.likelihood
+    usual, dense = likelihood.tuning.accuracy.for_curvature()
+    found = _measured(metric, _under(likelihood, metric.point, usual))
+    point = _under(likelihood, metric.point, dense)
+    return _remeasured(likelihood, point, found) if np.isfinite(found.root).all() else _measured(metric, point)
+
+
+def _measured(metric: Metric, point: Point) -> Uncertainty:
+    """Along each parameter, with the jumps following Breslow's formula."""
+    likelihood, basis = metric.likelihood, metric.root(metric.point)
+    size, events = likelihood.size, likelihood.events
+    information, remainder = np.empty((size, size)), np.empty((size, len(events)))
+    following = metric.breslow.follow(basis.T)
+    for j, change in enumerate(basis.T):
+        fall = fall_along(likelihood, point, np.concatenate([change, following[j]]))
+        information[j], remainder[j] = metric.breslow.profile(fall) @ basis, fall[size:]
+    return eliminate(likelihood, point, Blocks(basis, (information + information.T) / 2, following, remainder))
+
+
+def _remeasured(likelihood: Likelihood, point: Point, found: Uncertainty) -> Uncertainty:
+    """Measure the weakest directions again under the point's denser rule, until two in turn are left as they were.
+
+    The quadrature's error is about the same along every natural unit, so it tells where the information is least.
+    """
+    size, rows = likelihood.size, likelihood.rows
+    turn = np.linalg.svd(likelihood.tuning.to_natural @ found.root)[2].T  # to columns from the longest to the shortest
+    information, unchanged = np.eye(size), 0
+    for j in range(size):
+        direction = np.concatenate([found.root @ turn[:, j], rows.mix(turn[:, j], found.directions)])
+        fall = fall_along(likelihood, point, direction)
+        row = (fall[:size] @ found.root + rows.products(fall[None, size:], found.directions)[0]) @ turn[:, j:]
+        row += bounded(likelihood, found.root @ turn)[j, j:]
+        unchanged = unchanged + 1 if np.abs(row - information[j, j:]).max() < _UNCHANGED else 0
+        information[j, j:] = information[j:, j] = row
+        if unchanged == 2:
+            break
+    mix = turn @ inverse_root(information)
+    return replace(found, root=found.root @ mix, directions=rows.mix(mix.T, found.directions, found.directions))
+
+
+def _under(likelihood: Likelihood, point: Point, accuracy: Accuracy) -> Point:
+    same = accuracy == point.request.accuracy
+    return point if same else likelihood.evaluate(point.position, point, accuracy=accuracy)

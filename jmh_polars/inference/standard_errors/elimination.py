@@ -1,0 +1,126 @@
+"""Profile the baselines out of the information: the Schur complement of its block for the log jumps.
+
+That block is diag(events) less a smooth part, which comes from the random effects. So a few directions, chosen as in
+conjugate gradients, account for the smooth part, and the diagonal serves for the rest.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jmh_polars.arrays import Floats
+from jmh_polars.likelihood.likelihood import Likelihood, Point
+
+_STEP = 2e-3  # of the differences, in standard errors
+_BOUNDED = 0.1  # a tenth of what an error of a whole radian stands for
+_NEGLECTED = 1e-3  # the share of the information that the smooth part may still hold
+_ROUNDS = 40
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """In terms of the iteration's vector, and weights of mean 1."""
+
+    root: Floats  # the inverse information is root root'; NaN if it is not positive definite
+    directions: Floats  # (parameters, jumps): how the best log jumps follow each column of root
+    common: Floats  # (any, jumps): errors that the log jumps share, the parameters held fixed
+    settled: bool = True
+
+
+class Blocks(NamedTuple):
+    """The information along the columns of `basis`, as the log jumps move by `following`. `eliminate` spoils these."""
+
+    basis: Floats
+    information: Floats  # (parameters, parameters)
+    following: Floats  # (parameters, jumps)
+    remainder: Floats  # (parameters, jumps): the information between those moves and each log jump
+
+
+def eliminate(likelihood: Likelihood, point: Point, blocks: Blocks, common_falls: Floats | None = None) -> Uncertainty:
+    """`common_falls` is the information times a common shift of each cause's log jumps, where that is known."""
+    basis, information, following, remainder = blocks
+    events, rows, space = likelihood.events, likelihood.rows, _JumpSpace(likelihood, point)
+    information = information + bounded(likelihood, basis)
+    wanted = np.array([likelihood.jumps.cause == cause for cause in range(likelihood.layout.n_causes)], float)
+    left, known = rows.products(remainder, remainder, 1 / events), common_falls
+    for _ in range(_ROUNDS):
+        smooth = 0.0
+        for j, direction in enumerate(wanted):
+            if (pair := space.add(direction, None if known is None else known[j])) is not None:
+                share, overlap = rows.products(remainder, np.stack([pair[0], pair[1] / events])).T
+                information -= np.outer(share, share)
+                left += np.outer(share, share * np.sum(pair[1] ** 2 / events) - overlap) - np.outer(overlap, share)
+                rows.subtract(share, pair[0], following)
+                rows.subtract(share, pair[1], remainder)
+                smooth = max(smooth, abs(np.sum(events * pair[0] ** 2) - 1))
+        root, known = inverse_root(information - left), None
+        if not np.isfinite(root).all():
+            root, smooth = inverse_root(information), 1.0
+        if not np.isfinite(root).all():
+            break
+        values, vectors = np.linalg.eigh(root.T @ left @ root)
+        missed = np.flatnonzero(values * min(smooth, 1) > _NEGLECTED)[::-1]
+        wanted = rows.mix((root @ vectors[:, missed[: max(len(missed) // 3, 2)]]).T, remainder) / events
+        if not len(wanted):
+            break
+    following -= np.divide(remainder, events, out=remainder)
+    root = inverse_root(information - left)
+    return Uncertainty(basis @ root, rows.mix(root.T, following, following), space.excess(), settled=not len(wanted))
+
+
+def bounded(likelihood: Likelihood, basis: Floats) -> Floats:
+    """The information, along these directions, that an angle has from its limits alone.
+
+    It keeps a range from having no error where there is no serial correlation, and changes nothing else visibly.
+    """
+    angles = basis[likelihood.layout.residual]
+    return _BOUNDED * angles.T @ angles
+
+
+def fall_along(likelihood: Likelihood, point: Point, direction: Floats) -> Floats:
+    """-Hessian @ direction, for a direction about one standard error long."""
+    moved = likelihood.evaluate(point.position + _STEP * direction, point, hold=True, accuracy=point.request.accuracy)
+    return (point.gradient - moved.gradient) / _STEP
+
+
+class _JumpSpace:
+    """Directions of the log jumps, orthonormal under their information."""
+
+    def __init__(self, likelihood: Likelihood, point: Point) -> None:
+        self._likelihood, self._point = likelihood, point
+        self._directions = self._falls = np.zeros((0, len(likelihood.events)))
+
+    def add(self, direction: Floats, fall: Floats | None) -> tuple[Floats, Floats] | None:
+        """The new part of a direction and the information times it, or None if it has none. `fall` saves a pass."""
+        size, events, rows = self._likelihood.size, self._likelihood.events, self._likelihood.rows
+        before = np.sum(events * direction**2)
+        old = rows.products(self._falls, direction[None])[:, 0]
+        direction = direction - rows.mix(old, self._directions)
+        length = np.sum(events * direction**2)
+        if not length > 1e-12 * before:
+            return None
+        direction /= np.sqrt(length)
+        if fall is None:
+            fall = fall_along(self._likelihood, self._point, np.concatenate([np.zeros(size), direction]))[size:]
+        else:
+            fall = (fall - rows.mix(old, self._falls)) / np.sqrt(length)
+        scale = np.sqrt(np.sum(direction * fall))  # NaN where this is no maximum, which spreads to the errors
+        direction, fall = direction / scale, fall / scale
+        self._directions, self._falls = np.vstack([self._directions, direction]), np.vstack([self._falls, fall])
+        return direction, fall
+
+    def excess(self) -> Floats:
+        """Rows c such that the jumps' covariance within this space is 1 / events + c'c."""
+        products = self._likelihood.rows.products(self._directions, self._directions, self._likelihood.events)
+        values, vectors = np.linalg.eigh(np.nan_to_num(products))
+        return self._likelihood.rows.mix((vectors * np.sqrt(1 - 1 / np.maximum(values, 1))).T, self._directions)
+
+
+def inverse_root(information: Floats) -> Floats:
+    if np.isfinite(information).all() and (np.diag(information) > 0).all():
+        scale = np.sqrt(np.diag(information))
+        values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+        if values[0] > 1e-14:
+            return vectors / np.sqrt(values) / scale[:, None]
+    return np.full_like(information, np.nan)
