@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
@@ -11,10 +10,11 @@ import polars as pl
 from jmh_polars.association import covariates_of, resolve
 from jmh_polars.cli.console import say
 from jmh_polars.cli.options import together
+from jmh_polars.cohort.checking.opening import roles_of
 from jmh_polars.cohort.checking.selection import USES, Selection
 from jmh_polars.errors import DataError
-from jmh_polars.files.columnar import columnar_format
-from jmh_polars.files.read import read_table
+from jmh_polars.files.read import read_file
+from jmh_polars.files.table_file import TableFile
 from jmh_polars.fit import Fit
 from jmh_polars.formula.coder import BOOLEAN
 from jmh_polars.model import JointModel
@@ -43,7 +43,7 @@ reading_options = together(
     _repeatable("--date-format", "FORMAT", "How dates are written, such as %d/%m/%Y."),
     _repeatable("--separator", "CHARACTER", "What stands between fields, if not a comma, tab, semicolon or bar."),
     _repeatable("--encoding", "NAME", "The text encoding, such as cp1251, if not UTF-8, UTF-16 or cp1252."),
-    _repeatable("--sheet", "NAME", "The sheet of a workbook."),
+    _repeatable("--sheet", "NAME", "The sheet of a workbook, or the data set of a .xpt file."),
     _repeatable("--skip-lines", "LINES", "Lines to ignore, counted from 1, such as visits:2,3."),
     click.option("--ragged", is_flag=True, help="Let lines leave out or add empty fields at their end."),
 )
@@ -65,6 +65,7 @@ class Columns:
     known: frozenset[str]  # these, and the model's columns that this command ignores
     labels: frozenset[str]  # were labels at the fit
     codes: frozenset[str]  # only tell rows apart: the id, and the cluster
+    quantities: frozenset[str]  # are not used as categories
 
     @classmethod
     def to_fit(cls, model: JointModel, weights: str | None, cluster: str | None, outcome: bool = True) -> "Columns":
@@ -73,10 +74,11 @@ class Columns:
         selection = Selection(spec, covariates, weights, cluster)
         keys = replace(selection, outcome=outcome).keys
         needed = {key.name: USES[key.role] for key in keys if outcome or key.role != "entry"}
-        codes = {spec.id, cluster or spec.id} - {key.name for key in keys if key.role != "cluster"}
+        roles = roles_of(replace(selection, outcome=outcome))
         known = frozenset({spec.id, *(key.name for key in selection.keys)})
         optional = tuple(key.name for key in keys if key.name not in needed)
-        return cls(spec.id, (spec.time, spec.measured), needed, optional, known, frozenset(), frozenset(codes))
+        codes, quantities = frozenset(roles.codes), frozenset(roles.quantities)
+        return cls(spec.id, (spec.time, spec.measured), needed, optional, known, frozenset(), codes, quantities)
 
     @classmethod
     def of(cls, fit: Fit, weights: str | None = None, cluster: str | None = None, outcome: bool = True) -> "Columns":
@@ -96,6 +98,7 @@ class Columns:
             self.known | other.known,
             self.labels | other.labels,
             self.codes & other.codes,
+            (self.quantities | other.quantities) - (self.known - self.quantities) - (other.known - other.quantities),
         )
 
     def with_landmark(self, landmark: object) -> "Columns":
@@ -110,8 +113,7 @@ def read_tables(visits: str, subjects: str | None, columns: Columns, flags: Mapp
     """`flags` are the values of `reading_options`."""
     paths = {table: path for table, path in zip(_TABLES, (visits, subjects), strict=True) if path is not None}
     files = [
-        _File(path, table, columns, _settings(table, path, list(paths), columns, flags))
-        for table, path in paths.items()
+        _File(path, table, columns, _settings(table, list(paths), columns, flags)) for table, path in paths.items()
     ]
     frames = []
     for file in files:
@@ -137,7 +139,8 @@ class _File:
     def read(self, *also: str) -> pl.LazyFrame:
         columns = self.columns
         required = [columns.id, *(columns.of_visits if self.table == "visits" else ()), *also]
-        return read_table(self.path, required, optional=[*columns.needed, *columns.optional], **self.settings)
+        optional = (*columns.needed, *columns.optional)
+        return read_file(TableFile(self.path, tuple(required), optional, **self.settings)).lazy()
 
     def lacks(self, name: str) -> str:
         """The reader's own complaint, which lists all the columns that the file has."""
@@ -148,29 +151,24 @@ class _File:
         return f"{self.path} changed while it was being read."
 
 
-def _settings(table: str, path: str, tables: list[str], columns: Columns, flags: Mapping[str, Any]) -> dict[str, Any]:
+def _settings(table: str, tables: list[str], columns: Columns, flags: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of `read_table` for one file."""
     for flag in ("text", "numbers"):
         for name in flags[flag]:
             _check_known(name, columns, f"--{flag}")
-    as_text = columns.labels if _has_own_types(path) else columns.labels | columns.codes
-    text = sorted((as_text - set(flags["numbers"])) | set(flags["text"]))
+    text = sorted((columns.labels - set(flags["numbers"])) | set(flags["text"]))
     for name in _OF_ONE_FILE:
         _check_one_for_both(name, flags[name])
     last = {name: value for name in _OF_ONE_FILE for value in _meant_for(table, tables, name, flags[name])}
     return last | {
-        "text": text,
-        "numbers": flags["numbers"],
+        "text": tuple(text),
+        "codes": tuple(columns.codes),
+        "quantities": tuple(columns.quantities),
+        "numbers": tuple(flags["numbers"]),
         "missing": _missing_codes(flags["missing"], columns),
-        "skip_lines": _lines_to_skip(table, tables, flags["skip_lines"]),
+        "skip_lines": tuple(_lines_to_skip(table, tables, flags["skip_lines"])),
         "ragged": flags["ragged"],
     }
-
-
-def _has_own_types(path: str) -> bool:
-    """Parquet and Arrow, whose ids stay integers if they are. Only those formats come as a folder or a pattern."""
-    file = Path(path).expanduser()
-    return not file.is_file() or columnar_format(file) is not None
 
 
 def _check_one_for_both(option: str, values: Iterable[str]) -> None:
@@ -206,7 +204,7 @@ def _lines_to_skip(table: str, tables: list[str], values: Sequence[str]) -> list
         raise click.BadParameter("Give line numbers, such as visits:2,3.", param_hint="--skip-lines") from None
 
 
-def _missing_codes(values: Iterable[str], columns: Columns) -> dict[str, list[str]]:
+def _missing_codes(values: Iterable[str], columns: Columns) -> dict[str, tuple[str, ...]]:
     """By column. A code for all columns spares the ids, since a subject may well have the id 999."""
     codes: dict[str, list[str]] = {name: [] for name in columns.known}
     for value in values:
@@ -218,7 +216,7 @@ def _missing_codes(values: Iterable[str], columns: Columns) -> dict[str, list[st
         else:
             for name in columns.known - columns.codes:
                 codes[name].append(value)
-    return codes
+    return {name: tuple(listed) for name, listed in codes.items()}
 
 
 def _check_known(name: str, columns: Columns, flag: str) -> None:

@@ -7,7 +7,8 @@ from typing import Any
 import polars as pl
 
 from jmh_polars.cohort.checking.bare_cohort import Tables
-from jmh_polars.cohort.checking.numeric_tables import homes, open_tables
+from jmh_polars.cohort.checking.numeric_tables import homes
+from jmh_polars.cohort.checking.opening import open_tables
 from jmh_polars.cohort.checking.selection import Selection
 from jmh_polars.cohort.ids import distinct_ids
 from jmh_polars.distributed.client import Parcel, Tasks

@@ -1,6 +1,11 @@
 """Tables and archives, to and from disk.
 
-`read` tells a file's format and hands it to `columnar`, `excel`, `statistical` or `text/`; `table_file` holds what
-the caller asked of that file. `frames` takes a table from memory. `write` writes one, and `archive` holds a saved fit
-or a checkpoint; both go through `atomic`.
+`frames` takes whatever was given as a table: pandas and Arrow through `memory`, and every path through `read`.
+`read` has `paths` find the files, and hands them to one reader; `table_file` holds what the caller asked of them.
+
+- `columnar` joins Parquet or Arrow files, each a `part`. `arrow` and `categories` keep what Polars would lose.
+- `statistical` reads SAS, Stata and SPSS, with `calendars` for their dates and `transport` for .xpt files.
+- `excel` reads workbooks, and `text/` delimited text.
+
+`write` writes a table, and `archive` holds a saved fit or a checkpoint; both go through `atomic`.
 """

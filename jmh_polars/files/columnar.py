@@ -1,58 +1,156 @@
-"""Parquet and Arrow files, which carry their own types and can stay on disk."""
+"""Parquet and Arrow files, which carry their own types and can stay on disk, as one table."""
 
-from pathlib import Path
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import polars as pl
+import pyarrow as pa
 
+from jmh_polars.errors import DataError
+from jmh_polars.files import arrow
+from jmh_polars.files.categories import common_order
+from jmh_polars.files.part import Part
+from jmh_polars.files.paths import Found, typed_labels
 from jmh_polars.files.table_file import TableFile
 from jmh_polars.files.text.column_types import retype
 
-_SIGNATURES = {b"PAR1\x15": "Parquet", b"ARROW1\x00": "Arrow", b"\xff\xff\xff\xff": "Arrow"}
-_SUFFIXES = {".parquet": "Parquet", ".pq": "Parquet", ".arrow": "Arrow", ".feather": "Arrow", ".ipc": "Arrow"}
+_ROWS = "\0"  # the name of a column that is read only for its length
+_LABELS = (pl.String, pl.Categorical, pl.Enum)
+_SAME = "Files that are read as one table need the same columns and types."
 
 
-def columnar_format(file: Path) -> str | None:
-    """The format's name or None. The suffix counts too, so that a damaged part of a folder is never passed over."""
-    start = _start(file)
-    by_content = (name for signature, name in _SIGNATURES.items() if start.startswith(signature))
-    return next(by_content, _SUFFIXES.get(file.suffix.lower()))
+def scan_columnar(files: list[Found], source: TableFile) -> pl.LazyFrame:
+    parts = []
+    for found in files:
+        with _naming(found, files, source):
+            parts.append(Part(found))
+    names = _choose(parts, source)
+    quantities = {old for old, new in names.items() if new in (*source.numbers, *source.quantities)}
+    labels = {old: _partition(parts, old, new in source.text) for old, new in names.items()}
+    frames = {}
+    for first, *alike in _runs(parts, names, quantities):
+        with _naming(first.found, files, source):
+            stored = {old: new for old, new in names.items() if old in first.names}
+            frame = first.scan(stored or {first.names[0]: _ROWS}, quantities, alike)
+            added = [labels[old][first.found.name].alias(new) for old, new in names.items() if old not in stored]
+            frame = frame.with_columns(added)
+            order = frame.collect_schema().names()
+            frames[first.found.name] = frame.select(pl.nth(order.index(name)) for name in names.values())
+    return _with_options(_stack(frames, source), source)
 
 
-def scan_columnar(files: list[Path], source: TableFile) -> pl.LazyFrame:
-    kind = str(columnar_format(files[0]))
+def scan_remote(source: TableFile) -> pl.LazyFrame:
+    """Parquet at an address such as s3://, which only Polars can list and open."""
     try:
-        if len(files) > 1:
-            _check_parts(files, kind, source)
-        frame = _scan(files, kind, partitioned=source.path.is_dir())
+        frame = pl.scan_parquet(source.path)
         names = frame.collect_schema().names()
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-        raise source.unreadable(kind, error) from error
-    frame = frame.select(pl.nth(positions[0]).alias(name) for name, positions in source.locate(names).items())
-    as_numbers = [
-        name for name, dtype in frame.collect_schema().items() if name in source.numbers and dtype == pl.String
-    ]
+        raise source.unreadable("Parquet", error) from error
+    return _with_options(frame.select(pl.nth(at[0]).alias(name) for name, at in source.locate(names).items()), source)
+
+
+def _with_options(frame: pl.LazyFrame, source: TableFile) -> pl.LazyFrame:
+    schema = frame.collect_schema()
+    as_numbers = [name for name, dtype in schema.items() if name in source.numbers and dtype in _LABELS]
     return retype(frame, as_numbers, source)
 
 
-def _start(file: Path) -> bytes:
-    with open(file, "rb") as stream:
-        return stream.read(8)
+@contextmanager
+def _naming(found: Found, files: list[Found], source: TableFile) -> Iterator[None]:
+    """Errors say which of several files is at fault."""
+    where = source.within(found.name) if len(files) > 1 else source
+    try:
+        yield
+    except DataError as error:
+        raise where.error(str(error)) from None
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, pa.ArrowException, OSError) as error:
+        raise where.unreadable(str(found.kind), error) from error
 
 
-def _scan(files: list[Path], kind: str, partitioned: bool = False) -> pl.LazyFrame:
-    if kind == "Parquet":
-        return pl.scan_parquet(files, glob=False, hive_partitioning=partitioned)
-    if _start(files[0]).startswith(b"\xff"):  # Arrow's streaming format has no index to scan by
-        return pl.concat(pl.read_ipc_stream(file.read_bytes()) for file in files).lazy()
-    return pl.scan_ipc(files, glob=False, hive_partitioning=partitioned)
+def _choose(parts: list[Part], source: TableFile) -> dict[str, str]:
+    """The files' name for each column to read, and ours. Parts may differ in any other."""
+    known = list(dict.fromkeys(name for part in parts for name in (*part.names, *part.found.labels)))
+    if source.columns is None:
+        for name in dict.fromkeys(name for part in parts for name in part.index if not part.has_index(name)):
+            source.notice(arrow.lost_index(name))
+            known.remove(name)
+    names = {}
+    for new, positions in source.locate(known).items():
+        if len(positions) > 1:
+            raise source.error(f"two columns are called {new!r}, but for their spacing. Rename or remove one.")
+        names[known[positions[0]]] = new
+    for name in names:
+        has = {name in part.names or name in part.found.labels: part.found.name for part in reversed(parts)}
+        if False in has:
+            raise source.error(f"{has[True]} and {has[False]} differ in the column {name!r}: one lacks it. {_SAME}")
+    return names
 
 
-def _check_parts(files: list[Path], kind: str, source: TableFile) -> None:
-    """Polars would find unlike parts only when collecting, far from the file's name."""
-    first = set(_scan(files[:1], kind).collect_schema().items())
-    for file in files[1:]:
-        if unlike := first ^ set(_scan([file], kind).collect_schema().items()):
-            raise source.error(
-                f"{files[0].name} and {file.name} differ in the column {min(name for name, _ in unlike)!r}. "
-                "Files that are read as one table need the same columns and types."
-            )
+def _partition(parts: list[Part], name: str, as_text: bool) -> dict[str, pl.Expr]:
+    """A column's value for each part that has it only in the name of a folder."""
+    named = [part for part in parts if name not in part.names]
+    labels = [part.found.labels[name] for part in named]
+    was_text = any(part.notes.get(name, {}).get("pandas_type") in ("unicode", "categorical") for part in named)
+    values = pl.Series(labels, dtype=pl.String) if as_text or was_text else typed_labels(labels)
+    return {part.found.name: pl.lit(value, values.dtype) for part, value in zip(named, values, strict=True)}
+
+
+def _runs(parts: list[Part], names: dict[str, str], quantities: set[str]) -> list[list[Part]]:
+    """Neighbours that one scan can read."""
+
+    def key(part: Part) -> object:
+        labels = [part.found.labels[name] for name in names if name not in part.names]
+        stored = [name for name in names if name in part.names] or part.names[:1]
+        if not (part.schema.names and part.is_plain(stored, quantities)):
+            return part
+        return [(field, field.metadata) for field in part.schema], labels
+
+    return [list(run) for _, run in itertools.groupby(parts, key)]
+
+
+def _stack(frames: dict[str, pl.LazyFrame], source: TableFile) -> pl.LazyFrame:
+    schemas = {file: frame.collect_schema() for file, frame in frames.items()}
+    dtypes = {
+        name: _common_type(name, {schema[name]: file for file, schema in reversed(schemas.items())}, source)
+        for name in next(iter(schemas.values()))
+    }
+    alike = [
+        frame.select(_cast(pl.nth(j), schemas[file][name], dtype) for j, (name, dtype) in enumerate(dtypes.items()))
+        for file, frame in frames.items()
+    ]
+    return pl.concat(alike) if len(alike) > 1 else alike[0]
+
+
+def _cast(column: pl.Expr, have: pl.DataType, want: pl.DataType) -> pl.Expr:
+    if have == want:
+        return column
+    return (column.cast(pl.String) if have in (*_LABELS, pl.Float32) else column).cast(want)
+
+
+def _common_type(name: str, files: dict[pl.DataType, str], source: TableFile) -> pl.DataType:
+    """The type that holds every part's values: pandas writes whole numbers as floats in a part that has a gap."""
+    dtypes = sorted((dtype for dtype in files if dtype != pl.Null), key=files.__getitem__) or [pl.Null()]
+    remedy = _SAME
+    if len(dtypes) == 1:
+        return dtypes[0]
+    if all(dtype == pl.Enum for dtype in dtypes):
+        levels = common_order(dtype.categories.to_list() for dtype in dtypes if isinstance(dtype, pl.Enum))
+        if levels is not None:
+            return pl.Enum(levels)
+        remedy = "Give its levels one order."
+    elif all(dtype in (pl.String, pl.Categorical) for dtype in dtypes):
+        return pl.String()
+    elif all(dtype.is_integer() for dtype in dtypes):
+        return pl.Int128() if pl.UInt64 in dtypes or pl.Int128 in dtypes else pl.Int64()
+    elif all(dtype.is_numeric() for dtype in dtypes):
+        return pl.Float64()
+    elif all(dtype == pl.Datetime for dtype in dtypes):
+        zones = {dtype.time_zone for dtype in dtypes if isinstance(dtype, pl.Datetime)}
+        if len(zones) == 1:
+            return pl.Datetime("us", zones.pop())
+    first = dtypes[0]
+    other = next((dtype for dtype in dtypes if dtype.is_numeric() != first.is_numeric()), dtypes[1])
+    raise source.error(
+        f"{files[first]} and {files[other]} differ in the column {name!r}: {first} and {other}. {remedy}"
+    )

@@ -1,7 +1,8 @@
 """Workbooks: a sheet becomes a grid of text, which is then read like a CSV file."""
 
+import io
+import re
 import zipfile
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,13 @@ import polars as pl
 from jmh_polars.files.table_file import TableFile, listing
 from jmh_polars.files.text.column_types import convert
 from jmh_polars.files.text.layout import HEAD_ROWS, Row, find_header, gather
+
+# The reader gives up on a sheet that holds an error which Excel has gained since 2018, such as #SPILL!.
+_NEW_ERROR = re.compile(
+    rb'\bt="e"(?=[^>]*>(?:(?!</(?:\w+:)?c>).)*?v>#(?!N/A|DIV/0|NAME|NULL|NUM|REF|VALUE))', re.DOTALL
+)
+_ERRORS = "ERROR|SPILL|CALC|FIELD|BLOCKED|CONNECT|BUSY|UNKNOWN|PYTHON|EXTERNAL|TIMEOUT|DIV/0|NULL|NUM|REF|VALUE"
+_ERROR = rf"^#(({_ERRORS})!|NAME\?|GETTING_DATA)$"
 
 
 def is_workbook(file: Path) -> bool:
@@ -25,17 +33,45 @@ def is_workbook(file: Path) -> bool:
 def read_workbook(file: Path, source: TableFile) -> pl.DataFrame:
     fastexcel = source.import_extra("fastexcel")
     try:
-        book = fastexcel.read_excel(file.read_bytes())
-        sheet = _choose_sheet(book, source)
-        if len(book.sheet_names) > 1:
-            source = replace(source, part=f", sheet {sheet!r}")
-        grid = _grid(book, sheet, source)
+        try:
+            grid, source = _read_sheet(fastexcel.read_excel(file.read_bytes()), source)
+        except fastexcel.FastExcelError as error:
+            if "cell error value" not in str(error):
+                raise
+            grid, source = _read_sheet(fastexcel.read_excel(_new_errors_as_text(file)), source)
     except (fastexcel.FastExcelError, pl.exceptions.PanicException) as error:
         raise source.unreadable("a workbook", error) from error
     header = find_header(_rows(grid.head(HEAD_ROWS)), source)
     body = grid.with_row_index("line", offset=1).with_columns(fields=len(header.cells)).slice(header.line)
     cells, lines = gather([body.lazy()], header, source)
+    _check_errors(cells, lines, source)
     return convert(cells, lines.alias("row"), source)
+
+
+def _read_sheet(book: Any, source: TableFile) -> tuple[pl.DataFrame, TableFile]:
+    sheet = _choose_sheet(book, source)
+    source = source.within(f"sheet {sheet!r}") if len(book.sheet_names) > 1 else source
+    return _grid(book, sheet, source), source
+
+
+def _new_errors_as_text(file: Path) -> bytes:
+    copy = io.BytesIO()
+    with zipfile.ZipFile(file) as old, zipfile.ZipFile(copy, "w") as new:
+        for name in old.namelist():
+            data = old.read(name)
+            new.writestr(name, _NEW_ERROR.sub(b't="str"', data) if name.startswith("xl/worksheets/") else data)
+    return copy.getvalue()
+
+
+def _check_errors(cells: pl.DataFrame, rows: pl.Series, source: TableFile) -> None:
+    """Among labels, a formula's error would pass for one more."""
+    for column in cells:
+        failed = column.str.contains(_ERROR) & ~column.is_in([str(code) for code in source.missing_codes(column.name)])
+        if failed.any():
+            raise source.error(
+                f"the column {column.name!r} has {column.filter(failed)[0]!r} on row {rows.filter(failed)[0]}, where a "
+                "formula failed. Correct the cell, or list that text under the option `missing`."
+            )
 
 
 def _load(book: Any, sheet: str, dtype: str, rows: int | None = None) -> Any:

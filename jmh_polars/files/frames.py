@@ -1,81 +1,94 @@
 """The user's tables as Polars frames, from which only the columns in use are read."""
 
 import difflib
-import glob
 import os
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
 
 from jmh_polars.errors import DataError
+from jmh_polars.files.read import read_file
+from jmh_polars.files.table_file import AbsentFileError, TableFile
 
-TableLike = Any  # a Polars or pandas frame, whatever offers an Arrow stream, or Parquet files
-_PARQUET = (".parquet", ".pq", "*")
+TableLike = Any  # a Polars or pandas frame, whatever offers an Arrow stream, or a path that `read_table` reads
+Frame = pl.DataFrame | pl.LazyFrame
 
 
-def to_polars(table: TableLike, title: str, columns: Collection[str] | None = None) -> pl.DataFrame | pl.LazyFrame:
-    """Any table as a Polars frame. Of a pandas or Arrow table, only those of `columns` that it has are kept."""
-    if isinstance(table, pl.DataFrame | pl.LazyFrame):
-        return table
-    if isinstance(table, str | os.PathLike) and (os.fspath(table).lower().endswith(_PARQUET) or os.path.isdir(table)):
-        return _scan(os.fspath(table), title)
-    if _is_pandas(table):
-        return _from_pandas(table, title, columns)
+@dataclass(frozen=True)
+class Roles:
+    """What a model knows of its columns. It settles what a file, or a numbered category, leaves open."""
+
+    required: tuple[str, ...] = ()  # tell the table from the other sheets of a workbook
+    codes: tuple[str, ...] = ()  # only tell rows apart, as the id does
+    labels: tuple[str, ...] = ()  # were labels at the fit
+    quantities: tuple[str, ...] = ()  # are not used as categories
+    any_case: tuple[str, ...] = ()  # may be in a file in another letter case, as the required ones may
+
+
+def to_polars(table: TableLike, title: str, columns: Collection[str] | None = None) -> Frame:
+    """Any table as a Polars frame. Of all but a Polars frame, only those of `columns` that it has are kept."""
+    return InputTable(table, title, columns).frame
+
+
+def is_path(table: TableLike) -> bool:
+    return isinstance(table, str | os.PathLike)
+
+
+def _open(table: TableLike, title: str, columns: Collection[str] | None, roles: Roles) -> tuple[Frame, list[str]]:
+    """The frame, and the names of all the table's columns if some may have been left out."""
+    if isinstance(table, Frame):
+        return table, []
+    if is_path(table):
+        return _read(os.fspath(table), title, columns, roles)
+    from jmh_polars.files.memory import from_arrow, from_pandas  # PyArrow is slow to import
+
+    if any(kind.__name__ == "DataFrame" and kind.__module__.startswith("pandas") for kind in type(table).__mro__):
+        return from_pandas(table, title, columns, roles.quantities)
     if hasattr(table, "__arrow_c_stream__") and not isinstance(table, pl.Series):
-        if columns is not None and hasattr(table, "column_names") and hasattr(table, "select"):
-            table = table.select([j for j, name in enumerate(table.column_names) if name in columns])
-        try:
-            return pl.DataFrame(table)
-        except (pl.exceptions.PolarsError, TypeError, ValueError) as problem:
-            raise DataError(f"The Arrow data given as {title} is not a table that Polars can read: {problem}") from None
+        return from_arrow(table, title, columns, roles.quantities)
     raise DataError(
         f"{title} must be a Polars, Arrow or pandas table, not {type(table).__name__}. "
-        "Build one with pl.DataFrame(...), or read a file with jmh.read_table(...) or pl.scan_parquet(...)."
+        "Build one with pl.DataFrame(...), or give the path of a file."
     )
 
 
-def _scan(path: str, title: str) -> pl.LazyFrame:
-    """A Parquet file, a folder of them or a pattern. The path is made absolute, since a worker has its own folder."""
-    if "://" in path:
-        return pl.scan_parquet(path)
-    path = os.path.abspath(os.path.expanduser(path))
-    if not os.path.exists(path) and not glob.glob(path, recursive=True):
-        raise DataError(f"There is no file {path}, which was given as {title}. Check the path.")
-    return pl.scan_parquet(path, glob=not os.path.exists(path))
+def _read(path: str, title: str, columns: Collection[str] | None, roles: Roles) -> tuple[Frame, list[str]]:
+    source = TableFile(
+        path,
+        None if columns is None else roles.required,
+        tuple(columns or ()),
+        text=roles.labels,
+        codes=roles.codes,
+        quantities=roles.quantities,
+        exact=tuple(name for name in columns or () if name not in (*roles.required, *roles.any_case)),
+    )
+    try:
+        frame = read_file(source)
+    except AbsentFileError:
+        raise DataError(f"There is no file {path}, which was given as {title}. Check the path.") from None
+    except DataError as error:
+        if "option" not in str(error):
+            raise
+        raise DataError(f"{error} Options are those of jmh.read_table(...); give its result as {title}.") from None
+    if isinstance(frame, pl.DataFrame):
+        frame = frame.with_columns(_whole_if_plain(frame[name]) for name in roles.codes if name in frame)
+    return frame, source.seen
 
 
-def _is_pandas(table: TableLike) -> bool:
-    return any(kind.__name__ == "DataFrame" and kind.__module__.startswith("pandas") for kind in type(table).__mro__)
-
-
-def _from_pandas(table: Any, title: str, columns: Collection[str] | None) -> pl.DataFrame:
-    """A named index counts as a column, and an ordered categorical keeps its order as an Enum."""
-    found = [(str(name), table.index.get_level_values(name)) for name in table.index.names if name is not None]
-    found = [pair for pair in found if pair[0] not in table.columns] + [(str(n), c) for n, c in table.items()]
-    wanted = {name for name, _ in found} if columns is None else set(columns)
-    converted: dict[str, pl.Series] = {}
-    for name, column in found:
-        if name in converted:
-            raise DataError(f"{title} has two columns called {name!r}. Rename or remove one.")
-        if name not in wanted:
-            continue
-        try:
-            series = pl.Series("", pl.from_pandas(column))
-        except (TypeError, ValueError):  # Python objects of mixed types: as text, a stray word is named later
-            series = pl.Series([None if gap else str(v) for v, gap in zip(column, column.isna(), strict=True)])
-        if getattr(column.dtype, "ordered", False) and series.dtype == pl.Categorical:
-            series = series.cast(pl.String).cast(pl.Enum([str(level) for level in column.dtype.categories]))
-        converted[name] = series
-    return pl.DataFrame(converted)
+def _whole_if_plain(codes: pl.Series) -> pl.Series:
+    """Ids are integers, as `read_table` gives them, unless that would change a spelling."""
+    plain = codes.dtype == pl.String and codes.str.contains(r"^(0|-?[1-9][0-9]{0,14})$").all()
+    return codes.cast(pl.Int64) if plain else codes
 
 
 @contextmanager
 def reading(title: str) -> Iterator[None]:
     try:
         yield
-    except (pl.exceptions.PolarsError, OSError) as problem:
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as problem:
         raise DataError(
             f"The lazy query given as {title} fails. Correct it or its files. Polars says: {problem}"
         ) from problem
@@ -84,13 +97,14 @@ def reading(title: str) -> Iterator[None]:
 class InputTable:
     """One input table. `title` (visits or subjects) names it in errors."""
 
-    def __init__(self, table: TableLike, title: str, columns: Collection[str] | None) -> None:
+    def __init__(
+        self, table: TableLike, title: str, columns: Collection[str] | None, roles: Roles | None = None
+    ) -> None:
         self.title = title
-        self.frame = to_polars(table, title, columns)
+        self.frame, listed = _open(table, title, columns, roles or Roles())
         with reading(title):
             self.names = self.frame.collect_schema().names()
-        listed = table.columns if _is_pandas(table) else getattr(table, "column_names", self.names)
-        self.all_names = [str(name) for name in listed]  # with those that were not converted
+        self.all_names = listed or self.names  # with those that were not converted
 
     def __contains__(self, name: str) -> bool:
         return name in self.names

@@ -1,17 +1,18 @@
-"""`read_table`: find the file, tell its format and hand it to that format's reader."""
+"""`read_table`: find the file, tell its format and hand it to that format's reader. Every path is read here."""
 
-import glob
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import polars as pl
 
 from jmh_polars.errors import ModelError
 from jmh_polars.files import statistical
-from jmh_polars.files.columnar import columnar_format, scan_columnar
 from jmh_polars.files.excel import is_workbook, read_workbook
+from jmh_polars.files.paths import find_files
 from jmh_polars.files.table_file import Code, TableFile
 from jmh_polars.files.text.delimited import read_delimited
 
@@ -48,12 +49,12 @@ def read_table(
         date_format: How dates are written, without the time of day, such as `"%d/%m/%Y"`.
         separator: The character between fields.
         encoding: The text encoding, such as `"cp1251"`.
-        sheet: The name of a workbook's sheet.
+        sheet: The name of a workbook's sheet, or of a data set in a SAS transport file.
         skip_lines: Lines, or rows of a sheet, to ignore. The first is 1.
         ragged: Let lines leave out or add empty fields at their end.
     """
     source = TableFile(
-        path=Path(os.path.expanduser(path)),
+        path=os.fspath(path),
         columns=None if columns is None else _as_tuple(columns),
         optional=_as_tuple(optional),
         text=_as_tuple(text),
@@ -61,17 +62,33 @@ def read_table(
         missing={k: _as_tuple(v) for k, v in missing.items()} if isinstance(missing, Mapping) else _as_tuple(missing),
         decimal=decimal,
         date_format=date_format,
-        separator="\t" if separator in ("tab", r"\t") else separator,
+        separator=separator,
         encoding=encoding,
         sheet=sheet,
         skip_lines=_as_tuple(skip_lines),
         ragged=ragged,
     )
+    return read_file(source).lazy()
+
+
+def read_file(source: TableFile) -> pl.DataFrame | pl.LazyFrame:
+    """Lazy only if the rows are still on disk."""
+    from jmh_polars.files.columnar import scan_columnar, scan_remote  # PyArrow is slow to import
+
+    path = os.fspath(source.path)
+    path = unquote(path.removeprefix("file://")) if path.startswith("file://") else path
+    separator = "\t" if source.separator in ("tab", r"\t") else source.separator
+    source = replace(source, path=path if "://" in path else Path(os.path.expanduser(path)), separator=separator)
     _check(source)
+    if "://" in path:
+        return scan_remote(source)
     try:
-        return _read(_find_files(source), source)
+        files = find_files(source)
+        return scan_columnar(files, source) if files[0].kind else _read(files[0].file, source)
     except OSError as error:
-        raise source.error(f"cannot be opened ({error.strerror or error}).") from error
+        inside = error.filename and Path(error.filename).absolute() != Path(source.path).absolute()
+        where = source.within(str(error.filename)) if inside else source
+        raise where.error(f"cannot be opened ({error.strerror or error}).") from error
 
 
 def _as_tuple(values: Any) -> tuple[Any, ...]:
@@ -92,32 +109,8 @@ def _check(source: TableFile) -> None:
         raise ModelError("`columns` is empty. Name a column, or leave it out to read them all.")
 
 
-def _find_files(source: TableFile) -> list[Path]:
-    path = source.path
-    if path.is_file():
-        return [path]
-    if path.is_dir():
-        # Spark, Dask and Arrow keep their own bookkeeping under names that begin with "_" or ".".
-        files = [f for f in path.rglob("*") if not any(part[0] in "_." for part in f.relative_to(path).parts)]
-        files = [f for f in files if f.is_file() and columnar_format(f)]
-        problem = "the folder holds no Parquet or Arrow file. Give the name of a file."
-    else:
-        files = [f for f in map(Path, glob.glob(str(path), recursive=True)) if f.is_file()]
-        problem = "it is a pipe or a device. Save it as a file." if path.exists() else "there is no such file."
-    if not files:
-        raise source.error(problem)
-    return sorted(files)
-
-
-def _read(files: list[Path], source: TableFile) -> pl.LazyFrame:
-    formats = {columnar_format(file) for file in files}
-    if len(formats) == 1 and None not in formats:
-        return scan_columnar(files, source)
-    if len(files) > 1:
-        raise source.error(f"matches {len(files):,} files. Several are read as one only if all are Parquet or Arrow.")
-    file = files[0]
+def _read(file: Path, source: TableFile) -> pl.DataFrame:
+    source = replace(source, text=(*source.text, *(name for name in source.codes if name not in source.numbers)))
     if file.suffix.lower() in statistical.FORMATS:
-        return statistical.read_statistical(file, source).lazy()
-    if is_workbook(file):
-        return read_workbook(file, source).lazy()
-    return read_delimited(file, source).lazy()
+        return statistical.read_statistical(file, source)
+    return read_workbook(file, source) if is_workbook(file) else read_delimited(file, source)

@@ -3,7 +3,7 @@
 import importlib
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import ModuleType
 
@@ -15,24 +15,38 @@ PADDING = " \t\n\r\x00\x1a\u00a0\u200b\u202f\u3000\ufeff"
 Code = str | int | float
 
 
+class AbsentFileError(DataError):
+    """A path leads nowhere."""
+
+
 @dataclass(frozen=True)
 class TableFile:
-    """The arguments of `read_table`, which documents them."""
+    """The arguments of `read_table`, which documents them, and what a model knows of its columns."""
 
-    path: Path
-    columns: tuple[str, ...] | None
-    optional: tuple[str, ...]
-    text: tuple[str, ...]
-    numbers: tuple[str, ...]
-    missing: tuple[Code, ...] | Mapping[str, tuple[Code, ...]]
-    decimal: str | None
-    date_format: str | None
-    separator: str | None
-    encoding: str | None
-    sheet: str | None
-    skip_lines: tuple[int, ...]
-    ragged: bool
-    part: str = ""  # which of a workbook's several sheets is being read, for messages
+    path: Path | str  # text only if it is an address such as s3://
+    columns: tuple[str, ...] | None = None
+    optional: tuple[str, ...] = ()
+    text: tuple[str, ...] = ()
+    numbers: tuple[str, ...] = ()
+    missing: tuple[Code, ...] | Mapping[str, tuple[Code, ...]] = ()
+    decimal: str | None = None
+    date_format: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    skip_lines: tuple[int, ...] = ()
+    ragged: bool = False
+    codes: tuple[str, ...] = ()  # only tell rows apart, so they are text unless the file has types of its own
+    quantities: tuple[str, ...] = ()  # stay numbers even if they were stored as numbered categories
+    exact: tuple[str, ...] = ()  # not to be found in another letter case
+    part: str = ""  # which sheet, data set or file of several is being read, for messages
+    seen: list[str] = field(default_factory=list)  # filled with the names of all the file's columns
+
+    def within(self, part: str) -> "TableFile":
+        return replace(self, part=f", {part}")
+
+    def absent(self) -> DataError:
+        return AbsentFileError(f"{self.path}: there is no such file.")
 
     def error(self, message: str) -> DataError:
         return DataError(f"{self.path}{self.part}: {message}")
@@ -62,11 +76,13 @@ class TableFile:
         positions: dict[str, list[int]] = {}
         for position, name in enumerate(names):
             positions.setdefault(clean_name(name), []).append(position)
+        self.seen[:] = positions
         if self.columns is None:
             self._check_options(positions)
             return positions
         found = {name: self._spelling(name, positions) for name in self.wanted}
-        if absent := [name for name in self.columns if found[name] is None]:
+        required = self.columns if any(found.values()) else self.columns or self.wanted
+        if absent := [name for name in required if found[name] is None]:
             raise self.error(
                 f"there is no column {listing(absent)}. The file has {listing(list(positions))}. Check the spelling"
                 + (", or set the option `separator`." if len(positions) == 1 else ".")
@@ -77,7 +93,7 @@ class TableFile:
         if clean_name(name) in known:
             return clean_name(name)
         alike = [other for other in known if _fold(other) == _fold(name) and other not in self.wanted]
-        if len(alike) != 1:
+        if len(alike) != 1 or name in self.exact:
             return None
         self.notice(f"the column {alike[0]!r} was read as {name!r}.")
         return alike[0]

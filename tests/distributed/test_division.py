@@ -97,3 +97,15 @@ def test_the_same_error(client, words, case):
     with pytest.raises(DataError) as found:
         intake(client, **case)
     assert str(found.value).split("Polars says")[0] == str(local.value).split("Polars says")[0]
+
+
+def test_workers_read_a_path_as_a_local_fit_does(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    VISITS.write_parquet("visits", partition_by="id")
+    (tmp_path / "visits" / "_temporary").mkdir()
+    VISITS.write_parquet("visits/_temporary/0.parquet")
+    subjects = SUBJECTS.cast({"sex": pl.Enum(["Male", "Female"])})
+    subjects.to_pandas().set_index("id").to_parquet("subjects.parquet")
+    SUBJECTS.write_csv("subjects.csv")
+    assert_close(intake(client, "visits", "subjects.parquet"), intake(None, VISITS, subjects))
+    assert_close(intake(client, "visits", "subjects.csv"), intake(None))

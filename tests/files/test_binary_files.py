@@ -1,5 +1,7 @@
+import bz2
 import datetime as dt
 import sys
+import zipfile
 
 import polars as pl
 import polars_readstat
@@ -76,7 +78,7 @@ def test_paths_that_lead_nowhere(tmp_path):
         read_table(tmp_path)
 
 
-@pytest.mark.parametrize(("name", "module"), [("a.XLSX", "fastexcel"), ("a.dta", "polars_readstat")])
+@pytest.mark.parametrize(("name", "module"), [("a.XLSX", "fastexcel"), ("a.dta", "pyreadstat")])
 def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch, name, module):
     WRITERS[name](TABLE, tmp_path / name)
     monkeypatch.setitem(sys.modules, module, None)
@@ -147,3 +149,28 @@ def test_the_sheet_with_the_required_columns_beats_one_with_more_optional_ones(t
     assert read_table(path, ["id", "sbp"], optional=["age", "sex"]).collect().rows() == [(1, 120)]
     with pytest.raises(DataError, match="sheet 'people': there is no column 'sbp'"):
         read_table(path, ["id", "sbp"], sheet="people")
+
+
+@pytest.mark.parametrize("error", ["#SPILL!", "#CALC!"])
+def test_excels_newer_errors_matter_only_in_a_column_that_is_read(tmp_path, error):
+    with xlsxwriter.Workbook(tmp_path / "old.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_row("A1", ["id", "site", "x"])
+        sheet.write_row("A2", [1, "Bern", 5])
+        sheet.write("A3", 2)
+        sheet.write_formula("B3", "=B1:B2", value="#NUM!")
+        sheet.write_formula("C3", "=NA()", value="#N/A")
+    with zipfile.ZipFile(tmp_path / "old.xlsx") as old, zipfile.ZipFile(tmp_path / "a.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b"#NUM!", error.encode()))
+    assert read_table(tmp_path / "a.xlsx", ["id", "x"]).collect().rows() == [(1, 5), (2, None)]
+    assert read_table(tmp_path / "a.xlsx", ["site"], missing=[error]).collect().rows() == [("Bern",), (None,)]
+    for name, shown in (("a.xlsx", error), ("old.xlsx", "#ERROR!")):
+        with pytest.raises(DataError, match=f"'site' has '{shown}' on row 3, where a formula failed"):
+            read_table(tmp_path / name)
+
+
+@pytest.mark.parametrize("level", range(1, 10))
+def test_bzip2_at_every_level(tmp_path, level):
+    (tmp_path / "a.csv.bz2").write_bytes(bz2.compress(TABLE.write_csv().encode(), level))
+    assert_frame_equal(read_table(tmp_path / "a.csv.bz2").collect(), TABLE)

@@ -53,6 +53,10 @@ def numbers(series: pl.Series, name: str, counts: pl.Series | None = None) -> Fl
         return np.full(len(series), np.nan)
     if series.dtype.is_numeric() or series.dtype == pl.Boolean:
         return series.cast(pl.Float64).to_numpy()
+    if isinstance(series.dtype, pl.Enum):  # numbered categories, such as the years of yearly visits
+        levels = series.dtype.categories.cast(pl.Float64, strict=False)
+        if not levels.has_nulls():
+            return levels.gather(series.to_physical()).to_numpy()
     if is_text(series):
         raise _text_for_numbers(Tally(series, counts), name, "")
     advice = "Convert it to numbers or labels."

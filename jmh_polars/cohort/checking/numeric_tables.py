@@ -9,6 +9,7 @@ import polars as pl
 from jmh_polars.arrays import Bools, Floats, Ints
 from jmh_polars.cohort.checking.columns import Tally, as_text, numbers
 from jmh_polars.cohort.checking.input_rules import InputRules
+from jmh_polars.cohort.checking.opening import open_tables, until_column
 from jmh_polars.cohort.checking.rows import Rows
 from jmh_polars.cohort.checking.selection import USES, Converter, Selection
 from jmh_polars.cohort.cohort import Key
@@ -108,19 +109,6 @@ def is_later(time: Floats, until: Floats, tolerance: float) -> Bools:
     return time > until + tolerance * np.abs(np.where(np.isfinite(until), until, 0))
 
 
-def open_tables(
-    selection: Selection, visits: TableLike | None, subjects: TableLike | None
-) -> tuple[InputTable | None, InputTable | None]:
-    names = [selection.spec.id, *(key.name for key in selection.keys), *_until_column(selection)]
-    subject_table = None if subjects is None else InputTable(subjects, "subjects", names)
-    if visits is None and selection.frozen and subject_table:
-        return None, subject_table
-    visit_table = InputTable(visits, "visits" if selection.predictors else "subjects", names)
-    nothing = isinstance(visit_table.frame, pl.DataFrame) and not len(visit_table.frame)
-    absent = nothing and selection.frozen is not None and subject_table is not None
-    return None if absent else visit_table, subject_table
-
-
 def homes(selection: Selection, visits: InputTable | None, subjects: InputTable | None) -> tuple[list[Key], list[Key]]:
     """The keys to read from visits and from subjects. The mean and variance prefer visits; all else, subjects."""
     tables = [table for table in (visits, subjects) if table]
@@ -142,15 +130,11 @@ def homes(selection: Selection, visits: InputTable | None, subjects: InputTable 
     return in_visits, in_subjects
 
 
-def _until_column(selection: Selection) -> list[str]:
-    return [selection.until] if isinstance(selection.until, str) else []
-
-
 def _load(selection: Selection, table: InputTable | None, keys: list[Key]) -> Columns:
     names = [selection.spec.id, *(key.name for key in keys)]
     if table is None:
         return {name: pl.Series(dtype=pl.Int64) for name in names}
-    return table.load(names + [name for name in _until_column(selection) if name in table])
+    return table.load(names + [name for name in until_column(selection) if name in table])
 
 
 def _filter(owner: Ints, columns: Columns, keep: Bools) -> tuple[Ints, Columns]:

@@ -37,7 +37,7 @@ def retype(frame: pl.LazyFrame, strings: Sequence[str], source: TableFile) -> pl
         column, codes = pl.nth(position), source.missing_codes(name)
         if codes and name not in strings:
             is_code = column.cast(pl.String).is_in([str(code) for code in codes])
-            column = without_codes(column, codes) if dtype.is_numeric() else pl.when(~is_code).then(column)
+            column = without_codes(column, dtype, codes) if dtype.is_numeric() else pl.when(~is_code).then(column)
         if name in source.text and dtype.is_numeric():
             column = column.fill_nan(None) if dtype.is_float() else column
             column = column.cast(pl.String).str.strip_suffix(".0")
@@ -46,21 +46,25 @@ def retype(frame: pl.LazyFrame, strings: Sequence[str], source: TableFile) -> pl
     if not strings:
         return frame
     table = frame.collect()
-    cells = pl.DataFrame([table[name].str.strip_chars(PADDING) for name in strings])
+    cells = pl.DataFrame([table[name].cast(pl.String).str.strip_chars(PADDING) for name in strings])
     rows = pl.int_range(1, table.height + 1, eager=True).alias("row")
     return table.with_columns(convert(cells, rows, source).get_columns()).lazy()
 
 
-def without_codes(numbers: pl.Expr, codes: Sequence[Code]) -> pl.Expr:
-    """Null for the codes that are numbers, compared by value: -9 also stands for -9.0."""
+def without_codes(numbers: pl.Expr, dtype: pl.DataType, codes: Sequence[Code]) -> pl.Expr:
+    """Null for the codes that are numbers, compared by value in the column's precision: -9 also stands for -9.0."""
     values = pl.Series([str(code) for code in codes], dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls()
+    if dtype == pl.Float64:  # a column that was once Float32 holds 999.9 as 999.900024...
+        values = pl.concat([values, values.filter(values != values.floor()).cast(pl.Float32).cast(pl.Float64)])
+    elif dtype.is_float():
+        values = values.cast(dtype).cast(pl.Float64)
     return pl.when(~numbers.cast(pl.Float64).is_in(values.to_list())).then(numbers)
 
 
 def _apply_codes(series: pl.Series, codes: Sequence[Code]) -> pl.Series:
     if not codes or not series.dtype.is_numeric():
         return series
-    return series.to_frame().select(without_codes(pl.first(), codes)).to_series()
+    return series.to_frame().select(without_codes(pl.first(), series.dtype, codes)).to_series()
 
 
 def _without_missing(cells: pl.Series, source: TableFile) -> pl.Series:

@@ -17,7 +17,8 @@ from jmh_polars.files.table_file import TableFile, quote
 BLOCK_SIZE = 1 << 23  # characters; only the columns asked for outlive their block
 _LONGEST_CELL = 1000  # lines
 
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSIONS |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 10)}
 _MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -56,11 +57,7 @@ def _encoding(start: bytes, source: TableFile) -> str:
         if start.startswith(mark):
             return encoding
     if source.encoding is not None:
-        try:
-            "".encode(source.encoding)
-        except LookupError as error:
-            raise ModelError(f"{source.encoding!r} is not an encoding. Examples: 'utf-8', 'cp1251', 'gbk'.") from error
-        return source.encoding
+        return _known(source.encoding)
     even, odd = start[0::2].count(0), start[1::2].count(0)  # in UTF-16 every ASCII character has one zero byte
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 50:
         return "utf-16-be" if even > odd else "utf-16-le"
@@ -69,6 +66,14 @@ def _encoding(start: bytes, source: TableFile) -> str:
             "it is neither text nor a known format. Unpack it if it is an archive, or save it as CSV or Parquet."
         )
     return "utf-8"
+
+
+def _known(encoding: str) -> str:
+    try:
+        "".encode(encoding)
+    except LookupError as error:
+        raise ModelError(f"{encoding!r} is not an encoding. Examples: 'utf-8', 'cp1251', 'gbk'.") from error
+    return encoding
 
 
 def _blocks(text: io.TextIOWrapper) -> Iterator[str]:
@@ -103,6 +108,40 @@ def _as_utf8(blocks: Iterator[str], source: TableFile) -> Iterator[bytes]:
                 )
             noticed = True
             yield block.encode()
+
+
+class FieldDecoder:
+    """For the fields of a binary file, read as one character to a byte. The rules are those of text files."""
+
+    def __init__(self, source: TableFile, quiet: bool) -> None:
+        self._source, self._quiet = source, quiet
+        self._encoding = _known(source.encoding or "utf-8")
+
+    def name(self, raw: str) -> str:
+        """Never refused, since it may be the name of a column that is not in use."""
+        try:
+            return raw.encode("latin-1").decode(self._encoding)
+        except UnicodeError:
+            return raw.encode("latin-1").decode("cp1252", errors="replace")
+
+    def text(self, raw: str, column: str) -> str:
+        data, source = raw.encode("latin-1"), self._source
+        try:
+            return data.decode(self._encoding)
+        except UnicodeError as error:
+            if source.encoding is not None or _OTHER_SCRIPT.search(data.decode("ascii", errors="surrogateescape")):
+                raise source.error(
+                    f"the text in the column {column!r} is not {source.encoding or 'UTF-8 or Western European'}. "
+                    "Set the option `encoding` (such as 'cp1251', 'gbk' or 'cp932')."
+                ) from error
+        text = data.decode("cp1252")
+        if not self._quiet:
+            self._quiet = True
+            source.notice(
+                f"the text is not UTF-8 and was read as cp1252 (Western European), as in {quote(text)}. "
+                "If that looks wrong, set the option `encoding`."
+            )
+        return text
 
 
 def _excerpt(block: str, position: int) -> str:
