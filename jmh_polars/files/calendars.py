@@ -72,7 +72,9 @@ def as_dates(column: pl.Series, program: str, display: str, source: TableFile) -
     if unit == "clock" and program != "Stata":
         return micros.cast(pl.Duration("us"))
     moments = (micros + (origin - datetime.date(1970, 1, 1)).days * _DAY * 10**6).cast(pl.Datetime("us"))
-    return moments.dt.date() if unit == "day" else moments
+    if unit == "day":
+        return moments.dt.date()
+    return moments if program == "SAS" else moments.dt.round("1ms").dt.cast_time_unit("ms")
 
 
 def _check(column: pl.Series, possible: pl.Series, display: str, source: TableFile) -> None:

@@ -9,13 +9,13 @@ import pyarrow as pa
 
 from jmh_polars.errors import DataError
 from jmh_polars.files import arrow
-from jmh_polars.files.categories import common_order
-from jmh_polars.files.part import Part
+from jmh_polars.files.categories import common_order, spell
+from jmh_polars.files.part import FILE, Part
 from jmh_polars.files.paths import Found, typed_labels
 from jmh_polars.files.table_file import TableFile
 from jmh_polars.files.text.column_types import retype
 
-_ROWS = "\0"  # the name of a column that is read only for its length
+_Partition = tuple[dict[Part, int], pl.Series]  # each part's place among the values
 _LABELS = (pl.String, pl.Categorical, pl.Enum)
 _SAME = "Files that are read as one table need the same columns and types."
 
@@ -23,18 +23,21 @@ _SAME = "Files that are read as one table need the same columns and types."
 def scan_columnar(files: list[Found], source: TableFile) -> pl.LazyFrame:
     parts = []
     for found in files:
-        with _naming(found, files, source):
+        with _naming(found if len(files) > 1 else None, str(found.kind), source):
             parts.append(Part(found))
+    if not (parts := [part for part in parts if part.names]):
+        raise source.error("it has no columns. Write it again.")
     names = _choose(parts, source)
     quantities = {old for old, new in names.items() if new in (*source.numbers, *source.quantities)}
-    labels = {old: _partition(parts, old, new in source.text) for old, new in names.items()}
+    labels = {old: _partition(parts, old, new in source.text, old in quantities, source) for old, new in names.items()}
     frames = {}
-    for first, *alike in _runs(parts, names, quantities):
-        with _naming(first.found, files, source):
+    for run in _runs(parts):
+        first = run[0]
+        with _naming(first.found if len(run) == 1 and len(files) > 1 else None, str(first.found.kind), source):
             stored = {old: new for old, new in names.items() if old in first.names}
-            frame = first.scan(stored or {first.names[0]: _ROWS}, quantities, alike)
-            added = [labels[old][first.found.name].alias(new) for old, new in names.items() if old not in stored]
-            frame = frame.with_columns(added)
+            frame = first.scan(stored, quantities, run[1:]).with_columns(
+                _by_file(run, *labels[old]).alias(new) for old, new in names.items() if old not in stored
+            )
             order = frame.collect_schema().names()
             frames[first.found.name] = frame.select(pl.nth(order.index(name)) for name in names.values())
     return _with_options(_stack(frames, source), source)
@@ -57,15 +60,15 @@ def _with_options(frame: pl.LazyFrame, source: TableFile) -> pl.LazyFrame:
 
 
 @contextmanager
-def _naming(found: Found, files: list[Found], source: TableFile) -> Iterator[None]:
+def _naming(found: Found | None, kind: str, source: TableFile) -> Iterator[None]:
     """Errors say which of several files is at fault."""
-    where = source.within(found.name) if len(files) > 1 else source
+    where = source.within(found.name) if found else source
     try:
         yield
     except DataError as error:
         raise where.error(str(error)) from None
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, pa.ArrowException, OSError) as error:
-        raise where.unreadable(str(found.kind), error) from error
+        raise where.unreadable(kind, error) from error
 
 
 def _choose(parts: list[Part], source: TableFile) -> dict[str, str]:
@@ -87,24 +90,36 @@ def _choose(parts: list[Part], source: TableFile) -> dict[str, str]:
     return names
 
 
-def _partition(parts: list[Part], name: str, as_text: bool) -> dict[str, pl.Expr]:
+def _partition(parts: list[Part], name: str, as_text: bool, quantity: bool, source: TableFile) -> _Partition:
     """A column's value for each part that has it only in the name of a folder."""
     named = [part for part in parts if name not in part.names]
     labels = [part.found.labels[name] for part in named]
-    was_text = any(part.notes.get(name, {}).get("pandas_type") in ("unicode", "categorical") for part in named)
-    values = pl.Series(labels, dtype=pl.String) if as_text or was_text else typed_labels(labels)
-    return {part.found.name: pl.lit(value, values.dtype) for part, value in zip(named, values, strict=True)}
+    note = named[0].notes.get(name, {}) if named else {}
+    kind = note.get("pandas_type")
+    values = pl.Series(labels, dtype=pl.String) if as_text or kind == "unicode" else typed_labels(labels)
+    if kind == "categorical" and values.dtype.is_numeric() and not quantity:
+        levels = pl.Enum([spell(level) for level in values.drop_nulls().unique().sort()])
+        values = pl.Series([None if value is None else spell(value) for value in values], dtype=levels)
+    elif kind == "categorical" and values.dtype == pl.String and not as_text and note["metadata"].get("ordered"):
+        source.notice(
+            f"the column {name!r} was ordered, but the names of folders keep no order, so its labels are sorted. "
+            "For another reference level, cast it to an Enum."
+        )
+    return {part: j for j, part in enumerate(named)}, values
 
 
-def _runs(parts: list[Part], names: dict[str, str], quantities: set[str]) -> list[list[Part]]:
-    """Neighbours that one scan can read."""
+def _by_file(run: list[Part], places: dict[Part, int], values: pl.Series) -> pl.Expr:
+    files, own = [part.found.file.as_posix() for part in run], values.gather([places[part] for part in run])
+    return pl.col(FILE).replace_strict(files, own, return_dtype=values.dtype)
+
+
+def _runs(parts: list[Part]) -> list[list[Part]]:
+    """Neighbours that one scan can read. A union of a thousand scans would take Polars seconds."""
 
     def key(part: Part) -> object:
-        labels = [part.found.labels[name] for name in names if name not in part.names]
-        stored = [name for name in names if name in part.names] or part.names[:1]
-        if not (part.schema.names and part.is_plain(stored, quantities)):
-            return part
-        return [(field, field.metadata) for field in part.schema], labels
+        kinds = {name: note.get("pandas_type") for name, note in part.notes.items()}
+        fields = [(field, field.metadata) for field in part.schema]
+        return (fields, part.names, part.int96, kinds) if fields else part
 
     return [list(run) for _, run in itertools.groupby(parts, key)]
 

@@ -1,4 +1,4 @@
-"""One Parquet or Arrow file as a lazy frame. Polars scans it where it does so faithfully, and otherwise PyArrow."""
+"""Parquet or Arrow files of one schema as a lazy frame: by Polars where it is faithful, or else by PyArrow."""
 
 import base64
 from collections.abc import Collection, Iterator, Mapping
@@ -16,6 +16,7 @@ from jmh_polars.errors import DataError
 from jmh_polars.files import arrow
 from jmh_polars.files.paths import Found
 
+FILE = "\0file"  # the column that says which file a row is from
 _BATCH = 1 << 18  # rows
 
 
@@ -24,7 +25,7 @@ class Part:
 
     def __init__(self, found: Found) -> None:
         self.found = found
-        self._int96: set[str] = set()
+        self.int96: set[str] = set()
         self._undictionaried: set[str] = set()
         self._rows: int | None = None
         with open(found.file, "rb") as stream:
@@ -34,7 +35,7 @@ class Part:
             self.names = self.schema.names
         except pa.ArrowNotImplementedError:  # a type that only Polars has, such as Int128
             self.schema = pa.schema([])
-            self.names = self._scan([found.file]).collect_schema().names()
+            self.names = self._scan([found], None).collect_schema().names()
         self.notes, self.index = arrow.pandas_notes(self.schema), arrow.counted_index(self.schema)
         self.names = [*self.names, *self.index]
 
@@ -44,7 +45,7 @@ class Part:
             schema, footer = file.schema_arrow, file.metadata
         self._rows = footer.num_rows
         leaves = [footer.schema.column(j) for j in range(footer.num_columns)]
-        self._int96 = {leaf.path for leaf in leaves if leaf.physical_type == "INT96"}
+        self.int96 = {leaf.path for leaf in leaves if leaf.physical_type == "INT96"}
         if stored := (footer.metadata or {}).get(b"ARROW:schema"):
             declared = {field.name: field.type for field in pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored)))}
         else:
@@ -81,7 +82,7 @@ class Part:
             self._is_stream
             or len(set(self.names)) < len(self.names)
             or not all(arrow.suits_polars(field.type) for field in self.schema)
-            or any(name in self._int96 or name in self.index for name in names)
+            or any(name in self.int96 or name in self.index for name in names)
             or any(self._is_category(field, quantities) for field in fields)
         )
 
@@ -89,80 +90,86 @@ class Part:
         return arrow.is_category(field, self.notes.get(field.name, {}), field.name in quantities)
 
     def scan(self, names: Mapping[str, str], quantities: Collection[str], alike: list["Part"]) -> pl.LazyFrame:
-        """The file's columns `names`, under their new names. `alike` are plain parts of this schema that follow."""
-        if self.is_plain(names, quantities):
-            frame = self._scan([part.found.file for part in (self, *alike)])
-            return frame.select(pl.nth(self.names.index(old)).alias(new) for old, new in names.items())
+        """The file's columns `names` under their new names, and FILE. `alike` are further parts of this schema."""
+        parts = [self, *alike]
+        if all(part.is_plain(names, quantities) for part in parts):
+            frame = self._scan([part.found for part in parts], FILE)
+            return frame.select(*(pl.nth(self.names.index(old)).alias(new) for old, new in names.items()), FILE)
         for name in names:
             if self.names.count(name) > 1:
                 raise DataError(f"two columns are called {name!r}. Rename or remove one.")
-            if name in self.index and not self.has_index(name):
+            if name in self.index and not all(part.has_index(name) for part in parts):
                 raise DataError(arrow.lost_index(name))
         fields = {name: self.schema.field(name) for name in names if name not in self.index}
-        fields |= {name: fields[name].with_type(pa.timestamp("us")) for name in self._int96 & set(fields)}
-        levels = {name: self._levels(field) for name, field in fields.items() if self._is_category(field, quantities)}
-        reader = _Reader(self.found, dict(names), fields, levels, self.index, self.schema.names[:1])
+        fields |= {name: fields[name].with_type(pa.timestamp("us")) for name in self.int96 & set(fields)}
+        levels = {
+            name: arrow.levels_of((chunk for part in parts for chunk in part._chunks(field)), field)
+            for name, field in fields.items()
+            if self._is_category(field, quantities)
+        }
+        files = [(part.found, part.index) for part in parts]
+        reader = _Reader(files, dict(names), fields, levels, self.schema.names[:1])
         return register_io_source(reader, schema=reader.schema())
 
-    def _levels(self, field: pa.Field) -> list[str]:
+    def _chunks(self, field: pa.Field) -> Iterator[pa.Array]:
         text = [field.name] if arrow.is_text(field.type.value_type) else []
         if text and field.name in self._undictionaried:
             raise DataError(
                 f"the column {field.name!r} is ordered, but was written without the dictionary that holds its order. "
                 "Write it again with dictionaries, or as plain text."
             )
-        return arrow.levels_of((batch.column(0) for batch in _batches(self.found, [field.name], text)), field)
+        return (batch.column(0) for batch in _batches(self.found, [field.name], text))
 
-    def _scan(self, files: list[Path]) -> pl.LazyFrame:
-        if self.found.kind == "Parquet":
-            return pl.scan_parquet(files, glob=False, hive_partitioning=False)
+    def _scan(self, files: list[Found], origin: str | None) -> pl.LazyFrame:
+        paths = [found.file.as_posix() for found in files]
         if self._is_stream:
-            return pl.concat(pl.read_ipc_stream(file.read_bytes()) for file in files).lazy()
-        return pl.scan_ipc(files, glob=False, hive_partitioning=False)
+            frames = (pl.read_ipc_stream(found.file.read_bytes()) for found in files)
+            marks = ({origin: pl.lit(path)} if origin else {} for path in paths)
+            return pl.concat(frame.with_columns(**mark) for frame, mark in zip(frames, marks, strict=True)).lazy()
+        scan = pl.scan_parquet if self.found.kind == "Parquet" else pl.scan_ipc
+        return scan(paths, glob=False, hive_partitioning=False, include_file_paths=origin)
 
 
 @dataclass(frozen=True)
 class _Reader:
-    """A source for Polars that can travel to a worker, and holds one batch of the file at a time."""
+    """A source for Polars that can travel to a worker, and holds one batch of a file at a time."""
 
-    found: Found
+    files: list[tuple[Found, dict[str, range]]]  # each with its index from pandas
     names: dict[str, str]
     fields: dict[str, pa.Field]
     levels: dict[str, list[str]]
-    index: dict[str, range]
     first: list[str]  # read to count the rows when no other column is
 
-    def schema(self) -> pl.Schema:
-        empty = {name: pa.chunked_array([], field.type) for name, field in self.fields.items()}
-        return self._frame(empty, list(self.names), slice(0, 0)).schema
+    def schema(self) -> dict[str, pl.DataType]:
+        empty = {name: self._series(name, pa.chunked_array([], field.type)) for name, field in self.fields.items()}
+        dtypes = {new: empty[old].dtype if old in empty else pl.Int64() for old, new in self.names.items()}
+        return dtypes | {FILE: pl.String()}
 
     def __call__(
         self, columns: list[str] | None, predicate: pl.Expr | None, n_rows: int | None, batch_size: int | None
     ) -> Iterator[pl.DataFrame]:
-        names = [old for old, new in self.names.items() if not columns or new in columns]
-        stored = [name for name in names if name in self.fields]
-        coded = [name for name in stored if pa.types.is_dictionary(self.fields[name].type)]
-        text = [name for name in coded if arrow.is_text(self.fields[name].type.value_type)]
-        start = 0
-        for batch in _batches(self.found, stored or self.first, text):
-            arrays = {name: pa.chunked_array([batch.column(name)]) for name in stored}
-            frame = self._frame(arrays, names, slice(start, start + batch.num_rows))
-            frame = frame if n_rows is None else frame.head(n_rows - start)
-            frame = frame if predicate is None else frame.filter(predicate)
-            yield pl.DataFrame([frame[name] for name in columns]) if columns else frame
-            start += batch.num_rows
-            if n_rows is not None and start >= n_rows:
+        for frame in self._frames(columns or [*self.names.values(), FILE]):
+            if n_rows is not None:
+                frame, n_rows = frame.head(n_rows), max(n_rows - frame.height, 0)
+            yield frame if predicate is None else frame.filter(predicate)
+            if n_rows == 0:
                 return
 
-    def _frame(self, arrays: dict[str, pa.ChunkedArray], names: list[str], rows: slice) -> pl.DataFrame:
-        return pl.DataFrame(
-            {
-                self.names[name]: arrow.to_series(arrays[name], self.fields[name], self.levels.get(name))
-                if name in arrays
-                else pl.Series(self.index[name][rows], dtype=pl.Int64)
-                for name in names
-            }
-        )
+    def _frames(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        stored = [name for name in self.fields if self.names[name] in columns]
+        coded = [name for name in stored if pa.types.is_dictionary(self.fields[name].type)]
+        text = [name for name in coded if arrow.is_text(self.fields[name].type.value_type)]
+        for found, index in self.files:
+            start = 0
+            for batch in _batches(found, stored or self.first, text):
+                rows, start = slice(start, start + batch.num_rows), start + batch.num_rows
+                series = {self.names[name]: self._series(name, pa.chunked_array([batch[name]])) for name in stored}
+                series |= {new: pl.Series(index[old][rows]) for old, new in self.names.items() if old in index}
+                series[FILE] = pl.repeat(found.file.as_posix(), batch.num_rows, eager=True)
+                yield pl.DataFrame({name: series[name] for name in columns})
+
+    def _series(self, name: str, column: pa.ChunkedArray) -> pl.Series:
+        return arrow.to_series(column, self.fields[name], self.levels.get(name))
 
 
 def _batches(found: Found, names: list[str], dictionaries: list[str]) -> Iterator[pa.RecordBatch]:

@@ -75,7 +75,8 @@ def read_file(source: TableFile) -> pl.DataFrame | pl.LazyFrame:
     """Lazy only if the rows are still on disk."""
     from jmh_polars.files.columnar import scan_columnar, scan_remote  # PyArrow is slow to import
 
-    path = os.fspath(source.path)
+    if not (path := os.fspath(source.path)):  # Path would take it for the current folder
+        raise source.absent()
     path = unquote(path.removeprefix("file://")) if path.startswith("file://") else path
     separator = "\t" if source.separator in ("tab", r"\t") else source.separator
     source = replace(source, path=path if "://" in path else Path(os.path.expanduser(path)), separator=separator)

@@ -80,6 +80,11 @@ class _DataSet:
                 if dtype == pl.String:
                     foreign = column.filter(column.str.len_bytes() > column.str.len_chars()).unique().sort()
                     column = column.replace({text: self._decoder.text(text, name) for text in foreign})
+            if self.suffix == ".dta" and about.variable_to_label.get(stored) not in (None, *about.value_labels):
+                self.source.notice(
+                    f"the value labels of the column {name!r} are not in the file, so its codes were read. "
+                    "If the file was cut short, copy it again."
+                )
             display = about.original_variable_types[stored] or ""
             columns.append((column, display, {code: clean_name(label) for code, label in labels.items()}))
         return columns

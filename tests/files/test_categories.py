@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from jmh_polars import read_table
-from jmh_polars.errors import DataError
+from jmh_polars.errors import DataError, DataWarning
 from jmh_polars.files.frames import to_polars
 
 
@@ -125,3 +125,12 @@ def test_an_arrow_table_has_the_index_of_pandas():
     assert to_polars(table, "subjects", ["id"]).rows() == [(1,), (2,)]
     with pytest.raises(DataError, match="reset_index"):
         to_polars(table.slice(1), "subjects", ["id"])
+
+
+def test_categories_as_partitions(tmp_path):
+    table = pd.DataFrame({"id": [1, 2], "n": pd.Categorical([10, 2]), "g": pd.Categorical(["lo", "hi"], ordered=True)})
+    table.to_parquet(tmp_path, partition_cols=["n", "g"])
+    assert read_table(tmp_path, ["n"]).collect_schema()["n"] == pl.Enum(["2", "10"])
+    assert read_table(tmp_path, ["n"], numbers=["n"]).collect().rows() == [(10,), (2,)]
+    with pytest.warns(DataWarning, match="'g' was ordered"):
+        read_table(tmp_path)

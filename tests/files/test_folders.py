@@ -42,7 +42,7 @@ def test_no_partition_is_left_out(tmp_path, tail):
     put(folder, "_site=__HIVE_DEFAULT_PARTITION__/0.parquet", id=[2])
     put(tmp_path, "elsewhere/0.parquet", id=[3])
     (folder / "_site=c").symlink_to(tmp_path / "elsewhere")
-    assert sorted(rows(folder / tail)) == [(1, "a/b"), (2, None), (3, "c")]
+    assert sorted(rows(folder / ".." / "bp" / tail)) == [(1, "a/b"), (2, None), (3, "c")]
     assert sorted(rows(folder / tail, ["_site"]), key=str) == [("a/b",), ("c",), (None,)]
 
 
@@ -168,3 +168,22 @@ def test_missing_codes_are_compared_in_the_columns_precision(tmp_path, dtypes):
         column = column.cast(dtype)
     column.to_frame().write_parquet(tmp_path / "a.parquet")
     assert rows(tmp_path, missing=[999.9, "-9"]) == [(120.5,), (None,), (None,)]
+
+
+def test_nothing_to_read(tmp_path, monkeypatch):
+    pl.DataFrame().write_parquet(tmp_path / "a.parquet")
+    monkeypatch.chdir(tmp_path)
+    for path, words in {"a.parquet": "no columns", "": "no such file"}.items():
+        with pytest.raises(DataError, match=words):
+            read_table(path)
+
+
+@pytest.mark.parametrize("write", [pd.DataFrame.to_parquet, feather.write_feather])
+def test_each_part_keeps_its_own_index_and_partition(tmp_path, write):
+    for site, ids in {"01": range(1, 3), "02": range(3, 3), "03": range(7, 10)}.items():
+        (tmp_path / f"site={site}").mkdir()
+        write(pd.DataFrame({"x": list(ids)}, pd.RangeIndex(ids, name="id"), dtype=int), tmp_path / f"site={site}" / "a")
+    expected = [(j, j, "01" if j < 3 else "03") for j in (1, 2, 7, 8, 9)]
+    assert rows(tmp_path) == expected
+    assert rows(tmp_path, ["x", "site"]) == [row[1:] for row in expected]
+    assert read_table(tmp_path).head(3).collect().rows() == expected[:3]

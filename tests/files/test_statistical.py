@@ -122,3 +122,10 @@ def test_a_cport_file_is_named(tmp_path):
 def test_missing_codes_in_statas_short_floats(tmp_path):
     pd.DataFrame({"x": [120, 999.9, 99_999_999]}, dtype="float32").to_stata(tmp_path / "a.dta", write_index=False)
     assert column(tmp_path / "a.dta", missing=[999.9, 99_999_999]) == [120, None, None]
+
+
+def test_an_old_stata_file_that_has_lost_its_labels(tmp_path):
+    pd.DataFrame({"sex": pd.Categorical(["F", "M"])}).to_stata(path := tmp_path / "a.dta", write_index=False)
+    path.write_bytes(path.read_bytes()[:-10])
+    with pytest.warns(DataWarning, match="value labels of the column 'sex' are not in the file"):
+        assert column(path) == [0, 1]
