@@ -97,7 +97,7 @@ class JointModel:
     ) -> Fit["JointModel"]:
         """Maximise the likelihood.
 
-        visits: a row for each measurement. Polars (eager or lazy), Arrow, pandas, or the path of Parquet files.
+        visits: a row for each measurement. Polars (eager or lazy), Arrow, pandas, or the path of a file or folder.
         subjects: a row for each subject, or start-stop rows. Leave it out if `visits` repeats the outcome on each row.
         se: "profile", "empirical" (the paper's), "robust" or "none". The default is "profile", or "robust" with
             `weights` or `cluster`.

@@ -7,15 +7,16 @@ from typing import Any
 
 import polars as pl
 
-from jmh_polars.association import name_of, resolve
+from jmh_polars.association import covariates_of, name_of, resolve
+from jmh_polars.cohort.checking.opening import open_tables
 from jmh_polars.cohort.ties import TIE_TOLERANCE
 from jmh_polars.errors import ModelError, ModelWarning, warn
-from jmh_polars.files.frames import TableLike, to_polars
+from jmh_polars.files.frames import TableLike
 from jmh_polars.fit import Fit
 from jmh_polars.landmarking.variants import LandmarkVariant, authors_code
 from jmh_polars.model import JointModel
 from jmh_polars.output.display import Summary, summary_html
-from jmh_polars.prediction.landmarks import Times, as_times
+from jmh_polars.prediction.landmarks import Times, as_times, selection_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,11 +63,13 @@ class LandmarkFits:
         """
         if horizons is None and window is None:
             window = self.variant.window
-        # An Arrow stream can be read only once.
-        seen = None if visits is None else to_polars(visits, "visits")
-        people = seen if subjects is None else to_polars(subjects, "subjects")
-        if people is None:
+        if visits is None and subjects is None:
             raise ModelError("predict() needs visits, subjects or both.")
+        # An Arrow stream can be read only once.
+        selection = selection_of(next(iter(self.fits.values())).fitted)
+        selection = replace(selection, spec=self.model.spec, covariates=covariates_of(resolve(self.model.association)))
+        opened = open_tables(selection, visits, subjects)
+        seen, people = opened[0] and opened[0].frame, [table.frame for table in opened if table][-1]
         parts = []
         for time, ends in self._horizons(self._chosen(landmark), horizons, window, landmark is None).items():
             with authors_code(self.variant, "for_prediction"):

@@ -7,6 +7,7 @@ import polars as pl
 from jmh_polars.association import covariates_of, resolve
 from jmh_polars.cohort import outcomes, prepare
 from jmh_polars.cohort.checking.causes import cause_codes
+from jmh_polars.cohort.checking.opening import open_tables
 from jmh_polars.cohort.checking.selection import Selection
 from jmh_polars.cohort.ids import ABSENT, distinct_ids, locate
 from jmh_polars.cohort.ties import TIE_TOLERANCE
@@ -31,7 +32,8 @@ def whole_study(
     spec = model.spec
     selection = Selection(spec, covariates_of(resolve(model.association)), weights, cluster)
     names = list(dict.fromkeys([spec.id, *(key.name for key in selection.keys)]))
-    visits, subjects = _read(visits, "visits", names), None if subjects is None else _read(subjects, "subjects", names)
+    opened = [_read(table, names) for table in open_tables(selection, visits, subjects) if table]
+    visits, subjects = opened[0], opened[1] if len(opened) > 1 else None
     # Cutting at a landmark would hide some faults, such as visits after exit or of unknown ids.
     prepare(
         spec,
@@ -59,8 +61,7 @@ def whole_study(
     return LandmarkData(model, visits, subjects, weights, cluster, tie_tolerance)
 
 
-def _read(table: TableLike, title: str, names: list[str]) -> pl.DataFrame:
-    opened = InputTable(table, title, names)
+def _read(opened: InputTable, names: list[str]) -> pl.DataFrame:
     columns = opened.load(name for name in names if name in opened)
     return pl.DataFrame(columns).with_columns(pl.selectors.float().fill_nan(None))
 

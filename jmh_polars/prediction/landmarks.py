@@ -10,10 +10,11 @@ import numpy as np
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.cohort import Cohort, encode
 from jmh_polars.cohort.checking.input_rules import drop_rules, offence
+from jmh_polars.cohort.checking.opening import open_tables
 from jmh_polars.cohort.checking.selection import Selection, Until
 from jmh_polars.cohort.cohort import FollowUp, ranges
 from jmh_polars.errors import DataError, ModelError
-from jmh_polars.files.frames import InputTable, TableLike
+from jmh_polars.files.frames import TableLike
 from jmh_polars.inference import Fitted
 
 Landmark = float | str
@@ -49,9 +50,7 @@ def read_at_landmark(
         )
     until: Until = landmark
     if landmark == LAST_VISIT:
-        names = [fitted.encoding.spec.id, LAST_VISIT, *_columns_in_use(fitted, outcome)]
-        given = {"visits": visits, "subjects": subjects}
-        tables = [None if table is None else InputTable(table, title, names) for title, table in given.items()]
+        tables = open_tables(selection_of(fitted, LAST_VISIT), visits, subjects)
         visits, subjects = (table and table.frame for table in tables)  # an Arrow stream can be read only once
         until = landmark if any(table and LAST_VISIT in table for table in tables) else None
     cohort = read_subjects(fitted, visits, subjects, until, drop, outcome)
@@ -61,8 +60,12 @@ def read_at_landmark(
     return cohort, times
 
 
-def _columns_in_use(fitted: Fitted, outcome: bool) -> list[str]:
-    return [key.name for key in Selection(fitted.encoding.spec, fitted.encoding.covariates, outcome=outcome).keys]
+def selection_of(fitted: Fitted, until: Until = None) -> Selection:
+    """All that a fit may read of new tables."""
+    encoding = fitted.encoding
+    return Selection(
+        encoding.spec, encoding.covariates, fitted.weights, fitted.cluster, frozen=encoding.vocabulary, until=until
+    )
 
 
 def last_visits(cohort: Cohort) -> Floats:

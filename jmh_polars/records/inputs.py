@@ -10,7 +10,7 @@ import polars as pl
 from jmh_polars.arrays import Ints
 from jmh_polars.cohort.ids import is_missing, some_ids
 from jmh_polars.errors import DataError, ModelError
-from jmh_polars.files.frames import InputTable, TableLike, first_with
+from jmh_polars.files.frames import InputTable, Roles, TableLike, first_with
 
 Day = str | datetime.date  # a column's name, or one date for everyone
 Unit = Literal["years", "months", "weeks", "days"]
@@ -19,7 +19,9 @@ _DAYS_IN = {"years": 365.25, "months": 365.25 / 12, "weeks": 7.0, "days": 1.0}
 
 def collect(table: TableLike, title: str, columns: Iterable[str], where: pl.Expr | None = None) -> pl.DataFrame:
     """`table`, which must have `columns`; or only its rows for which `where` holds."""
-    source = InputTable(table, title, None)
+    columns = tuple(columns)
+    in_use = (*columns, *(where.meta.root_names() if isinstance(where, pl.Expr) else ()))
+    source = InputTable(table, title, None, Roles(quantities=in_use))
     for name in columns:
         first_with(name, "named in the call", [source])
     frame = source.frame.lazy()

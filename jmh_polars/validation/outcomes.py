@@ -11,6 +11,8 @@ import polars as pl
 from jmh_polars.arrays import Bools, Floats, Ints
 from jmh_polars.cohort import preparation
 from jmh_polars.cohort.checking.input_rules import offence
+from jmh_polars.cohort.checking.opening import roles_of
+from jmh_polars.cohort.checking.selection import Selection
 from jmh_polars.cohort.cohort import FollowUp
 from jmh_polars.cohort.ids import distinct_ids, locate
 from jmh_polars.cohort.ties import Ties
@@ -90,7 +92,8 @@ def read_outcomes(
     if not isinstance(spec, Spec):
         raise ModelError(f"model must be a JointModel or a fit, which names the outcome, not {type(model).__name__}.")
     names = (spec.id, spec.entry, spec.exit, spec.cause, weights, cluster, *also)
-    table = InputTable(subjects, "subjects", [name for name in names if isinstance(name, str)])
+    roles = roles_of(Selection(spec, weights=weights, cluster=cluster, predictors=False))
+    table = InputTable(subjects, "subjects", [name for name in names if isinstance(name, str)], roles)
     for name in filter(None, (spec.exit, spec.cause)):
         first_with(name, "named in Surv()", [table])  # only this table knows all the columns of a pandas frame
     cohort, causes = preparation.outcomes(spec, table.frame, weights=weights, cluster=cluster, drop=drop)

@@ -261,7 +261,7 @@ def test_units_and_origins_do_not_look_like_collinearity(terms):
         ({"subjects": SUBJECTS.rename({"id": "ID"}).to_pandas()}, "'id'.*is not in subjects. Did you mean 'ID'"),
         ({"subjects": None, "mean": "y ~ t", "variance": "~ 1"}, "'exit', the exit time"),
         ({"weights": "w"}, "'w', given as weights="),
-        ({"visits": "visits.csv"}, "visits must be a Polars, Arrow or pandas table, not str"),
+        ({"visits": "visits.csv"}, "There is no file visits.csv, which was given as visits"),
         ({"visits": None}, "visits must be"),
         ({"visits": VISITS.clear()}, "no usable visit"),
         ({"visits": VISITS.with_columns(y=None)}, r"no usable visit.*\(y: 11\)"),

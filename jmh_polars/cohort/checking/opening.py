@@ -47,5 +47,14 @@ def roles_of(selection: Selection) -> Roles:
     return Roles(codes=tuple(sorted(codes)), labels=tuple(sorted(labels)), quantities=tuple(sorted(quantities)))
 
 
+def shared_roles(selections: list[Selection]) -> Roles:
+    """Of tables that are read once for several models."""
+    roles = [roles_of(selection) for selection in selections]
+    factors = {
+        key.name for s, r in zip(selections, roles, strict=True) for key in s.keys if key.name not in r.quantities
+    }
+    return replace(roles[0], quantities=tuple({name for each in roles for name in each.quantities} - factors))
+
+
 def until_column(selection: Selection) -> list[str]:
     return [selection.until] if isinstance(selection.until, str) else []

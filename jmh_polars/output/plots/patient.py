@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
+from jmh_polars.cohort.checking.opening import open_tables
 from jmh_polars.cohort.ids import ABSENT, distinct_ids, locate
 from jmh_polars.errors import DataError, ModelError
 from jmh_polars.files.frames import InputTable, TableLike, first_with, reading
@@ -19,7 +20,7 @@ from jmh_polars.output.plots.canvas import (
     fitted_of,
     style,
 )
-from jmh_polars.prediction.landmarks import LAST_VISIT, Drop, Landmark, read_at_landmark, read_subjects
+from jmh_polars.prediction.landmarks import LAST_VISIT, Drop, Landmark, read_at_landmark, read_subjects, selection_of
 from jmh_polars.validation.scored_tables import finite_time
 
 if TYPE_CHECKING:
@@ -48,7 +49,8 @@ def patient(
     """
     fitted, end = fitted_of(fit), finite_time("horizon", horizon)
     spec = fitted.encoding.spec
-    tables = _rows_of(visits, "visits", spec.id, id), _rows_of(subjects, "subjects", spec.id, id)
+    opened = open_tables(selection_of(fitted, landmark), visits, subjects)
+    tables = _rows_of(opened[0], spec.id, id), _rows_of(opened[1], spec.id, id)
     if all(table is None or table.is_empty() for table in tables):
         raise DataError(f"There is no subject with {spec.id} = {id!r} in the tables. Check the id and its type.")
     known, (start,) = read_at_landmark(fitted, *tables, landmark, drop)
@@ -96,11 +98,11 @@ def _draw_risks(canvas: Canvas, risk: pl.DataFrame, time: str) -> None:
     canvas.legend(entries, panel)
 
 
-def _rows_of(given: TableLike | None, title: str, column: str, id: Any) -> pl.DataFrame | None:
+def _rows_of(table: InputTable | None, column: str, id: Any) -> pl.DataFrame | None:
     """Ids meet as they do in a fit, so 7 finds "7"."""
-    if given is None:
+    if table is None:
         return None
-    table = InputTable(given, title, None)
+    title = table.title
     ids = distinct_ids(first_with(column, "the id", [table]).load([column])[column])
     if id is None and len(ids) > 1:
         raise ModelError(f"{title} holds {len(ids):,} subjects. Choose one with id=.")

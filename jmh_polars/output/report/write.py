@@ -3,14 +3,15 @@
 import os
 
 from jmh_polars.cohort.checking.input_rules import drop_rules
+from jmh_polars.cohort.checking.opening import open_tables
 from jmh_polars.errors import DataError, ModelError, WriteError
 from jmh_polars.files.atomic import atomic_write, check_writable
-from jmh_polars.files.frames import TableLike, to_polars
+from jmh_polars.files.frames import TableLike
 from jmh_polars.inference.fitted import Fitted, Refittable
 from jmh_polars.inference.intervals import normal_quantile
 from jmh_polars.output.report.contents import Study, report_html
 from jmh_polars.output.scores import ByModel, read_scores
-from jmh_polars.prediction.landmarks import Drop
+from jmh_polars.prediction.landmarks import Drop, selection_of
 
 _OTHER_FORMATS = (".pdf", ".doc", ".docx", ".xlsx", ".png", ".csv", ".parquet", ".jmh")
 
@@ -45,8 +46,8 @@ def report(
         )
     if visits is not None:
         # They are read several times, and an Arrow stream can be read only once.
-        tables = to_polars(visits, "visits"), None if subjects is None else to_polars(subjects, "subjects")
-        study = Study(fitted, *tables, frozenset(drop_rules(drop) | set(fitted.drop)))
+        seen, people = (table and table.frame for table in open_tables(selection_of(fitted), visits, subjects))
+        study = Study(fitted, seen, people, frozenset(drop_rules(drop) | set(fitted.drop)))
         study.check()
     text = report_html(model, fitted, study, scores, title, landmark, level)
     with atomic_write(path) as file:

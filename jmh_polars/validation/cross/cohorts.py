@@ -10,6 +10,7 @@ import polars as pl
 from jmh_polars.arrays import Bools, Ints
 from jmh_polars.association import covariates_of, resolve
 from jmh_polars.cohort import Prepared, encode, prepare
+from jmh_polars.cohort.checking.opening import shared_roles
 from jmh_polars.cohort.checking.selection import USES, Selection
 from jmh_polars.cohort.ids import ABSENT, distinct_ids, locate, some_ids
 from jmh_polars.cohort.notes import counted
@@ -98,9 +99,10 @@ def _read(
     uses = {key.name: USES[key.role] for selection in selections for key in selection.keys}
     uses[selections[0].spec.id] = "which identifies subjects"
     names = list(dict.fromkeys([*uses, *filter(None, [landmark])]))
+    roles, spec = shared_roles(selections), selections[0].spec
     tables = [
-        InputTable(visits, "visits", names),
-        *([] if subjects is None else [InputTable(subjects, "subjects", names)]),
+        InputTable(visits, "visits", names, replace(roles, required=(spec.id, spec.time))),
+        *([] if subjects is None else [InputTable(subjects, "subjects", names, roles)]),
     ]
     if landmark not in (None, LAST_VISIT):
         uses.setdefault(str(landmark), "given as the landmark")

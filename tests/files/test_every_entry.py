@@ -1,0 +1,45 @@
+"""Whatever takes tables reads only the model's columns, in the roles that the model gives them."""
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import jmh_polars as jmh
+
+VISITS, SUBJECTS = (table.cast({"id": pl.Int64}) for table in jmh.simulate(200, scenario="blood_pressure", seed=1))
+SUBJECTS = SUBJECTS.with_columns(stage=pl.col("id") % 3)
+MODEL = jmh.JointModel(mean="sbp ~ years + (1 | id)", hazard="Surv(exit, cause) ~ I(stage > 1)", time="years")
+CONTROL = jmh.Control(threads=1)
+
+
+@pytest.fixture(params=["paths", "categoricals"])
+def tables(request, tmp_path):
+    if request.param == "categoricals":
+        return VISITS.to_pandas(), SUBJECTS.to_pandas().astype(dict.fromkeys(["id", "stage", "cause"], "category"))
+    (tmp_path / "v").mkdir()
+    VISITS.head(9).with_columns(note=1).write_parquet(tmp_path / "v" / "0.parquet")
+    VISITS.tail(-9).with_columns(note=pl.lit("x")).write_parquet(tmp_path / "v" / "1.parquet")
+    SUBJECTS.with_columns(note=pl.Series(["a", "A"] * 100)).write_csv(tmp_path / "s.csv")
+    return tmp_path / "v", tmp_path / "s.csv"
+
+
+def test_predictions_plots_and_the_report(tables, tmp_path):
+    fit = MODEL.fit(*tables, control=CONTROL)
+    found, expected = (fit.random_effects(*given, landmark="last_visit") for given in (tables, (VISITS, SUBJECTS)))
+    assert_frame_equal(found, expected)
+    assert jmh.plot.patient(fit, *tables, id=1, landmark=3, horizon=6).axes
+    fit.report(tmp_path / "report.html", *tables)
+    assert "stage" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_landmarking_and_cross_validation(tables):
+    found, expected = (
+        jmh.landmark(MODEL, *given, at=[3], control=CONTROL).predict(*given, window=5)
+        for given in (tables, (VISITS, SUBJECTS))
+    )
+    assert_frame_equal(found, expected)
+    found, expected = (
+        jmh.cross_validate(MODEL, *given, landmark=3, window=8, folds=2, seed=1, control=CONTROL)
+        for given in (tables, (VISITS, SUBJECTS))
+    )
+    assert_frame_equal(found, expected)
