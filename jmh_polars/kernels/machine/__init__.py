@@ -1,1 +1,1 @@
-"""No statistics: `lanes` is the vector type in which kernels are written, and `compile` the glue to numba."""
+"""No statistics: `lanes` is the vector type of the kernels, `compile` the glue to numba, `cache` the code on disk."""
