@@ -10,20 +10,24 @@ from typing import BinaryIO
 
 from jmh_polars.errors import WriteError
 
+_ACCESS_LIST = "system.posix_acl_access"
+
 
 @contextlib.contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Give a binary file that replaces `path` only if the block ends without an error.
 
-    A new file gets ordinary permissions, a replaced one keeps its own, and a symbolic link is written through.
+    A new file gets ordinary permissions. A replaced one keeps its mode, owner, group and access list, as far as the
+    system allows. A symbolic link is written through.
     """
     target = check_writable(path)
     temporary = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
     try:
-        with open(temporary, "xb") as file:
-            if target.exists():  # before any byte is written, so that a private file is never briefly public
-                with contextlib.suppress(OSError):  # some network shares have no modes
-                    temporary.chmod(stat.S_IMODE(target.stat().st_mode))
+        replacing = target.exists()
+        mode = 0o600 if replacing else 0o666  # so that a private file is never briefly public
+        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            if replacing:
+                _copy_access(target, temporary)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -56,6 +60,20 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
     else:
         return target
     raise WriteError(f"Cannot write {os.fspath(path)}: {cause}.")
+
+
+def _copy_access(old: Path, new: Path) -> None:
+    """Each part may be refused: only root gives a file away, and some network shares have no modes."""
+    status = old.stat()
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
+            with contextlib.suppress(OSError):
+                os.chown(new, owner, group)
+    with contextlib.suppress(OSError):
+        new.chmod(stat.S_IMODE(status.st_mode))  # after chown, which clears some bits
+    if hasattr(os, "setxattr"):
+        with contextlib.suppress(OSError):
+            os.setxattr(new, _ACCESS_LIST, os.getxattr(old, _ACCESS_LIST))
 
 
 def _sync_folder(folder: Path) -> None:

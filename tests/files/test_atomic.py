@@ -1,6 +1,7 @@
 import errno
 import os
 import stat
+import sys
 
 import pytest
 
@@ -74,3 +75,24 @@ def test_unwritable_places_are_named(earlier, monkeypatch):
         monkeypatch.setattr(os, "access", lambda path, mode, locked=locked: not os.path.samefile(path, locked))
         with pytest.raises(WriteError, match=message):
             check_writable(earlier)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="no groups there")
+def test_a_replaced_file_keeps_its_group_where_allowed(tmp_path, monkeypatch):
+    (path := tmp_path / "shared").touch()
+    groups = {*os.getgroups(), *([4242] if os.geteuid() == 0 else [])} - {path.stat().st_gid}
+    if not groups:
+        pytest.skip("this user has only one group")
+    os.chown(path, -1, group := max(groups))
+    path.chmod(0o640)
+    with atomic_write(path) as file:
+        file.write(b"new")
+    assert (path.stat().st_gid, path.stat().st_mode & 0o777) == (group, 0o640)
+
+    def refused(*arguments):
+        raise PermissionError
+
+    monkeypatch.setattr(os, "chown", refused)
+    with atomic_write(path) as file:
+        file.write(b"newer")
+    assert (path.read_bytes(), path.stat().st_mode & 0o777) == (b"newer", 0o640)
