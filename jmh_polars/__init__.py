@@ -1,5 +1,6 @@
 """Joint models of a biomarker's level and within-subject variability with competing risks."""
 
+from jmh_polars import interrupts as _interrupts  # noqa: F401  (first, since the other imports take a while)
 from jmh_polars import namespace as _namespace  # noqa: F401  (registers `.jmh` on Polars' frames and expressions)
 from jmh_polars import plot
 from jmh_polars.association import Association, Feature, Frozen, Process, register_association

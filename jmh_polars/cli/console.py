@@ -1,14 +1,12 @@
 """What every command shares: lines on stderr, errors without tracebacks, and exit codes."""
 
 import contextlib
-import io
 import os
 import sys
-import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, TextIO
+from typing import Any
 
 import click
 import polars as pl
@@ -16,11 +14,11 @@ from numba.core import event
 
 from jmh_polars.cli.remedies import with_flags
 from jmh_polars.errors import JMHError, JMHWarning
+from jmh_polars.interrupts import INTERRUPTED, unwinding
 from jmh_polars.output.display import Summary
 
-NOT_CONVERGED, INTERRUPTED, CLOSED_PIPE = 3, 130, 141  # the last two as a shell reports SIGINT and SIGPIPE
+NOT_CONVERGED, CLOSED_PIPE = 3, 141  # the last as a shell reports SIGPIPE
 _QUIET = "jmh_polars.quiet"
-_SECONDS_BETWEEN_LINES = 10.0
 
 
 class Command(click.Command):
@@ -33,7 +31,7 @@ class Command(click.Command):
     def invoke(self, ctx: click.Context) -> Any:
         ctx.meta[_QUIET] = ctx.params.pop("quiet")
         try:
-            with _plain_stderr(), _warnings_as_lines(), event.install_listener("numba:compile", _CompileNotice()):
+            with unwinding(), _warnings_as_lines(), event.install_listener("numba:compile", _CompileNotice()):
                 return super().invoke(ctx)
         except KeyboardInterrupt:
             _tell("Interrupted.")
@@ -119,26 +117,6 @@ class _CompileNotice(event.Listener):
 
     def on_end(self, event: object) -> None:
         """There is nothing to add."""
-
-
-def _plain_stderr() -> contextlib.AbstractContextManager[Any]:
-    return contextlib.nullcontext() if sys.stderr.isatty() else contextlib.redirect_stderr(Log(sys.stderr))
-
-
-class Log(io.TextIOBase):
-    """Standard error in a file or a pipe, where a progress line that redraws itself becomes a line now and then."""
-
-    def __init__(self, stream: TextIO) -> None:
-        self._stream, self._due = stream, 0.0
-
-    def write(self, text: str) -> int:
-        if not text.startswith("\r"):
-            self._stream.write(text)
-        elif text.strip() and time.monotonic() >= self._due:
-            self._stream.write(f"{text.strip()}\n")
-            self._due = time.monotonic() + _SECONDS_BETWEEN_LINES
-        self._stream.flush()
-        return len(text)
 
 
 def _abandon_output() -> None:

@@ -1,13 +1,12 @@
 """Run independent fits one after another, or on a Dask cluster."""
 
-import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from typing import Any, TypeVar
 
 from jmh_polars.distributed.client import Parcel, Tasks, heeding, repeat
-from jmh_polars.estimation.progress import PATIENCE
+from jmh_polars.estimation.progress import PATIENCE, progress_line
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -36,9 +35,7 @@ def _counted(results: Iterator[Result], total: int, label: str, show: bool | Non
     """The results, with a progress line on stderr: by default, once they have taken a while."""
     if show is False:
         return results
-    from tqdm import tqdm
-
-    return iter(tqdm(results, label, total, leave=False, file=sys.stderr, unit="", delay=0 if show else PATIENCE))
+    return iter(progress_line(results, label, total, unit="", delay=0 if show else PATIENCE))
 
 
 def _on_workers(task: Callable[[Shared, Item], Result], shared: Shared, items: Sequence[Item], client: Any) -> Any:

@@ -1,12 +1,15 @@
 """The iteration's record, and its progress line on stderr."""
 
+import contextlib
+import io
 import sys
 import time
-from typing import Any
+from typing import Any, TextIO
 
 import polars as pl
 
 PATIENCE = 2.0  # seconds before a line appears unasked
+_SECONDS_BETWEEN_LINES = 10.0
 _SCHEMA = {
     "iteration": pl.Int64,
     "step": pl.String,
@@ -15,6 +18,35 @@ _SCHEMA = {
     "passes": pl.Int64,
     "seconds": pl.Float64,
 }
+
+
+class Log(io.TextIOBase):
+    """Standard error in a file or a pipe, where a progress line that redraws itself becomes a line now and then."""
+
+    def __init__(self, stream: TextIO | None) -> None:
+        self._stream, self._due = stream, 0.0
+
+    def write(self, text: str) -> int:
+        line = text
+        if text.startswith("\r"):
+            line = f"{text.strip()}\n" if text.strip() and time.monotonic() >= self._due else ""
+            self._due = time.monotonic() + _SECONDS_BETWEEN_LINES if line else self._due
+        if line and self._stream is not None:
+            with contextlib.suppress(OSError, ValueError):  # a full or closed log must not cost the fit
+                self._stream.write(line)
+                self._stream.flush()
+        return len(text)
+
+
+def progress_line(*arguments: Any, **settings: Any) -> Any:
+    """A tqdm on stderr. It redraws itself in a terminal or a notebook, and is plain lines anywhere else."""
+    from tqdm import tqdm
+
+    with contextlib.suppress(AttributeError, ValueError):  # there is no stderr, or it is closed
+        if sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"):
+            return tqdm(*arguments, file=sys.stderr, leave=False, **settings)
+    plain = {"bar_format": "{desc}: {n} of {total} [{elapsed}]", "position": 0}  # any other position moves the cursor
+    return tqdm(*arguments, file=Log(sys.stderr), leave=False, **plain | settings)
 
 
 class Progress:
@@ -50,10 +82,8 @@ class Progress:
         now = time.perf_counter()
         self._first_pass = self._first_pass or now
         if self._bar is None and (self._show or (self._show is None and now - self._first_pass > PATIENCE)):
-            from tqdm import tqdm
-
             line = "{desc}: pass {n} [{elapsed}]"
-            self._bar = tqdm(file=sys.stderr, initial=self._passes - 1, desc=self.stage, bar_format=line, leave=False)
+            self._bar = progress_line(initial=self._passes - 1, desc=self.stage, bar_format=line)
         if self._bar is not None:
             self._bar.set_description_str(self.stage, refresh=False)
             self._bar.update()

@@ -10,8 +10,8 @@ import numba
 import pytest
 
 import jmh_polars as jmh
-from jmh_polars.cli.console import Log
 from jmh_polars.cli.remedies import with_flags
+from jmh_polars.estimation.progress import Log
 
 FIT, PREDICT, VALIDATE = "fit v.csv s.csv MODEL", "predict bp.jmh v.csv s.csv", "validate bp.jmh v.csv s.csv"
 
