@@ -7,16 +7,19 @@ import threading
 import uuid
 import warnings
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from typing import Any
 
+from jmh_polars.distributed.watch import Watch
 from jmh_polars.errors import JMHWarning, ModelError, warn
 
 Cautions = list[tuple[str, type[JMHWarning]]]
 
 # A fit uses every core, and catching warnings is not safe between threads. So a worker runs one such task at a time.
 _ONE_AT_A_TIME = threading.Lock()
-_WAIT = 60  # seconds for a cluster's first worker
+_WAIT = 60  # seconds for a cluster's first worker, and for one to come back when all are gone
+_RESUME = "With checkpoint=, a fit that is run again resumes where it stopped."
 
 
 def workers_of(client: Any) -> list[str]:
@@ -105,14 +108,23 @@ class Tasks:
     def __init__(self, client: Any) -> None:
         self.client, self.workers = client, workers_of(client)
         self._held: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
+        self._holding = threading.Lock()
+        self._watch = Watch(client, _WAIT, self._cancel)
 
     def __enter__(self) -> "Tasks":
+        self._watch.start()
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._watch.done.set()
+        self._cancel()
+
+    def _cancel(self) -> None:
+        with self._holding:
+            futures = list(self._held.values())
         with contextlib.suppress(Exception):  # a cluster that has gone must not hide the error that says so
             if self.client.status == "running":
-                self.client.cancel(list(self._held.values()))
+                self.client.cancel(futures)
 
     def submit(self, function: Callable[..., Any], *arguments: Any, near: int | None = None) -> Any:
         """Run on the worker numbered `near` while it lives, or else wherever the arguments are."""
@@ -120,7 +132,7 @@ class Tasks:
         place = {}
         if near is not None:
             place = {"workers": [self.workers[near % len(self.workers)]], "allow_other_workers": True}
-        with warnings.catch_warnings():
+        with self._explaining_losses(), self._holding, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # its advice, to scatter, would lose the data
             future = self._held[key] = self.client.submit(function, *arguments, key=key, pure=False, **place)
         return future
@@ -130,15 +142,33 @@ class Tasks:
         return self.submit(_parcel, parcel)
 
     def results(self, futures: list[Any]) -> list[Any]:
+        with self._explaining_losses():
+            return self.client.gather(futures)
+
+    @contextlib.contextmanager
+    def _explaining_losses(self) -> Iterator[None]:
         from distributed import KilledWorker
+        from distributed.comm import CommClosedError
 
         try:
-            return self.client.gather(futures)
+            yield
         except KilledWorker as problem:
             raise ModelError(
                 "Workers died again and again on the same task, most likely for lack of memory. Add workers or give "
                 "each more memory; their logs tell more."
             ) from problem
+        except Exception as problem:
+            if self._watch.deserted:
+                raise ModelError(
+                    f"The Dask cluster lost all its workers, and none came back within {_WAIT} seconds. Their logs "
+                    f"tell why. Start or scale it, and run this again. {_RESUME}"
+                ) from problem
+            if isinstance(problem, CancelledError | CommClosedError) or self.client.status != "running":
+                raise ModelError(
+                    "The Dask scheduler dropped this work: the cluster was closed or restarted as a whole, or the "
+                    f"connection was lost. Run this again on a running cluster. {_RESUME}"
+                ) from problem
+            raise
 
 
 def _parcel(parcel: Parcel) -> Parcel:
