@@ -14,6 +14,9 @@ from jmh_polars.association.language import KNOWN, Feature, dependence
 from jmh_polars.association.tape import FUNCTIONS, OPERATIONS
 from jmh_polars.cohort import Encoding
 from jmh_polars.cohort.cohort import Cohort
+from jmh_polars.errors import DataError
+from jmh_polars.formula.coder import operand
+from jmh_polars.formula.syntax import columns_of
 
 # Covariates are read strictly before `as_of`. These shares of its size keep that rule from turning on rounding.
 _LAG_MARGIN = 1e-14  # (change + delay) - delay may exceed the change, which must still not count
@@ -84,7 +87,12 @@ class Points:
         return Channel(0.0, {}, {}, {first + j: column for j, column in columns.items()})
 
     def _columns(self, which: str, time: Floats) -> tuple[Column, ...]:
-        return self.encoding.designs_at(self.cohort, self.subject, time, self.as_of, which)[which]
+        try:
+            return self.encoding.designs_at(self.cohort, self.subject, time, self.as_of, which)[which]
+        except DataError as error:
+            if (truer := _undefined_in_time(self.encoding, which, time)) is None:
+                raise
+            raise truer from error
 
     def _derivatives(self, feature: Feature) -> dict[int, Column]:
         """The derivatives of the columns that depend on time."""
@@ -123,6 +131,23 @@ class Points:
         for node, weight in gauss_legendre(timing.degree(integrand, self.encoding)):
             average = _add(average, _scale(replace(self, time=start + node * length).channel(integrand), weight))
         return _scale(average, length)
+
+
+def _undefined_in_time(encoding: Encoding, which: str, time: Floats) -> DataError | None:
+    """The error for a term in time alone that has a value at each visit, but not at each of these times."""
+    coder, name = encoding.coders["biomarker"], encoding.spec.time
+    for variable in encoding.spec.variables(which):
+        if columns_of(variable) != (name,):
+            continue
+        if not (usable := coder.usable(variable, coder.values(operand(variable), {name: time}))).all():
+            remedy = f"Shift the term so that it has a value there, as in log({name} + 1)"
+            if coder.is_factor(variable):
+                remedy = f"Write a curve such as ns({name}, df=3) or steps such as I({name} >= 2)"
+            return DataError(
+                f"The association reads {variable.label} between visits too, but it has no value at {name} = "
+                f"{time[~usable][0]:g}. {remedy}, or use association='shared'."
+            )
+    return None
 
 
 def _known(column: Column) -> Channel:

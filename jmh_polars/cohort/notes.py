@@ -1,7 +1,7 @@
 """What was read and what was left out, as counts. No id is kept, so notes may leave with a saved fit."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 # The rules whose offenders `drop=` leaves out instead of refusing them, and how the notes describe those.
@@ -13,6 +13,8 @@ DROP_RULES = {
     "zero_weights": "subjects of weight zero",
     "infinite_values": "infinite values, taken as missing",
 }
+
+Stretch = tuple[int, float, float]  # a stratum, a start and a stop
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,11 @@ class Notes:
     dropped: dict[str, int] = field(default_factory=dict)  # by rule
     last_exit: float | None = None  # the end of the longest follow-up
     first_entry: float | None = None  # the start of the earliest, where there are entry times
+    followed: tuple[Stretch, ...] = ()  # when somebody was at risk; fits saved by the first release lack this
+
+    def followed_from(self, time: float) -> "Notes":
+        """For a cohort that was chosen for being free of events at that time, and so tells nothing of any before."""
+        return replace(self, followed=tuple((s, max(a, time), b) for s, a, b in self.followed if b > time))
 
     def missing(self) -> list[str]:
         """Sentences on the rows lost to missing values."""
@@ -55,7 +62,8 @@ class Notes:
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Notes":
-        return cls(**data)
+        followed = tuple((int(stratum), float(start), float(stop)) for stratum, start, stop in data.get("followed", ()))
+        return replace(cls(**data), followed=followed)
 
 
 def counted(count: int, unit: str) -> str:

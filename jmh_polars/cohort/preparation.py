@@ -1,6 +1,7 @@
 """The doors of this layer: tables in, a cohort out."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,15 +10,19 @@ from jmh_polars.cohort.checking.bare_cohort import Tables, assemble
 from jmh_polars.cohort.checking.input_rules import drop_rules
 from jmh_polars.cohort.checking.selection import Selection, Until, Vocabulary
 from jmh_polars.cohort.cohort import Cohort
+from jmh_polars.cohort.design.absorbed import check_absorbed
 from jmh_polars.cohort.design.build import learn_encoding, with_designs
 from jmh_polars.cohort.design.encoding import Encoding
 from jmh_polars.cohort.design.rank import Moments, check_rank, pooled_moments
+from jmh_polars.cohort.followed import followed_stretches
 from jmh_polars.cohort.notes import Notes
 from jmh_polars.cohort.parts import Parts, Whole
 from jmh_polars.cohort.ties import TIE_TOLERANCE
 from jmh_polars.errors import DataError, DataWarning, ModelError, warn
 from jmh_polars.files.frames import TableLike
 from jmh_polars.formula import Spec
+
+UNCENSORED = "Nobody is censored"
 
 
 class Prepared(NamedTuple):
@@ -62,8 +67,14 @@ def prepare_parts(
             f"The biomarker {selection.spec.response!r} is constant at {min(lows):g}, so there is nothing to model."
         )
     check_designs(selection.spec, pooled_moments(cohorts, len(encoding.stratum_values)))
-    _warn_of_losses(bare.notes, quiet, _blank_causes(selection.spec, bare.notes))
-    return encoding, cohorts, bare.notes
+    notes = bare.notes
+    if selection.spec.hazard is not None:
+        check_absorbed(encoding, cohorts)
+        notes = replace(notes, followed=followed_stretches(cohorts))
+    _warn_of_losses(notes, quiet, _blank_causes(selection.spec, notes))
+    if not quiet:
+        warn_if_uncensored(selection.spec, notes)
+    return encoding, cohorts, notes
 
 
 def _range_of_response(cohort: Cohort) -> tuple[float, float]:
@@ -147,13 +158,13 @@ def check_counts(spec: Spec, notes: Notes) -> None:
         )
     if spec.hazard is not None and not notes.events:
         raise DataError(
-            f"Column {spec.cause!r} has no events: all {notes.subjects:,} subjects are censored.{losses} "
+            f"Column {spec.status!r} has no events: all {notes.subjects:,} subjects are censored.{losses} "
             "Check its coding, or fit the biomarker alone with hazard=None."
         )
     for cause, count in notes.events.items():
         if not count:
             raise DataError(
-                f"The cause {cause!r} of column {spec.cause!r} has no events among {notes.subjects:,} subjects."
+                f"The cause {cause!r} of column {spec.status!r} has no events among {notes.subjects:,} subjects."
                 f"{losses} Merge it with another cause, or remove it from the column's categories."
             )
 
@@ -162,6 +173,19 @@ def check_designs(spec: Spec, moments: dict[str, Moments]) -> None:
     """Refuse constant and collinear columns, given the moments of a whole cohort."""
     for letter, of_design in moments.items():
         check_rank(letter, of_design, spec.terms(letter).intercept, letter == "u" and bool(spec.strata))
+
+
+def warn_if_uncensored(spec: Spec, notes: Notes) -> None:
+    """R's Surv() reads a status of 1 and 2 as censored and dead. Here they are two causes."""
+    causes = list(notes.events)
+    numbered = len(causes) > 1 and "1" in causes and all(cause.isdecimal() for cause in causes)
+    blank = spec.cause in notes.missing_in_subjects  # the likelier code for no event, of which _blank_causes speaks
+    if numbered and not blank and spec.no_event is None and sum(notes.events.values()) == notes.subjects:
+        warn(
+            f"{UNCENSORED}: no subject in the fit has {spec.status!r} 0, and {', '.join(causes)} are read as competing "
+            "causes. If 1 means no event, as it may in R, give censored=1. If all are causes, say so with censored=0.",
+            DataWarning,
+        )
 
 
 def _blank_causes(spec: Spec, notes: Notes) -> list[str]:

@@ -7,7 +7,9 @@ import numpy as np
 
 from jmh_polars.errors import FormulaError
 from jmh_polars.formula.functions import BASES
-from jmh_polars.formula.syntax import Variable, columns_of, is_call, parse_name, parse_variable
+from jmh_polars.formula.habits import OTHER_GROUPS
+from jmh_polars.formula.surv import Event, Surv, parse_surv
+from jmh_polars.formula.syntax import Variable, columns_of, is_call, parse_variable
 from jmh_polars.formula.terms import NO_TERMS, Formula, Terms, parse_right_side
 from jmh_polars.formula.tokens import Tokens
 
@@ -23,7 +25,8 @@ class Spec:
     censored: str | int | None
     entry: str | None
     exit: str | None
-    cause: str | None
+    cause: str | None  # the column
+    event: Event | None = None  # what is computed from that column, if anything
 
     @property
     def response(self) -> str:
@@ -34,6 +37,16 @@ class Spec:
     def measured(self) -> str:
         """The column of visits behind the response: `bili` for `log(bili)`."""
         return columns_of(self.outcome)[0]
+
+    @property
+    def status(self) -> str:
+        """The cause as the formula names it, such as `cause` or `status == 2`."""
+        return self.event.label if self.event else str(self.cause)
+
+    @property
+    def no_event(self) -> str | int | None:
+        """`censored`, unless a condition in Surv() says who is."""
+        return None if self.event and self.event.is_condition else self.censored
 
     @property
     def strata(self) -> tuple[Variable, ...]:
@@ -73,12 +86,14 @@ def parse_model(
         raise FormulaError(f"censored= takes the one label or integer that means no event, not {censored!r}.")
     outcome, mean_formula = _parse_mean(mean)
     variance_formula = _parse_variance(variance)
-    (entry, exit, cause), hazard_formula = ((None, None, None), None) if hazard is None else _parse_hazard(hazard)
+    surv, hazard_formula = (Surv(), None) if hazard is None else _parse_hazard(hazard)
     groups = list(dict.fromkeys(g for g in (mean_formula.group, variance_formula.group, id) if g is not None))
     if len(groups) > 1:
-        raise FormulaError(f"Subjects are identified by both {groups[0]!r} and {groups[1]!r}. Use one id column.")
+        raise FormulaError(
+            f"Subjects are identified by both {groups[0]!r} and {groups[1]!r}. Use one id column. {OTHER_GROUPS}"
+        )
     id = groups[0] if groups else "id"
-    spec = Spec(mean_formula, variance_formula, hazard_formula, time, id, outcome, censored, entry, exit, cause)
+    spec = Spec(mean_formula, variance_formula, hazard_formula, time, id, outcome, censored, **vars(surv))
     _check_roles(spec)
     return spec
 
@@ -109,22 +124,13 @@ def _with_fixed_effects(tokens: Tokens) -> Formula:
     return formula
 
 
-def _parse_hazard(text: str) -> tuple[tuple[str | None, ...], Formula]:
+def _parse_hazard(text: str) -> tuple[Surv, Formula]:
     tokens = Tokens(text, "hazard")
-    usage = "This formula starts with Surv(exit, cause) or Surv(entry, exit, cause), which take column names."
-    if not tokens.at_call("Surv"):
-        raise tokens.error(usage)
-    tokens.advance()
-    tokens.advance()
-    names: list[str | None] = [parse_name(tokens)]
-    while tokens.accept(","):
-        names.append(parse_name(tokens))
-    if len(names) not in (2, 3) or len(set(names)) < len(names) or not tokens.accept(")"):
-        raise tokens.error(usage)
+    surv = parse_surv(tokens)
     tokens.expect("~")
     formula = parse_right_side(tokens)
     # The baseline stands in for an intercept whatever is written, so factors always lose their reference level.
-    return (None, *names)[-3:], replace(formula, fixed=Terms(True, formula.fixed.terms))
+    return surv, replace(formula, fixed=Terms(True, formula.fixed.terms))
 
 
 def _check_roles(spec: Spec) -> None:

@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from jmh_polars.formula.functions import BASES, ELEMENTWISE, FUNCTIONS, Option, checked_options
+from jmh_polars.formula.habits import BY_STRATUM, OTHER_WAYS
 from jmh_polars.formula.tokens import Tokens
 
 MAX_OPERATIONS = 50
+_MAX_NODES = 10 * MAX_OPERATIONS
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 LOGICAL = (*COMPARISONS, "&", "|", "!")
 _TRUTHS = {"True": True, "TRUE": True, "true": True, "False": False, "FALSE": False, "false": False}
@@ -87,6 +89,11 @@ def parse_variable(tokens: Tokens) -> Variable:
     return variable
 
 
+def parse_expression(tokens: Tokens) -> Node:
+    """What may stand inside I()."""
+    return _Parser(tokens).either()
+
+
 class _Parser:
     """Recursive descent with R's precedence, from `|` (loosest) to `^` (tightest)."""
 
@@ -99,6 +106,8 @@ class _Parser:
         if tokens.peek().kind != "name" or tokens.peek(1).text != "(":
             return Name(parse_name(tokens))
         name = tokens.advance()
+        if name.text == "strata" and tokens.role == "hazard":
+            raise tokens.error(BY_STRATUM.format(x="x", stratum="site"), name.start)
         if name.text not in FUNCTIONS:
             raise tokens.error(_unknown_function(name.text), name.start)
         tokens.expect("(")
@@ -183,7 +192,28 @@ class _Parser:
         return self.chain(self.product, "+", "-")
 
     def product(self) -> Node:
-        return self.chain(self.signed, "*", "/")
+        return self.chain(self.membership, "*", "/")
+
+    def membership(self) -> Node:
+        """x %in% c(1, 2) is (x == 1) | (x == 2)."""
+        tokens, node = self.tokens, self.signed()
+        if not self.operator("%in%"):
+            return node
+        if not (tokens.at_call("c") or tokens.peek().text == "["):
+            raise tokens.unexpected("a list such as c(1, 2)")
+        tokens.accept("c")
+        closing = ")" if tokens.advance().text == "(" else "]"
+        found = Operation("==", (node, self.constant()))
+        while self.operator(","):
+            found = Operation("|", (found, Operation("==", (node, self.constant()))))
+        tokens.expect(closing)
+        if sum(1 for _ in walk(found)) > _MAX_NODES:  # each test repeats x, so nested lists would multiply
+            raise tokens.error("This term is too long. Compute it as a column first.")
+        return found
+
+    def constant(self) -> Constant:
+        is_text = self.tokens.peek().kind == "text"
+        return Constant(self.tokens.advance().text[1:-1] if is_text else self.signed_number())
 
     def signed(self) -> Node:
         if symbol := self.operator("-", "+"):
@@ -213,12 +243,5 @@ class _Parser:
 
 
 def _unknown_function(name: str) -> str:
-    advice = {
-        "Surv": "Surv() belongs on the left of the hazard formula.",
-        "strata": "strata() belongs in the hazard formula, as a term of its own.",
-        "cluster": "Name the cluster column with fit(..., cluster=...).",
-        "C": "Write factor(x) for a categorical column.",
-        "as.factor": "Write factor(x) for a categorical column.",
-    }
     offered = f"Formulas offer {', '.join(FUNCTIONS)}. Compute anything else as a column first."
-    return f"{name}() is not allowed here. {advice.get(name, offered)}"
+    return f"{name}() is not allowed here. {OTHER_WAYS.get(name, offered)}"

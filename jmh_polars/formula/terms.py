@@ -6,6 +6,7 @@ from itertools import chain
 
 from jmh_polars.errors import FormulaError
 from jmh_polars.formula.functions import BASES, MAX_COLUMNS
+from jmh_polars.formula.habits import BY_STRATUM, OTHER_GROUPS
 from jmh_polars.formula.syntax import Variable, is_call, parse_name, parse_variable
 from jmh_polars.formula.tokens import Tokens
 
@@ -17,6 +18,7 @@ _NOT_OFFERED = {
     "^": "A power needs I(), as in I(age^2). For interactions write a*b.",
     "**": "A power needs I(), as in I(age**2). For interactions write a*b.",
     "/": "A ratio needs I(), as in I(age / 10). For nesting write a + a:b.",
+    "%in%": "A test of membership needs I(), as in I(stage %in% c(3, 4)). For nesting write a + a:b.",
     "||": "Random effects always have an unstructured covariance. Write one bar.",
     "|": "Random effects go in brackets, as a term of their own: ... + (1 | id).",
 }
@@ -101,14 +103,20 @@ class _Parser:
     def random_effects(self) -> None:
         tokens, start = self.tokens, self.tokens.peek().start
         if tokens.role == "hazard":
-            raise tokens.error("The hazard has no random effects of its own. It gets them through association=.")
-        if self.group is not None:
-            raise tokens.error("A formula takes one group of random effects. Join them, as in (1 + time | id).")
+            raise tokens.error(
+                "The hazard has no random effects of its own. It gets them through association=. For centres use "
+                "strata() or fit(..., cluster=...)."
+            )
         tokens.expect("(")
         self.random = self.terms(outermost=False)
         if not tokens.accept("|"):
             raise self.unexpected("'|'")
-        self.group = parse_name(tokens)
+        earlier, self.group = self.group, parse_name(tokens)
+        if tokens.peek().text in ("/", ":", "+", "*"):
+            raise tokens.error(f"The bar takes one column. {OTHER_GROUPS}")
+        if earlier is not None:
+            joined = "Join them, as in (1 + time | id)." if earlier == self.group else OTHER_GROUPS
+            raise tokens.error(f"A formula takes one group of random effects. {joined}", start)
         if not tokens.accept(")"):
             raise tokens.unexpected("')' after the one column that identifies subjects")
         if self.random == NO_TERMS:
@@ -126,7 +134,8 @@ class _Parser:
                 break
         tokens.expect(")")
         if tokens.peek().text in ("*", ":"):
-            raise tokens.error("strata() cannot interact. For an effect in each stratum write strata(site) + age:site.")
+            other = tokens.peek(1).text if tokens.peek(1).kind == "name" and tokens.peek(2).text != "(" else "x"
+            raise tokens.error(BY_STRATUM.format(x=other, stratum=self.strata[-1].label))
 
     def product(self) -> list[Term]:
         terms = self.interaction()
@@ -147,6 +156,10 @@ class _Parser:
             raise tokens.error("A number cannot be a term, but for 0 and 1 in the outer sum. Arithmetic goes in I().")
         if tokens.peek().kind == "text":
             raise tokens.error("A column's name is quoted with `back quotes`.")
+        if tokens.role == "hazard" and tokens.at_call("strata") and tokens.peek(-1).text in ("*", ":"):
+            other = tokens.peek(-2).text if tokens.peek(-2).kind in ("name", "quoted") else "x"
+            stratum = tokens.peek(2).text if tokens.peek(3).text == ")" else "site"
+            raise tokens.error(BY_STRATUM.format(x=other, stratum=stratum))
         if not tokens.accept("("):
             return [(parse_variable(tokens),)]
         found = self.update({}, "+", self.product())

@@ -6,6 +6,7 @@ import polars as pl
 
 from jmh_polars.association import Frozen
 from jmh_polars.cohort.checking.causes import cause_label
+from jmh_polars.cohort.checking.events import computed_label
 from jmh_polars.cohort.ties import TIE_TOLERANCE
 from jmh_polars.model import JointModel
 
@@ -15,7 +16,8 @@ class LandmarkData:
     """A model and the tables to fit it to. Change any part with `dataclasses.replace`.
 
     The tables hold only the columns in use. The id has one dtype in both, the outcome is in `subjects`, times are
-    Float64, and the cause is an Enum whose first category means censored.
+    Float64, and the cause is an Enum whose first category means censored. Where Surv() computes the cause, as
+    with `status == 2`, that column holds the result.
     """
 
     model: JointModel
@@ -68,4 +70,5 @@ class LandmarkData:
 
 
 def censoring_label(model: JointModel) -> str:
-    return cause_label(0 if model.censored is None else model.censored)
+    spec = model.spec
+    return computed_label(spec, cause_label(0 if spec.no_event is None else spec.no_event))

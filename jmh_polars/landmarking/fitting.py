@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from jmh_polars.cohort.preparation import UNCENSORED
 from jmh_polars.distributed.tasks import map_tasks
 from jmh_polars.errors import DataError, JMHError, JMHWarning, ModelError, ModelWarning, PluginError, warn
 from jmh_polars.estimation.control import Control
@@ -105,6 +106,7 @@ def _attempt(job: _Job, landmarks: tuple[float, ...]) -> _Attempt:
     """One group's fit. It returns its error and its warnings, so that it can run in another process."""
     with warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always", JMHWarning)
+        warnings.filterwarnings("ignore", UNCENSORED)  # only the whole study tells how its causes are coded
         try:
             data = build(job.variant, job.study, landmarks)
             if data.subjects.is_empty():
@@ -114,6 +116,7 @@ def _attempt(job: _Job, landmarks: tuple[float, ...]) -> _Attempt:
             fit = data.model.fit(data.visits, data.subjects, weights=data.weights, cluster=data.cluster, **job.options)
         except (DataError, ModelError) as error:
             return _Attempt(error, [])
+    fit = replace(fit, fitted=replace(fit.fitted, notes=fit.fitted.notes.followed_from(min(landmarks))))
     return _Attempt(fit, [(str(warning.message), warning.category) for warning in warned])
 
 

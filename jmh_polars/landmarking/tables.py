@@ -7,8 +7,10 @@ import polars as pl
 from jmh_polars.association import covariates_of, resolve
 from jmh_polars.cohort import outcomes, prepare
 from jmh_polars.cohort.checking.causes import cause_codes
+from jmh_polars.cohort.checking.events import as_causes, computed_label
 from jmh_polars.cohort.checking.selection import Selection
 from jmh_polars.cohort.ids import ABSENT, distinct_ids, locate
+from jmh_polars.cohort.preparation import warn_if_uncensored
 from jmh_polars.cohort.ties import TIE_TOLERANCE
 from jmh_polars.files.frames import InputTable, TableLike
 from jmh_polars.landmarking.data import LandmarkData, censoring_label
@@ -33,7 +35,7 @@ def whole_study(
     names = list(dict.fromkeys([spec.id, *(key.name for key in selection.keys)]))
     visits, subjects = _read(visits, "visits", names), None if subjects is None else _read(subjects, "subjects", names)
     # Cutting at a landmark would hide some faults, such as visits after exit or of unknown ids.
-    prepare(
+    whole = prepare(
         spec,
         visits,
         subjects,
@@ -44,12 +46,14 @@ def whole_study(
         tie_tolerance=tie_tolerance,
         quiet=True,
     )
+    warn_if_uncensored(spec, whole.notes)
 
     visits, subjects = _two_tables(selection, visits, subjects)
     known, causes = outcomes(spec, subjects, weights=weights, cluster=cluster, drop=drop)
     visits, subjects = _of_subjects(visits, spec.id, known.ids), _of_subjects(subjects, spec.id, known.ids)
-    cause, labels = str(spec.cause), [censoring_label(model), *causes]
-    codes = pl.Series(cause_codes(subjects[cause], cause, spec.censored, causes), nan_to_null=True).cast(pl.Int64)
+    cause, labels = str(spec.cause), [censoring_label(model), *(computed_label(spec, label) for label in causes)]
+    given = as_causes(spec, subjects[cause])
+    codes = pl.Series(cause_codes(given, cause, spec.no_event, causes), nan_to_null=True).cast(pl.Int64)
     # As an Enum, a cause that has no event after some landmark is an error there rather than quietly absent.
     subjects = subjects.with_columns(
         pl.Series(cause, labels, dtype=pl.Enum(labels)).gather(codes),

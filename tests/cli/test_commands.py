@@ -140,3 +140,18 @@ def test_labels_stay_text_in_tables_and_in_the_report(run, study):
     assert "<i>BP" not in page
     assert labels[2] not in page
     assert "&#x27;=1+1" not in page
+
+
+def test_a_condition_in_surv(run, study):
+    hazard = "Surv(exit, cause == 2) ~ age"
+    run(f"fit v.csv s.csv MODEL --hazard '{hazard}' --save two.jmh")
+    subjects = study.subjects.with_columns(cause=pl.col("cause") == 2)
+    fit = jmh.JointModel(study.fit.model.mean, "~ years + (1 | id)", "Surv(exit, cause) ~ age", "years").fit(
+        study.visits, subjects
+    )
+    risk = fit.predict(study.visits, subjects, landmark=3, horizons=8)
+    run("predict two.jmh v.csv s.csv --landmark 3 --horizons 8 -o risk.csv")
+    run("validate two.jmh v.csv s.csv --landmark 3 --horizons 8 -o scores.csv")
+    assert pl.read_csv("risk.csv")["risk"].to_list() == pytest.approx(risk["risk"].to_list())
+    scores = jmh.evaluate(risk, subjects, fit)["value"].to_list()
+    assert pl.read_csv("scores.csv")["value"].to_list()[: len(scores)] == pytest.approx(scores)

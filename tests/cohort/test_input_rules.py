@@ -102,7 +102,7 @@ def test_offenders_are_refused_unless_dropping_is_asked_for(rule):
     _, cohort, notes = prepared(*tables, drop=rule, quiet=True)
     assert notes.dropped == {rule: 2}
     assert any("Dropped as asked" in line for line in notes.lines())
-    assert contents(cohort) == contents(prepared(*clean).cohort)
+    assert contents(cohort) == contents(prepared(*clean, quiet=True).cohort)
 
 
 def test_duplicates_that_differ_are_never_dropped():

@@ -35,7 +35,8 @@ def test_the_cohort_of_six_subjects():
     assert (rows.stop.tolist(), rows.cause.tolist()) == ([2, 2, 3, 4, 5, 6], [2, 1, 2, 0, 1, 0])
     assert (rows.start == -np.inf).all()
     assert (encoding.causes, encoding.strata, rows.u.names) == (("1", "2"), (), ("age", "sex[Male]"))
-    assert notes == Notes(subjects=6, visits=11, subjects_without_visits=1, events={"1": 2, "2": 2}, last_exit=6.0)
+    counts = {"subjects": 6, "visits": 11, "subjects_without_visits": 1, "events": {"1": 2, "2": 2}}
+    assert notes == Notes(**counts, last_exit=6.0, followed=((0, 0.0, 6.0),))
     assert notes.lines() == []
 
 
@@ -272,6 +273,7 @@ def test_outcomes_of_a_part_can_keep_the_causes_of_the_whole():
 def test_encoding_and_notes_survive_json_and_hold_no_ids():
     visits, periods = (table.with_columns(id=pl.format("patient{}", ID)) for table in (VISITS, PERIODS))
     model = {"mean": "y ~ ns(t, 2) + scale(dose) + sex", "hazard": f"{START_STOP} + strata(sex)"}
+    periods = periods.with_columns(pl.col("cause").clip(0, 1))  # too few for two terms in each of two causes
     encoding, cohort, notes = prepared(changed(visits, "y", [0], None), periods, **model, quiet=True)
     text = json.dumps([encoding.to_json(), notes.to_json()], allow_nan=False)
     assert "patient" not in text

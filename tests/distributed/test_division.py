@@ -45,8 +45,9 @@ SOUND = {
         "subjects": SUBJECTS.with_columns(
             sex=pl.when(ID == 20).then(pl.lit("Asked")).otherwise("sex"), cause=pl.Series([1, 1, 0, 3, 0, 2])
         ),
-        "hazard": "Surv(exit, cause) ~ age + strata(sex)",
+        "hazard": "Surv(exit, cause) ~ strata(sex)",
     },
+    "a term within strata": {"hazard": "Surv(exit, cause) ~ age + strata(sex)"},
     "ties across workers": {"subjects": changed(changed(SUBJECTS, "exit", [3], 2 + 2e-8), "exit", [5], 2 + 4e-8)},
     "a column that varies on one worker": {"visits": changed(VISITS, "dose", [9, 10], 8.0), "mean": "y ~ dose"},
     "start-stop on one worker of a long table": {

@@ -144,6 +144,15 @@ def test_a_killed_worker_changes_nothing(client, files, monkeypatch):
     assert_same(found, model().fit(VISITS, SUBJECTS))
 
 
+def test_a_condition_and_an_absorbed_term_are_those_of_the_whole_cohort(client):
+    chosen = model("Surv(event_time, cause == 2) ~ x1 + strata(site)")
+    assert_same(chosen.fit(VISITS, SUBJECTS, client=client), chosen.fit(VISITS, SUBJECTS))
+    early = SUBJECTS.with_columns(event_time=EXIT.clip(upper_bound=2), cause=pl.col("cause") * (EXIT <= 2), entry=0.0)
+    periods = pl.concat([early, SUBJECTS.filter(EXIT > 2).with_columns(entry=2.0)])
+    with pytest.raises(DataError, match=r"'entry' of the hazard.*baseline hazard absorbs"):
+        model("Surv(entry, event_time, cause) ~ x1 * entry").fit(VISITS, periods, client=client)
+
+
 def test_files_that_changed_before_a_worker_died_are_refused(client, tmp_path, monkeypatch):
     def change_and_kill():
         VISITS.with_columns(y=pl.col("y") + 1).write_parquet(tmp_path / "visits.parquet")

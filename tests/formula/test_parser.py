@@ -102,7 +102,7 @@ def test_the_outcome_and_strata():
         ("variance", "y ~ a", "y ~ a", "no left side"),
         ("hazard", "exit ~ a", "exit ~ a", "starts with Surv"),
         ("hazard", "Surv(exit) ~ a", ") ~ a", "starts with Surv"),
-        ("hazard", "Surv(exit, cause == 1) ~ a", "== 1) ~ a", "take column names"),
+        ("hazard", "Surv(exit / 2, cause) ~ a", "exit / 2, cause) ~ a", "column's name"),
         ("hazard", "Surv(exit, cause) ~ (1 | id)", "(1 | id)", "association="),
         ("hazard", "Surv(exit, cause) ~ strata(a):b", ":b", "cannot interact"),
     ],

@@ -1,5 +1,5 @@
 """Read the columns that a model uses, and hold them to the input rules.
 
-`selection` says which columns. `numeric_tables` reads them, through `columns` and `causes`, as `rows` of floats.
+`selection` says which columns. `numeric_tables` reads them, through `columns`, `events` and `causes`, as `rows`.
 `follow_up` and `visits` check those under the `input_rules`, and `bare_cohort` sorts what stays.
 """

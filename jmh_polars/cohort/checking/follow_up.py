@@ -141,9 +141,10 @@ def _check_sequence(selection: Selection, input_rules: InputRules, rows: Rows) -
     input_rules.refuse(owner[overlaps], problem, "row", "Split follow-up into periods that follow one another.")
     early = later & (rows.columns[cause][:-1] > 0)
     problem = f"Column {cause.name!r} has an event before the subject's last row"
-    input_rules.refuse(
-        owner[early], problem, "row", "Mark earlier rows as censored, or end follow-up at the first event."
-    )
+    remedy = "Mark earlier rows as censored, or end follow-up at the first event."
+    if selection.spec.censored is None and selection.spec.event is None and rows.columns[cause].all():
+        remedy += " No row is censored: if 1 means no event, as it may in R, give censored=1."
+    input_rules.refuse(owner[early], problem, "row", remedy)
 
 
 def _open_ended(selection: Selection, input_rules: InputRules, rows: Rows) -> Rows:

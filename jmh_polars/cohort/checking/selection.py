@@ -8,6 +8,7 @@ import polars as pl
 from jmh_polars.arrays import Floats
 from jmh_polars.cohort.checking.causes import cause_codes, find_causes
 from jmh_polars.cohort.checking.columns import Tally, codes, find_dictionary, numbers
+from jmh_polars.cohort.checking.events import as_causes, check_compared_labels
 from jmh_polars.cohort.cohort import Key
 from jmh_polars.cohort.ties import TIE_TOLERANCE
 from jmh_polars.errors import ModelError
@@ -101,7 +102,7 @@ class Selection:
 class Converter:
     """Turns columns into floats, under the labels of the whole cohort."""
 
-    censored: str | int | None
+    spec: Spec
     dictionaries: dict[Key, tuple[str, ...]]
     causes: tuple[str, ...]
 
@@ -113,16 +114,18 @@ class Converter:
         for key, tally in tallies.items():
             labelled = key.role == "hazard" or (key.role == "biomarker" and Name(key.name) != spec.outcome)
             if key.role == "cause":
-                causes = find_causes(tally, key.name, spec.censored)
+                if selection.predictors:  # a table that is only scored may well lack a label
+                    check_compared_labels(spec, tally.values)
+                causes = find_causes(tally._replace(values=as_causes(spec, tally.values)), spec.status, spec.no_event)
             elif labelled and (found := find_dictionary(tally, key.name, selection.is_declared_label(key))) is not None:
                 dictionaries[key] = found
             else:
                 numbers(tally.values, key.name, tally.counts)  # refuses what is not, with the whole cohort's counts
-        return cls(spec.censored, dictionaries, causes)
+        return cls(spec, dictionaries, causes)
 
     def __call__(self, key: Key, series: pl.Series) -> Floats:
         if key.role == "cause":
-            return cause_codes(series, key.name, self.censored, self.causes)
+            return cause_codes(as_causes(self.spec, series), self.spec.status, self.spec.no_event, self.causes)
         return self.known(key, series)
 
     def known(self, key: Key, series: pl.Series) -> Floats:

@@ -83,13 +83,13 @@ def _moments(design: Design, offsets: Ints) -> Moments:
         for column, one in zip(design.columns, design.per_subject, strict=True)
     ]
     mean = np.array([(column * weights).sum() / max(total, 1) for column in means])
-    scatter = _products(means, mean, np.sqrt(weights))
+    scatter = sums_of_products(means, mean, np.sqrt(weights))
     varying = [j for j, one in enumerate(design.per_subject) if not one]
-    scatter[np.ix_(varying, varying)] = _products([design.columns[j] for j in varying], mean[varying], None)
+    scatter[np.ix_(varying, varying)] = sums_of_products([design.columns[j] for j in varying], mean[varying], None)
     return Moments(design.names, total, mean, scatter)
 
 
-def _products(columns: list[Floats], mean: Floats, roots: Floats | None) -> Floats:
+def sums_of_products(columns: list[Floats], mean: Floats, roots: Floats | None) -> Floats:
     """Sums of products about the mean, in blocks that stay in the cache. einsum starts no BLAS threads."""
     total = np.zeros((len(columns), len(columns)))
     for start in range(0, len(columns[0]) if columns else 0, _BLOCK):
@@ -101,7 +101,7 @@ def _products(columns: list[Floats], mean: Floats, roots: Floats | None) -> Floa
     return total
 
 
-def _hazard_columns(follow_up: FollowUp) -> list[Floats]:
+def hazard_columns(follow_up: FollowUp) -> list[Floats]:
     counts, u = np.diff(follow_up.offsets), follow_up.u
     return [np.repeat(c, counts) if one else c for c, one in zip(u.columns, u.per_subject, strict=True)]
 
@@ -110,7 +110,7 @@ def _stratum_sums(cohort: Cohort, n_strata: int) -> Floats:
     """(1 + columns, strata): the number of rows, then the sums of the hazard's columns."""
     rows = cohort.follow_up
     assert rows is not None
-    return np.array([np.bincount(rows.stratum, column, n_strata) for column in (None, *_hazard_columns(rows))], float)
+    return np.array([np.bincount(rows.stratum, column, n_strata) for column in (None, *hazard_columns(rows))], float)
 
 
 def _means(sums: Floats) -> Floats:
@@ -121,11 +121,11 @@ def _hazard_moments(follow_up: FollowUp, stratum_means: Floats | None) -> Moment
     u, stratum = follow_up.u, follow_up.stratum
     if stratum_means is None:
         return _moments(u, follow_up.offsets)
-    columns = _hazard_columns(follow_up)
+    columns = hazard_columns(follow_up)
     within = [column - means[stratum] for column, means in zip(columns, stratum_means, strict=True)]
     # The mean serves only as the column's size here, so it must not cancel between strata.
     size = np.array([np.abs(column).mean() for column in columns])
-    return Moments(u.names, len(stratum), size, _products(within, np.zeros(len(within)), None))
+    return Moments(u.names, len(stratum), size, sums_of_products(within, np.zeros(len(within)), None))
 
 
 def check_rank(letter: str, moments: Moments, intercept: bool, stratified: bool) -> None:
@@ -133,25 +133,42 @@ def check_rank(letter: str, moments: Moments, intercept: bool, stratified: bool)
     title, within = _TITLES[letter], " within each stratum" if stratified else ""
     if intercept and letter != "u":
         moments = moments.select(moments.names[1:])
-    names, mean, count = moments.names, moments.mean, moments.count
-    gram = moments.scatter if intercept else moments.scatter + count * np.outer(mean, mean)
+    for name, squares in zip(moments.names, np.diag(_gram(moments, intercept)), strict=True):
+        if not np.isfinite(squares):
+            raise DataError(f"The term {name!r} of {title} is too large to compute with. Rescale its column.")
+    if (fault := first_dependent(moments, intercept)) is None:
+        return
+    (name, others), rows = fault, f"{within} over all {moments.count:,} rows"
+    if others:
+        baseline = " from each other and from the strata's baseline hazards" if stratified else ""
+        raise DataError(
+            f"The term {name!r} of {title} is collinear with {', '.join(map(repr, others))}{rows}, so their effects "
+            f"cannot be told apart{baseline}. Remove one of them, or centre a column before taking its powers."
+        )
+    absorbed = " The baseline hazard absorbs it." if letter == "u" else ""
+    raise DataError(
+        f"The term {name!r} of {title} is constant{rows}, so its effect cannot be estimated.{absorbed} Remove it, or "
+        "merge levels if it is a combination that never occurs."
+    )
+
+
+def _gram(moments: Moments, intercept: bool) -> Floats:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return moments.scatter if intercept else moments.scatter + moments.count * np.outer(moments.mean, moments.mean)
+
+
+def first_dependent(moments: Moments, intercept: bool) -> tuple[str, tuple[str, ...]] | None:
+    """A constant column, or else the first that those before it determine, with some of those."""
+    names, gram = moments.names, _gram(moments, intercept)
     squares = np.diag(gram)
     for j, name in enumerate(names):
-        if not np.isfinite(squares[j]):
-            raise DataError(f"The term {name!r} of {title} is too large to compute with. Rescale its column.")
-        if (squares[j] / count) ** 0.5 <= (_CONSTANT * abs(mean[j]) if intercept else 0):
-            raise DataError(
-                f"The term {name!r} of {title} is constant{within} over all {count:,} rows, so its effect cannot be "
-                "estimated. Remove it, or merge levels if it is a combination that never occurs."
-            )
+        if (squares[j] / moments.count) ** 0.5 <= (_CONSTANT * abs(moments.mean[j]) if intercept else 0):
+            return name, ()
     correlation = gram / np.outer(np.sqrt(squares), np.sqrt(squares))
     left = correlation.copy()
     for j, name in enumerate(names):
         if left[j, j] < _COLLINEAR:
             weights = np.abs(np.linalg.lstsq(correlation[:j, :j], correlation[:j, j])[0])
-            others = ", ".join(repr(names[k]) for k in np.flatnonzero(weights > 1e-4 * weights.max())[:10])
-            raise DataError(
-                f"The term {name!r} of {title} is collinear with {others}{within} over all {count:,} rows, so their "
-                "effects cannot be told apart. Remove one of them, or centre a column before taking its powers."
-            )
+            return name, tuple(names[k] for k in np.flatnonzero(weights > 1e-4 * weights.max())[:10])
         left[j + 1 :, j + 1 :] -= np.outer(left[j + 1 :, j], left[j, j + 1 :]) / left[j, j]
+    return None

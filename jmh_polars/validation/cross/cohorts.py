@@ -13,6 +13,7 @@ from jmh_polars.cohort import Prepared, encode, prepare
 from jmh_polars.cohort.checking.selection import USES, Selection
 from jmh_polars.cohort.ids import ABSENT, distinct_ids, locate, some_ids
 from jmh_polars.cohort.notes import counted
+from jmh_polars.cohort.preparation import warn_if_uncensored
 from jmh_polars.errors import DataWarning, ModelError, warn
 from jmh_polars.files.frames import InputTable, TableLike, first_with
 from jmh_polars.landmarking.data import LandmarkData
@@ -85,6 +86,8 @@ def read_cohorts(
             )
             studies[name] = _with_column(studies[name], pl.Series(landmark, cut.until), cut.ids)
     _warn_of_losses(prepared)
+    for each in {each.encoding.spec.status: each for each in prepared.values()}.values():
+        warn_if_uncensored(each.encoding.spec, each.notes)
     ids, cohort = _common_ids(prepared), next(iter(prepared.values())).cohort
     labels = ids if cohort.cluster is None else cohort.cluster.gather(locate(ids, cohort.ids))
     causes = {name: each.encoding.causes for name, each in prepared.items()}
