@@ -23,6 +23,8 @@ def stencil(time: Floats, as_of: Floats, knots: Floats, degree: Degree, order: i
     size = max(_STENCIL, order + 3) if degree is None else degree + 1
     step = _STEP * np.maximum(np.abs(time), 0.01) if degree is None else 0.25 * np.maximum(np.abs(time), 1.0)
     first = time - step * (size - 1) / 2
+    if degree is None:  # a root or a logarithm of time has no values before zero
+        first = np.where((time > 0) & (first <= 0), step / 2, first)
     if len(knots):
         slack = _TIED * np.abs(knots).max()
         piece = np.searchsorted(knots, np.where(as_of > time + slack, time + slack, time - slack))

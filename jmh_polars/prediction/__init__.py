@@ -2,4 +2,5 @@
 
 `questions` are the ways in. Each reads subjects at their `landmarks` and finds their `posterior`, from which come
 `risks` (along a `timeline`, with a `sampling_error`) and the tables of `subjects` (through a `mixture`).
+`unknown` warns of risks over periods of which the fit knows nothing.
 """

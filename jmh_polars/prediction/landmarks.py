@@ -21,6 +21,7 @@ Times = float | Iterable[float]
 Drop = str | Iterable[str]
 
 LAST_VISIT = "last_visit"
+_INSTANT = 1e-30  # after time zero: too soon for any event, yet late enough for log(time) and 1 / time
 
 
 def read_subjects(
@@ -72,7 +73,7 @@ def last_visits(cohort: Cohort) -> Floats:
 
 def just_after(fitted: Fitted, times: Floats) -> Floats:
     """Later than the times, and than all that is tied with them."""
-    return np.nextafter(times + fitted.encoding.tie_tolerance * np.abs(times), np.inf)
+    return np.nextafter(times + fitted.encoding.tie_tolerance * np.abs(times) + _INSTANT, np.inf)
 
 
 def followed_to(cohort: Cohort, landmark: Floats, end: Floats | None = None) -> Cohort:

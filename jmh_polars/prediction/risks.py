@@ -8,9 +8,6 @@ import polars as pl
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.cohort import Cohort
 from jmh_polars.cohort.checking.input_rules import offence
-from jmh_polars.cohort.ids import some_ids
-from jmh_polars.cohort.notes import counted
-from jmh_polars.errors import ModelWarning, warn
 from jmh_polars.inference import Fitted
 from jmh_polars.inference.risk_limits import incidence_limits
 from jmh_polars.kernels.machine import lanes
@@ -24,8 +21,7 @@ from jmh_polars.prediction.posterior import Posterior, by_subject
 from jmh_polars.prediction.sampling_error import STEP, SamplingError
 from jmh_polars.prediction.subject_table import subject_table
 from jmh_polars.prediction.timeline import Baselines
-
-_SLACK = 0.01  # the share of the whole follow-up by which a landmark may precede the first entry
+from jmh_polars.prediction.unknown import warn_of_unknown
 
 
 def risk_table(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: Floats, level: float | None) -> pl.DataFrame:
@@ -51,6 +47,7 @@ def _risks(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: Floats, e
     assert rows is not None
     stratum = rows.stratum[rows.offsets[1:] - 1]
     first, stops = baselines.stop(stratum, start), baselines.stop(stratum[:, None], ends)
+    warn_of_unknown(fitted, cohort, stratum, landmark, horizons, stops[:, -1] == first)
 
     def chunk_risks(chunk: Chunk) -> Floats:
         outlook = _Outlook(posterior, baselines, chunk, *(_in_lanes(chunk, part) for part in (start, first, stops)))
@@ -114,21 +111,4 @@ def _check_horizons(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: 
         remedy = "Horizons are times since the origin; for times since the landmark use window=."
         raise offence(
             f"The horizon {horizons[0, 0]:g} is before the landmark", "subject", cohort.ids.filter(early), remedy
-        )
-    last = fitted.notes.last_exit or 0.0
-    first = fitted.notes.first_entry
-    if first is not None and (early := landmark < first - _SLACK * (last - first)).any():
-        warn(
-            f"The fit's follow-up begins at {first:g}, after the landmark of {counted(int(early.sum()), 'subject')} "
-            f"({some_ids(cohort.ids.filter(early))}). Nothing is known of the hazard before then and it counts as "
-            "zero, so these risks are too low. Give later landmarks; 'last_visit' is 0 for a subject without visits.",
-            ModelWarning,
-        )
-    late = horizons[:, -1] > just_after(fitted, np.array(last))
-    if late.any():
-        warn(
-            f"The fit's follow-up ends at {last:g}, but horizons reach {horizons.max():g}, past it for "
-            f"{counted(int(late.sum()), 'subject')}. Nothing is known of the hazard there and it counts as zero, so "
-            "these risks are too low. Choose earlier horizons.",
-            ModelWarning,
         )

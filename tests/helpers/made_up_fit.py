@@ -68,6 +68,7 @@ class Case:
             centre=np.zeros(hazard.shape[1]),
             time_pieces=2,
         )
+        notes = replace(notes, followed=())  # the made-up jumps cover all of follow-up, in each stratum
         fitted = replace(_any_fit().fitted, encoding=encoding, features=features, solution=solution, notes=notes)
         self.fit = replace(_any_fit(), model=model, fitted=fitted)
 

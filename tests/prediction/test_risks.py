@@ -250,8 +250,9 @@ def test_no_event_time_in_reach_means_no_risk():
     subjects = subjects.with_columns(quiet=(pl.col("cause") == 0) & (pl.col("id") < 100))
     formulas = jmh.true_model()
     fit = jmh.JointModel(**formulas | {"hazard": formulas["hazard"] + " + strata(quiet)"}).fit(visits, subjects)
-    for who, horizon in ((subjects.filter("quiet"), 5), (subjects, 2)):
-        table = fit.predict(visits, who, landmark=2, horizons=horizon, intervals=True)
+    with pytest.warns(jmh.ModelWarning, match="no event between"):
+        quiet = fit.predict(visits, subjects.filter("quiet"), landmark=2, horizons=5, intervals=True)
+    for table in (quiet, fit.predict(visits, subjects, landmark=2, horizons=2, intervals=True)):
         assert table.select("risk", "std_error").unique().rows() == [(0, 0)]
 
 

@@ -57,7 +57,7 @@ def form_fifths(
             "In this model subjects have no variability of their own, so there are no fifths to form. "
             "Add a random effect to the variance, as in variance='~ 1 + (1 | id)'."
         )
-    time = float(f"{np.median(cohort.time):.3g}") if landmark is None else finite_time("landmark", landmark)
+    time = _default_landmark(fitted, cohort) if landmark is None else finite_time("landmark", landmark)
     rules = drop_rules(drop) | set(fitted.drop)
     known = encode(fitted.encoding, visits, subjects, outcome=False, until=time, drop=rules, quiet=True)
     place = locate(known.ids, cohort.ids)
@@ -76,11 +76,30 @@ def form_fifths(
     return Fifths(cohort, time, members, (float(np.median(sd[low])), float(np.median(sd[high]))))
 
 
+def _default_landmark(fitted: Fitted, cohort: Cohort) -> float:
+    """The median time of a visit. If too few can be ranked then: that of a visit under follow-up, or of an entry."""
+    samples, counts = [cohort.time], np.diff(cohort.offsets)
+    if (rows := cohort.follow_up) is not None:
+        entry = np.maximum(rows.start[rows.offsets[:-1]], 0.0)
+        samples += [cohort.time[cohort.time >= np.repeat(entry, counts)], entry]
+    first_visit = np.where(counts > 0, np.append(cohort.time, np.inf)[cohort.offsets[:-1]], np.inf)
+    times = [_round_median(sample) for sample in samples if len(sample)] or [0.0]
+    ranked = {time: int((_at_risk(fitted, cohort, time) & (first_visit <= time)).sum()) for time in times}
+    return max(ranked, key=lambda time: (min(ranked[time], 5 * FEWEST), time >= 0))
+
+
+def _round_median(times: Floats) -> float:
+    """To three digits, or more where the origin is far away, as that of calendar years is."""
+    median, close = float(np.median(times)), 0.01 * np.ptp(times)
+    rounded = (float(f"{median:.{digits}g}") for digits in range(3, 18))
+    return next(time for time in rounded if abs(time - median) <= close)
+
+
 def _at_risk(fitted: Fitted, cohort: Cohort, time: float) -> np.ndarray:
     if (rows := cohort.follow_up) is None:
         return np.ones(len(cohort), dtype=bool)
     after = just_after(fitted, np.array([time]))
-    return np.logical_or.reduceat((rows.start < after) & (after <= rows.stop), rows.offsets[:-1])
+    return np.logical_or.reduceat((np.maximum(rows.start, 0.0) < after) & (after <= rows.stop), rows.offsets[:-1])
 
 
 def _within_sd(fitted: Fitted, known: Cohort, landmark: float) -> Floats:
@@ -113,7 +132,8 @@ def incidence(
     """The observed cumulative incidence of each cause after a landmark, in the top and bottom fifths of variability.
 
     Those at risk at the landmark are ranked by their within-subject SD then, from the visits up to it alone. The
-    default landmark is the median time of a visit. The curves are not adjusted for anything.
+    default landmark is the median time of a visit, or of a visit under follow-up if too few are at risk then. The
+    curves are not adjusted for anything.
     """
     fitted = fitted_of(fit)
     if fitted.encoding.spec.hazard is None:

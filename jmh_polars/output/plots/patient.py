@@ -20,6 +20,7 @@ from jmh_polars.output.plots.canvas import (
     style,
 )
 from jmh_polars.prediction.landmarks import LAST_VISIT, Drop, Landmark, read_at_landmark, read_subjects
+from jmh_polars.prediction.unknown import follow_up_begins
 from jmh_polars.validation.scored_tables import finite_time
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ def patient(
     """One subject's measurements with the band of `forecast`, and the risks of `predict` up to the horizon.
 
     `id` may be left out if the tables hold one subject. Visits after the landmark are drawn hollow, and are not used.
+    If the last visit came before the fit's follow-up began, the default landmark is that beginning.
     """
     fitted, end = fitted_of(fit), finite_time("horizon", horizon)
     spec = fitted.encoding.spec
@@ -52,11 +54,17 @@ def patient(
     if all(table is None or table.is_empty() for table in tables):
         raise DataError(f"There is no subject with {spec.id} = {id!r} in the tables. Check the id and its type.")
     known, (start,) = read_at_landmark(fitted, *tables, landmark, drop)
+    if spec.hazard and landmark == LAST_VISIT and known.until is None:
+        start = max(start, follow_up_begins(fitted))
     if not end > start:
         raise ModelError(f"horizon is a time since the origin, so it must come after the landmark, {start:g}.")
     seen = read_subjects(fitted, *tables, end, drop, False)
     times = np.union1d(np.linspace(known.time.min(initial=start), end, _STEPS), start)
-    band = fit.forecast(*tables, landmark=float(start), times=times, level=level, drop=drop)
+    try:
+        band = fit.forecast(*tables, landmark=float(start), times=times, level=level, drop=drop)
+    except DataError:  # a mean in log(time) has no value at zero; any other error comes again
+        times = times[1:]
+        band = fit.forecast(*tables, landmark=float(start), times=times, level=level, drop=drop)
 
     canvas = Canvas(2 if spec.hazard else 1, figure, labels, height=3.3)
     panel, time, used = canvas.panels[0], canvas.name(spec.time), len(known.y)

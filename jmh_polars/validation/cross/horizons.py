@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import polars as pl
 
-from jmh_polars.errors import DataWarning, ModelError
+from jmh_polars.errors import DataError, DataWarning, ModelError, ModelWarning, warn
 from jmh_polars.files.frames import TableLike
 from jmh_polars.fit import Fit
 from jmh_polars.prediction.landmarks import Drop, Times, as_times
-from jmh_polars.validation.evaluate import concordance, evaluate
+from jmh_polars.validation.evaluate import SCORES, concordance, evaluate
 
 
 class Question(NamedTuple):
@@ -60,8 +60,20 @@ def score(
             risk = fit.predict(visits, subjects, landmark=landmark, window=times, drop=drop)
         else:
             risk = fit.predict(visits, subjects, landmark=landmark, horizons=times, drop=drop)
-            index = fit.prognostic_index(visits, subjects, landmark=landmark, drop=drop)
+            index = _index(fit, visits, subjects, landmark, drop)
     scores = evaluate(risk, outcomes, fit, weights=weights, cluster=cluster, drop=drop)
     if isinstance(landmark, str):
         return scores
+    if index is None:
+        rows = [(landmark, None, cause, "c_index_star", None, None) for cause in fit.fitted.encoding.causes]
+        return scores.vstack(pl.DataFrame(rows, schema=SCORES, orient="row"))
     return scores.vstack(concordance(index, outcomes, fit, landmark=landmark, weights=weights, drop=drop))
+
+
+def _index(fit: Fit, visits: TableLike, subjects: TableLike | None, landmark: float, drop: Drop) -> pl.DataFrame | None:
+    """Risks need the hazard only after the landmark, but the index needs it there: the slope of sqrt(time) at zero."""
+    try:
+        return fit.prognostic_index(visits, subjects, landmark=landmark, drop=drop)
+    except DataError as error:
+        warn(f"C-index* is null, since the hazard has no value at the landmark {landmark:g}. {error}", ModelWarning)
+        return None
