@@ -1,6 +1,7 @@
 """The fast likelihood and its gradient, against naive sums on a dense grid and against finite differences."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import polars as pl
@@ -48,7 +49,8 @@ class Trial:
     def __init__(self, truth, exits, causes, seed, weights=None):
         self.truth, self.weighted = truth, weights is not None
         self.tables = tables(exits, causes, seed, periods=truth.entry)
-        self.encoding, cohort, _ = prepare(JointModel(**truth.formulas()).spec, *self.tables, weights=weights)
+        with patch("jmh_polars.cohort.preparation.check_absorbed"):  # the sums exist even where a maximum does not
+            self.encoding, cohort, _ = prepare(JointModel(**truth.formulas()).spec, *self.tables, weights=weights)
         features = bind(resolve(truth.association), self.encoding, truth.terms)
         self.likelihood, _ = Plan.of(Shard(cohort, features, max(causes), 1), features).likelihood()
         self.likelihood.retune(accuracy=Accuracy(8), grid=self.likelihood.tuning.grid.finer())
