@@ -1,6 +1,7 @@
 """The library's likelihood at random parameters, set up beside the dense model's."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import polars as pl
@@ -46,7 +47,8 @@ class Trial:
     def __init__(self, truth, exits, causes, seed, weights=None):
         self.truth, self.weighted = truth, weights is not None
         self.tables = tables(exits, causes, seed, periods=truth.entry, repeats=bool(truth.residuals))
-        self.encoding, cohort, _ = prepare(JointModel(**truth.formulas()).spec, *self.tables, weights=weights)
+        with patch("jmh_polars.cohort.preparation.check_absorbed"):  # the sums exist even where a maximum does not
+            self.encoding, cohort, _ = prepare(JointModel(**truth.formulas()).spec, *self.tables, weights=weights)
         features = bind(resolve(truth.association), self.encoding, truth.terms)
         self.likelihood, _ = Plan.of(
             Shard(cohort, features, Structure(max(causes), tuple(dict(truth.residuals))), 1), features

@@ -7,7 +7,6 @@ import numpy as np
 
 from jmh_polars.arrays import Bools, Bounds, Floats, Ints
 from jmh_polars.association.channels import Channel, Features
-from jmh_polars.association.steady import keeps_constants
 from jmh_polars.cohort.cohort import Cohort, ranges
 from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.machine.lanes import WIDTH
@@ -49,9 +48,7 @@ class Packer:
     def __init__(self, cohort: Cohort, features: Features | None, layout: Layout) -> None:
         self.cohort, self.features, self.layout = cohort, features if layout.n_alpha else None, layout
         self.visit_columns: VisitColumns = visit_columns(cohort, layout.correlated)
-        self.point_columns = PointColumns(
-            layout, self._probe(), cohort, [keeps_constants(c) for c in getattr(self.features, "affine", ())]
-        )
+        self.point_columns = PointColumns(layout, self._probe(), cohort, self.features.steady if self.features else ())
         self._counts = np.diff(cohort.offsets)
         # Neighbours then have about as many visits and cells, so little is padded. 16 bits sort in linear time.
         order = np.argsort(np.minimum(self._counts, 2**16 - 1).astype(np.uint16), kind="stable")
