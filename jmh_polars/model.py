@@ -94,6 +94,7 @@ class JointModel:
         drop: str | Iterable[str] = (),
         client: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
+        exclude_last: float | None = None,
     ) -> Fit["JointModel"]:
         """Maximise the likelihood.
 
@@ -106,6 +107,7 @@ class JointModel:
         drop: input rules whose offenders are left out instead of refused, such as "visits_after_exit".
         client: a dask.distributed Client, whose workers then load and keep the subjects.
         checkpoint: a file that keeps the latest estimates. If it is there, the fit resumes from it, not from `start`.
+        exclude_last: leave out every subject's visits in this length of time before its exit, as in a lagged analysis.
         """
         kind, control = _error_kind(se, weights, cluster), Control() if control is None else control
         if not isinstance(control, Control):
@@ -114,7 +116,14 @@ class JointModel:
         covariates = tuple(covariates_of(association)) if self.hazard else ()
         threads = control.threads if client is None else 1
         selection = Selection(
-            self.spec, covariates, weights, cluster, frozenset(drop), control.tie_tolerance, threads=threads
+            self.spec,
+            covariates,
+            weights,
+            cluster,
+            frozenset(drop),
+            control.tie_tolerance,
+            threads=threads,
+            exclude_last=exclude_last,
         )
         with ExitStack() as stack:
             kept = (

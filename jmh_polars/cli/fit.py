@@ -84,6 +84,7 @@ _control_options = options.together(
 @click.option("--se", type=click.Choice(KINDS), help="By default profile, or robust with --weights or --cluster.")
 @click.option("--weights", metavar="COLUMN", help="Each subject's weight.")
 @click.option("--cluster", metavar="COLUMN", help="The cluster that each subject belongs to.")
+@click.option("--exclude-last", type=float, metavar="TIME", help="Leave out the visits this soon before exit.")
 @options.drop
 @options.level
 @click.option("--save", type=PATH, metavar="FILE", help="Save the fit, for predict, validate and report.")
@@ -136,6 +137,7 @@ def fit(
         cluster=cluster,
         drop=drop,
         checkpoint=checkpoint,
+        exclude_last=flags["exclude_last"],
     )
     if save is not None:
         result.save(save)

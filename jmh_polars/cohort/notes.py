@@ -33,6 +33,7 @@ class Notes:
     last_exit: float | None = None  # the end of the longest follow-up
     first_entry: float | None = None  # the start of the earliest, where there are entry times
     followed: tuple[Stretch, ...] = ()  # when somebody was at risk; fits saved by the first release lack this
+    excluded_visits: int = 0  # by exclude_last
 
     def followed_from(self, time: float) -> "Notes":
         """For a cohort that was chosen for being free of events at that time, and so tells nothing of any before."""
@@ -53,6 +54,8 @@ class Notes:
     def lines(self) -> list[str]:
         """Sentences on all that was left out; none if nothing was."""
         lines = self.missing() + [f"Dropped as asked, {DROP_RULES[rule]}: {n:,}." for rule, n in self.dropped.items()]
+        if self.excluded_visits:
+            lines.append(f"Left out as asked, shortly before exit: {counted(self.excluded_visits, 'visit')}.")
         if self.orphaned_visits:
             lines.append(f"The subjects left out had {counted(self.orphaned_visits, 'visit')}.")
         return lines

@@ -60,6 +60,7 @@ def prepare_parts(
     bare = assemble(selection, tables)
     check_counts(selection.spec, bare.notes)
     encoding = learn_encoding(selection, bare.cohorts, bare.vocabulary)
+    encoding = replace(encoding, exclude_last=float(selection.exclude_last)) if selection.exclude_last else encoding
     cohorts = bare.cohorts.then(with_designs, encoding)
     lows, highs = zip(*cohorts.ask(_range_of_response), strict=True)
     if min(lows) == max(highs):
@@ -116,6 +117,7 @@ def encode(
         encoding.vocabulary,
         outcome,
         until=until,
+        exclude_last=encoding.exclude_last if outcome else None,
     )
     bare = assemble(selection, Whole((visits, subjects)))
     cohort = with_designs(_only(bare.cohorts), encoding)

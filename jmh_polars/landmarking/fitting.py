@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from jmh_polars.cohort.checking.selection import check_exclude_last
 from jmh_polars.cohort.preparation import UNCENSORED
 from jmh_polars.distributed.tasks import map_tasks
 from jmh_polars.errors import DataError, JMHError, JMHWarning, ModelError, ModelWarning, PluginError, warn
@@ -46,6 +47,7 @@ def landmark(
     cluster: str | None = None,
     drop: str | Iterable[str] = (),
     client: Any = None,
+    exclude_last: float | None = None,
 ) -> LandmarkFits:
     """Fit the model at each landmark in `at`, to those still at risk and their visits so far.
 
@@ -61,6 +63,7 @@ def landmark(
     if model.hazard is None:
         raise ModelError("Landmarking needs a hazard. Add hazard='Surv(exit, cause) ~ ...' to the model.")
     landmarks, chosen, control = as_times(at, "at"), _variant(variant, window), control or Control()
+    check_exclude_last(exclude_last, model.spec)
     drop = drop if isinstance(drop, str) else tuple(drop)
     study = whole_study(
         model, visits, subjects, weights=weights, cluster=cluster, drop=drop, tie_tolerance=control.tie_tolerance
@@ -69,7 +72,14 @@ def landmark(
     # One progress line: over the landmarks, or that of the fit if there is only one and it runs here.
     alone = len(groups) == 1 and client is None
     job = _Job(
-        study, chosen, {"se": se, "control": control if alone else replace(control, progress=False), "drop": drop}
+        study,
+        chosen,
+        {
+            "se": se,
+            "control": control if alone else replace(control, progress=False),
+            "drop": drop,
+            "exclude_last": exclude_last,
+        },
     )
     progress = False if alone else control.progress
     attempts = map_tasks(_attempt, job, groups, client=client, label="landmarks", progress=progress)

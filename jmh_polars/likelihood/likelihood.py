@@ -137,7 +137,7 @@ class Likelihood:
             sums.visit_information if information else None,
         )
 
-    def curvature(self, point: Point, accuracy: Accuracy) -> tuple[Floats, Floats]:
+    def curvature(self, point: Point) -> tuple[Floats, Floats]:
         """Minus the Hessian's blocks: (parameters, parameters) and (parameters + causes, jumps).
 
         The last rows are for a common shift of each cause's log jumps. Those of the residuals' parameters are zero.
@@ -147,7 +147,7 @@ class Likelihood:
             self.passes += 1
             setting = Setting(replace(self.form, all_inner=True), state.setting.vector, state.setting.centre)
             state = anchor = replace(state, serial=self.passes, setting=setting)
-        hessian, marks = add_up(self.backend.run(curvature, Request(state, anchor, accuracy)))
+        hessian, marks = add_up(self.backend.run(curvature, Request(state, anchor, self.tuning.accuracy)))
         self._on_pass()
         by_jumps = state.grid.risk_sums(marks)
         by_jumps *= state.jumps / self.mean_weight

@@ -178,7 +178,7 @@ class Setting:
         return Loadings(residual, log_variance, hazard, self.form.inner, visits.slopes, law)
 
     def visit_derivatives(self, visits: VisitColumns, outer: int) -> Floats:
-        """(parameters, slots, columns): those of the residual's loadings, then of the log variance's on `outer` effects."""
+        """(parameters, slots, columns): of the residual's loadings, then of the log variance's on `outer` effects."""
         layout, size = self.form.layout, 1 + self.form.layout.n_effects
         derivatives = np.zeros((layout.size, size + 1 + outer, visits.count))
         derivatives[layout.beta, 0, visits.x] = -1

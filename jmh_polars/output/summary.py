@@ -59,6 +59,8 @@ def _model_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
         listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
         yield "Hazard", " ".join(spec.hazard.text.split())
         yield "Association", name_of(fitted.association) + (f" ({listed})" if listed else "")
+    if fitted.encoding.exclude_last:
+        yield "Lag", f"visits within {fitted.encoding.exclude_last:g} of exit are left out"
     if fitted.weights is not None:
         yield "Weights", f"{fitted.weights} (the counts below are unweighted)"
 

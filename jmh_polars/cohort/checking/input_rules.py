@@ -55,7 +55,7 @@ class InputRules:
         self.dropped: Counter[str] = Counter()
         self.missing: dict[str, Counter[str]] = {"subject": Counter(), "visit": Counter()}
         self.incomplete: Counter[str] = Counter()
-        self.orphaned_visits = 0
+        self.orphaned_visits = self.excluded_visits = 0
 
     def copy(self) -> "InputRules":
         other = copy.copy(self)

@@ -1,7 +1,9 @@
 """Which columns to read from the tables, and how to turn each into floats."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Real
 
 import polars as pl
 
@@ -53,11 +55,13 @@ class Selection:
     predictors: bool = True  # False to read the outcome alone
     until: Until = None
     threads: int | None = 1  # for the passes over the visits
+    exclude_last: float | None = None  # visits later than this long before exit are left out
 
     def __post_init__(self) -> None:
         for argument, name in (("weights", self.weights), ("cluster", self.cluster)):
             if not isinstance(name, str | None):
                 raise ModelError(f"{argument}= takes the name of a column of subjects, not {type(name).__name__}.")
+        check_exclude_last(self.exclude_last, self.spec)
         if not (isinstance(self.tie_tolerance, int | float) and 0 <= self.tie_tolerance < 1e-2):
             raise ModelError(f"tie_tolerance is a share of a typical time, from 0 to 0.01, not {self.tie_tolerance!r}.")
 
@@ -96,6 +100,15 @@ class Selection:
                 if column in operands and any(isinstance(o, Constant) and isinstance(o.value, str) for o in operands):
                     return True
         return column in strata
+
+
+def check_exclude_last(period: object, spec: Spec) -> None:
+    if period is None:
+        return
+    if isinstance(period, bool) or not (isinstance(period, Real) and 0 <= float(period) < math.inf):
+        raise ModelError(f"exclude_last is a length of time, in the units of {spec.time!r}, not {period!r}.")
+    if spec.hazard is None:
+        raise ModelError("exclude_last counts back from each subject's exit. Give the model a hazard= formula.")
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,21 @@ def check_visits(selection: Selection, numeric: NumericTables, follow_up: Rows, 
     if lost:
         rows = rows.without(input_rules.count_missing("visit", lost, len(rows)))
     rows = rows.arranged(time)
-    return rows if ties is None else _up_to_exit(selection, numeric, rows, follow_up, ties)
+    if ties is None:
+        return rows
+    exits, last = np.full(input_rules.n, np.inf), np.roll(~follow_up.continues, -1)
+    exits[follow_up.owner[last]] = follow_up.columns[selection.key("exit")][last]
+    return _before_last_period(selection, numeric, _up_to_exit(selection, numeric, rows, exits, ties), exits)
+
+
+def _before_last_period(selection: Selection, numeric: NumericTables, rows: Rows, exits: Floats) -> Rows:
+    """A visit exactly `exclude_last` before exit stays, whatever the rounding."""
+    if not selection.exclude_last:
+        return rows
+    later = rows.columns[selection.key("time")] + selection.exclude_last
+    late = is_later(later, exits[rows.owner], selection.tie_tolerance)
+    numeric.input_rules.excluded_visits += int(late.sum())
+    return rows.without(late)
 
 
 def _up_to_landmark(selection: Selection, numeric: NumericTables, rows: Rows) -> Rows:
@@ -66,12 +80,9 @@ def _missing_in_subjects(selection: Selection, visits: Rows, follow_up: Rows, n:
     return {name: flags[first] for name, flags in unknown.items()}
 
 
-def _up_to_exit(selection: Selection, numeric: NumericTables, rows: Rows, follow_up: Rows, ties: Ties) -> Rows:
+def _up_to_exit(selection: Selection, numeric: NumericTables, rows: Rows, exits: Floats, ties: Ties) -> Rows:
     """Refuse visits after exit, and move those that are later only by rounding onto it."""
     input_rules, time, exit = numeric.input_rules, selection.key("time"), selection.key("exit")
-    exits = np.full(input_rules.n, np.inf)
-    last = np.roll(~follow_up.continues, -1)
-    exits[follow_up.owner[last]] = follow_up.columns[exit][last]
     latest = np.append(rows.starts[1:], len(rows))[: len(rows.starts)] - 1
     times = rows.columns[time]
     if not (times[latest] > exits[rows.owner[latest]]).any():

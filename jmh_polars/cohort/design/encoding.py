@@ -37,6 +37,7 @@ class Encoding:
     time_knots: tuple[float, ...]  # rising: where a term in time has a knot (boundary ones too), a corner or a step
     covariates: tuple[str, ...]  # the columns that the association reads
     tie_tolerance: float
+    exclude_last: float | None = None  # applies wherever outcomes are read
 
     @cached_property
     def coders(self) -> dict[str, Coder]:
@@ -151,6 +152,7 @@ class Encoding:
             "time_knots": list(self.time_knots),
             "covariates": list(self.covariates),
             "tie_tolerance": self.tie_tolerance,
+            "exclude_last": self.exclude_last,
         }
 
     @classmethod
@@ -169,6 +171,7 @@ class Encoding:
             tuple(data["time_knots"]),
             tuple(data["covariates"]),
             data["tie_tolerance"],
+            data.get("exclude_last"),
         )
 
 

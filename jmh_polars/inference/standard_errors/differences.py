@@ -1,6 +1,6 @@
 """The information by differences of the gradient, at one pass for each parameter.
 
-It serves the models that `kernels.curvature` does not: those with a nonlinear association, or with very many effects.
+It serves nonlinear associations, which `kernels.curvature` does not, and models with many effects and few parameters.
 """
 
 from dataclasses import replace

@@ -12,9 +12,9 @@ from jmh_polars.inference.standard_errors.elimination import (
     fall_along,
     inverse_root,
 )
+from jmh_polars.likelihood.loadings import Form
 
 KINDS = ("profile", "empirical", "robust", "none")
-_MOST_FREE = 3  # effects that a pass integrates by algebra; the Hessian gives each four nodes
 
 
 def empirical(metric: Metric) -> Uncertainty:
@@ -34,9 +34,9 @@ def empirical(metric: Metric) -> Uncertainty:
 def profile(metric: Metric) -> Uncertainty:
     """From the Hessian of the log likelihood with the baselines profiled out."""
     likelihood, point, form, size = metric.likelihood, metric.point, metric.likelihood.form, metric.likelihood.size
-    if form.nonlinear or form.layout.n_b - form.inner > _MOST_FREE:
+    if form.nonlinear or _passes_for_hessian(form) > size:
         return by_differences(metric)
-    information, by_jumps = likelihood.curvature(point, likelihood.tuning.accuracy.for_curvature()[1])
+    information, by_jumps = likelihood.curvature(point)
     basis = metric.root(point)
     for j in form.layout.residual:  # each belongs to all subjects alike, so one difference gives its row
         direction = np.zeros(len(point.position))
@@ -46,3 +46,8 @@ def profile(metric: Metric) -> Uncertainty:
     remainder = likelihood.rows.mix(basis.T, by_jumps[:size], by_jumps[:size])
     blocks = Blocks(basis, basis.T @ information @ basis, np.zeros_like(remainder), remainder)
     return eliminate(likelihood, point, blocks, by_jumps[size:])
+
+
+def _passes_for_hessian(form: Form) -> float:
+    """About what it costs. It gives each effect of the mean four nodes, and a pass gives three to the inner ones."""
+    return 12 * 4**form.layout.n_b / (3**form.inner + 6) - 8

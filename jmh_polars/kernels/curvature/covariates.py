@@ -18,7 +18,7 @@ class Products(NamedTuple):
 
 @kernel
 def sum_products(found: Curvatures, columns: Floats, weights: Floats, products: Products, out: Floats) -> None:
-    """Add the weighted Hessians to the lower triangle of `out` (products + 1, products), and the scores to its last row.
+    """Add the weighted Hessians to the lower triangle of `out` (products + 1, products), the scores to its last row.
 
     `columns` is (columns, blocks, WIDTH).
     """

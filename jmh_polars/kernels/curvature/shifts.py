@@ -11,7 +11,7 @@ from jmh_polars.kernels.workspace import FACTOR, Law, Work
 
 
 class Shifts(NamedTuple):
-    """Those of the residuals, of the log variances, and then of each cause: a constant and the points' varying columns."""
+    """Those of the residuals, of the log variances, then of each cause: a constant and the points' varying columns."""
 
     columns: Ints  # the visits' varying column of each of the first two kinds. Column 0 is the constant
     of_residuals: int

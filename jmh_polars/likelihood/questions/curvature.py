@@ -9,7 +9,7 @@ from jmh_polars.kernels.curvature.covariates import combine_marks, mark_products
 from jmh_polars.kernels.curvature.louis import Curvatures, Directions, subject_curvatures
 from jmh_polars.kernels.curvature.shifts import GRIDS, Shifts
 from jmh_polars.kernels.machine import lanes
-from jmh_polars.kernels.nodes import Rule, rule_from
+from jmh_polars.kernels.nodes import MOST_NODES, Rule, rule_from
 from jmh_polars.kernels.placement import Placement
 from jmh_polars.kernels.workspace import Blocks, longest, space_for
 from jmh_polars.likelihood.directions import Chart
@@ -70,8 +70,10 @@ def curvature(shard: Shard, request: Request) -> Curvature:
 
 
 def _rule(accuracy: Accuracy, placement: Placement) -> Rule:
-    counts, inner = accuracy.counts(placement), np.s_[:, placement.centre.shape[1] :]
-    counts[inner] = np.maximum(counts[inner], _FEWEST_INNER)
+    """The dense rule of `for_curvature` for the outer effects. The inner ones get a node more than its usual one."""
+    (usual, dense), inner = accuracy.for_curvature(), np.s_[:, placement.centre.shape[1] :]
+    counts = dense.counts(placement)
+    counts[inner] = np.clip(usual.counts(placement)[inner] + 1, _FEWEST_INNER, MOST_NODES)
     return rule_from(placement, counts)
 
 

@@ -30,7 +30,9 @@ def ratio_test(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JMHWarning)  # how this fit ends is read below
             simpler = replace(model, variance=without_random_effects(spec.variance.text), id=spec.id)
-            null = simpler.fit(visits, subjects, se="none", control=control, drop=drop).fitted
+            null = simpler.fit(
+                visits, subjects, se="none", control=control, drop=drop, exclude_last=fitted.encoding.exclude_last
+            ).fitted
     except JMHError:  # its message may name ids, so it stays off the page
         return "the model cannot be fitted without omega"
     if not (null.solution.converged or null.solution.boundary):

@@ -11,6 +11,7 @@ import polars as pl
 
 from jmh_polars.arrays import Ints
 from jmh_polars.cohort.checking.input_rules import drop_rules
+from jmh_polars.cohort.checking.selection import check_exclude_last
 from jmh_polars.distributed.tasks import map_tasks
 from jmh_polars.errors import ConvergenceWarning, DataWarning, JMHError, JMHWarning, ModelError, ModelWarning, warn
 from jmh_polars.estimation.control import Control
@@ -46,6 +47,7 @@ class _Plan:
     questions: list[Question]
     control: Control
     drop: frozenset[str]
+    exclude_last: float | None  # of the fits; predictions use every visit up to the landmark
 
 
 def cross_validate(
@@ -64,6 +66,7 @@ def cross_validate(
     cluster: str | None = None,
     drop: str | Iterable[str] = (),
     client: Any = None,
+    exclude_last: float | None = None,
 ) -> pl.DataFrame:
     """Fit to all folds of subjects but one, and score the predictions for that one; for each fold in turn.
 
@@ -84,9 +87,18 @@ def cross_validate(
     for name, value, least in (("folds", folds, 2), ("repeats", repeats, 1)):
         if not isinstance(value, Integral) or value < least:
             raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    for model in named.values():
+        check_exclude_last(exclude_last, model.spec)
     column = landmark if isinstance(landmark, str) else None
     cohorts = read_cohorts(named, visits, subjects, column, weights, cluster, rules, control.tie_tolerance)
-    plan = _Plan(cohorts, cohorts.draw_folds(folds, repeats, seed), questions, replace(control, progress=False), rules)
+    plan = _Plan(
+        cohorts,
+        cohorts.draw_folds(folds, repeats, seed),
+        questions,
+        replace(control, progress=False),
+        rules,
+        exclude_last,
+    )
     tasks = [_Fold(*task) for task in product(named, range(1, repeats + 1), range(1, folds + 1))]
     results = map_tasks(_run_fold, plan, tasks, client=client, label="folds", progress=control.progress)
     for name in named:
@@ -141,6 +153,7 @@ def _fit(plan: _Plan, train: LandmarkData) -> Fit:
             weights=train.weights,
             cluster=train.cluster,
             drop=plan.drop,
+            exclude_last=plan.exclude_last,
         )
 
 
