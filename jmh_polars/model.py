@@ -96,10 +96,11 @@ class JointModel:
         drop: str | Iterable[str] = (),
         client: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
+        exclude_last: float | None = None,
     ) -> Fit["JointModel"]:
         """Maximise the likelihood, and warn if one of `Fit.checks` is flagged.
 
-        visits: a row for each measurement. Polars (eager or lazy), Arrow, pandas, or the path of Parquet files.
+        visits: a row for each measurement. Polars (eager or lazy), Arrow, pandas, or the path of a file or folder.
         subjects: a row for each subject, or start-stop rows. Leave it out if `visits` repeats the outcome on each row.
         se: "profile", "empirical" (the paper's), "robust" or "none". The default is "profile", or "robust" with
             `weights` or `cluster`.
@@ -108,6 +109,7 @@ class JointModel:
         drop: input rules whose offenders are left out instead of refused, such as "visits_after_exit".
         client: a dask.distributed Client, whose workers then load and keep the subjects.
         checkpoint: a file that keeps the latest estimates. If it is there, the fit resumes from it, not from `start`.
+        exclude_last: leave out every subject's visits in this length of time before its exit, as in a lagged analysis.
         """
         kind, control = _error_kind(se, weights, cluster), Control() if control is None else control
         if not isinstance(control, Control):
@@ -116,7 +118,14 @@ class JointModel:
         covariates = tuple(covariates_of(association)) if self.hazard else ()
         threads = control.threads if client is None else 1
         selection = Selection(
-            self.spec, covariates, weights, cluster, frozenset(drop), control.tie_tolerance, threads=threads
+            self.spec,
+            covariates,
+            weights,
+            cluster,
+            frozenset(drop),
+            control.tie_tolerance,
+            threads=threads,
+            exclude_last=exclude_last,
         )
         with ExitStack() as stack:
             kept = (

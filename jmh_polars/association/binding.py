@@ -17,6 +17,8 @@ from jmh_polars.cohort.cohort import Cohort
 from jmh_polars.errors import ModelError
 from jmh_polars.kernels.operations import Tape
 
+_STEADY = {"constant", "effect", "design", "add", "multiply", "divide", "lag", "at"}  # none brings in a time
+
 
 @dataclass(frozen=True, eq=False)
 class BoundFeatures:
@@ -38,6 +40,10 @@ class BoundFeatures:
         """Whether the features are exactly theta, in order."""
         theta = [("effect", name) for name in self.encoding.effect_names]
         return bool(theta) and [(feature.kind, feature.value) for feature in self.written.values()] == theta
+
+    @property
+    def steady(self) -> tuple[bool, ...]:
+        return tuple(all(part.kind in _STEADY for part in walk(channel)) for channel in self.affine)
 
     def changes(self, cohort: Cohort) -> tuple[Ints, Floats]:
         self.check(cohort)

@@ -47,6 +47,10 @@ class Features(Protocol):
     def knots(self) -> Floats:
         """The sorted times, common to all subjects, at which a channel may not be smooth."""
 
+    @property
+    def steady(self) -> tuple[bool, ...]:
+        """For each channel, whether a design's column that is constant for a subject enters it times a constant."""
+
     def changes(self, cohort: Cohort) -> tuple[Ints, Floats]:
         """(subject, time) pairs, in any order, at which a subject's channels may jump or kink."""
 

@@ -17,12 +17,14 @@ from jmh_polars.distributed.messages import sum_thinned, thinned
 from jmh_polars.distributed.remote_parts import RemoteParts
 from jmh_polars.errors import DataError
 from jmh_polars.files.frames import TableLike
+from jmh_polars.likelihood.parameters import Structure
+from jmh_polars.likelihood.questions.curvature import curvature
 from jmh_polars.likelihood.questions.risk_sets import risk_moments
 from jmh_polars.likelihood.questions.value import evaluate
 from jmh_polars.likelihood.shard import Shard
 
 _SAMPLE = 50_000  # subjects on which features are judged; as many rows as `identifiable` looks at
-_MARKED = (evaluate, risk_moments)  # questions whose answers are sums with an entry for every jump
+_MARKED = (evaluate, risk_moments, curvature)  # questions whose answers are sums with an entry for every jump
 
 
 class Workers:
@@ -42,9 +44,9 @@ class Workers:
         return cohorts.then(_sample, stride).together(_identifiable, features)
 
     def backend(
-        self, cohorts: RemoteParts, features: BoundFeatures | None, n_causes: int, threads: int | None
+        self, cohorts: RemoteParts, features: BoundFeatures | None, structure: Structure, threads: int | None
     ) -> "_Shards":
-        return _Shards(cohorts.then(_settle, set(cohorts.ask(checksum)), features, n_causes, threads))
+        return _Shards(cohorts.then(_settle, set(cohorts.ask(checksum)), features, structure, threads))
 
 
 def _sample(cohort: Cohort, stride: int) -> Cohort:
@@ -75,8 +77,10 @@ class _Shards:
 class _Resident:
     """A worker's shard. Should Dask move it or spill it to disk, only the cohort goes, and it is packed again."""
 
-    def __init__(self, cohort: Cohort, features: BoundFeatures | None, n_causes: int, threads: int | None) -> None:
-        self._arguments = cohort, features, n_causes, threads
+    def __init__(
+        self, cohort: Cohort, features: BoundFeatures | None, structure: Structure, threads: int | None
+    ) -> None:
+        self._arguments = cohort, features, structure, threads
         self._lock = threading.Lock()  # a cancelled or repeated task may still be running
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -93,8 +97,8 @@ class _Resident:
     def _shard(self) -> Shard:
         from distributed import get_worker
 
-        cohort, features, n_causes, threads = self._arguments
-        return Shard(cohort, features, n_causes, threads or get_worker().state.nthreads)
+        cohort, features, structure, threads = self._arguments
+        return Shard(cohort, features, structure, threads or get_worker().state.nthreads)
 
     def answer(self, question: Callable[..., Any], arguments: tuple[Any, ...], marked: bool) -> Any:
         with self._lock:

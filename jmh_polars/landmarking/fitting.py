@@ -5,6 +5,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from jmh_polars.cohort.checking.selection import check_exclude_last
+from jmh_polars.cohort.preparation import UNCENSORED
 from jmh_polars.distributed.tasks import map_tasks
 from jmh_polars.errors import DataError, JMHError, JMHWarning, ModelError, ModelWarning, PluginError, warn
 from jmh_polars.estimation.control import Control
@@ -45,6 +47,7 @@ def landmark(
     cluster: str | None = None,
     drop: str | Iterable[str] = (),
     client: Any = None,
+    exclude_last: float | None = None,
 ) -> LandmarkFits:
     """Fit the model at each landmark in `at`, to those still at risk and their visits so far.
 
@@ -60,6 +63,7 @@ def landmark(
     if model.hazard is None:
         raise ModelError("Landmarking needs a hazard. Add hazard='Surv(exit, cause) ~ ...' to the model.")
     landmarks, chosen, control = as_times(at, "at"), _variant(variant, window), control or Control()
+    check_exclude_last(exclude_last, model.spec)
     drop = drop if isinstance(drop, str) else tuple(drop)
     study = whole_study(
         model, visits, subjects, weights=weights, cluster=cluster, drop=drop, tie_tolerance=control.tie_tolerance
@@ -68,7 +72,14 @@ def landmark(
     # One progress line: over the landmarks, or that of the fit if there is only one and it runs here.
     alone = len(groups) == 1 and client is None
     job = _Job(
-        study, chosen, {"se": se, "control": control if alone else replace(control, progress=False), "drop": drop}
+        study,
+        chosen,
+        {
+            "se": se,
+            "control": control if alone else replace(control, progress=False),
+            "drop": drop,
+            "exclude_last": exclude_last,
+        },
     )
     progress = False if alone else control.progress
     attempts = map_tasks(_attempt, job, groups, client=client, label="landmarks", progress=progress)
@@ -105,6 +116,7 @@ def _attempt(job: _Job, landmarks: tuple[float, ...]) -> _Attempt:
     """One group's fit. It returns its error and its warnings, so that it can run in another process."""
     with warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always", JMHWarning)
+        warnings.filterwarnings("ignore", UNCENSORED)  # only the whole study tells how its causes are coded
         try:
             data = build(job.variant, job.study, landmarks)
             if data.subjects.is_empty():
@@ -114,6 +126,7 @@ def _attempt(job: _Job, landmarks: tuple[float, ...]) -> _Attempt:
             fit = data.model.fit(data.visits, data.subjects, weights=data.weights, cluster=data.cluster, **job.options)
         except (DataError, ModelError) as error:
             return _Attempt(error, [])
+    fit = replace(fit, fitted=replace(fit.fitted, notes=fit.fitted.notes.followed_from(min(landmarks))))
     return _Attempt(fit, [(str(warning.message), warning.category) for warning in warned])
 
 

@@ -102,7 +102,7 @@ def test_offenders_are_refused_unless_dropping_is_asked_for(rule):
     _, cohort, notes = prepared(*tables, drop=rule, quiet=True)
     assert notes.dropped == {rule: 2}
     assert any("Dropped as asked" in line for line in notes.lines())
-    assert contents(cohort) == contents(prepared(*clean).cohort)
+    assert contents(cohort) == contents(prepared(*clean, quiet=True).cohort)
 
 
 def test_duplicates_that_differ_are_never_dropped():
@@ -261,7 +261,7 @@ def test_units_and_origins_do_not_look_like_collinearity(terms):
         ({"subjects": SUBJECTS.rename({"id": "ID"}).to_pandas()}, "'id'.*is not in subjects. Did you mean 'ID'"),
         ({"subjects": None, "mean": "y ~ t", "variance": "~ 1"}, "'exit', the exit time"),
         ({"weights": "w"}, "'w', given as weights="),
-        ({"visits": "visits.csv"}, "visits must be a Polars, Arrow or pandas table, not str"),
+        ({"visits": "visits.csv"}, "There is no file visits.csv, which was given as visits"),
         ({"visits": None}, "visits must be"),
         ({"visits": VISITS.clear()}, "no usable visit"),
         ({"visits": VISITS.with_columns(y=None)}, r"no usable visit.*\(y: 11\)"),

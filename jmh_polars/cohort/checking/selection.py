@@ -1,13 +1,16 @@
 """Which columns to read from the tables, and how to turn each into floats."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Real
 
 import polars as pl
 
 from jmh_polars.arrays import Floats
 from jmh_polars.cohort.checking.causes import cause_codes, find_causes
 from jmh_polars.cohort.checking.columns import Tally, codes, find_dictionary, numbers
+from jmh_polars.cohort.checking.events import as_causes, check_compared_labels
 from jmh_polars.cohort.cohort import Key
 from jmh_polars.cohort.ties import TIE_TOLERANCE
 from jmh_polars.errors import ModelError
@@ -52,11 +55,13 @@ class Selection:
     predictors: bool = True  # False to read the outcome alone
     until: Until = None
     threads: int | None = 1  # for the passes over the visits
+    exclude_last: float | None = None  # visits later than this long before exit are left out
 
     def __post_init__(self) -> None:
         for argument, name in (("weights", self.weights), ("cluster", self.cluster)):
             if not isinstance(name, str | None):
                 raise ModelError(f"{argument}= takes the name of a column of subjects, not {type(name).__name__}.")
+        check_exclude_last(self.exclude_last, self.spec)
         if not (isinstance(self.tie_tolerance, int | float) and 0 <= self.tie_tolerance < 1e-2):
             raise ModelError(f"tie_tolerance is a share of a typical time, from 0 to 0.01, not {self.tie_tolerance!r}.")
 
@@ -97,11 +102,20 @@ class Selection:
         return column in strata
 
 
+def check_exclude_last(period: object, spec: Spec) -> None:
+    if period is None:
+        return
+    if isinstance(period, bool) or not (isinstance(period, Real) and 0 <= float(period) < math.inf):
+        raise ModelError(f"exclude_last is a length of time, in the units of {spec.time!r}, not {period!r}.")
+    if spec.hazard is None:
+        raise ModelError("exclude_last counts back from each subject's exit. Give the model a hazard= formula.")
+
+
 @dataclass(frozen=True)
 class Converter:
     """Turns columns into floats, under the labels of the whole cohort."""
 
-    censored: str | int | None
+    spec: Spec
     dictionaries: dict[Key, tuple[str, ...]]
     causes: tuple[str, ...]
 
@@ -113,16 +127,18 @@ class Converter:
         for key, tally in tallies.items():
             labelled = key.role == "hazard" or (key.role == "biomarker" and Name(key.name) != spec.outcome)
             if key.role == "cause":
-                causes = find_causes(tally, key.name, spec.censored)
+                if selection.predictors:  # a table that is only scored may well lack a label
+                    check_compared_labels(spec, tally.values)
+                causes = find_causes(tally._replace(values=as_causes(spec, tally.values)), spec.status, spec.no_event)
             elif labelled and (found := find_dictionary(tally, key.name, selection.is_declared_label(key))) is not None:
                 dictionaries[key] = found
             else:
                 numbers(tally.values, key.name, tally.counts)  # refuses what is not, with the whole cohort's counts
-        return cls(spec.censored, dictionaries, causes)
+        return cls(spec, dictionaries, causes)
 
     def __call__(self, key: Key, series: pl.Series) -> Floats:
         if key.role == "cause":
-            return cause_codes(series, key.name, self.censored, self.causes)
+            return cause_codes(as_causes(self.spec, series), self.spec.status, self.spec.no_event, self.causes)
         return self.known(key, series)
 
     def known(self, key: Key, series: pl.Series) -> Floats:

@@ -10,9 +10,11 @@ import polars as pl
 from jmh_polars.arrays import Bools, Ints
 from jmh_polars.association import covariates_of, resolve
 from jmh_polars.cohort import Prepared, encode, prepare
+from jmh_polars.cohort.checking.opening import shared_roles
 from jmh_polars.cohort.checking.selection import USES, Selection
 from jmh_polars.cohort.ids import ABSENT, distinct_ids, locate, some_ids
 from jmh_polars.cohort.notes import counted
+from jmh_polars.cohort.preparation import warn_if_uncensored
 from jmh_polars.errors import DataWarning, ModelError, warn
 from jmh_polars.files.frames import InputTable, TableLike, first_with
 from jmh_polars.landmarking.data import LandmarkData
@@ -85,6 +87,8 @@ def read_cohorts(
             )
             studies[name] = _with_column(studies[name], pl.Series(landmark, cut.until), cut.ids)
     _warn_of_losses(prepared)
+    for each in {each.encoding.spec.status: each for each in prepared.values()}.values():
+        warn_if_uncensored(each.encoding.spec, each.notes)
     ids, cohort = _common_ids(prepared), next(iter(prepared.values())).cohort
     labels = ids if cohort.cluster is None else cohort.cluster.gather(locate(ids, cohort.ids))
     causes = {name: each.encoding.causes for name, each in prepared.items()}
@@ -98,9 +102,10 @@ def _read(
     uses = {key.name: USES[key.role] for selection in selections for key in selection.keys}
     uses[selections[0].spec.id] = "which identifies subjects"
     names = list(dict.fromkeys([*uses, *filter(None, [landmark])]))
+    roles, spec = shared_roles(selections), selections[0].spec
     tables = [
-        InputTable(visits, "visits", names),
-        *([] if subjects is None else [InputTable(subjects, "subjects", names)]),
+        InputTable(visits, "visits", names, replace(roles, required=(spec.id, spec.time))),
+        *([] if subjects is None else [InputTable(subjects, "subjects", names, roles)]),
     ]
     if landmark not in (None, LAST_VISIT):
         uses.setdefault(str(landmark), "given as the landmark")
