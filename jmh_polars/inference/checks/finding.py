@@ -1,5 +1,6 @@
 """What a check found, as it is kept with a fit: words and counts, but no ids and no readings."""
 
+import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +18,11 @@ class Finding(NamedTuple):
 
 Findings = dict[str, Finding]
 _NOT_RUN = Finding(None, "Not run.")
+
+
+def quoted(value: object) -> str:
+    """A name, or a list of them, as a remedy's code has it."""
+    return json.dumps(value, ensure_ascii=False)
 
 
 def table(findings: Findings) -> pl.DataFrame:

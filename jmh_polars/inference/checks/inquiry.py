@@ -21,7 +21,7 @@ from jmh_polars.inference.fitted import Fitted
 from jmh_polars.inference.standard_errors.covariance import with_errors
 from jmh_polars.likelihood.shard import Backend, Shard
 
-_TOLERANCE, _QUADRATURE_TOLERANCE, _ITERATIONS = 0.05, 0.3, 60
+_TOLERANCE, _QUADRATURE_TOLERANCE, _ITERATIONS = 0.1, 0.3, 60
 
 
 class Inquiry:
@@ -46,13 +46,13 @@ class Inquiry:
     def without(self, visits: Bools) -> Cohort:
         return with_visits(self.cohort, np.flatnonzero(~visits))
 
-    def refit(self, cohort: Cohort, terms: tuple[str, ...] | None = None) -> Solution | None:
-        """A rough fit, from the present estimates. None if it reaches no maximum."""
+    def refit(self, cohort: Cohort, law: dict[str, float] | None = None) -> Solution | None:
+        """A rough fit, from the present estimates and perhaps other residuals' terms. None if it reaches no maximum."""
         fitted, solution = self.fitted, self.readings.solution
-        structure = replace(solution.layout.structure, residual_terms=self.terms if terms is None else terms)
+        structure = replace(solution.layout.structure, residual_terms=self.terms if law is None else tuple(law))
         start = Start.of(solution) if _at_maximum(solution) else None
-        if start is not None and structure.residual_terms != self.terms:
-            start = replace(start, parameters=replace(start.parameters, residual=np.zeros(0)))
+        if start is not None and law is not None:
+            start = replace(start, parameters=replace(start.parameters, residual=np.array(list(law.values()))))
         rough = {"tolerance": _TOLERANCE, "quadrature_tolerance": _QUADRATURE_TOLERANCE, "max_iterations": _ITERATIONS}
         control = replace(fitted.control, method="accelerated", progress=False, **rough)  # type: ignore[arg-type]
         names = Names.of(fitted.encoding, fitted.features)

@@ -1,13 +1,12 @@
 """Checks of the event times."""
 
-import json
 import math
 from dataclasses import replace
 
 import numpy as np
 
 from jmh_polars.cohort.notes import counted
-from jmh_polars.inference.checks.finding import Finding
+from jmh_polars.inference.checks.finding import Finding, quoted
 from jmh_polars.inference.checks.inquiry import Inquiry
 
 NO_HAZARD = Finding(False, "The model has no hazard.")
@@ -29,23 +28,25 @@ def ties(inquiry: Inquiry) -> Finding:
 
 
 def early_risk_sets(inquiry: Inquiry) -> Finding:
-    """A later entrant is taken to have survived the baseline's early jumps, and one event among few makes a huge one."""
+    """Entrants are taken to have survived the baseline's early jumps, and an event among few makes a huge one."""
     sets, rows, spec = inquiry.risk_sets, inquiry.cohort.follow_up, inquiry.fitted.encoding.spec
     if rows is None:
         return NO_HAZARD
     if not sets.thin.any():
         return Finding(False, "No event comes while few are at risk and most have yet to enter.")
     events, at_risk, later = (counts[sets.thin] for counts in (sets.events, sets.at_risk, sets.later))
-    measured = f"{counted(events.sum(), 'event')} came before most subjects had entered, with as few as {at_risk.min()} at risk."
+    early_events = counted(events.sum(), "event")
+    measured = f"{early_events} came before most subjects had entered, with as few as {at_risk.min()} at risk."
     if np.sum(events / at_risk**2 * later) / inquiry.fitted.notes.subjects < _UNSURE_HAZARD**2:
         return Finding(False, measured)
     early = rows.stop[rows.offsets[1:] - 1] <= sets.thin_until
     cohort = replace(inquiry.cohort, follow_up=replace(rows, cause=np.where(early, 0, rows.cause)))
-    start, entry, exit_ = _just_above(sets.thin_until), json.dumps(spec.entry), json.dumps(spec.exit)
+    start, (entry, exit_, id_) = _just_above(sets.thin_until), map(quoted, (spec.entry, spec.exit, spec.id))
+    later_entry = f"with_columns(pl.col({entry}).cast(float).clip({start}))"
     remedy = (
-        f"subjects = subjects.filter(pl.col({exit_}) > {start}).with_columns(pl.col({entry}).cast(float).clip({start}))"
+        f"subjects = subjects.filter(pl.col({exit_}) > {start}).{later_entry}; "
+        f'visits = visits.join(subjects, on={id_}, how="semi")'
     )
-    remedy += f'; visits = visits.join(subjects, on={json.dumps(spec.id)}, how="semi")'
     trial = f"With follow-up from {start}"
     return inquiry.verdict(measured, remedy, trial, cohort, inquiry.refit(cohort), anywhere=True)
 

@@ -1,12 +1,11 @@
 """Checks of how readings scatter within subjects. Their statistics rest on `readings.Within`."""
 
-import json
 from typing import NamedTuple
 
 import numpy as np
 
 from jmh_polars.arrays import Bools, Floats, Ints
-from jmh_polars.inference.checks.finding import Finding
+from jmh_polars.inference.checks.finding import Finding, quoted
 from jmh_polars.inference.checks.inquiry import Inquiry
 from jmh_polars.inference.checks.of_rows import clean_visits, repeated
 from jmh_polars.inference.checks.whitening import law_of, opens_time
@@ -31,6 +30,11 @@ class Likeness(NamedTuple):
     def suspect(self) -> bool:
         return self.z > _CLEAR and self.loss > _LEAST_LOSS
 
+    @property
+    def share(self) -> float:
+        """A guess at the correlation."""
+        return float(np.clip(1 - self.ratio, 0.1, 0.9))
+
 
 def same_time(inquiry: Inquiry) -> Finding:
     if "same_time" in inquiry.terms:
@@ -44,7 +48,7 @@ def same_time(inquiry: Inquiry) -> Finding:
         return _TOO_FEW
     found = _likeness(inquiry, rows[usable], ratios[usable])
     measured = f"Readings at one time differ by {found.ratio:.0%} of the mean square that the model expects."
-    return _with_term(inquiry, "same_time", measured) if found.suspect else Finding(False, measured)
+    return _with_term(inquiry, {"same_time": found.share}, measured) if found.suspect else Finding(False, measured)
 
 
 def serial(inquiry: Inquiry) -> Finding:
@@ -65,7 +69,8 @@ def serial(inquiry: Inquiry) -> Finding:
         f"Successive readings up to {limit:.3g} apart in {inquiry.fitted.encoding.spec.time} differ by "
         f"{found.ratio:.0%} of the mean square that the model expects."
     )
-    return _with_term(inquiry, "serial", measured) if found.suspect else Finding(False, measured)
+    guess = {"serial": tried[0][0].share, "range": float(limit)}
+    return _with_term(inquiry, guess, measured) if found.suspect else Finding(False, measured)
 
 
 def heavy_tails(inquiry: Inquiry) -> Finding:
@@ -85,7 +90,7 @@ def heavy_tails(inquiry: Inquiry) -> Finding:
     kurtosis = scores.sum() / information
     measured = f"Within subjects, the residuals have an excess kurtosis of about {max(kurtosis, 0):.1f}."
     if kurtosis > _LEAST_KURTOSIS and _z(scores, 24 * information) > _CLEAR:
-        return _with_term(inquiry, "df", measured)
+        return _with_term(inquiry, {"df": 3 + 6 / kurtosis}, measured)
     return Finding(False, measured)
 
 
@@ -112,13 +117,16 @@ def _z(scores: Floats, variance: float) -> float:
     return float(scores.sum() / np.sqrt(max(np.sum((scores - scores.mean()) ** 2), variance)))
 
 
-def _with_term(inquiry: Inquiry, term: str, measured: str) -> Finding:
-    """Try the model with one more term for its residuals."""
-    wanted, cohort, first = {*inquiry.terms, term}, inquiry.cohort, ""
+def _with_term(inquiry: Inquiry, guess: dict[str, float], measured: str) -> Finding:
+    """Try the model with more terms for its residuals, which start at a `guess`."""
+    wanted, cohort, first = law_of(inquiry.readings.solution) | guess, inquiry.cohort, ""
+    if "serial" in wanted and "same_time" in wanted:  # they share one variance
+        shrink = min(0.9 / (wanted["serial"] + wanted["same_time"]), 1)
+        wanted |= {part: shrink * wanted[part] for part in ("serial", "same_time")}
     parts, family = [part for part in ("serial", "same_time") if part in wanted], "t" if "df" in wanted else "normal"
-    after = inquiry.refit(cohort, terms := residual_terms(parts, family))
+    after = inquiry.refit(cohort, start := {term: wanted[term] for term in residual_terms(parts, family)})
     if after is None and parts and (copies := repeated(cohort)).any():  # a correlation refuses even a few
-        after = inquiry.refit(cohort := inquiry.without(copies), terms)
+        after = inquiry.refit(cohort := inquiry.without(copies), start)
         first = f"visits = {clean_visits(inquiry.fitted.encoding.spec)}; "
     if after is not None:
         law = law_of(after)
@@ -126,8 +134,8 @@ def _with_term(inquiry: Inquiry, term: str, measured: str) -> Finding:
             "same_time": " Their correlation is {:.2f}.".format(law.get("same_time", 0) + law.get("serial", 0)),
             "serial": " A share of {:.2f} of the variance is serially correlated.".format(law.get("serial", 0)),
             "df": " They fit a t with {:.3g} degrees of freedom.".format(law.get("df", 0)),
-        }[term]
-    arguments = [f"correlation={json.dumps(parts if len(parts) > 1 else parts[0])}"] if parts else []
+        }[next(iter(guess))]
+    arguments = [f"correlation={quoted(parts if len(parts) > 1 else parts[0])}"] if parts else []
     arguments += ['family="t"'] * (family == "t")
     remedy = f"{first}jmh.JointModel(..., {', '.join(arguments)})"
     return inquiry.verdict(measured, remedy, "With that in the model", cohort, after)

@@ -1,6 +1,5 @@
 """Checks for rows that should not be there. Every reading of the cohort is looked at."""
 
-import json
 from collections import Counter
 
 import numpy as np
@@ -9,7 +8,7 @@ from jmh_polars.arrays import Bools
 from jmh_polars.cohort import Cohort
 from jmh_polars.cohort.notes import counted
 from jmh_polars.formula import Spec
-from jmh_polars.inference.checks.finding import Finding
+from jmh_polars.inference.checks.finding import Finding, quoted
 from jmh_polars.inference.checks.gross import Judged, gross_errors
 from jmh_polars.inference.checks.inquiry import Inquiry
 from jmh_polars.inference.checks.readings import Readings
@@ -37,9 +36,10 @@ def outliers(inquiry: Inquiry) -> Finding:
         if after is None:
             break
         judged = Judged.of(Readings(readings.cohort, after))
+    about = "" if sample.whole else "About "
     measured = (
-        f"{'' if sample.whole else 'About '}{counted(count, 'reading')} of {inquiry.fitted.notes.visits:,} "
-        f"{'looks like a gross error' if count == 1 else 'look like gross errors'}, up to {float(f'{furthest:.2g}'):,g} "
+        f"{about}{counted(count, 'reading')} of {inquiry.fitted.notes.visits:,} "
+        f"{'looks like a gross error' if count == 1 else 'look like gross errors'}, up to {furthest:,.0f} "
         "SDs from what the subject's other readings predict."
     )
     options = ", valid=(low, high)" + ", keep_duplicates=True" * bool(repeated(readings.cohort).any())
@@ -87,5 +87,5 @@ def _steps(shard: Shard) -> Counter[float]:
 
 def clean_visits(spec: Spec, more: str = "") -> str:
     """The call, with this model's columns."""
-    value, time, id_ = (json.dumps(name, ensure_ascii=False) for name in (spec.measured, spec.time, spec.id))
-    return f"jmh.clean_visits(visits, {value}, time={time}{f', id={id_}' * (spec.id != 'id')}{more}).table"
+    id_ = "" if spec.id == "id" else f", id={quoted(spec.id)}"
+    return f"jmh.clean_visits(visits, {quoted(spec.measured)}, time={quoted(spec.time)}{id_}{more}).table"

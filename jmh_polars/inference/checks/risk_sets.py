@@ -1,4 +1,4 @@
-"""How many subjects have an event, and how many are at risk, at each event time of each stratum. Weights are ignored."""
+"""The numbers of events and of subjects at risk at each event time of each stratum. Weights are ignored."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -122,7 +122,7 @@ def _at(design: Design, rows: Ints) -> Design:
 
 
 def with_visits(cohort: Cohort, rows: Ints) -> Cohort:
-    """Only these visits, which are in order of subject and time. A subject left with none keeps its first covariates."""
+    """Only these visits, in order of subject and time. A subject left with none keeps its first covariates."""
     counts = np.diff(cohort.offsets)
     left = np.bincount(np.repeat(np.arange(len(cohort)), counts)[rows], minlength=len(cohort))
 

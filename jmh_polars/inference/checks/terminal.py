@@ -45,8 +45,8 @@ def terminal_change(inquiry: Inquiry) -> Finding:
         return Finding(False, "The readings show no clear and sizeable change shortly before events.")
     what = f"{'rises' if found.size > 0 else 'falls'} by about {abs(found.size):.1f} within-subject SDs"
     what = f"{encoding.spec.response} {what}" if found.of_mean else f"the variance rises by about {found.size:.0%}"
-    window = f"{float(f'{lag + found.window:.3g}'):g}"
-    measured = f"Over the last {window} of {encoding.spec.time} before cause {encoding.causes[found.cause]}, {what}."
+    window, cause = f"{float(f'{lag + found.window:.3g}'):g}", encoding.causes[found.cause]
+    measured = f"As cause {cause} draws near, {what} (over the last {window} units of {encoding.spec.time})."
     lagged = inquiry.without(inquiry.readings.each(ends) - cohort.time < found.window * (1 - 1e-9))
     remedy, trial = f"model.fit(visits, subjects, exclude_last={window})", "Without everyone's visits of that period"
     return inquiry.verdict(measured, remedy, trial, lagged, inquiry.refit(lagged))
