@@ -139,7 +139,7 @@ def show(rows: list[dict[str, Any]]) -> None:
     """The number of cohorts, and means in per cent, by the first column."""
     table = pl.DataFrame(rows, infer_schema_length=None)
     means = table.group_by(table.columns[0], maintain_order=True).agg(
-        pl.len().alias("cohorts"), (100 * pl.all().mean()).round(1)
+        pl.len().alias("cohorts"), (pl.all().mean() * 100).round(1)
     )
     with pl.Config(fmt_str_lengths=60, tbl_width_chars=160, tbl_rows=-1):
         print(means, flush=True)

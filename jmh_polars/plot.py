@@ -6,10 +6,22 @@ labels: text to show in place of a column, term, cause or model, such as {"sbp":
 figure: an empty Figure or SubFigure to draw on, in place of a new one.
 """
 
+from jmh_polars.output.plots.errors import tails, variogram
 from jmh_polars.output.plots.fifths import incidence, trajectories
 from jmh_polars.output.plots.forest import hazard_ratios
 from jmh_polars.output.plots.patient import patient
 from jmh_polars.output.plots.residuals import over_time, residuals
 from jmh_polars.output.plots.validation import calibration, metrics
 
-__all__ = ["calibration", "hazard_ratios", "incidence", "metrics", "over_time", "patient", "residuals", "trajectories"]
+__all__ = [
+    "calibration",
+    "hazard_ratios",
+    "incidence",
+    "metrics",
+    "over_time",
+    "patient",
+    "residuals",
+    "tails",
+    "trajectories",
+    "variogram",
+]

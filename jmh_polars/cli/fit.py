@@ -91,6 +91,9 @@ _control_options = options.together(
 @click.option("--tidy", type=PATH, metavar="FILE", help="Write the estimates (.csv, .tsv, .parquet, .arrow; - prints).")
 @click.option("--hazard-ratios", type=PATH, metavar="FILE", help="Write the hazard ratios, likewise.")
 @click.option("--baseline", type=PATH, metavar="FILE", help="Write the baseline hazards, likewise.")
+@click.option("--checks", type=PATH, metavar="FILE", help="Write the checks of the data and the model, likewise.")
+@click.option("--outliers", type=PATH, metavar="FILE", help="Write the suspect readings, with their ids, likewise.")
+@click.option("--no-checks", is_flag=True, help="Skip the checks.")
 @click.option("--start", type=PATH, metavar="FIT", help="Start from this saved fit.")
 @click.option("--checkpoint", type=PATH, metavar="FILE", help="Keep the latest estimates here, and resume from them.")
 @_control_options
@@ -107,6 +110,9 @@ def fit(
     tidy: str | None,
     hazard_ratios: str | None,
     baseline: str | None,
+    checks: str | None,
+    outliers: str | None,
+    no_checks: bool,
     start: str | None,
     checkpoint: str | None,
     **flags: Any,
@@ -117,12 +123,14 @@ def fit(
     """
     model = _model(flags)
     settings = {name: flags[name] for name in _SETTINGS if flags[name] is not None}
-    control = Control(**settings, progress=progress_setting())
+    control = Control(**settings, progress=progress_setting(), checks=not no_checks)
+    if no_checks and checks is not None:
+        raise click.UsageError("--checks would have nothing to write with --no-checks. Give one or the other.")
     of_hazards = {"--hazard-ratios": hazard_ratios, "--baseline": baseline}
     for flag, value in (of_hazards | {"--censored": model.censored}).items():
         if value is not None and model.hazard is None:
             raise click.UsageError(f"{flag} needs a --hazard formula.")
-    outputs = {"--tidy": tidy} | of_hazards
+    outputs = {"--tidy": tidy, "--checks": checks, "--outliers": outliers} | of_hazards
     check_outputs([visits, subjects, start], tables=outputs, files={"--save": save, "--checkpoint": checkpoint})
     earlier = None if start is None else load(start)
     tables = read_tables(visits, subjects, Columns.to_fit(model, weights, cluster), flags)
@@ -146,6 +154,8 @@ def fit(
         (tidy, lambda: result.tidy(level)),
         (hazard_ratios, lambda: result.hazard_ratios(level=level)),
         (baseline, result.baseline_hazard),
+        (checks, result.checks),
+        (outliers, lambda: result.outliers(*tables)),
     ]
     for path, make in sorted(makers, key=lambda pair: pair[0] == STANDARD_OUTPUT):  # a closed pipe must cost no file
         if path is not None:

@@ -12,6 +12,10 @@ _REWORDINGS = {
     "fit(..., cluster=...)": "--cluster",
     "Control(exact=True)": "--exact",
     "more machines (client=)": "more machines (from Python, with Dask)",
+    "See fit.checks().": "--checks FILE writes them all.",
+    "fit.outliers(visits, subjects)  # lists them": "--outliers FILE lists them",
+    "with fit.outliers()": "with --outliers",
+    'correlation=["serial", "same_time"]': 'correlation="serial", correlation="same_time"',
     "Cast it to Float64": "Name it under --numbers",
     "read them as missing, then cast the column to Float64": "use --missing, with --numbers for the column",
     ", or if nobody is censored, cast the column to an Enum that lists it": ", or number the causes from 1",
@@ -19,6 +23,7 @@ _REWORDINGS = {
     ", or leave the name out of the option `columns`": "",
 }
 _POLARS_EXAMPLE = re.compile(r", in years for example: .*365\.25")
+_CALL = re.compile(r"(?:jmh\.JointModel\(\.\.\.|model\.fit\(visits, subjects), ([^()]*)\)")  # a check's remedy
 _ARGUMENT = re.compile(
     r"""
     (?<!\w)'[^'\n]*'(?!\w)                               # the user's own text, which stays as it is
@@ -43,4 +48,8 @@ def with_flags(message: str, flags: Collection[str]) -> str:
 
     for python, shell in _REWORDINGS.items():
         message = message.replace(python, shell)
+    message = _CALL.sub(
+        lambda call: "--" + call[1].replace("exclude_last", "exclude-last").replace("=", " ").replace(", ", " --"),
+        message,
+    )
     return _ARGUMENT.sub(as_flag, _POLARS_EXAMPLE.sub(", in years for example", message))

@@ -54,7 +54,8 @@ def landmark(
     The hazard's covariates and the association's features are frozen at the landmark. The variant "residual" uses all
     later follow-up, and "window" censors it `window` after the landmark. The other arguments are those of
     `JointModel.fit`, but with a Dask `client` each worker fits whole landmarks. A landmark that cannot be fitted is
-    warned of and listed in the result; if none can, that is an error.
+    warned of and listed in the result; if none can, that is an error. These fits see only part of the records, and
+    skip the checks: look at those of `model.fit`.
     """
     if not isinstance(model, JointModel):
         raise ModelError(f"landmark() takes a JointModel, not {type(model).__name__}. A fit has one as fit.model.")
@@ -76,7 +77,7 @@ def landmark(
         chosen,
         {
             "se": se,
-            "control": control if alone else replace(control, progress=False),
+            "control": replace(control, checks=False, progress=control.progress if alone else False),
             "drop": drop,
             "exclude_last": exclude_last,
         },

@@ -12,6 +12,7 @@ from jmh_polars.formula import Spec
 from jmh_polars.formula.functions import BASES
 from jmh_polars.formula.syntax import Call, Name, columns_of
 from jmh_polars.inference import Fitted
+from jmh_polars.inference.checks.finding import flags, in_words
 from jmh_polars.inference.tables.effects import variance_components
 from jmh_polars.inference.tables.estimates import information_criteria, tidy
 from jmh_polars.inference.tables.ratios import has_sd, hazard_ratios
@@ -85,6 +86,7 @@ def _cautions(fitted: Fitted, estimates: pl.DataFrame) -> Iterator[str]:
         yield f"The fit did not converge, so do not rely on the figures below. {solution.message}"
     elif doubts := solution.message.partition(". ")[2]:
         yield doubts
+    yield from in_words(fitted.checks)
     if solution.se != "none" and (lost := estimates.filter(pl.col("submodel") != "residual")["std_error"].null_count()):
         yield f"No standard error could be computed for {lost} of the {len(estimates)} estimates."
     terms = len(fitted.encoding.u_names) + len(fitted.feature_names)
@@ -102,6 +104,8 @@ def _fit_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
     yield "Standard errors", _ERRORS.get(solution.se, solution.se) + clustered
     iterations = counted(len(solution.history) - 1, "iteration")
     yield "Convergence", f"converged in {iterations}" if solution.converged else f"NOT converged after {iterations}"
+    flagged = ", ".join(flags(fitted.checks)) or f"none of {len(fitted.checks)}"
+    yield "Checks", f"{flagged} flagged" if fitted.checks else "not run"
     if math.isnan(error := solution.quadrature_error):
         yield "Quadrature", "not checked, as the fit stopped early"
     else:

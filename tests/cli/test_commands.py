@@ -10,6 +10,7 @@ from polars.testing import assert_frame_equal
 
 import jmh_polars as jmh
 from jmh_polars.cli import main
+from jmh_polars.cli.remedies import with_flags
 
 MANUAL = Path(__file__).parents[2] / "docs" / "cli.md"
 
@@ -155,3 +156,29 @@ def test_a_condition_in_surv(run, study):
     assert pl.read_csv("risk.csv")["risk"].to_list() == pytest.approx(risk["risk"].to_list())
     scores = jmh.evaluate(risk, subjects, fit)["value"].to_list()
     assert pl.read_csv("scores.csv")["value"].to_list()[: len(scores)] == pytest.approx(scores)
+
+
+def test_fit_warns_of_its_checks_in_flags_and_writes_or_skips_them(run, study):
+    visits = study.visits.with_columns(pl.col("sbp") * pl.when(pl.int_range(pl.len()) % 500 == 7).then(10).otherwise(1))
+    visits.write_csv("typos.csv")
+    result = run("fit typos.csv s.csv MODEL --checks checks.csv --outliers -")
+    assert result.stderr.count("the checks flag outliers") == 1
+    assert "--outliers FILE lists them" in result.stderr
+    assert pl.read_csv("checks.csv").filter("flagged")["check"].to_list() == ["outliers"]
+    assert set(printed(result)["observed"]) >= set(visits.filter(pl.col("sbp") > 500)["sbp"])
+    assert "checks flag" not in run("fit typos.csv s.csv MODEL --no-checks").stderr
+    assert "one or the other" in run("fit typos.csv s.csv MODEL --no-checks --checks c.csv", code=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("python", "shell"),
+    [
+        ("model.fit(visits, subjects, exclude_last=2.19)", "--exclude-last 2.19"),
+        (
+            'jmh.JointModel(..., correlation=["serial", "same_time"], family="t")',
+            '--correlation "serial" --correlation "same_time" --family "t"',
+        ),
+    ],
+)
+def test_a_checks_remedy_is_spelt_as_flags(python, shell):
+    assert with_flags(f"Remedy: {python}", ["--correlation", "--family", "--exclude-last"]) == f"Remedy: {shell}"

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import polars as pl
 
 # In the order of the table. One that can pass for a later one comes before it.
-NAMES = ("outliers", "duplicates", "same_time", "serial", "heavy_tails", "terminal_change", "ties", "early_risk_sets")
+OF_READINGS = ("outliers", "duplicates", "same_time", "serial", "heavy_tails", "terminal_change")
+NAMES = (*OF_READINGS, "ties", "early_risk_sets")
 
 
 class Finding(NamedTuple):

@@ -38,6 +38,10 @@ class Judged:
         distance = surprise / np.sqrt(spread * others / df)
         return cls(readings.cohort.y - surprise * readings.sd, distance, 1 / (1 / df + readings.each(readings.drift)))
 
+    def law(self, df: float) -> tuple[float, Floats]:
+        """The scale and the degrees of freedom of `distance`, roughly, if the errors are t with `df`."""
+        return t_variance(df) ** -0.3, np.minimum(self.df, df)  # not -0.5, as a few readings show less than the SD
+
     def far(self, scale: float = 1.0, df: Floats | None = None) -> tuple[Ints, Floats]:
         """The visits that are not near, and their two-sided p-values, smallest first."""
         from scipy.special import stdtr
@@ -52,7 +56,7 @@ def _witnesses(readings: Readings) -> Bools:
     """So that two errors of one subject cannot vouch for each other. The population's mean breaks a tie."""
     kept, r = np.ones(len(readings.r), dtype=bool), readings.r
     deviation = r - readings.each(readings.sums(r) / np.maximum(readings.counts, 1))
-    doubted = readings.sums((np.abs(deviation) > 0.7 * _ASIDE) * 1.0) > 0
+    doubted = readings.sums((np.abs(deviation) > 0.7 * _ASIDE).astype(np.float64)) > 0
     rows, counts = np.flatnonzero(doubted[readings.owner]), readings.counts[doubted]
     owner, first = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
 
@@ -67,8 +71,7 @@ def _witnesses(readings: Readings) -> Bools:
 
 def suspects(readings: Readings, judged: Judged) -> tuple[Ints, Floats]:
     """The visits that the fitted model does not explain, by Benjamini and Hochberg's rule, and their p-values."""
-    df = law_of(readings.solution).get("df", np.inf)
-    rows, p_values = judged.far(t_variance(df) ** -0.5, np.minimum(judged.df, df))
+    rows, p_values = judged.far(*judged.law(law_of(readings.solution).get("df", np.inf)))
     count = _last(p_values * len(judged.df) <= _FALSE_SHARE * np.arange(1, len(rows) + 1))
     return rows[:count], p_values[:count]
 

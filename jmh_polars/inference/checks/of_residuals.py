@@ -107,7 +107,7 @@ def _contrasts(inquiry: Inquiry, rows: Ints, others: Ints | None) -> tuple[Float
 
 def _likeness(inquiry: Inquiry, rows: Ints, ratios: Floats) -> Likeness:
     df, owner = inquiry.readings.within.df, inquiry.readings.owner[rows]
-    scores, m = np.bincount(owner, 1 - ratios), df[owner]
+    scores, m = np.bincount(owner, 1 - ratios).astype(np.float64), df[owner]
     z = _z(scores, np.sum(2 * (m - 1) / (m + 2)))
     return Likeness(float(ratios.mean()), scores.sum() / df[inquiry.sample.typical].sum(), z)
 

@@ -31,7 +31,7 @@ def outliers(inquiry: Inquiry) -> Finding:
             return Finding(False, "No reading lies further from its subject's others than the tails of the rest allow.")
         if wrong.sum() <= 1.1 * known:
             break
-        furthest, count = np.abs(judged.distance[found]).max(), round(stands_for[wrong].sum())
+        furthest, count = float(f"{np.abs(judged.distance[found]).max():.2g}"), round(stands_for[wrong].sum())
         after = inquiry.refit(cohort := inquiry.without(wrong))
         if after is None:
             break

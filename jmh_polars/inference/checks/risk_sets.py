@@ -28,7 +28,7 @@ class RiskSets:
             return cls(jumps.time, *np.zeros((3, 0), np.int64))
         times, rank = np.unique(jumps.time, return_inverse=True)
         keys = np.unique(jumps.stratum * (len(times) + 1) + rank + 1)
-        counts = np.sum(backend.run(_count, times, keys), axis=0, dtype=np.int64)
+        counts = np.array(backend.run(_count, times, keys)).sum(axis=0, dtype=np.int64)
         return cls(times[keys % (len(times) + 1) - 1], *counts)
 
     @cached_property

@@ -10,6 +10,7 @@ from jmh_polars.cohort import Cohort
 from jmh_polars.cohort.ids import locate
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference import Fitted
+from jmh_polars.inference.checks.whitening import law_of, opens_time, whitened
 from jmh_polars.inference.intervals import normal_quantile
 from jmh_polars.output.plots.bins import BinnedMeans, Means
 from jmh_polars.output.plots.canvas import BLUE, GREY, ORANGE, Canvas, Labels, Plottable, fit_caution, fitted_of, style
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 _TIME_BINS = 20
 _QUANTILES = 101
-_DRAWN = "Residuals use one draw from each subject's posterior, so they are not shrunk."
+DRAWN = "Residuals use one draw from each subject's posterior, so they are not shrunk."
 
 
 def over_time(
@@ -54,15 +55,21 @@ def draw_over_time(
     )
     canvas, spec = Canvas(2, figure, labels), fitted.encoding.spec
     (left, right), time, response = canvas.panels, canvas.name(spec.time), canvas.name(spec.response)
-    observed = _points(left, bins.x, bins.means(cohort.y), quantile)
+    observed = points(left, bins.x, bins.means(cohort.y), quantile)
     (model,) = left.plot(bins.x, bins.means(drawn.mean).value, color=ORANGE)
     (population,) = left.plot(bins.x, bins.means(drawn.population).value, color=GREY, linestyle="--")
     canvas.label(left, "Mean", time, response)
-    _points(right, bins.x, _log(bins.means((cohort.y - drawn.mean) ** 2)), quantile)
+    squares, spread = (cohort.y - drawn.mean) ** 2, "variance"
+    if fitted.solution.layout.heavy_tailed:  # a t's own squares are too wild to average
+        squares, spread = (
+            drawn.variance * normal_scores(fitted, innovations(fitted, cohort, drawn)) ** 2,
+            "squared scale",
+        )
+    points(right, bins.x, _log(bins.means(squares)), quantile)
     right.plot(bins.x, np.log(bins.means(drawn.variance).value), color=ORANGE)
-    canvas.label(right, "Variability within subjects", time, "Log residual variance")
+    canvas.label(right, "Variability within subjects", time, f"Log residual {spread}")
     canvas.legend([(observed, "Observed"), (model, "Model, for the same visits"), (population, "Fixed effects alone")])
-    return canvas.finish(f"{fit_caution(fitted)}Means in bins of time, with {100 * level:g}% intervals. {_DRAWN}")
+    return canvas.finish(f"{fit_caution(fitted)}Means in bins of time, with {100 * level:g}% intervals. {DRAWN}")
 
 
 def residuals(
@@ -87,12 +94,13 @@ def residuals(
 def draw_residuals(
     fitted: Fitted, cohort: Cohort, drawn: Visits, level: float, labels: Labels, figure: "FigureBase | None"
 ) -> "Figure":
-    standardised, quantile = (cohort.y - drawn.mean) / np.sqrt(drawn.variance), normal_quantile(level)
+    standardised = normal_scores(fitted, (cohort.y - drawn.mean) / np.sqrt(drawn.variance))
+    independent, quantile = normal_scores(fitted, innovations(fitted, cohort, drawn)), normal_quantile(level)
     by_time = BinnedMeans(cohort.time, cohort, drawn.owner, most=_TIME_BINS, equal_width=True)
     by_mean = BinnedMeans(drawn.mean, cohort, drawn.owner, most=10)
     canvas, spec = Canvas(4 + bool(fitted.encoding.u_names), figure, labels, height=2.8), fitted.encoding.spec
     fitted_mean = f"Fitted {canvas.name(spec.response)}"
-    _against_normal(canvas, standardised, None if cohort.weights is None else cohort.weights[drawn.owner])
+    _against_normal(canvas, independent, None if cohort.weights is None else cohort.weights[drawn.owner])
     for panel, (title, bins, x, power) in zip(
         canvas.panels[1:4],
         [
@@ -102,13 +110,39 @@ def draw_residuals(
         ],
         strict=True,
     ):
-        _points(panel, bins.x, bins.means(standardised**power), quantile)
+        points(panel, bins.x, bins.means(standardised if power == 1 else independent**2), quantile)
         panel.axhline(power - 1, color=GREY, linewidth=1)
         canvas.label(panel, title, x, "Mean standardised residual" if power == 1 else "Mean squared residual")
     if fitted.encoding.u_names:
         _martingales(canvas, fitted, cohort, quantile)
-    note = f"Under a true model the points follow the grey lines; bars are {100 * level:g}% intervals. {_DRAWN}"
+    note = f"Under a true model the points follow the grey lines; bars are {100 * level:g}% intervals. {DRAWN}"
+    note += " Shape and spread are with the fitted correlation taken out." * fitted.solution.layout.correlated
+    note += " The t residuals are shown as normal scores." * fitted.solution.layout.heavy_tailed
     return canvas.finish(fit_caution(fitted) + note)
+
+
+def shuffled_errors(cohort: Cohort, drawn: Visits) -> Floats:
+    """The standardised residuals, in a seeded random order within each time, where a cohort sorts them by value."""
+    errors, opens = (cohort.y - drawn.mean) / np.sqrt(drawn.variance), opens_time(drawn.owner, cohort.time)
+    if opens.all():
+        return errors
+    return errors[np.argsort(np.cumsum(opens) + np.random.default_rng(0).random(len(opens)))]
+
+
+def innovations(fitted: Fitted, cohort: Cohort, drawn: Visits) -> Floats:
+    """The standardised residuals, with the fit's correlation taken out."""
+    if not fitted.solution.layout.correlated:
+        return (cohort.y - drawn.mean) / np.sqrt(drawn.variance)
+    return whitened(shuffled_errors(cohort, drawn)[None], drawn.owner, cohort.time, law_of(fitted.solution))[0]
+
+
+def normal_scores(fitted: Fitted, errors: Floats) -> Floats:
+    """The normal deviates that are as far out as these are under the fit's family."""
+    from scipy.special import ndtri, stdtr
+
+    if not fitted.solution.layout.heavy_tailed:
+        return errors
+    return -np.sign(errors) * ndtri(np.maximum(stdtr(law_of(fitted.solution)["df"], -np.abs(errors)), 1e-300))
 
 
 def _against_normal(canvas: Canvas, standardised: Floats, weights: Floats | None) -> None:
@@ -133,7 +167,7 @@ def _martingales(canvas: Canvas, fitted: Fitted, cohort: Cohort, quantile: float
         index = predictor(rows.u, coefficients[: len(rows.u.names)], owner)[rows.offsets[:-1]]
         bins = BinnedMeans(index - index.mean(), cohort, everyone, most=8)
         look = style(k) | {"linestyle": "none"}
-        entries.append((_points(panel, bins.x, bins.means(values[:, k]), quantile, **look), canvas.cause(cause)))
+        entries.append((points(panel, bins.x, bins.means(values[:, k]), quantile, **look), canvas.cause(cause)))
     panel.axhline(0, color=GREY, linewidth=1)
     canvas.label(panel, "Events", "Centred log hazard ratio of the covariates", "Mean martingale residual")
     low, high = panel.get_ylim()  # room for the legend, which does not avoid bars by itself
@@ -145,6 +179,6 @@ def _log(means: Means) -> Means:
     return Means(np.log(means.value), means.std_error / means.value)
 
 
-def _points(panel: "Axes", x: Floats, means: Means, quantile: float, **look: Any) -> Any:
+def points(panel: "Axes", x: Floats, means: Means, quantile: float, **look: Any) -> Any:
     look = {"color": BLUE, "marker": "o", "linestyle": "none"} | look
     return panel.errorbar(x, means.value, quantile * means.std_error, markersize=4, elinewidth=1, zorder=3, **look)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any
 
@@ -39,6 +39,14 @@ class Answer:
 
 NOT_CONVERGED = Answer("No answer: the fit did not converge.")
 _NO_OMEGA = "This model cannot say: it gives subjects no variability of their own."
+
+
+def qualified(answer: Answer, flags: list[str]) -> Answer:
+    """The answer, with a caution if it claims anything and these checks are flagged."""
+    if not flags or not answer.verdict.startswith(("Yes", "Not shown", "Uncertain")):
+        return answer
+    caution = f"But this may be an artefact, as the checks flag {listed(flags)}. Apply the remedy above, and fit again."
+    return replace(answer, verdict=f"{answer.verdict} {caution}")
 
 
 def does_it_differ(fitted: Fitted, test: RatioTest | str, level: float) -> Answer:

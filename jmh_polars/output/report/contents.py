@@ -13,14 +13,17 @@ from jmh_polars.cohort.parts import Whole
 from jmh_polars.errors import DataError, JMHError
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference import Fitted
+from jmh_polars.inference.checks import finding
 from jmh_polars.inference.fitted import Refittable
 from jmh_polars.inference.tables import ratios
+from jmh_polars.output.display import Facts
 from jmh_polars.output.plots.draws import Visits, drawn_visits, read_cohort
+from jmh_polars.output.plots.errors import draw_tails, draw_variogram
 from jmh_polars.output.plots.fifths import draw_incidence, form_fifths
 from jmh_polars.output.plots.forest import MOST_ROWS, draw_forest
 from jmh_polars.output.plots.residuals import draw_over_time, draw_residuals
 from jmh_polars.output.plots.validation import draw_metrics
-from jmh_polars.output.report.answers import does_it_differ, is_it_associated, ratio_scale
+from jmh_polars.output.report.answers import does_it_differ, is_it_associated, qualified, ratio_scale
 from jmh_polars.output.report.heterogeneity import RatioTest, ratio_test
 from jmh_polars.output.report.page import Picture, Section, page
 from jmh_polars.output.report.prediction import does_it_help
@@ -74,17 +77,32 @@ def report_html(
 ) -> str:
     summary, response = summarise(fitted, level), fitted.encoding.spec.response
     differs = does_it_differ(fitted, _test(model, study), level)
+    flags = finding.flags(fitted.checks)
     sections = [
-        Section(f"Does the variability of {response} differ between people?", differs, []),
+        Section(
+            f"Does the variability of {response} differ between people?",
+            qualified(differs, [name for name in flags if name in finding.OF_READINGS]),
+            [],
+        ),
         Section(
             "Is it associated with the events?",
-            is_it_associated(fitted, differs, level),
+            qualified(is_it_associated(fitted, differs, level), flags),
             list(_event_pictures(fitted, study, landmark, level)),
         ),
         Section("Does it help prediction?", does_it_help(scores), list(_score_pictures(scores, level))),
     ]
     cautions = [*summary.cautions, *_cautions(fitted)]
-    return page(summary.title if title is None else title, summary, cautions, sections, list(_checks(study, level)))
+    title = summary.title if title is None else title
+    return page(title, summary, cautions, sections, _findings(fitted), list(_checks(study, level)))
+
+
+def _findings(fitted: Fitted) -> Facts:
+    if not fitted.checks:
+        return (("Not run", "This fit was made without the checks. Fit it again to have them."),)
+    rows = finding.table(fitted.checks).iter_rows()
+    return tuple(
+        (name.replace("_", " "), "FLAGGED. " * bool(flagged) + measured) for name, flagged, measured, _ in rows
+    )
 
 
 def _test(model: Refittable, study: Study | None) -> RatioTest | str:
@@ -139,6 +157,8 @@ def _checks(study: Study | None, level: float) -> Iterator[Picture | str]:
             lambda: draw_over_time(fitted, cohort, study.drawn, level, None, None),
         )
         yield _tried("Residual diagnostics", lambda: draw_residuals(fitted, cohort, study.drawn, level, None, None))
+        yield _tried("Variogram", lambda: draw_variogram(fitted, cohort, study.drawn, level, None, None))
+        yield _tried("Tails of the residuals", lambda: draw_tails(fitted, cohort, study.drawn, None, None))
 
 
 def _tried(description: str, draw: Callable[[], "Figure"]) -> Picture | str:

@@ -25,7 +25,7 @@ def ratio_test(
     """Against `model` without its random effects in the variance; or else the reason why there is no such test."""
     if fitted.weights is not None or fitted.cluster is not None:
         return "it does not hold with weights or clusters"
-    spec, control = fitted.encoding.spec, fitted.control
+    spec, control = fitted.encoding.spec, replace(fitted.control, checks=False)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JMHWarning)  # how this fit ends is read below

@@ -4,7 +4,7 @@ from base64 import b64encode
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from jmh_polars.output.display import Summary, Table, escaped, facts_html, table_html
+from jmh_polars.output.display import Facts, Summary, Table, escaped, facts_html, table_html
 from jmh_polars.output.report.answers import Answer
 
 if TYPE_CHECKING:
@@ -42,7 +42,12 @@ class Section(NamedTuple):
 
 
 def page(
-    title: str, summary: Summary, cautions: Sequence[str], sections: Sequence[Section], checks: Sequence[Picture | str]
+    title: str,
+    summary: Summary,
+    cautions: Sequence[str],
+    sections: Sequence[Section],
+    findings: Facts,
+    checks: Sequence[Picture | str],
 ) -> str:
     numbered = list(enumerate(sections, start=1))
     body = [
@@ -53,7 +58,8 @@ def page(
         "</ol>",
         _wide(facts_html(summary.facts)),
         *(_section(number, section) for number, section in numbered),
-        "<h2>Checks of the model</h2>" * bool(checks),
+        "<h2>Checks of the model</h2>",
+        _wide(facts_html(findings)),
         *map(_picture, checks),
         "<h2>All estimates</h2>",
         *map(_table, summary.tables),

@@ -95,7 +95,7 @@ def cross_validate(
         cohorts,
         cohorts.draw_folds(folds, repeats, seed),
         questions,
-        replace(control, progress=False),
+        replace(control, progress=False, checks=False),
         rules,
         exclude_last,
     )

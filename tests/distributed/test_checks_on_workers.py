@@ -1,0 +1,16 @@
+"""The checks find the same on Dask, whether the cohort is taken whole or sampled."""
+
+import polars as pl
+import pytest
+from records_cases import checked, flags, messy
+
+from jmh_polars.inference.checks import sample
+
+
+@pytest.mark.parametrize("most", [10_000, 1_000])
+def test_workers_give_the_same_findings(client, monkeypatch, most):
+    monkeypatch.setattr(sample, "_SUBJECTS", most)
+    tables = [table.with_columns(id=pl.format("p{}", "id")) for table in messy()[:2]]
+    here, there = (checked(*tables, se="none", client=where) for where in (None, client))
+    assert flags(here) == ["outliers", "duplicates", "same_time"]
+    assert there.checks().equals(here.checks())
