@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +19,10 @@ _MEMORY = 20
 _LONGEST_STEP = 2.0  # in natural units
 _SHORT_STEP = 0.3  # over which nodes can stay where they are
 _METRIC_DRIFT = 0.3  # the metric is made anew once the parameters have moved this far, in natural units
+_SAME_METRIC = 0.1
 _METRIC_AGE = 25  # or after this many steps
 _HALVINGS = 5
-_NEAR = 0.1  # standard errors from the maximum
+_NEAR = 0.3  # standard errors from the maximum
 _NOTICEABLE = 1e-3  # a gain in the log likelihood
 _IDLE_PASSES = 60
 _ROUGH = 0.1  # a point whose roughness is above this gets a finer time grid
@@ -61,22 +63,24 @@ class Ascent:
         self.likelihood, self.point, self.control = likelihood, point, control
         self._final = final or likelihood.tuning.accuracy
         self._metric: Metric | None = None
-        self._age = 0
+        self._metric_vector, self._age = point.setting.vector, 0
         self._pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=_MEMORY)  # step, fall of gradient, product
         self.distance = np.nan
 
     @property
     def metric(self) -> Metric:
-        """The metric at the current point."""
-        if self._metric is None or self._metric.point is not self.point:
-            self._metric, self._age = Metric.at(self.likelihood, self.point), 0
-        return self._metric
+        """The metric for the current point: made there, or so near that it would be the same."""
+        metric = self._metric_within(_SAME_METRIC)
+        if metric.point is not self.point:
+            metric = self._metric = replace(metric, point=self.point)
+        return metric
 
-    def _recent_metric(self) -> Metric:
-        if self._metric is None or self._age >= _METRIC_AGE:
-            return self.metric
-        moved = self.likelihood.natural(self.point.setting.vector - self._metric.point.setting.vector)
-        return self.metric if np.linalg.norm(moved) > _METRIC_DRIFT else self._metric
+    def _metric_within(self, drift: float) -> Metric:
+        moved = self.likelihood.natural(self.point.setting.vector - self._metric_vector)
+        if self._metric is None or self._age >= _METRIC_AGE or not np.linalg.norm(moved) <= drift:
+            self._metric, self._age = Metric.at(self.likelihood, self.point), 0
+            self._metric_vector = self.point.setting.vector
+        return self._metric
 
     def newton(self, gradient: Floats, metric: Metric) -> tuple[Floats, float]:
         """information^-1 gradient by the two-loop recursion, and the larger of its length and the metric's for it."""
@@ -98,8 +102,10 @@ class Ascent:
                 yield Step("em", self.point, np.nan)
         while True:
             self._smooth()
-            change, self.distance = self.newton(self.point.gradient, self._recent_metric())
-            if self.distance < max(_NEAR, self.control.tolerance) and self._sharpen():
+            change, self.distance = self.newton(self.point.gradient, self._metric_within(_METRIC_DRIFT))
+            if self.distance < max(_NEAR, self.control.tolerance) and self._is_rough():
+                if self._sharpen(change):
+                    yield Step("quasi-newton", self.point, self.distance)
                 continue
             if self.distance < self.control.tolerance:
                 change, self.distance = self.newton(self.point.gradient, self.metric)
@@ -115,11 +121,19 @@ class Ascent:
             else:
                 return
 
-    def _sharpen(self) -> bool:
-        if coarse := self.likelihood.tuning.accuracy.digits < self._final.digits:
-            self.likelihood.retune(accuracy=self._final)
-            self.point = self.likelihood.evaluate(self.point.position, self.point)
-        return coarse
+    def _is_rough(self) -> bool:
+        return self.likelihood.tuning.accuracy.digits < self._final.digits
+
+    def _sharpen(self, change: Floats) -> bool:
+        """Go over to the final rule. Says whether its first pass could also take the step, which it does if short."""
+        likelihood, old = self.likelihood, self.point
+        likelihood.retune(accuracy=self._final)
+        if np.linalg.norm(likelihood.natural(change)) < _SAME_METRIC:
+            self.point = likelihood.evaluate(old.position + change, old)
+            if self.point.finite:
+                return True
+        self.point = likelihood.evaluate(old.position, old)
+        return False
 
     def _smooth(self) -> None:
         """As the associations grow, so does the change of the hazards within a piece of the time grid."""

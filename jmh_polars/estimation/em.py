@@ -33,8 +33,8 @@ def em_step(likelihood: Likelihood, point: Point) -> Floats:
 def _complete_information(likelihood: Likelihood, point: Point, breslow: Breslow) -> Floats:
     assert point.visit_information is not None
     information = point.visit_information.copy()
-    if likelihood.form.moving.size:
-        for moving, block in zip(likelihood.form.moving, cox_information(likelihood, point, breslow), strict=True):
+    if breslow.moving.size:
+        for moving, block in zip(breslow.moving, cox_information(likelihood, point, breslow), strict=True):
             information[np.ix_(moving, moving)] += block
     return information
 

@@ -91,7 +91,7 @@ def maximise(
             start = pilot_start(plan, names, progress)
         likelihood, moments = plan.likelihood(start.pieces if start else 0, progress.passed)
         final = likelihood.tuning.accuracy
-        if afresh and likelihood.layout.n_omega + likelihood.form.inner > 2:  # then the nodes are most of a pass
+        if afresh:
             likelihood.retune(accuracy=final.rough())
         ascent = Ascent(likelihood, first_point(likelihood, moments, start), control, final)
         climb = _climb(ascent, names, progress, on_step)

@@ -17,13 +17,13 @@ _RIDGE = 0.1  # in natural units, where each subject adds about 1
 class Breslow:
     """How the best log jumps would follow the parameters if the posteriors stood still."""
 
-    def __init__(self, likelihood: Likelihood, point: Point) -> None:
-        self.likelihood = likelihood
-        sums = point.request.state.grid.risk_sums(likelihood.ask(risk_moments, point.request))
+    def __init__(self, likelihood: Likelihood, point: Point, moving: Ints | None = None) -> None:
+        self.likelihood, self.moving = likelihood, likelihood.form.moving() if moving is None else moving
+        sums = point.request.state.grid.risk_sums(likelihood.ask(risk_moments, point.request, self.moving))
         self.at_risk = np.maximum(sums[0], 1e-300)  # the sum of E[exp(eta)]
         self.means = sums[1:]  # (moving, jumps): the risk set's mean of d eta / d parameter
         self.means /= self.at_risk
-        self._blocks = list(zip(likelihood.form.moving, likelihood.by_cause, strict=True))
+        self._blocks = list(zip(self.moving, likelihood.by_cause, strict=True))
 
     def follow(self, change: Floats) -> Floats:
         """The change of the log jumps that goes with a change (..., parameters)."""
@@ -57,15 +57,15 @@ class Metric:
     products: Floats  # of each subject's scores and, a cause at a time, its slopes along `breslow.means`
 
     @classmethod
-    def at(cls, likelihood: Likelihood, point: Point) -> "Metric":
-        breslow = Breslow(likelihood, point)
+    def at(cls, likelihood: Likelihood, point: Point, exact: bool = False) -> "Metric":
+        breslow = Breslow(likelihood, point, likelihood.form.moving(exact))
         return cls(likelihood, point, breslow, likelihood.ask(score_products, point.request, breslow.means))
 
     def information(self, moves: Floats | None = None) -> Floats:
         """In natural units. `moves` says how the parameters that the jumps follow go with each parameter."""
         size = self.likelihood.size
         moves = np.eye(size) if moves is None else moves
-        mix = np.vstack([np.eye(size), -moves[self.likelihood.form.moving.ravel()]]) @ self.likelihood.tuning.units
+        mix = np.vstack([np.eye(size), -moves[self.breslow.moving.ravel()]]) @ self.likelihood.tuning.units
         return mix.T @ self.products @ mix
 
     @cached_property
@@ -119,7 +119,7 @@ class Metric:
 def cox_information(likelihood: Likelihood, point: Point, breslow: Breslow) -> Floats:
     """(causes, moving, moving): each cause's information if the effects were seen, as in Cox's model."""
     scans = point.request.state.grid.accumulate((likelihood.events / breslow.at_risk)[None])
-    sums = likelihood.ask(hazard_products, point.request, scans)
+    sums = likelihood.ask(hazard_products, point.request, breslow.moving, scans)
     for jumps, second in zip(likelihood.by_cause, sums, strict=True):
         second -= likelihood.rows.products(breslow.means[:, jumps], breslow.means[:, jumps], likelihood.events[jumps])
     return sums

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,7 @@ def pilot_start(plan: Plan, names: Names, progress: Progress) -> Start | None:
             or diagnosis.singular(ascent.metric, names)
             or diagnosis.separation(ascent.metric, names, False)
         ):
-            return Start.at(likelihood, ascent.point)
+            return replace(Start.at(likelihood, ascent.point), units=likelihood.tuning.units)
     return None
 
 

@@ -28,6 +28,7 @@ class Start:
     log_jump: Floats | None = None
     centre: Floats | None = None
     pieces: int = 0  # of the time grid
+    units: Floats | None = None  # from a sample of the same cohort
 
     @classmethod
     def of(cls, solution: Solution) -> "Start":
@@ -128,8 +129,12 @@ def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | No
             "ratio, keep its argument positive for every subject and time, with softplus() for one."
         )
 
-    breslow, width = Breslow(likelihood, point), layout.hazard.shape[1]
-    position = point.position.copy()
+    position, width = point.position.copy(), layout.hazard.shape[1]
+    if warm and start is not None and start.units is not None:
+        likelihood.retune(units=start.units)
+        position[layout.size :] += Breslow(likelihood, point, layout.hazard[:, :0]).update(point)
+        return likelihood.evaluate(position, point)
+    breslow = Breslow(likelihood, point)
     position[layout.size :] += breslow.update(point) if warm else np.log(likelihood.events / breslow.at_risk) - log_jump
     if not warm and width:  # the hazards' coefficients are zero, so the centre may move freely
         centre = np.average(breslow.means[:width], axis=1, weights=likelihood.events)

@@ -9,8 +9,21 @@ import numpy as np
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.kernels.conditional import centre_inner, condition, net_hazard
 from jmh_polars.kernels.machine import lanes
-from jmh_polars.kernels.machine.compile import routine
-from jmh_polars.kernels.machine.lanes import Grid, Lanes, every, exp, local, lookup, view
+from jmh_polars.kernels.machine.compile import kernel, routine
+from jmh_polars.kernels.machine.lanes import (
+    Grid,
+    Lanes,
+    ceil,
+    every,
+    exp,
+    local,
+    log,
+    lookup,
+    maximum,
+    minimum,
+    view,
+    where,
+)
 from jmh_polars.kernels.nonlinear import Curve, evaluate_parts
 from jmh_polars.kernels.placement import Placement, move_outer
 from jmh_polars.kernels.residuals.tails import weigh
@@ -40,6 +53,18 @@ class Nodes(NamedTuple):
     most: Ints
     outer: int  # how many nodes
     inner: int
+
+
+@kernel
+def count_nodes(reach: Floats, outer: int, digits: float, extra: int, out: Floats) -> None:
+    """A node divides the error by about (1 + 1 / reach)^1.45 in an outer direction, and ^1.7 in an inner one."""
+    reaches, counts = view(reach, 0, reach.shape[1]), view(out, 0, reach.shape[1])
+    for block in range(len(reach)):
+        for direction in range(reach.shape[1]):
+            power, fewest = (1.45, 3) if direction < outer else (1.7, 2)
+            bounded = where(reaches[block, direction] > 1e-6, minimum(reaches[block, direction], 1e3), 1e-6)
+            needed = ceil(digits * math.log(10) / (power * log(1 + 1 / bounded)))
+            counts[block, direction] = minimum(maximum(needed, fewest) + extra, MOST_NODES)
 
 
 def rule_from(placement: Placement, counts: Floats) -> Rule:

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.kernels.machine.compile import kernel, routine
-from jmh_polars.kernels.machine.lanes import Grid, every, local, view, where
+from jmh_polars.kernels.machine.lanes import Grid, across, every, local, view, where
+
+TILE = 24  # rows
 
 
 class PackedTable(NamedTuple):
@@ -113,3 +115,30 @@ def add_products(table: PackedTable, weights: Floats, whole: Floats, between: Fl
                 sums[i, j] += totals[i] * fixed[block, j]
             for j in range(n_fixed, i + 1):
                 of_means[i - n_fixed, j - n_fixed] += where(abs(mass) > 0, totals[i] * totals[j] / mass, 0.0)
+
+
+@kernel
+def add_crossed(values: Floats, weights: Floats, space: Floats, out: Floats) -> None:
+    """Add sum weight * value_i * value_j, over the rows and lanes of `values`, to the lower triangle of `out`.
+
+    A tile of rows stays in the cache, in `space`, and three i at a time in the registers. `out` has two spare rows.
+    """
+    columns, weight = values.shape[1], view(weights, 0, 1)
+    tile, weighted = view(space, 0, TILE), local(3, TILE)
+    for first in range(0, len(values), TILE):
+        rows, value = min(TILE, len(values) - first), view(values, first, columns)
+        for row in range(rows):
+            for i in range(columns):
+                tile[i, row] = value[row, i]
+        for i in range(0, columns, 3):
+            for k in range(3):
+                for row in range(rows):
+                    weighted[k, row] = weight[first + row] * tile[min(i + k, columns - 1), row]
+            for j in range(min(i + 3, columns)):
+                a, b, c = every(0.0), every(0.0), every(0.0)
+                for row in range(rows):
+                    other = tile[j, row]
+                    a, b, c = a + weighted[0, row] * other, b + weighted[1, row] * other, c + weighted[2, row] * other
+                out[i, j] += across(a)
+                out[i + 1, j] += across(b)
+                out[i + 2, j] += across(c)

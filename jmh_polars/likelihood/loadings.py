@@ -20,6 +20,8 @@ from jmh_polars.likelihood.packing.columns import PointColumns, VisitColumns
 from jmh_polars.likelihood.parameters import Layout, Parameters
 from jmh_polars.likelihood.residuals import Angles
 
+_FEW_COMMON = 12
+
 
 @dataclass(frozen=True)
 class Form:
@@ -44,11 +46,13 @@ class Form:
         scale = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1))
         return int((np.linalg.eigvalsh(products / np.outer(scale, scale)) > 1e-12).sum())
 
-    @cached_property
-    def moving(self) -> Ints:
-        """(causes, any): the parameters that move each cause's hazard when theta is held still."""
-        layout = self.layout
-        common = np.arange(layout.n_beta + layout.n_tau if self.fixed_in_hazard else 0)
+    def moving(self, exact: bool = False) -> Ints:
+        """(causes, any): the parameters that move each cause's hazard when theta is held still.
+
+        Unless `exact`, many beta and tau are left out: the visits tell so much of them that steps are hardly the worse.
+        """
+        layout, count = self.layout, self.layout.n_beta + self.layout.n_tau
+        common = np.arange(count if self.fixed_in_hazard and (exact or count <= _FEW_COMMON) else 0)
         return np.hstack([layout.hazard, np.tile(common, (layout.n_causes, 1))])
 
     def pooled(self, alpha: Floats) -> Floats:

@@ -6,13 +6,16 @@ import numpy as np
 
 from jmh_polars.arrays import Floats
 from jmh_polars.kernels.machine import lanes
-from jmh_polars.kernels.tables import PackedTable, add_products
+from jmh_polars.kernels.tables import TILE, PackedTable, add_crossed, add_products
 
 
 def products(values: Floats, weights: Floats) -> Floats:
     """sum of weight * value value' over the rows and lanes of (rows, columns, WIDTH) values."""
-    table = PackedTable(np.array([0, len(values)]), np.empty((1, 0, lanes.WIDTH)), np.ascontiguousarray(values))
-    return table_products(table, weights)[0]
+    columns = values.shape[1]
+    sums = np.zeros((columns + 2, columns))
+    add_crossed(np.ascontiguousarray(values), np.ascontiguousarray(weights), lanes.empty(columns, TILE), sums)
+    lower = np.tril(sums[:columns])
+    return lower + np.tril(lower, -1).T
 
 
 def table_products(table: PackedTable, weights: Floats) -> tuple[Floats, Floats]:

@@ -9,7 +9,7 @@ from jmh_polars.arrays import Bounds, Floats
 from jmh_polars.kernels.integrate import Results, integrate
 from jmh_polars.kernels.intervals import read_intervals
 from jmh_polars.kernels.machine import lanes
-from jmh_polars.kernels.nodes import MOST_NODES, Rule, rule_from
+from jmh_polars.kernels.nodes import Rule, count_nodes, rule_from
 from jmh_polars.kernels.nonlinear import Curve
 from jmh_polars.kernels.placement import Placement, place
 from jmh_polars.kernels.workspace import Blocks, longest, space_for
@@ -49,12 +49,12 @@ class Accuracy:
         return rule_from(placement, self.counts(placement))
 
     def counts(self, placement: Placement) -> Floats:
-        """A node divides the error by about (1 + 1 / reach)^1.45 in an outer direction, and ^1.7 in an inner one."""
-        outer = (np.arange(placement.reach.shape[1]) < placement.centre.shape[1])[:, None]
-        gain = np.where(outer, 1.45, 1.7) * np.log10(1 + 1 / np.fmin(np.fmax(placement.reach, 1e-6), 1e3))
-        counts = np.minimum(np.maximum(np.ceil(self.digits / gain), 2 + outer) + self.extra, MOST_NODES)
+        counts = np.empty_like(placement.reach)
+        count_nodes(placement.reach, placement.centre.shape[1], float(self.digits), self.extra, counts)
+        if counts.max(initial=1) ** counts.shape[1] <= MOST_NODES_A_SUBJECT:
+            return counts
         excess = np.maximum(counts.prod(axis=1, keepdims=True) / MOST_NODES_A_SUBJECT, 1)
-        return np.maximum(counts // excess ** (1 / max(counts.shape[1], 1)), 2)
+        return np.maximum(counts // excess ** (1 / counts.shape[1]), 2)
 
 
 def read_scans(scans: Floats, bounds: tuple[Bounds, Bounds]) -> Floats:

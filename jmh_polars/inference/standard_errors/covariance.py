@@ -37,7 +37,7 @@ def _errors(ascent: Ascent, se: str, names: Names | None, cautions: list[str]) -
         cautions.append(small)
     if se == "none":
         return None, None
-    found = information.empirical(metric) if se == "empirical" else information.profile(metric)
+    found = information.empirical(likelihood, ascent.point) if se == "empirical" else information.profile(metric)
     if not np.isfinite(found.root).all():
         cautions.append(
             "There are no standard errors, because the information is not positive definite at these estimates. "

@@ -14,7 +14,7 @@ from jmh_polars.likelihood.likelihood import Likelihood, Point
 
 _STEP = 2e-3  # of the differences, in standard errors
 _BOUNDED = 0.1  # a tenth of what an error of a whole radian stands for
-_NEGLECTED = 1e-3  # the share of the information that the smooth part may still hold
+_NEGLECTED = 5e-3  # a generous bound on the share of the information that the smooth part still holds
 _ROUNDS = 40
 
 
@@ -61,7 +61,7 @@ def eliminate(likelihood: Likelihood, point: Point, blocks: Blocks, common_falls
             break
         values, vectors = np.linalg.eigh(root.T @ left @ root)
         missed = np.flatnonzero(values * min(smooth, 1) > _NEGLECTED)[::-1]
-        wanted = rows.mix((root @ vectors[:, missed[: max(len(missed) // 3, 2)]]).T, remainder) / events
+        wanted = rows.mix((root @ vectors[:, missed[: max(len(missed) // 3, 1)]]).T, remainder) / events
         if not len(wanted):
             break
     following -= np.divide(remainder, events, out=remainder)

@@ -12,14 +12,15 @@ from jmh_polars.inference.standard_errors.elimination import (
     fall_along,
     inverse_root,
 )
+from jmh_polars.likelihood.likelihood import Likelihood, Point
 from jmh_polars.likelihood.loadings import Form
 
 KINDS = ("profile", "empirical", "robust", "none")
 
 
-def empirical(metric: Metric) -> Uncertainty:
+def empirical(likelihood: Likelihood, point: Point) -> Uncertainty:
     """The paper's (supplement, section 2), in which the baselines do not follow Sigma while alpha is held fixed."""
-    likelihood, form = metric.likelihood, metric.likelihood.form
+    metric, form = Metric.at(likelihood, point, exact=True), likelihood.form
     layout, vector, moves = form.layout, metric.point.setting.vector, np.eye(likelihood.size)
     if form.standardised:
         by_factor = form.jacobian(vector)[np.ix_(layout.alpha.ravel(), layout.sigma)]

@@ -6,15 +6,16 @@ A *direction* is a shift times one position of the point (1, xi). Every paramete
 from typing import NamedTuple
 
 from jmh_polars.arrays import Floats, Ints
+from jmh_polars.kernels.curvature.normal import derive_normal, sum_polynomials
 from jmh_polars.kernels.curvature.shifts import Shifts, derive_hazards, derive_visits, scale_visits
 from jmh_polars.kernels.machine.compile import kernel, routine
 from jmh_polars.kernels.machine.lanes import Grid, Lanes, any_of, every, local, view, where
 from jmh_polars.kernels.nodes import Rule, inner_node, open_nodes, outer_node
 from jmh_polars.kernels.placement import start_block
 from jmh_polars.kernels.tables import clear
-from jmh_polars.kernels.workspace import Blocks, Loadings, Space, Work
+from jmh_polars.kernels.workspace import Blocks, Law, Loadings, Space, Work
 
-_NEGLIGIBLE = 1e-8  # a node's weight, beside about 1 for the middle one
+_NEGLIGIBLE = 1e-7  # a node's weight, beside about 1 for the middle one
 
 
 class Directions(NamedTuple):
@@ -30,6 +31,22 @@ class Curvatures(NamedTuple):
     scores: Floats  # (blocks, directions, WIDTH)
     hessians: Floats  # (blocks, directions, directions, WIDTH)
     rates: Floats  # (terms, directions + size, WIDTH): d E[exp(eta)] / d direction, then E[exp(eta) point]
+
+
+@routine
+def _enter_outer_node(work: Work, law: Law | None, shifts: Shifts, is_first: bool) -> None:
+    if law is not None:
+        scale_visits(work, shifts)
+    elif is_first or work.slopes:
+        sum_polynomials(work, shifts)
+
+
+@routine
+def _derive_visits(work: Work, law: Law | None, shifts: Shifts, first: Grid, second: Grid) -> None:
+    if law is None:
+        derive_normal(work, shifts, first, second)
+    else:
+        derive_visits(work, law, shifts, first, second)
 
 
 @routine
@@ -117,13 +134,13 @@ def subject_curvatures(
             outer_weight, density, peak = outer_node(work, nodes, None, i)
             if i == 0:
                 reference, unit = density + peak, outer_weight
-            scale_visits(work, shifts)
+            _enter_outer_node(work, work.law, shifts, i == 0)
             for j in range(nodes.inner):
                 weight = outer_weight / unit * inner_node(work, nodes, None, j, density - reference)
                 weight = where(weight < _NEGLIGIBLE, 0.0, weight)
                 total += weight
                 if any_of(weight > 0):
-                    derive_visits(work, work.law, shifts, first, second)
+                    _derive_visits(work, work.law, shifts, first, second)
                     derive_hazards(work, shifts, columns, causes, first, second)
                     _add_node(work, directions, weight, first, second, scores, hessian, rates)
         _finish(count, 1 / total, scores, hessian)

@@ -17,6 +17,7 @@ class Shifts(NamedTuple):
     of_residuals: int
     of_a_cause: int
     space: Floats  # (GRIDS * the most visits or terms, the most shifts of either table + 1, WIDTH)
+    polynomials: Floats  # space for `normal`: (shifts of the visits * (as many + 1), size * size, WIDTH)
 
 
 GRIDS = 5
@@ -86,8 +87,8 @@ def _weigh_innovations(work: Work, law: Law, shifts: Shifts, second: Grid) -> tu
 
 
 @routine
-def derive_visits(work: Work, law: Law | None, shifts: Shifts, first: Grid, second: Grid) -> None:
-    """Fill the visits' part of `first`, and of the lower triangle of `second`, at the latest node.
+def derive_visits(work: Work, law: Law, shifts: Shifts, first: Grid, second: Grid) -> None:
+    """Fill the visits' part of `first`, and of the lower triangle of `second`, at the latest node and under a law.
 
     A shift of the log variance by column c has d e = -c e / 2. So with any other shift it has d d e = -c (d e) / 2.
     """
@@ -99,22 +100,17 @@ def derive_visits(work: Work, law: Law | None, shifts: Shifts, first: Grid, seco
         slopes[visit, 0] = residual * slopes[visit, 1]
         for m in range(shifts.of_residuals, count):
             slopes[visit, 1 + m] = -0.5 * slopes[visit, 0] * work.columns[visit, shifts.columns[m]]
-    whitened = weighted = pull = slopes
-    if law is not None:
-        whitened, weighted, pull = _weigh_innovations(work, law, shifts, second)
+    whitened, weighted, pull = _weigh_innovations(work, law, shifts, second)
     for m in range(count):
         first[m] = -_dot(pull, 0, slopes, 1 + m, work.visits)
         if m >= shifts.of_residuals:
             first[m] -= 0.5 * _dot(work.columns, 0, work.columns, shifts.columns[m], work.visits)
         for n in range(m + 1):
             value = -_dot(weighted, 1 + m, whitened, 1 + n, work.visits)
-            if law is None:  # the second derivative of e then adds as much again
-                second[m, n] = value if m < shifts.of_residuals else 2 * value
-            else:
-                if m >= shifts.of_residuals:
-                    for visit in range(work.visits):
-                        value += 0.5 * pull[visit, 0] * work.columns[visit, shifts.columns[m]] * slopes[visit, 1 + n]
-                second[m, n] = second[m, n] + value if law.df > 0 else value
+            if m >= shifts.of_residuals:
+                for visit in range(work.visits):
+                    value += 0.5 * pull[visit, 0] * work.columns[visit, shifts.columns[m]] * slopes[visit, 1 + n]
+            second[m, n] = second[m, n] + value if law.df > 0 else value
 
 
 @routine

@@ -163,7 +163,7 @@ every = _compiled_only("every")  # every(number): that number in each lane
 where = _compiled_only("where")
 across = _compiled_only("across")  # the sum of the lanes, in a fixed order
 any_of = _compiled_only("any_of")
-exp, log, sqrt = map(_compiled_only, ["exp", "log", "sqrt"])
+exp, log, sqrt, ceil = map(_compiled_only, ["exp", "log", "sqrt", "ceil"])
 maximum, minimum = map(_compiled_only, ["maximum", "minimum"])
 
 _ONE = [(_LanesType,)]
@@ -177,6 +177,7 @@ _define((operator.lt,), _TWO, _MASK, lambda builder, a, b: builder.fcmp_ordered(
 _define((operator.neg,), _ONE, _LANES, lambda builder, a: builder.fneg(a))
 _define((abs,), _ONE, _LANES, lambda builder, a: _call(builder, "fabs", a))
 _define((sqrt,), _ONE, _LANES, lambda builder, a: _call(builder, "sqrt", a))
+_define((ceil,), _ONE, _LANES, lambda builder, a: _call(builder, "ceil", a))
 _define((exp,), _ONE, _LANES, _exp)
 _define((log,), _ONE, _LANES, _log)
 _define((across,), _ONE, types.float64, _across)

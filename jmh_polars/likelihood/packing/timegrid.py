@@ -6,7 +6,6 @@ piece and one point. A piece with no more event times than points uses those tim
 """
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +17,8 @@ from jmh_polars.cohort.ties import distinct_times
 
 POINTS = 6  # a piece, where the hazard varies in time
 _ANGLES = np.pi * (np.arange(POINTS) + 0.5) / POINTS
-_FEW_GROUPS = 12  # up to here a query for each group is quicker than one with a window
+_ROWS_A_QUERY = 250_000
+_FORWARD, _REVERSE = (scan(pl.col("value")).over("window") for scan in (forward_scan, reverse_scan))
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class TimeGrid:
         self._keys = self._baseline(jumps.cause, jumps.stratum) * (len(self.times) + 1) + rank
         piece = self.piece(rank)
         self._group = np.concatenate([[-1], self._baseline(jumps.cause, jumps.stratum) * len(self.edges) + piece])
-        self._starts = np.append(np.flatnonzero(np.diff(self._group)), len(jumps))
+        self._windows: dict[int, pl.Series] = {}  # by the number of columns
         self._lagrange = None if knots is None else self.weights(piece, jumps.time).T.copy()
 
     def _edges(self) -> Ints:
@@ -125,23 +125,23 @@ class TimeGrid:
         """(columns, jumps) to (columns, points, 1 + jumps): sums so far in the piece of values times weights."""
         weighted = values[:, None] if self._lagrange is None else values[:, None] * self._lagrange
         scans = np.zeros((len(values), self.points, 1 + len(self.jumps)))
-        self._scan(forward_scan, weighted, scans[:, :, 1:])
+        self._scan(_FORWARD, weighted, scans[:, :, 1:])
         return scans
 
     def risk_sums(self, marks: Floats) -> Floats:
         """(columns, points, 1 + jumps), as `mark_intervals` leaves them, to (columns, jumps) sums over risk sets."""
         scans = np.empty((len(marks), self.points, len(self.jumps)))
-        self._scan(reverse_scan, marks[:, :, 1:], scans)
+        self._scan(_REVERSE, marks[:, :, 1:], scans)
         return scans[:, 0] if self._lagrange is None else np.einsum("cgl,gl->cl", scans, self._lagrange)
 
-    def _scan(self, scan: Callable[[pl.Expr], pl.Expr], values: Floats, out: Floats) -> None:
-        """Scan along the last axis, afresh for each cause, stratum and piece."""
-        columns = list(itertools.product(*map(range, values.shape[:2])))
-        windowed = len(self._starts) - 1 > _FEW_GROUPS
-        expression = scan(pl.all())
-        if windowed:
-            expression = expression.over(pl.lit(pl.Series(self._group[1:]).set_sorted()))
-        for start, end in itertools.pairwise(self._starts[[0, -1]] if windowed else self._starts):
-            frame = pl.DataFrame([pl.Series(str(column), values[column][start:end]) for column in columns])
-            for column, sums in zip(columns, frame.select(expression), strict=True):
-                out[column][start:end] = sums.to_numpy()
+    def _scan(self, scan: pl.Expr, values: Floats, out: Floats) -> None:
+        """Scan along the last axis, afresh for each cause, stratum and piece. A few columns go end to end."""
+        count, groups = len(self.jumps), int(self._group[-1]) + 1
+        step = max(_ROWS_A_QUERY // max(count * self.points, 1), 1)
+        for first in range(0, len(values) if count else 0, step):
+            some = values[first : first + step]
+            if (columns := len(some) * self.points) not in self._windows:
+                keys = groups * np.arange(columns)[:, None] + self._group[1:]
+                self._windows[columns] = pl.Series("window", keys.ravel()).set_sorted()
+            frame = pl.DataFrame([pl.Series("value", some.ravel()), self._windows[columns]])
+            out[first : first + step] = frame.select(scan).to_series().to_numpy().reshape(some.shape)

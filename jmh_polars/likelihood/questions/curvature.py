@@ -88,9 +88,9 @@ def _sum_tile(integrand: Integrand, chart: Chart, tile: _Tile) -> tuple[Floats, 
         lanes.empty(terms, count + integrand.size),
     )
     rows = max(longest(chunk.visits), longest(chunk.points) * causes)
-    shifts = Shifts(
-        chart.columns, chart.of_residuals, chart.of_a_cause, lanes.empty(GRIDS * rows, 1 + len(chart.columns))
-    )
+    width = 1 + len(chart.columns)
+    spaces = lanes.empty(GRIDS * rows, width), lanes.empty(width * width, integrand.size**2)
+    shifts = Shifts(chart.columns, chart.of_residuals, chart.of_a_cause, *spaces)
     directions = Directions(chart.shift, chart.position, chart.kin, lanes.empty(chart.shifts, chart.shifts))
     rule = rule._replace(space=np.empty_like(rule.space))  # tiles of one chunk may run at once
     subject_curvatures(
