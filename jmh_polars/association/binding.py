@@ -49,8 +49,10 @@ class BoundFeatures:
         self.check(cohort)
         return timing.changes(self.affine, self.encoding, cohort)
 
-    def channels(self, cohort: Cohort, subject: Ints, time: Floats, as_of: Floats) -> list[Channel]:
-        points = Points(self.encoding, cohort, subject, time, as_of)
+    def channels(
+        self, cohort: Cohort, subject: Ints, time: Floats, as_of: Floats, constants: bool = True
+    ) -> list[Channel]:
+        points = Points(self.encoding, cohort, subject, time, as_of, constants)
         return [points.channel(feature) for feature in self.affine]
 
     def check(self, cohort: Cohort) -> None:

@@ -54,9 +54,12 @@ class Features(Protocol):
     def changes(self, cohort: Cohort) -> tuple[Ints, Floats]:
         """(subject, time) pairs, in any order, at which a subject's channels may jump or kink."""
 
-    def channels(self, cohort: Cohort, subject: Ints, time: Floats, as_of: Floats) -> list[Channel]:
+    def channels(
+        self, cohort: Cohort, subject: Ints, time: Floats, as_of: Floats, constants: bool = True
+    ) -> list[Channel]:
         """The channels at each (subject, time), on the smooth branch that holds just before `as_of`.
 
         Covariates keep the values last recorded strictly before `as_of`, so `time` may lie a little
-        outside that branch, as interpolation needs. The same keys come back on every call.
+        outside that branch, as interpolation needs. The same keys come back on every call. Without
+        `constants`, what a subject's constant covariates multiply is left at zero.
         """

@@ -32,6 +32,7 @@ class Points:
     subject: Ints
     time: Floats
     as_of: Floats
+    constants: bool = True  # see `Encoding.designs_at`
     _done: dict[Feature, Channel] = field(default_factory=dict, init=False)
 
     def channel(self, feature: Feature) -> Channel:
@@ -88,7 +89,7 @@ class Points:
 
     def _columns(self, which: str, time: Floats) -> tuple[Column, ...]:
         try:
-            return self.encoding.designs_at(self.cohort, self.subject, time, self.as_of, which)[which]
+            return self.encoding.designs_at(self.cohort, self.subject, time, self.as_of, which, self.constants)[which]
         except DataError as error:
             if (truer := _undefined_in_time(self.encoding, which, time)) is None:
                 raise

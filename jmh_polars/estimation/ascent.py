@@ -13,13 +13,13 @@ from jmh_polars.estimation.em import em_step
 from jmh_polars.estimation.metric import Metric
 from jmh_polars.likelihood.likelihood import Likelihood, Point
 from jmh_polars.likelihood.products import dot
-from jmh_polars.likelihood.quadrature import Accuracy
+from jmh_polars.likelihood.quadrature import ROUGH_DIGITS, Accuracy
 
 _MEMORY = 20
 _LONGEST_STEP = 2.0  # in natural units
 _SHORT_STEP = 0.3  # over which nodes can stay where they are
 _METRIC_DRIFT = 0.3  # the metric is made anew once the parameters have moved this far, in natural units
-_SAME_METRIC = 0.1
+_SAME_METRIC = 0.2
 _METRIC_AGE = 25  # or after this many steps
 _HALVINGS = 5
 _NEAR = 0.3  # standard errors from the maximum
@@ -96,6 +96,7 @@ class Ascent:
     def steps(self, em_first: int) -> Iterator[Step]:
         """Climb until the distance is within the tolerance, or steps no longer help."""
         plain, headway = self.control.method == "em", _Headway()
+        near = max(_NEAR, 10**-ROUGH_DIGITS * self.likelihood.counts.subjects**0.5 * 1.5)  # the rough rule's own bias
         for left in reversed(range(em_first)):
             self._smooth()
             if self._em(again=left > 0 or plain):
@@ -103,7 +104,7 @@ class Ascent:
         while True:
             self._smooth()
             change, self.distance = self.newton(self.point.gradient, self._metric_within(_METRIC_DRIFT))
-            if self.distance < max(_NEAR, self.control.tolerance) and self._is_rough():
+            if self.distance < max(near, self.control.tolerance) and self._is_rough():
                 if self._sharpen(change):
                     yield Step("quasi-newton", self.point, self.distance)
                 continue

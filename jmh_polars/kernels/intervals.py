@@ -4,7 +4,7 @@ A cell is a stretch of one subject's follow-up. For cause k it covers the jumps 
 counted from 1; a bound of 0 means the start of the scan. Each cell has one row for each of its time points.
 """
 
-from jmh_polars.arrays import Bounds, Floats
+from jmh_polars.arrays import Bounds, Floats, Ints
 from jmh_polars.kernels.machine.compile import kernel
 from jmh_polars.kernels.machine.lanes import WIDTH
 
@@ -41,3 +41,23 @@ def mark_intervals(values: Floats, weights: Floats, lower: Bounds, upper: Bounds
                             marks[column, point, end] += value
                             if start > 0:
                                 marks[column, point, start] -= value
+
+
+@kernel
+def sum_intervals(scans: Floats, values: Floats, cells: Ints, lower: Bounds, upper: Bounds, out: Floats) -> None:
+    """Add to `out` (blocks, causes, WIDTH, columns) each subject's sum over its time points of value * scans' increase.
+
+    `scans` is (1 + jumps, points, columns), `values` as in `mark_intervals`, and block b owns cells[b]:cells[b + 1].
+    """
+    _, points, columns = scans.shape
+    for block in range(len(out)):
+        for cell in range(cells[block], cells[block + 1]):
+            for cause in range(upper.shape[1]):
+                for lane in range(WIDTH):
+                    start, end = lower[cell, cause, lane], upper[cell, cause, lane]
+                    for point in range(points if end > 0 else 0):
+                        value = values[cell * points + point, cause, 0, lane]
+                        for column in range(columns):
+                            out[block, cause, lane, column] += value * (
+                                scans[end, point, column] - scans[start, point, column]
+                            )

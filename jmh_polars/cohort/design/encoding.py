@@ -105,24 +105,32 @@ class Encoding:
         return tuple(not varying.isdisjoint(column.reads) for column in self.columns[letter])
 
     def designs_at(
-        self, cohort: Cohort, subject: Ints, time: Floats, as_of: Floats, which: str
+        self, cohort: Cohort, subject: Ints, time: Floats, as_of: Floats, which: str, constants: bool = True
     ) -> dict[str, tuple[float | Floats, ...]]:
         """The designs with the letters in `which`, at (subject, time) points. The intercept is the float 1.
 
         Terms in time are evaluated at `time`. Other covariates keep the value last recorded strictly before `as_of`,
-        or the first if there is none. The arrays may be shared with each other and with `time`.
+        or the first if there is none. The arrays may be shared with each other and with `time`. Without `constants`,
+        a column of the mean or the variance that is constant within subjects is left as zeros that take no memory.
         """
         history = History(cohort, subject, as_of)
         designs: dict[str, tuple[float | Floats, ...]] = {}
         for role, letters in LETTERS.items():
             asked = [letter for letter in letters if letter in which]
-            data = {key.name: _known(history, key) for key in self._keys(asked)}
+            columns = [column for letter in asked for column in self.columns[letter]]
+            flags = [] if constants else [one for letter in asked for one in getattr(cohort, letter).per_subject]
+            skipped = {
+                column: np.broadcast_to(0.0, len(time))
+                for column, one in zip(columns, flags, strict=False)
+                if one and column.reads
+            }
+            columns = [column for column in columns if column not in skipped]
+            read = {name for column in columns for name in column.reads}
+            data = {key.name: _known(history, key) for key in self._keys(asked) if key.name in read}
             if role == "biomarker":
                 data[self.spec.time] = time
             covariates = Covariates(data, frozenset(), cohort.ids, np.empty(0, dtype=np.int64), "time", owner=subject)
-            values = evaluate(
-                (column for letter in asked for column in self.columns[letter]), covariates, self.coders[role]
-            )
+            values = evaluate(columns, covariates, self.coders[role]) | skipped
             designs |= {letter: tuple(values.get(column, 1.0) for column in self.columns[letter]) for letter in asked}
         return designs
 

@@ -15,6 +15,7 @@ from jmh_polars.kernels.placement import start_block
 from jmh_polars.kernels.tables import clear
 from jmh_polars.kernels.workspace import Blocks, Law, Loadings, Space, Work
 
+BATCH = 12  # nodes whose products are added together, which spares the cache
 _NEGLIGIBLE = 1e-7  # a node's weight, beside about 1 for the middle one
 
 
@@ -23,6 +24,8 @@ class Directions(NamedTuple):
     position: Ints
     kin: Ints  # the first direction with which this one has a second derivative: one of the visits', or of its cause
     second: Floats  # space: (shifts, shifts, WIDTH)
+    plain: Floats  # space: (directions + size, BATCH, WIDTH)
+    weighted: Floats  # space: (directions + the most terms, BATCH, WIDTH)
 
 
 class Curvatures(NamedTuple):
@@ -51,27 +54,46 @@ def _derive_visits(work: Work, law: Law | None, shifts: Shifts, first: Grid, sec
 
 @routine
 def _add_node(
-    work: Work, directions: Directions, weight: Lanes, first: Grid, second: Grid, sums: Grid, hessian: Grid, rates: Grid
+    work: Work, directions: Directions, weight: Lanes, first: Grid, place: int, sums: Grid, hessian: Grid
 ) -> None:
-    count = len(directions.shift)
-    score = local(1, count + work.size)
+    """Add E[d d log f], and put the node's scores and rates in column `place` of the batch."""
+    count, second = len(directions.shift), view(directions.second, 0, len(directions.second))
+    plain, weighted = view(directions.plain, 0, BATCH), view(directions.weighted, 0, BATCH)
     for i in range(count):
-        shift, place = directions.shift[i], work.point[directions.position[i]]
-        score[i] = first[shift] * place
-        weighted, placed = weight * score[i], weight * place
-        sums[i] += weighted
-        for j in range(directions.kin[i]):
-            hessian[i, j] += weighted * score[j]
+        shift, position = directions.shift[i], work.point[directions.position[i]]
+        plain[i, place] = first[shift] * position
+        weighted[i, place] = weight * plain[i, place]
+        sums[i] += weighted[i, place]
+        position *= weight
         for j in range(directions.kin[i], i + 1):
-            hessian[i, j] += (
-                weighted * score[j] + placed * second[shift, directions.shift[j]] * work.point[directions.position[j]]
-            )
+            hessian[i, j] += position * second[shift, directions.shift[j]] * work.point[directions.position[j]]
     for a in range(work.size):
-        score[count + a] = work.point[a]
+        plain[count + a, place] = work.point[a]
     for term in range(work.terms):
-        weighted = weight * work.rate[term]
-        for i in range(count + work.size):
-            rates[term, i] += weighted * score[i]
+        weighted[count + term, place] = weight * work.rate[term]
+
+
+@routine
+def _add_outer_products(left: Grid, rows: int, right: Grid, columns: int, nodes: int, lower: bool, out: Grid) -> None:
+    """out += left right', or only about its lower triangle. Three rows at a time stay in the registers."""
+    for i in range(0, rows, 3):
+        next_, last = min(i + 1, rows - 1), min(i + 2, rows - 1)
+        for j in range(last + 1 if lower else columns):
+            a, b, c = out[i, j], out[next_, j], out[last, j]
+            for node in range(nodes):
+                other = right[j, node]
+                a, b, c = a + left[i, node] * other, b + left[next_, node] * other, c + left[last, node] * other
+            out[i, j], out[next_, j], out[last, j] = a, b, c
+
+
+@routine
+def _add_batch(work: Work, directions: Directions, nodes: int, hessian: Grid, rates: Grid) -> None:
+    """Add E[score score'] and E[rate (score, point)']."""
+    count, plain = len(directions.shift), view(directions.plain, 0, BATCH)
+    _add_outer_products(view(directions.weighted, 0, BATCH), count, plain, count, nodes, True, hessian)
+    _add_outer_products(
+        view(directions.weighted, count, BATCH), work.terms, plain, count + work.size, nodes, False, rates
+    )
 
 
 @routine
@@ -129,7 +151,7 @@ def subject_curvatures(
         clear(scores, count)
         clear(hessian, count * count)
         clear(rates, work.terms * width)
-        reference, unit, total = every(0.0), every(1.0), every(0.0)
+        reference, unit, total, waiting = every(0.0), every(1.0), every(0.0), 0
         for i in range(nodes.outer):
             outer_weight, density, peak = outer_node(work, nodes, None, i)
             if i == 0:
@@ -142,6 +164,10 @@ def subject_curvatures(
                 if any_of(weight > 0):
                     _derive_visits(work, work.law, shifts, first, second)
                     derive_hazards(work, shifts, columns, causes, first, second)
-                    _add_node(work, directions, weight, first, second, scores, hessian, rates)
+                    _add_node(work, directions, weight, first, waiting, scores, hessian)
+                    waiting += 1
+                if waiting == BATCH or (i == nodes.outer - 1 and j == nodes.inner - 1):
+                    _add_batch(work, directions, waiting, hessian, rates)
+                    waiting = 0
         _finish(count, 1 / total, scores, hessian)
         _finish_rates(work, shifts, directions, columns, causes, 1 / total, scores, rates)

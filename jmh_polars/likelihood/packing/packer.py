@@ -163,14 +163,22 @@ class Packer:
             time = as_of
             if grid.nodes is not None:
                 time = grid.nodes[grid.piece(cells.stop)].reshape(-1, WIDTH, grid.points).transpose(0, 2, 1).ravel()
-            channels = self.features.channels(self.cohort, at_points(subject), time, as_of)
-            values = map(np.asarray, self.point_columns.of_channels(channels))
-            for column, is_fixed in zip(values, self.point_columns.is_fixed[len(columns) :], strict=True):
-                columns.append(column.reshape(shape)[offsets[:-1], 0] if is_fixed else column)
+            points = at_points(subject), time, as_of
+            once = each = self._channel_columns(*points, constants=not all(self.features.steady))
+            if any(flags := self.point_columns.is_fixed[len(columns) :]):
+                once = self._channel_columns(
+                    *(at.reshape(shape)[offsets[:-1], 0].ravel() for at in points), constants=True
+                )
+            columns += [first if is_fixed else all_ for first, all_, is_fixed in zip(once, each, flags, strict=True)]
         kinds = list(zip(columns, self.point_columns.is_fixed, strict=True))
         fixed = _table(len(offsets) - 1, [np.ones(len(subjects)), *(column for column, is_fixed in kinds if is_fixed)])
         varying = _table(offsets[-1] * grid.points, [column for column, is_fixed in kinds if not is_fixed])
         return PackedTable(offsets * grid.points, fixed, varying)
+
+    def _channel_columns(self, subject: Ints, time: Floats, as_of: Floats, *, constants: bool) -> list[Floats]:
+        assert self.features is not None
+        channels = self.features.channels(self.cohort, subject, time, as_of, constants)
+        return [np.asarray(column) for column in self.point_columns.of_channels(channels)]
 
 
 def _table(rows: int, columns: list[Floats]) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jmh_polars.arrays import Floats
 from jmh_polars.kernels.curvature.covariates import combine_marks, mark_products, sum_products
-from jmh_polars.kernels.curvature.louis import Curvatures, Directions, subject_curvatures
+from jmh_polars.kernels.curvature.louis import BATCH, Curvatures, Directions, subject_curvatures
 from jmh_polars.kernels.curvature.shifts import GRIDS, Shifts
 from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.nodes import MOST_NODES, Rule, rule_from
@@ -91,7 +91,13 @@ def _sum_tile(integrand: Integrand, chart: Chart, tile: _Tile) -> tuple[Floats, 
     width = 1 + len(chart.columns)
     spaces = lanes.empty(GRIDS * rows, width), lanes.empty(width * width, integrand.size**2)
     shifts = Shifts(chart.columns, chart.of_residuals, chart.of_a_cause, *spaces)
-    directions = Directions(chart.shift, chart.position, chart.kin, lanes.empty(chart.shifts, chart.shifts))
+    directions = Directions(
+        chart.shift,
+        chart.position,
+        chart.kin,
+        lanes.empty(chart.shifts, chart.shifts),
+        *lanes.empty(2, count + max(rows, integrand.size), BATCH),
+    )
     rule = rule._replace(space=np.empty_like(rule.space))  # tiles of one chunk may run at once
     subject_curvatures(
         blocks, start, integrand.loadings, rule, shifts, directions, space_for(blocks, integrand.loadings), found

@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
+from jmh_polars.kernels.intervals import sum_intervals
 from jmh_polars.kernels.machine import lanes
 from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.likelihood.products import products, total
-from jmh_polars.likelihood.quadrature import read_scans
 from jmh_polars.likelihood.shard import Request, Shard
 
 
@@ -51,17 +51,17 @@ def cluster_scores(shard: Shard, request: Request, directions: Floats) -> tuple[
 def _with_scores(shard: Shard, request: Request, directions: Floats, use: Callable[..., Floats]) -> list[Any]:
     """use(chunk, scores, slopes) for each chunk, a ghost's taken from its subject's."""
     integrand, rules, grid = shard.integrand(request.state), shard.rules(request), request.state.grid
-    chunks, at_event = shard.chunks(grid), np.hstack([np.zeros((len(directions), 1)), directions])
-    scans = grid.accumulate(directions * request.state.jumps)
+    chunks, at_event = shard.chunks(grid), np.vstack([np.zeros(len(directions)), directions.T])
+    scans = grid.accumulate(-directions * request.state.jumps).T.copy()
 
     def chunk_scores(index: int) -> Floats:
         chunk = chunks[index]
         results = integrand.integrate(chunk, rules[index], subjects=True)
-        scores, expected = integrand.split(results.subjects)[2], read_scans(scans, (chunk.lower, chunk.upper))
-        expected *= results.hazard_moments[:, :, :1]
-        if len(expected) > len(scores):
-            expected = np.add.reduceat(expected, chunk.points.offsets[:-1])
-        slopes = at_event[:, chunk.event_jump].transpose(1, 2, 0, 3) - expected
+        scores, slopes = integrand.split(results.subjects)[2], at_event[chunk.event_jump]
+        sum_intervals(
+            scans, results.hazard_moments, chunk.points.offsets // grid.points, chunk.lower, chunk.upper, slopes
+        )
+        slopes = slopes.swapaxes(2, 3)
         if chunk.ghosts:
             scores, slopes = (np.subtract(*np.split(both, 2)) for both in (scores, slopes))
         return use(chunk, scores, slopes)
