@@ -11,6 +11,7 @@ from jmh_polars.arrays import Floats
 from jmh_polars.estimation.control import Control
 from jmh_polars.estimation.em import em_step
 from jmh_polars.estimation.metric import Metric
+from jmh_polars.estimation.start import Start
 from jmh_polars.likelihood.likelihood import Likelihood, Point
 from jmh_polars.likelihood.products import dot
 from jmh_polars.likelihood.quadrature import ROUGH_DIGITS, Accuracy
@@ -29,9 +30,9 @@ _ROUGH = 0.1  # a point whose roughness is above this gets a finer time grid
 _WILD = 3.0  # and above this its value is not believed
 
 
-def cold_em_steps(likelihood: Likelihood) -> int:
-    """How many EM steps a cold start gets. With more effects, Sigma takes longer to find its shape."""
-    return int(np.clip(2 * likelihood.layout.n_effects - 3, 2, 6))
+def cold_em_steps(likelihood: Likelihood, start: Start | None) -> int:
+    """How many EM steps a start without hazards gets. With more effects, Sigma takes longer to find its shape."""
+    return 2 if start is not None else int(np.clip(2 * likelihood.layout.n_effects - 3, 2, 6))
 
 
 class Step(NamedTuple):

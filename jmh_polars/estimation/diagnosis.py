@@ -8,7 +8,7 @@ from jmh_polars.arrays import Floats
 from jmh_polars.association.channels import Features
 from jmh_polars.cohort.design.encoding import Encoding
 from jmh_polars.cohort.notes import counted
-from jmh_polars.estimation.metric import Metric
+from jmh_polars.estimation.metric import Breslow, Metric
 from jmh_polars.likelihood.likelihood import Likelihood, Point
 from jmh_polars.likelihood.questions.risk_sets import numbers_at_risk
 from jmh_polars.likelihood.questions.survey import count_unvarying, log_variance_ranges
@@ -18,6 +18,7 @@ _AT_ZERO = 0.05  # an entry of F's diagonal this many standard errors from zero 
 _FAINT = 3.0  # a variance of omega within this many standard errors of zero is not established
 _WILDEST = 5.0  # an SD of the log variance; two subjects' SDs would then commonly differ a thousandfold
 _STEEPEST = 6.0  # an SD of the log hazard through the association: a hazard ratio of 400 for each SD
+_SAME_VALUE = 0.05  # of the log likelihood
 _WIDEST = 10.0  # a range of the fixed part of the log variance: one visit's SD would be 150 times another's
 
 
@@ -46,7 +47,12 @@ def runaway(likelihood: Likelihood, point: Point, first: Point, names: Names) ->
         alpha = np.where(np.arange(len(block)) < layout.n_gamma, 0, whole)
         steep = min(np.linalg.norm(to_natural @ part) for part in (whole, alpha)) > _STEEPEST
         if steep and np.mean(likelihood.backend.run(mean_reach, point.request)) > _STEEPEST / 2:
-            return _separated(likelihood, names, cause, np.abs(alpha) * np.linalg.norm(to_natural, axis=0))
+            term = names.hazard[np.argmax(np.abs(alpha) * np.linalg.norm(to_natural, axis=0))]
+            return (
+                f"For {_cause(likelihood, names, cause)}, the association of {term} kept growing, past a hazard ratio "
+                f"of {np.exp(_STEEPEST):.0f} for each SD, and the likelihood was still rising. There may be too few "
+                "events for so many associations: merge causes, or use fewer random effects or terms."
+            )
     return None
 
 
@@ -95,8 +101,8 @@ def small_risk_sets(likelihood: Likelihood) -> str | None:
     )
 
 
-def separation(metric: Metric, names: Names, covariates_only: bool) -> str | None:
-    """A coefficient that runs to infinity leaves no information along its direction."""
+def flat_hazard(metric: Metric, names: Names, covariates_only: bool) -> str | None:
+    """A cause's coefficients without information. It is separation if the likelihood rose along them."""
     likelihood, information = metric.likelihood, metric.information()
     if not np.isfinite(information).all():
         return None
@@ -104,50 +110,84 @@ def separation(metric: Metric, names: Names, covariates_only: bool) -> str | Non
     for cause, block in enumerate(blocks):
         units, own = likelihood.tuning.units[np.ix_(block, block)], information[np.ix_(block, block)]
         values, vectors = np.linalg.eigh(own)
-        size = np.abs(likelihood.natural(metric.point.position)[block] @ vectors)
-        if len(block) and values[0] < 1e-3 and (values[0] < 1e-6 or size[0] > 0.1):
-            shares = np.abs(units @ vectors[:, 0]) * np.linalg.norm(np.linalg.inv(units), axis=0)
-            return _separated(likelihood, names, cause, shares)
+        sizes = likelihood.natural(metric.point.position)[block] @ vectors
+        if not (len(block) and values[0] < 1e-3 and (values[0] < 1e-6 or abs(sizes[0]) > 0.1)):
+            continue
+        flat, change = values < 1e-3, np.zeros(likelihood.size)
+        change[block] = units @ vectors[:, flat] @ sizes[flat]
+        shares = np.abs(units @ vectors[:, 0]) * np.linalg.norm(np.linalg.inv(units), axis=0)
+        term, which = names.hazard[np.argmax(shares)], _cause(likelihood, names, cause)
+        if _gain(metric, 0.5 * change) < -_SAME_VALUE:
+            continue  # few subjects speak to it, but it has a maximum
+        if _gain(metric, -change) < -_SAME_VALUE:
+            return (
+                f"{which[0].upper()}{which[1:]} shows separation in {term}: the data set no limit to that "
+                "coefficient, as when a group has no events or there are few events. Merge rare levels or causes, or "
+                "remove the term."
+            )
+        return (
+            f"For {which}, the data say nothing of the coefficient of {term}: it hardly differs between subjects at "
+            "risk together, or it repeats other terms. Remove the term."
+        )
     return None
 
 
-def _separated(likelihood: Likelihood, names: Names, cause: int, shares: Floats) -> str:
+def _gain(metric: Metric, change: Floats) -> float:
+    """In the log likelihood, once the baselines have followed a change of the parameters."""
+    likelihood, none = metric.likelihood, metric.likelihood.layout.hazard[:, :0]
+    point = likelihood.evaluate(metric.point.position + np.append(change, metric.breslow.follow(change)))
+    for _ in range(3):
+        update = Breslow(likelihood, point, none).update(point)
+        point = likelihood.evaluate(point.position + np.append(np.zeros(likelihood.size), update), point)
+    return point.value - metric.point.value
+
+
+def _cause(likelihood: Likelihood, names: Names, cause: int) -> str:
     count = likelihood.jumps.events[likelihood.by_cause[cause]].sum()
-    return (
-        f"Cause {names.causes[cause]} ({counted(round(count), 'event')}) shows separation in "
-        f"{names.hazard[np.argmax(shares)]}: the data set no limit to that coefficient, as when a group has no events "
-        "or there are few events. Merge rare levels or causes, or remove the term."
-    )
+    return f"cause {names.causes[cause]} ({counted(round(count), 'event')})"
 
 
 def singular(metric: Metric, names: Names) -> str | None:
-    layout, vector = metric.likelihood.layout, metric.point.setting.vector
-    errors = np.linalg.norm(metric.root(metric.point), axis=1)
-    factor, errors = metric.likelihood.form.factor(vector), metric.likelihood.form.factor(errors)
-    for j, effect in enumerate(names.effects):
-        if abs(factor[j, j]) < _AT_ZERO * errors[j, j]:
-            remedy = "remove that random effect" + (
-                ", as variability does not detectably differ between subjects" if j >= layout.n_b else ""
-            )
-            if np.all(np.abs(factor[j, :j]) < _FAINT * errors[j, :j]):
-                cause = f"The variance of {effect} is at zero, or so near it that Sigma is singular"
-            else:
-                cause = f"Sigma is singular: {effect} has zero variance beyond what the other random effects explain"
-                remedy = "remove that random effect, or one that it follows"
-            return f"{cause}. Its associations and errors mean little; {remedy}."
-    return None
+    """An effect is said to have no variance only if its own is within three standard errors of zero."""
+    likelihood, vector, root = metric.likelihood, metric.point.setting.vector, metric.root(metric.point)
+    form, n_b = likelihood.form, likelihood.layout.n_b
+    factor, errors = form.factor(vector), form.factor(np.linalg.norm(root, axis=1))
+    if not np.isfinite(factor).all() or not (np.abs(np.diag(factor)) < _AT_ZERO * np.diag(errors)).any():
+        return None
+    variances, errors = _centred_variances(likelihood, vector, root)
+    faint, first_column = variances < _FAINT * errors, likelihood.layout.sigma[likelihood.layout.triangle[1] == 0]
+    usual = np.linalg.norm(form.centring @ likelihood.tuning.units[np.ix_(first_column, first_column)], axis=1)
+    j = int(np.argmax(np.abs(np.linalg.svd(form.centring @ factor / usual[:, None])[0][:, -1])))
+    effect, remedy = _effect(likelihood, names, j), "remove that random effect"
+    if faint[j]:
+        cause = f"The variance of {effect} is at zero, or so near it that Sigma is singular"
+        remedy += ", as variability does not detectably differ between subjects" * bool(j >= n_b and faint[n_b:].all())
+    else:
+        cause = f"Sigma is singular: {effect} has zero variance beyond what the other random effects explain"
+        remedy += ", or one that it follows"
+    return f"{cause}. Its associations and errors mean little; {remedy}."
 
 
 def faint_variance(likelihood: Likelihood, vector: Floats, root: Floats, names: Names) -> str | None:
     """Half of all samples put a variance that is truly zero a little above zero. That deserves the same caution."""
-    layout, form = likelihood.layout, likelihood.form
-    diagonal = layout.sigma[np.equal(*layout.triangle)][layout.n_b :]
-    errors = np.linalg.norm(form.jacobian(vector)[diagonal] @ root, axis=1)
-    variances = np.sum(form.factor(vector)[layout.n_b :] ** 2, axis=1)
-    for effect, variance, error in zip(names.effects[layout.n_b :], variances, errors, strict=True):
-        if variance < _FAINT * error:
+    variances, errors = _centred_variances(likelihood, vector, root)
+    for j in range(likelihood.layout.n_b, likelihood.layout.n_effects):
+        if variances[j] < _FAINT * errors[j] < np.inf:
             return (
-                f"The variance of {effect} is near zero: {variance:.2g}, with a standard error of {error:.2g}. "
-                "Its associations are poorly determined. Use compare() against the model without that random effect."
+                f"The variance of {_effect(likelihood, names, j)} is near zero: {variances[j]:.2g}, with a "
+                f"standard error of {errors[j]:.2g}. Its associations are poorly determined. Use compare() against the "
+                "model without that random effect."
             )
     return None
+
+
+def _centred_variances(likelihood: Likelihood, vector: Floats, root: Floats) -> tuple[Floats, Floats]:
+    """The effects' variances and their errors, with intercepts taken amid the visits so that no origin matters."""
+    form = likelihood.form
+    factor = form.centring @ form.factor(vector)
+    slopes = 2 * np.einsum("ea,pea->ep", factor, form.centring @ form.factor_moves)
+    return np.sum(factor**2, axis=1), np.linalg.norm(slopes @ root[likelihood.layout.sigma], axis=1)
+
+
+def _effect(likelihood: Likelihood, names: Names, j: int) -> str:
+    return names.effects[j] + " (at the average visit)" * bool(np.count_nonzero(likelihood.form.centring[j]) > 1)

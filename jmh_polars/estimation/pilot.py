@@ -1,4 +1,4 @@
-"""A large fit starts from a rough fit to every so many of its subjects."""
+"""Starts from rough fits: of every so many subjects of a large cohort, and of the biomarker without the events."""
 
 import contextlib
 import itertools
@@ -31,33 +31,50 @@ class _Sample:
 
     whole: Backend
     stride: int
+    with_events: bool = True
 
     def run(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
-        return self.whole.run(Shard.on_sample, self.stride, question, *arguments)
+        return self.whole.run(Shard.on_sample, self.stride, self.with_events, question, *arguments)
 
 
 def pilot_start(plan: Plan, names: Names, progress: Progress) -> Start | None:
-    """None where a sample large enough to fit would not be much smaller than the cohort, or has no ordinary maximum."""
-    stride = _stride(plan)
+    """From a sample, if one large enough to fit is much smaller than the cohort and has an ordinary maximum.
+
+    Else from the biomarker alone, where the hazards' first steps would be misled by a crude guess at it.
+    """
+    layout, features, stride = plan.counts.layout, plan.features, _stride(plan)
+    delicate = features is not None and (layout.n_effects > 2 or not features.random_effects)
+    start = biomarker_start(plan, names, progress) if delicate else None
     if stride < _STRIDES[0]:
-        return None
+        return start
     with contextlib.suppress(JMHError):
-        likelihood, moments = Plan.of(
-            _Sample(plan.backend, stride), plan.features, residuals=plan.residuals
-        ).likelihood(0, progress.passed)
-        likelihood.retune(accuracy=Accuracy(ROUGH_DIGITS))
-        first = first_point(likelihood, moments, None)
-        ascent = Ascent(likelihood, first, Control(tolerance=_TOLERANCE))
-        for step in itertools.islice(ascent.steps(cold_em_steps(likelihood)), _STEPS):
-            if diagnosis.runaway(likelihood, step.point, first, names):
-                return None
-        if not (
-            diagnosis.vanishing_variance(likelihood, ascent.point, names)
-            or diagnosis.singular(ascent.metric, names)
-            or diagnosis.separation(ascent.metric, names, False)
+        sample = Plan.of(_Sample(plan.backend, stride), plan.features, residuals=plan.residuals)
+        if (ascent := _rough_fit(sample, start, names, progress)) and not (
+            diagnosis.singular(ascent.metric, names) or diagnosis.flat_hazard(ascent.metric, names, False)
         ):
-            return replace(Start.at(likelihood, ascent.point), units=likelihood.tuning.units)
+            return replace(Start.at(ascent.likelihood, ascent.point), units=ascent.likelihood.tuning.units)
+    return start
+
+
+def biomarker_start(plan: Plan, names: Names, progress: Progress) -> Start | None:
+    """beta, tau and Sigma. Without the events these are a little biased, but cheap and of the right shape."""
+    stride = max(plan.counts.subjects // (2 * _FEWEST_SUBJECTS), 1)
+    with contextlib.suppress(JMHError):
+        alone = Plan.of(_Sample(plan.backend, stride, False), None, residuals=plan.residuals)
+        if ascent := _rough_fit(alone, None, names, progress):
+            return Start(ascent.likelihood.form.parameters(ascent.point.setting.vector))
     return None
+
+
+def _rough_fit(plan: Plan, start: Start | None, names: Names, progress: Progress) -> Ascent | None:
+    likelihood, moments = plan.likelihood(0, progress.passed)
+    likelihood.retune(accuracy=Accuracy(ROUGH_DIGITS))
+    first = first_point(likelihood, moments, start)
+    ascent = Ascent(likelihood, first, Control(tolerance=_TOLERANCE))
+    for step in itertools.islice(ascent.steps(cold_em_steps(likelihood, start)), _STEPS):
+        if diagnosis.runaway(likelihood, step.point, first, names):
+            return None
+    return None if diagnosis.vanishing_variance(likelihood, ascent.point, names) else ascent
 
 
 def _stride(plan: Plan) -> int:

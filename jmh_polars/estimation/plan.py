@@ -56,10 +56,15 @@ class Plan:
         if 0 < grid.pieces < pieces:
             check_limits(counts, grid := TimeGrid(grid.jumps, grid.knots, pieces))
         whole, within, loading_products = add_up(self.backend.run(survey, grid))
+        moments = LeastSquares(counts.layout, whole, within, self.residuals)
         standardised, nonlinear = (features.random_effects, features.tape is not None) if features else (False, False)
         form = Form(
-            counts.layout, standardised, nonlinear, loading_products, counts.fixed_in_hazard, self.residuals.angles
+            counts.layout,
+            standardised,
+            nonlinear,
+            loading_products,
+            counts.fixed_in_hazard,
+            self.residuals.angles,
+            centring=moments.centring(),
         )
-        return Likelihood(self.backend, counts, form, grid, self.threads, on_pass), LeastSquares(
-            counts.layout, whole, within, self.residuals
-        )
+        return Likelihood(self.backend, counts, form, grid, self.threads, on_pass), moments

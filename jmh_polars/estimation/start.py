@@ -58,19 +58,28 @@ class LeastSquares:
             )
         self.within = max(residual @ within @ residual / whole[0, 0], 1e-4 * self.variance)
 
-    def _root(self, terms: Ints) -> Floats:
+    def root(self, terms: Ints) -> Floats:
         """The lower triangular J with J' (mean products of the terms) J = I."""
         return _whitener(self.total[np.ix_(terms, terms)])
 
     def _regress(self, terms: Ints, response: int) -> Floats:
-        root = self._root(terms)
+        root = self.root(terms)
         return root @ (root.T @ self.total[terms, response])
 
     def effect_units(self) -> Floats:
         """Lower triangular: theta in these units moves the mean by its own SD, or the log variance by 1."""
         n_b, units = self.layout.n_b, np.zeros((self.layout.n_effects,) * 2)
-        units[:n_b, :n_b], units[n_b:, n_b:] = np.sqrt(self.variance) * self._root(self.z), self._root(self.v)
+        units[:n_b, :n_b], units[n_b:, n_b:] = np.sqrt(self.variance) * self.root(self.z), self.root(self.v)
         return units
+
+    def centring(self) -> Floats:
+        """Takes theta to the same effects, but with each intercept at the mean of its design's other columns."""
+        centring, first = np.eye(self.layout.n_effects), 0
+        for terms in (self.z, self.v):
+            if len(terms) and np.isclose(self.total[0, terms[0]], 1) and np.isclose(self.total[terms[0], terms[0]], 1):
+                centring[first, first : first + len(terms)] = self.total[0, terms]
+            first += len(terms)
+        return centring
 
     def parameters(self, visits_each: float) -> Parameters:
         """The residual variance, split by how much of it lies within subjects."""
@@ -86,8 +95,8 @@ class LeastSquares:
     def units(self, hazard_covariances: Floats) -> Floats:
         """See `Tuning`. A hazard coefficient's unit changes eta by one SD."""
         layout, units = self.layout, np.zeros((self.layout.size,) * 2)
-        units[np.ix_(layout.beta, layout.beta)] = np.sqrt(self.variance) * self._root(self.x)
-        units[np.ix_(layout.tau, layout.tau)] = self._root(self.w)
+        units[np.ix_(layout.beta, layout.beta)] = np.sqrt(self.variance) * self.root(self.x)
+        units[np.ix_(layout.tau, layout.tau)] = self.root(self.w)
         for block, covariance in zip(layout.hazard, hazard_covariances, strict=True):
             units[np.ix_(block, block)] = _whitener(covariance)
         rows, columns = layout.triangle
@@ -111,9 +120,14 @@ def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | No
     layout, form, counts = likelihood.layout, likelihood.form, likelihood.counts
     parameters = moments.parameters(counts.visits / counts.subjects)
     log_jump, warm = np.full(len(likelihood.events), _NO_HAZARD), False
-    if start is not None and _usable(start.parameters, parameters):
-        parameters = replace(start.parameters, hazard=parameters.hazard)
-        if start.jumps is not None and start.log_jump is not None and start.centre is not None:
+    if start is not None and (sigma := _usable_sigma(start.parameters.sigma, parameters.sigma)) is not None:
+        parameters = replace(start.parameters, hazard=parameters.hazard, sigma=sigma)
+        if (
+            sigma is start.parameters.sigma
+            and start.jumps is not None
+            and start.log_jump is not None
+            and start.centre is not None
+        ):
             parameters, warm = start.parameters, True
             likelihood.retune(centre=start.centre)
             log_jump = _carry_over(start.jumps, start.log_jump, likelihood.jumps)
@@ -145,11 +159,16 @@ def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | No
     return likelihood.evaluate(position, information=not warm)
 
 
-def _usable(given: Parameters, default: Parameters) -> bool:
-    """A singular Sigma is a saddle that no step leaves, and estimates in other units are worse than none."""
-    root = _whitener(default.sigma)
-    values = np.linalg.eigvalsh(root.T @ given.sigma @ root)
-    return bool(np.all((values > 1e-4) & (values < 1e4)))
+def _usable_sigma(given: Floats, default: Floats) -> Floats | None:
+    """A singular Sigma is a saddle that no step leaves, so it is widened. One in other units is worse than none."""
+    root = _whitener(default)
+    values, vectors = np.linalg.eigh(np.nan_to_num(root.T @ given @ root))
+    if np.all((values > 1e-4) & (values < 1e4)):
+        return given
+    if not 1e-2 < values.max() < 1e4:
+        return None
+    factor = np.linalg.solve(root.T, vectors * np.sqrt(np.maximum(values, 1e-2)))
+    return factor @ factor.T
 
 
 def _carry_over(old: Jumps, log_jump: Floats, new: Jumps) -> Floats:

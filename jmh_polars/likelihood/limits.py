@@ -32,11 +32,15 @@ def check_limits(counts: CohortCounts, grid: TimeGrid) -> None:
     layout = counts.layout
     inner = min(layout.n_b, layout.n_causes if grid.knots is None else layout.n_b) if layout.n_alpha else 0
     nodes = 7**layout.n_omega * (6**layout.n_b if layout.heavy_tailed else 4**inner)
-    if layout.n_effects > MOST_EFFECTS or nodes > MOST_NODES:
+    if layout.n_effects > MOST_EFFECTS:
+        raise ModelError(
+            f"The model has {layout.n_effects} random effects, and the limit is {MOST_EFFECTS}. Use fewer."
+        )
+    if nodes > MOST_NODES:
+        advice = "in the variance, (1 | id) is usually enough" if layout.n_omega > 1 else "the mean has too many"
         raise ModelError(
             f"With {layout.n_b} random effects in the mean and {layout.n_omega} in the variance, the quadrature would "
-            f"need about {nodes:,} nodes a subject; the limits are {MOST_NODES:,} nodes and {MOST_EFFECTS} effects. "
-            "Use fewer random effects: in the variance, (1 | id) is usually enough."
+            f"need about {nodes:,} nodes a subject; the limit is {MOST_NODES:,}. Use fewer random effects: {advice}."
         )
     remedy = "Use fewer random effects, a sample of the subjects, landmarking, or more machines (client=)."
     if grid.knots is not None and not grid.pieces:

@@ -34,6 +34,7 @@ class Form:
     fixed_in_hazard: bool  # beta or tau enters the hazard
     angles: Angles = field(default_factory=Angles)
     all_inner: bool = False  # leave no effect to be integrated by algebra
+    centring: Floats = field(default_factory=lambda: np.eye(0))  # see `LeastSquares.centring`
 
     @cached_property
     def inner(self) -> int:

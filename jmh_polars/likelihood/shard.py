@@ -4,7 +4,7 @@ Each answer depends on the request alone. What a shard remembers only saves it w
 """
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
@@ -89,16 +89,24 @@ class Shard:
     def run(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
         return [question(self, *arguments)]
 
-    def on_sample(self, stride: int, question: Callable[..., Any], *arguments: Any) -> Any:
-        """Ask every so many of the subjects instead."""
+    def on_sample(self, stride: int, with_events: bool, question: Callable[..., Any], *arguments: Any) -> Any:
+        """Ask every so many of the subjects instead, perhaps as if there were no hazard."""
 
         def sample() -> Shard:
-            cohort = self.packer.cohort.take(np.arange(0, len(self.packer.cohort), stride))
-            shard = Shard(cohort, self.packer.features, self.packer.layout.structure, 1)
+            cohort, features, structure = self.packer.cohort, self.packer.features, self.packer.layout.structure
+            if not with_events:
+                cohort, features, structure = (
+                    replace(cohort, follow_up=None),
+                    None,
+                    Structure(0, structure.residual_terms),
+                )
+            shard = Shard(
+                cohort.take(np.arange(0, len(cohort), stride)) if stride > 1 else cohort, features, structure, 1
+            )
             shard.threads = self.threads
             return shard
 
-        return question(self._sample.get(stride, sample), *arguments)
+        return question(self._sample.get((stride, with_events), sample), *arguments)
 
     def chunks(self, grid: TimeGrid) -> list[Chunk]:
         if grid.pieces not in self._chunks:

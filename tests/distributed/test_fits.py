@@ -84,11 +84,11 @@ def test_the_same_estimates_and_errors(client, files, joint, subjects, options):
 
 
 def test_a_plugin_that_the_workers_cannot_import(client, files):
-    class RemoteParts(jmh.Association):
+    class Spread(jmh.Association):
         def features(self, process):
             return {"sd": (process.log_variance / 2).exp(), "clock": process.time}
 
-    joint = model(association=RemoteParts())
+    joint = model(association=Spread())
     with pytest.warns(ModelWarning, match="'clock' was dropped"):
         local = joint.fit(VISITS, SUBJECTS, se="empirical")
     with pytest.warns(ModelWarning, match="'clock' was dropped"):

@@ -13,7 +13,7 @@ VISITS, SUBJECTS = jmh.simulate(500, "linear", seed=3)
 MODEL = jmh.JointModel(**jmh.true_model("linear"))
 
 
-class RemoteParts(jmh.Association):
+class Spread(jmh.Association):
     def features(self, process):
         return {"sd": (process.log_variance / 2).exp()}
 
@@ -119,14 +119,14 @@ def test_small_strata_are_warned_of_where_the_hazard_has_random_effects():
 @pytest.mark.parametrize("seed", [0, 1, 3])
 def test_far_nodes_of_a_refined_rule_add_nothing_for_a_subject_with_one_visit(seed):
     model = jmh.JointModel("y ~ x1 + time + (1 | id)", "~ x1 + (1 | id)", "Surv(event_time, cause) ~ x1 + x2")
-    assert replace(model, association=RemoteParts()).fit(*jmh.simulate(600, seed=seed), se="none").converged
+    assert replace(model, association=Spread()).fit(*jmh.simulate(600, seed=seed), se="none").converged
 
 
 @pytest.mark.parametrize(("scenario", "subjects", "seed"), [("spline", 200, 10), ("strong", 200, 2013)])
 def test_a_steep_nonlinear_association_that_varies_in_time_has_the_errors_of_exact_sums(scenario, subjects, seed):
     x, z = ("x1", "time") if scenario == "spline" else ("x1 + x2 + x3", "1")
     formulas = f"y ~ {x} + time + ({z} | id)", "~ x1 + time + (1 | id)", f"Surv(event_time, cause) ~ {x}"
-    model, cohort = jmh.JointModel(*formulas, association=RemoteParts()), jmh.simulate(subjects, scenario, seed=seed)
+    model, cohort = jmh.JointModel(*formulas, association=Spread()), jmh.simulate(subjects, scenario, seed=seed)
     quick = model.fit(*cohort)
     exact = model.fit(*cohort, start=quick, control=jmh.Control(exact=True)).tidy()
     assert ((quick.tidy()["estimate"] - exact["estimate"]) / exact["std_error"]).abs().max() < 0.04

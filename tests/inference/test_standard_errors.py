@@ -9,6 +9,8 @@ import pytest
 import jmh_polars as jmh
 from jmh_polars.cohort import prepare
 from jmh_polars.estimation.plan import Plan
+from jmh_polars.inference.standard_errors import information
+from jmh_polars.inference.standard_errors.differences import by_differences
 from jmh_polars.likelihood.parameters import Structure
 from jmh_polars.likelihood.quadrature import Accuracy
 from jmh_polars.likelihood.shard import Shard
@@ -72,6 +74,7 @@ def test_robust_errors_are_the_spread_of_each_clusters_influence():
 @pytest.mark.parametrize(
     "hazard", [None, "Surv(event_time, cause) ~ x1 + strata(set)"], ids=["no hazard", "more strata than blocks"]
 )
+@pytest.mark.filterwarnings("ignore:The fit had nobody at risk")  # a stratum of a few dozen may end early
 def test_robust_errors_under_a_true_model_are_near_the_models(hazard):
     model = replace(MODEL, hazard=hazard, association="none")
     robust, plain = (model.fit(VISITS, SUBJECTS.with_columns(set=pl.col("id") % 45), se=se) for se in ("robust", None))
@@ -90,3 +93,36 @@ def test_the_errors_of_weak_associations_are_those_of_a_dense_rule(monkeypatch):
     monkeypatch.setattr(Accuracy, "for_curvature", lambda self: (Accuracy(6, 2),) * 2)
     dense = model.fit(*cohort, start=fit)
     assert fit.tidy()["std_error"].to_numpy() == pytest.approx(dense.tidy()["std_error"].to_numpy(), rel=0.007)
+
+
+LAW = {"serial": 0.4, "same_time": 0.2, "range": 0.6, "df": 6}
+WIDER = {
+    "slopes in both parts": {"mean": "y ~ x1 + time + (time | id)", "variance": "~ x3 + time + (time | id)"},
+    "a spline, and a covariate by time": {
+        "mean": "y ~ x1 * time + x2 + x3 + I(time^2) + (1 | id)",
+        "association": "value",
+    },
+    "a slope association": {"mean": "y ~ x1 * time + x2 + x3 + (1 | id)", "association": "slope"},
+    "entry and strata": {"hazard": "Surv(entry, event_time, cause) ~ x1 + x3 + strata(site)", "association": "latent"},
+    "no association": {"association": "none"},
+    "no hazard": {"hazard": None},
+    "correlated": {"correlation": ["serial", "same_time"], "variance": "~ x3 + time + (1 | id)"},
+    "correlated t": {"correlation": ["serial", "same_time"], "family": "t", "variance": "~ time + (1 | id)"},
+    "t": {"family": "t", "association": "value"},
+}
+
+
+@pytest.mark.filterwarnings("ignore::jmh_polars.JMHWarning")
+@pytest.mark.parametrize("name", WIDER)
+def test_the_hessian_of_one_pass_equals_differences_of_the_gradient(name, monkeypatch):
+    visits, subjects = jmh.simulate(400, seed=5, residuals=LAW)
+    subjects = subjects.with_columns(
+        site=pl.col("id") % 2, entry=(pl.col("id") % 3 == 0) * pl.col("event_time") / 3, w=1 + pl.col("id") % 3
+    )
+    model, options = replace(MODEL, **WIDER[name]), {"se": "profile", "weights": "w"}
+    monkeypatch.setattr(information, "_passes_for_hessian", lambda _: 0)
+    quick = model.fit(visits, subjects, **options).solution.covariance
+    monkeypatch.setattr(information, "profile", by_differences)
+    slow = model.fit(visits, subjects, **options).solution.covariance
+    errors = np.sqrt(np.diag(slow))
+    assert np.abs((quick - slow) / np.outer(errors, errors)).max() < 0.015

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jmh_polars.arrays import Floats
 from jmh_polars.estimation import diagnosis
 from jmh_polars.estimation.ascent import Ascent
 from jmh_polars.estimation.diagnosis import Names
@@ -11,6 +12,7 @@ from jmh_polars.estimation.solution import Solution
 from jmh_polars.inference.standard_errors import information
 from jmh_polars.inference.standard_errors.baseline_error import baseline_error, on_scale
 from jmh_polars.inference.standard_errors.sandwich import Sandwich
+from jmh_polars.likelihood.products import eigh
 
 
 def with_errors(maximum: Maximum, se: str) -> tuple[Solution, list[str]]:
@@ -18,7 +20,8 @@ def with_errors(maximum: Maximum, se: str) -> tuple[Solution, list[str]]:
     maximum.progress.stage = "standard errors"
     form, vector = maximum.ascent.likelihood.form, maximum.ascent.point.setting.vector
     doubts = limit_cautions(form.angles, form.parameters(vector).residual)
-    errors = _errors(maximum.ascent, se, None if maximum.failure else maximum.names, doubts)
+    doubts += filter(None, [maximum.unidentified])
+    errors = _errors(maximum.ascent, se, None if maximum.failure or maximum.unidentified else maximum.names, doubts)
     solution = maximum.solution(se, errors, doubts)
     return solution, [f"The fit did not converge. {solution.message}"] if maximum.failure else doubts
 
@@ -31,14 +34,19 @@ def _errors(ascent: Ascent, se: str, names: Names | None, cautions: list[str]) -
     likelihood, metric, vector = ascent.likelihood, ascent.metric, ascent.point.setting.vector
     if not np.isfinite(metric.products).all():
         return (None if se == "none" else np.full((likelihood.size,) * 2, np.nan)), None
-    if names and (faint := diagnosis.faint_variance(likelihood, vector, metric.root(ascent.point), names)):
-        cautions.append(faint)
     if names and (small := diagnosis.small_risk_sets(likelihood)):
         cautions.append(small)
+
+    def heed_faint_variance(root: Floats) -> None:
+        if names and (faint := diagnosis.faint_variance(likelihood, vector, root, names)):
+            cautions.append(faint)
+
     if se == "none":
+        heed_faint_variance(metric.root(ascent.point))
         return None, None
     found = information.empirical(likelihood, ascent.point) if se == "empirical" else information.profile(metric)
     if not np.isfinite(found.root).all():
+        heed_faint_variance(metric.root(ascent.point))
         cautions.append(
             "There are no standard errors, because the information is not positive definite at these estimates. "
             "Simplify the model, or use fit.bootstrap()."
@@ -53,6 +61,8 @@ def _errors(ascent: Ascent, se: str, names: Names | None, cautions: list[str]) -
         covariance, error = sandwich.covariance(), error and sandwich.baseline_error(error)
         if (units := sandwich.units) < max(30, likelihood.size + 1):
             cautions.append(f"Robust errors from only {units} independent clusters or subjects may be far too small.")
+    values, vectors = eigh(covariance)
+    heed_faint_variance(vectors * np.sqrt(np.abs(values)) if se == "robust" else found.root)
     jacobian = likelihood.form.jacobian(vector)
     angles = likelihood.layout.residual
     held = angles[likelihood.form.angles.at_limits(vector[angles], np.linalg.norm(found.root[angles], axis=1))]

@@ -1,0 +1,52 @@
+"""A quick part of the sweep in examples/cold_starts.py, and models whose first steps are delicate."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+
+import jmh_polars as jmh
+
+SWEEP = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "cold_starts.py"))
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        ("bili", "slopes", "shared"),
+        ("bili in days", "slope", "slope"),
+        ("albumin by age", "intercepts", "value"),
+        ("hdl", "interaction", "slope"),
+    ],
+    ids=" ".join,
+)
+def test_a_cold_start_reaches_what_restarts_reach(case):
+    assert SWEEP["run"](SWEEP["Case"](*case))[0] == "maximum"
+
+
+def test_bilirubin_with_slopes_in_both_parts_reaches_its_known_maximum():
+    model = jmh.JointModel("y ~ x * t + (t | id)", "~ t + (t | id)", "Surv(exit, status) ~ x", "t")
+    visits, subjects = SWEEP["tables"]("bili")
+    with pytest.warns(jmh.ConvergenceWarning, match="near zero"):
+        fit = model.fit(visits, subjects, se="none", control=SWEEP["CONTROL"])
+    assert fit.converged and fit.log_likelihood == pytest.approx(-2238.02, abs=0.02)
+
+
+def test_a_fit_that_gives_up_returns_the_best_state_that_it_reached(monkeypatch):
+    from jmh_polars.estimation.ascent import Ascent, Step
+
+    def astray(ascent, em_first, steps=Ascent.steps):
+        yield from steps(ascent, em_first)
+        ascent.point = ascent.likelihood.evaluate(ascent.point.position + 0.3)
+        yield Step("quasi-newton", ascent.point, 50.0)
+        ascent.distance = 50.0
+
+    tables, model = jmh.simulate(200, seed=1), jmh.JointModel(**jmh.true_model())
+    best = model.fit(*tables, se="none")
+    monkeypatch.setattr(Ascent, "steps", astray)
+    with pytest.warns(jmh.ConvergenceWarning):
+        fit = model.fit(*tables, se="none", control=jmh.Control(max_iterations=len(best.history())))
+    assert fit.history()["log_likelihood"][-1] < best.log_likelihood - 100
+    assert fit.log_likelihood == pytest.approx(best.log_likelihood, abs=0.05)
+    assert (fit.tidy()["estimate"] - best.tidy()["estimate"]).abs().max() < 0.02
+    assert "nan" not in fit.message
