@@ -11,7 +11,7 @@ from jmh_polars.files.frames import TableLike
 from jmh_polars.fit import Fit
 from jmh_polars.landmarking import LandmarkFits
 from jmh_polars.model import JointModel
-from jmh_polars.records.variability import arv, cv
+from jmh_polars.records.variability import arv, cv, vim
 
 
 class FrameNamespace:
@@ -54,6 +54,10 @@ class ExprNamespace:
     def arv(self, *, order_by: IntoExpr) -> pl.Expr:
         """The average real variability."""
         return arv(self._expression, order_by=order_by)
+
+    def vim(self, mean: IntoExpr, *, exponent: float | None = None) -> pl.Expr:
+        """The variability independent of the mean, from a column of subjects' SDs."""
+        return vim(self._expression, mean, exponent=exponent)
 
 
 pl.api.register_dataframe_namespace("jmh")(FrameNamespace)

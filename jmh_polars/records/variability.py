@@ -25,6 +25,21 @@ def arv(values: str | pl.Expr, *, order_by: str | pl.Expr) -> pl.Expr:
     return observed.sort_by(time, observed).drop_nulls().diff().abs().mean()
 
 
+def vim(sd: str | pl.Expr, mean: str | pl.Expr, *, exponent: float | None = None) -> pl.Expr:
+    """Variability independent of the mean: sd * (the average of the means / mean) ^ exponent, in the biomarker's units.
+
+    It compares subjects, so it is for a table with a row for each, and takes their SDs and means. By default the
+    exponent is the least-squares slope of log(sd) on log(mean), over the subjects in whom both are positive. The result
+    is null where the SD is missing or the mean is not positive, and for everyone if those means are all equal.
+    """
+    spread, level = _floats(sd), _floats(mean)
+    level = pl.when(level > 0, level.is_finite(), spread >= 0, spread.is_finite()).then(level)
+    x = pl.when(spread > 0).then(level.log())
+    y = pl.when(x.is_not_null()).then(spread.log())
+    slope = pl.when(x.max() > x.min()).then(((x - x.mean()) * (y - y.mean())).mean() / x.var(ddof=0))
+    return spread * ((level.mean() / level).log() * (slope if exponent is None else exponent)).exp()
+
+
 def _column(column: str | pl.Expr) -> pl.Expr:
     return pl.col(column) if isinstance(column, str) else column
 

@@ -1,0 +1,126 @@
+"""The table of a cohort's characteristics."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jmh_polars.cohort import Cohort
+from jmh_polars.cohort.ids import ABSENT
+from jmh_polars.errors import DataError, ModelError
+from jmh_polars.files.frames import TableLike
+from jmh_polars.formula.syntax import Call, columns_of
+from jmh_polars.inference import Fitted
+from jmh_polars.publication.analysis import FitLike, categories, first_values, fitted_of, read, rereadable
+
+_MOST_LEVELS = 50
+_SCHEMA = pl.Schema(
+    {"variable": pl.String, "level": pl.String, "group": pl.String, "text": pl.String}
+    | {"count": pl.Int64, "missing": pl.Int64}
+    | dict.fromkeys(["percent", "mean", "sd", "median", "q1", "q3"], pl.Float64)
+)
+
+
+def table_one(
+    fit: FitLike,
+    visits: TableLike,
+    subjects: TableLike | None = None,
+    *,
+    columns: str | Iterable[str] | None = None,
+    by: str | None = None,
+) -> pl.DataFrame:
+    """The subjects that the fit used, at baseline, with their readings, follow-up and outcomes. It is not weighted.
+
+    columns: by default the model's covariates.
+    by: a column whose groups follow the group "all". The cause's column gives the groups by outcome.
+
+    Returns variable, level, group, text, count, missing, percent, mean, sd, median, q1 and q3. `text` is "count
+    (percent)" or "median (q1 to q3)", for `.pivot("group", index=["variable", "level"], values="text")`.
+    """
+    fitted, tables = fitted_of(fit, "table_one"), rereadable(visits, subjects)
+    spec, cohort = fitted.encoding.spec, read(fitted, *tables)
+    variables = spec.variables("xzwvu")
+    if columns is None:
+        used = dict.fromkeys([*columns_of(*variables, *spec.strata), *fitted.encoding.covariates])
+        columns = [name for name in used if name not in (spec.time, spec.id)]
+    names = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
+    if not all(isinstance(name, str) for name in names) or not isinstance(by, str | None):
+        raise ModelError("columns= takes the names of columns, and by= the name of one.")
+    if spec.id in (*names, by):
+        raise ModelError(f"{spec.id!r} is the id, which is no characteristic. Leave it out.")
+    factors = columns_of(*spec.strata, *(v for v in variables if isinstance(v, Call) and v.function == "factor"))
+
+    def values_of(name: str, use: str) -> pl.Series:
+        return _outcome(fitted, cohort) if name == spec.cause else first_values(fitted, cohort, tables, name, use)
+
+    groups = [("all", np.ones(len(cohort), np.bool_))]
+    if by is not None:
+        labels, place = _levels(values_of(by, "given as by="), by)
+        groups += [(f"{by}: {label}", place == j) for j, label in enumerate(labels)]
+        groups += [(f"{by} missing", place == ABSENT)] * bool((place == ABSENT).any())
+    rows = [
+        {"variable": "subjects", "group": g, "text": f"{who.sum():,}", "count": int(who.sum())} for g, who in groups
+    ]
+    for name in dict.fromkeys(names):
+        values = values_of(name, "named in columns=")
+        numeric = values.dtype.is_numeric() and name not in factors and not set(values.drop_nulls().unique()) <= {0, 1}
+        rows += (_numbers if numeric else _counts)(name, values, groups)
+    for name, values in _of_follow_up(fitted, cohort).items():
+        rows += _numbers(name, values, groups)
+    if cohort.follow_up is not None:
+        rows += _counts("outcome", _outcome(fitted, cohort), groups)
+    return pl.DataFrame(rows, schema=_SCHEMA)
+
+
+def _outcome(fitted: Fitted, cohort: Cohort) -> pl.Series:
+    assert cohort.follow_up is not None
+    labels = ["censored" + " (no event)" * ("censored" in fitted.encoding.causes), *fitted.encoding.causes]
+    return pl.Series(labels, dtype=pl.Enum(labels)).gather(cohort.follow_up.cause)
+
+
+def _of_follow_up(fitted: Fitted, cohort: Cohort) -> dict[str, pl.Series]:
+    counts, response = np.diff(cohort.offsets), fitted.encoding.spec.response
+    owner = np.repeat(np.arange(len(cohort)), counts)
+    mean = np.bincount(owner, cohort.y, len(cohort)) / np.where(counts > 0, counts, np.nan)
+    squares = np.bincount(owner, (cohort.y - mean[owner]) ** 2, len(cohort))
+    sd = np.sqrt(squares / np.where(counts > 1, counts - 1, np.nan))
+    found = {"readings": counts, f"subject's mean of {response}": mean, f"subject's SD of {response}": sd}
+    if (rows := cohort.follow_up) is not None:
+        found["time at risk"] = np.add.reduceat(rows.stop - np.maximum(rows.start, 0), rows.offsets[:-1])
+    return {name: pl.Series(values, nan_to_null=True) for name, values in found.items()}
+
+
+def _levels(values: pl.Series, name: str) -> tuple[list[str], np.ndarray]:
+    if values.dtype.is_nested() or values.n_unique() > _MOST_LEVELS:
+        raise DataError(
+            f"Column {name!r} has too many values to list, or is nested. Group it into {_MOST_LEVELS} or fewer, turn "
+            "dates into numbers, or name other columns."
+        )
+    return categories(values)
+
+
+def _counts(name: str, values: pl.Series, groups: list[tuple[str, np.ndarray]]) -> Iterator[dict[str, Any]]:
+    labels, place = _levels(values, name)
+    for j, label in enumerate(labels or [None]):  # type: ignore[list-item]
+        for group, who in groups:
+            count, known = int((place[who] == j).sum()), int((place[who] != ABSENT).sum())
+            percent = 100 * count / known if known else None
+            row = {"variable": name, "level": label, "group": group, "count": count, "missing": int(who.sum()) - known}
+            yield row | {"percent": percent, "text": None if percent is None else f"{count:,} ({percent:.1f}%)"}
+
+
+def _numbers(name: str, values: pl.Series, groups: list[tuple[str, np.ndarray]]) -> Iterator[dict[str, Any]]:
+    values = values.cast(pl.Float64)
+    finite = values.filter(values.is_finite()).to_numpy()
+    spread = float(np.subtract(*np.quantile(finite, [0.75, 0.25])) or np.ptp(finite)) if len(finite) else 0.0
+    places = int(np.clip(1 - np.floor(np.log10(spread or 1)), 0, 10)) * bool((finite % 1).any())
+    for group, who in groups:
+        known = values.filter(who & values.is_finite().fill_null(False).to_numpy())
+        row = {"variable": name, "group": group, "count": len(known), "missing": int(who.sum()) - len(known)}
+        if not len(known):
+            yield row
+            continue
+        quantiles = dict(zip(["median", "q1", "q3"], np.quantile(known.to_numpy(), [0.5, 0.25, 0.75]), strict=True))
+        text = "{} ({} to {})".format(*(f"{value:,.{places}f}" for value in quantiles.values()))
+        yield row | quantiles | {"mean": known.mean(), "sd": known.std(), "text": text}

@@ -1,0 +1,171 @@
+"""The one term through which a subject's variability enters the hazards, and its spread in the cohort."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import polars as pl
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.association import Feature, Process, name_of
+from jmh_polars.association.language import walk
+from jmh_polars.cohort import Cohort
+from jmh_polars.cohort.cohort import Design
+from jmh_polars.errors import ModelError
+from jmh_polars.inference import Fitted
+from jmh_polars.inference.hypotheses import wald
+from jmh_polars.inference.intervals import wald_limits
+from jmh_polars.inference.tables.estimates import delta_errors
+from jmh_polars.likelihood.parameters import Parameters
+from jmh_polars.publication.analysis import FitLike, fitted_of, warn_unless_converged, weights_of
+
+LINEAR = "log hazard linear in log SD"
+OMEGA = "omega[Intercept]"
+_LEAST_SPREAD = 1e-3  # of the log variance
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """A term that rises by d when a subject's log variance rises by d at all times, while no other term moves."""
+
+    fitted: Fitted
+    term: str
+    terms: dict[str, Feature]  # all of the association's
+
+    @classmethod
+    def of(cls, fit: FitLike, caller: str) -> "Exposure":
+        fitted = fitted_of(fit, caller)
+        if fitted.features is None:
+            raise ModelError(f"{caller}() needs a hazard, and this model has none. Give JointModel a hazard= formula.")
+        process, terms = Process(fitted.encoding.effect_names), fitted.features.written
+        moved = [name for name, feature in terms.items() if any(map(_reads_variability, walk(feature)))]
+        plain = (process.effect(OMEGA), process.latent_log_variance, process.log_variance)
+        if len(moved) != 1 or terms[moved[0]] not in plain:
+            found = f"has it in {', '.join(map(repr, moved))}" if moved else "has no such term in this fit"
+            raise ModelError(
+                f"{caller}() needs the variability in the hazard as one term, the log variance or its random part, but "
+                f"the association {name_of(fitted.association)!r} {found}. Use association='shared', 'value', "
+                "'latent' or 'slope', with (1 | id) in the variance."
+            )
+        if fitted.solution.layout.heavy_tailed and fitted.solution.parameters.residual[-1] <= 2:
+            raise ModelError(
+                f"{caller}() speaks of the within-subject SD, which is infinite under this fit's family='t' with 2 "
+                "degrees of freedom or fewer. Remove typing errors from the readings, or use fit.hazard_ratios()."
+            )
+        warn_unless_converged(fitted)
+        return cls(fitted, moved[0], terms)
+
+    @property
+    def positions(self) -> Ints:
+        """Of each cause's coefficient, among the parameters."""
+        return self.fitted.solution.layout.alpha[:, list(self.terms).index(self.term)]
+
+    def statements(self, shape: str = LINEAR, converged: bool | None = None) -> list[pl.Expr]:
+        """The columns that say what a table assumes, and whether the fit behind it, by default this one, converged."""
+        others = ", ".join(name for name in self.terms if name != self.term) or "nothing"
+        sound = pl.lit(bool(self.fitted.solution.converged if converged is None else converged))
+        return [pl.lit(others).alias("held_fixed"), pl.lit(shape).alias("shape"), sound.alias("converged")]
+
+
+def _reads_variability(part: Feature) -> bool:
+    return part.value == OMEGA if part.kind == "effect" else part.value in (("w", 0), ("v", 0))
+
+
+@dataclass(frozen=True)
+class Typical:
+    """The variance's designs at the average visit: averaged within each subject, and then over subjects."""
+
+    w: Floats
+    v: Floats
+    heavy_tailed: bool
+
+    @classmethod
+    def of(cls, fitted: Fitted, cohort: Cohort, caller: str) -> "Typical":
+        counts = np.diff(cohort.offsets)
+        share = np.repeat(weights_of(cohort) / np.maximum(counts, 1), counts)
+
+        def columns(design: Design) -> Iterable[Floats]:
+            pairs = zip(design.columns, design.per_subject, strict=True)
+            return (np.repeat(column, counts) if one else column for column, one in pairs)
+
+        w, v = (np.array([np.average(c, weights=share) for c in columns(design)]) for design in (cohort.w, cohort.v))
+        parameters, typical = fitted.solution.parameters, cls(w, v, fitted.solution.layout.heavy_tailed)
+        if OMEGA not in fitted.encoding.effect_names or not typical.spread(parameters) > _LEAST_SPREAD:
+            raise ModelError(
+                f"{caller}() needs subjects to differ in variability, but this fit's var({OMEGA}) is absent or zero. "
+                "The variance formula needs (1 | id), and the data must support it."
+            )
+        return typical
+
+    def spread(self, parameters: Parameters) -> float:
+        """The SD of the log variance among subjects with the same covariates."""
+        omega = np.s_[len(parameters.sigma) - len(self.v) :]
+        return math.sqrt(max(self.v @ parameters.sigma[omega, omega] @ self.v, 0))
+
+    def sd(self, parameters: Parameters, departure: Floats) -> Floats:
+        """The within-subject SD where the log variance is this much above the typical one."""
+        over_scale = -math.log1p(-2 / parameters.residual[-1]) if self.heavy_tailed else 0.0
+        return np.exp((self.w @ parameters.tau + over_scale + departure) / 2)
+
+    def departure(self, parameters: Parameters, sd: Floats) -> Floats:
+        """The inverse of `sd`."""
+        return 2 * np.log(sd / self.sd(parameters, np.zeros(1)))
+
+
+def with_errors(fitted: Fitted, function: Callable[[Parameters], Floats]) -> tuple[Floats, Floats]:
+    """A smooth function of the parameters, flattened, and its errors by the delta method.
+
+    A residual term at its limit has no error, and counts as known, as it does in the other estimates' errors.
+    """
+    solution = fitted.solution
+    layout, vector, value = solution.layout, solution.parameters.vector(), function(solution.parameters).ravel()
+    error = delta_errors(fitted, np.eye(layout.size))
+    steps = np.where(error > 0, 1e-4 * error, 1e-7 * (np.abs(vector) + 1e-3))
+    gradient = np.zeros((len(value), layout.size))
+    for j, step in enumerate(np.diag(steps)):
+        if j not in layout.residual or error[j] > 0:
+            above, below = (function(layout.unpack(vector + sign * step)).ravel() for sign in (1, -1))
+            gradient[:, j] = (above - below) / (2 * steps[j])
+    return value, np.full(len(value), np.nan) if solution.covariance is None else delta_errors(fitted, gradient)
+
+
+def p_values(estimate: Floats, error: Floats) -> Floats:
+    """Two-sided, and NaN for a reference, whose error is zero."""
+    with np.errstate(all="ignore"):
+        return np.array([math.erfc(abs(z) / math.sqrt(2)) for z in estimate / error])
+
+
+def joint_test(fitted: Fitted, contrasts: list[wald.Contrast]) -> float:
+    """The p-value of all at once, or NaN where the fit has warned that it found no errors."""
+    if np.isnan(delta_errors(fitted, np.eye(fitted.solution.layout.size)[fitted.solution.layout.alpha.ravel()])).any():
+        return math.nan
+    return float(wald.of_contrasts(fitted, contrasts, 0.0)["p_value"][0])
+
+
+def ratio_columns(estimate: Floats, error: Floats, level: float) -> list[pl.Series]:
+    """hazard_ratio, conf_low, conf_high and p_value, from log hazard ratios."""
+    low, high = wald_limits(estimate, error, level)
+    with np.errstate(over="ignore"):
+        columns = {"hazard_ratio": np.exp(estimate), "conf_low": np.exp(low), "conf_high": np.exp(high)}
+    return as_series(columns | {"p_value": p_values(estimate, error)})
+
+
+def as_series(columns: dict[str, Floats]) -> list[pl.Series]:
+    return [pl.Series(name, np.ravel(values), nan_to_null=True) for name, values in columns.items()]
+
+
+def for_each_cause(fitted: Fitted, rows: pl.DataFrame) -> pl.DataFrame:
+    return pl.DataFrame({"cause": fitted.encoding.causes}).join(rows, how="cross", maintain_order="left_right")
+
+
+def positive_numbers(given: object, argument: str, most: int | None = None) -> Floats:
+    plain = given.tolist() if isinstance(given, np.ndarray) else given
+    values = list(plain) if isinstance(plain, Iterable) else [plain]
+    if not 0 < len(values) <= (most or len(values)) or not all(
+        isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf for value in values
+    ):
+        wanted = "one positive number" if most == 1 else "one or more positive numbers"
+        raise ModelError(f"{argument}= takes {wanted}, not {given!r}.")
+    return np.array(values, dtype=np.float64)
