@@ -125,7 +125,7 @@ def first_values(
         values = values.cast(pl.String)
         values = values.set((values.str.strip_chars() == "").fill_null(False), None)
     rows = pl.DataFrame({"who": locate(columns[spec.id], cohort.ids), "value": values})
-    rows = rows.with_columns(order=columns[order] if order in columns else 0).filter(pl.col("who") != ABSENT)
+    rows = rows.with_columns(order=columns.get(order or "", 0)).filter(pl.col("who") != ABSENT)
     known = rows.drop_nulls("value")
     if constant and known.select("who", "value").n_unique() > known["who"].n_unique():
         raise DataError(f"Column {name!r}, {use}, changes within subjects. Make a column of its value at baseline.")

@@ -102,7 +102,7 @@ def _levels(values: pl.Series, name: str) -> tuple[list[str], np.ndarray]:
 
 def _counts(name: str, values: pl.Series, groups: list[tuple[str, np.ndarray]]) -> Iterator[dict[str, Any]]:
     labels, place = _levels(values, name)
-    for j, label in enumerate(labels or [None]):  # type: ignore[list-item]
+    for j, label in enumerate(labels or [None]):
         for group, who in groups:
             count, known = int((place[who] == j).sum()), int((place[who] != ABSENT).sum())
             percent = 100 * count / known if known else None

@@ -102,7 +102,7 @@ class Typical:
     def spread(self, parameters: Parameters) -> float:
         """The SD of the log variance among subjects with the same covariates."""
         omega = np.s_[len(parameters.sigma) - len(self.v) :]
-        return math.sqrt(max(self.v @ parameters.sigma[omega, omega] @ self.v, 0))
+        return math.sqrt(max(float(self.v @ parameters.sigma[omega, omega] @ self.v), 0))
 
     def sd(self, parameters: Parameters, departure: Floats) -> Floats:
         """The within-subject SD where the log variance is this much above the typical one."""

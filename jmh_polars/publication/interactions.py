@@ -88,8 +88,8 @@ def _divide(exposure: Exposure, cohort: Cohort, tables: tuple[Any, Any], name: s
     if not counts[1:].all():
         cause, empty = np.argwhere(counts[1:] == 0)[0]
         raise DataError(
-            f"The subgroup {labels[empty]!r} of {name!r} has no event of cause {fitted.encoding.causes[cause]!r}, so it "
-            "has no hazard ratio. Merge it with another subgroup."
+            f"The subgroup {labels[empty]!r} of {name!r} has no event of cause {fitted.encoding.causes[cause]!r}, so "
+            "it has no hazard ratio. Merge it with another subgroup."
         )
     if not known.all():
         warn(f"Left out {counted(int((~known).sum()), 'subject')} without {name!r} from its subgroups.", DataWarning)
@@ -152,7 +152,7 @@ def _fit_within(
 
 
 def _lacking(flags: dict[str, Floats], design: Design, offsets: Ints, strata: Ints | None) -> list[str]:
-    """The flags that a design needs to give each subgroup its own intercept, judged on subjects' first and last rows."""
+    """The flags that a design needs to give each subgroup its own intercept, going by first and last rows."""
     seen = np.flatnonzero(np.diff(offsets))
     subject, rows = np.tile(seen, 2), np.concatenate([offsets[seen], offsets[seen + 1] - 1])
     matrix = np.column_stack([design_rows(design, subject, rows), *(flag[subject] for flag in flags.values())])

@@ -55,8 +55,8 @@ def pool(fits: Iterable[FitLike], *, level: float = 0.95, df_complete: float | N
     )
     widened = error * stdtrit(df, (1 + level) / 2) / normal  # so that the usual limits take t's quantile
     (low, high), statistic = wald_limits(estimate, widened, level), estimate / error
-    bounded = dict.fromkeys(layout.sigma[np.equal(*layout.triangle)], variance_limits)
-    for j, limits in (bounded | {j: _LIMITS.get(rows[j].term, share_limits) for j in layout.residual}).items():
+    bounded = [(j, variance_limits) for j in layout.sigma[np.equal(*layout.triangle)]]
+    for j, limits in bounded + [(j, _LIMITS.get(rows[j].term, share_limits)) for j in layout.residual]:
         (low[j], high[j]), statistic[j] = limits(estimate[j], widened[j], level), np.nan
     columns = {"estimate": estimate, "std_error": error, "statistic": statistic}
     columns |= {"p_value": 2 * stdtr(df, -np.abs(statistic)), "conf_low": low, "conf_high": high, "df": df, "fmi": fmi}
@@ -64,7 +64,7 @@ def pool(fits: Iterable[FitLike], *, level: float = 0.95, df_complete: float | N
 
 
 def rubin(estimates: Floats, variances: Floats, complete: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-    """From (imputations, parameters): the estimates, errors, degrees of freedom and fractions of missing information."""
+    """From (imputations, parameters): estimates, errors, degrees of freedom and fractions of missing information."""
     count = len(estimates)
     between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
     total = variances.mean(axis=0) + between

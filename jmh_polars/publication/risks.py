@@ -65,6 +65,7 @@ def standardised_risks(
     if chosen.min() < 1 or chosen.max() > 99:
         raise ModelError(f"percentiles= takes numbers from 1 to 99, such as [10, 90], not {percentiles!r}.")
     cohort, parameters = read(fitted, visits, subjects), fitted.solution.parameters
+    cohort = cohort.take(cohort.ids.arg_sort().to_numpy())  # the order of the rows of a table of risks
     assert cohort.follow_up is not None
     typical, scores = Typical.of(fitted, cohort, "standardised_risks"), ndtri(chosen / 100)
     entry = np.maximum(cohort.follow_up.start[cohort.follow_up.offsets[:-1]], 0)

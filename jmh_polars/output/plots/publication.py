@@ -69,7 +69,8 @@ def two_stage(table: pl.DataFrame, *, labels: Labels = None, figure: "FigureBase
         for j, measure in enumerate(measures):
             own = rows if measure is None else rows.filter(measure=measure)
             group, ratio, low, high = own.select("group", "hazard_ratio", "conf_low", "conf_high").to_numpy().T
-            x, look = group + 0.7 * ((j + 0.5) / len(measures) - 0.5), style(j) | {"linestyle": ""}
+            x, look = group + 0.7 * ((j + 0.5) / len(measures) - 0.5), style(j)
+            look["linestyle"] = ""
             look |= {"color": "black"} if measure == "joint model" else {}
             panel.vlines(x, low, high, color=look["color"], linewidth=1.3)
             (entries[measure],) = panel.plot(x, ratio, markersize=4.5, **look)
@@ -86,12 +87,12 @@ def two_stage(table: pl.DataFrame, *, labels: Labels = None, figure: "FigureBase
         return _finish(
             canvas, table, f"Groups are of true variability, and bars are intervals. {_assumed(table, canvas)}"
         )
-    canvas.legend([(handle, canvas.name(measure)) for measure, handle in entries.items()])
+    canvas.legend([(handle, canvas.name(str(measure))) for measure, handle in entries.items()])
     return _finish(
         canvas,
         table,
-        "Summaries of the readings up to the landmark are in Cox models with the mean reading. The joint model's groups "
-        "are of true variability, with the log hazard linear in log SD. Bars are intervals.",
+        "Summaries of the readings up to the landmark are in Cox models with the mean reading. The joint model's "
+        "groups are of true variability, with the log hazard linear in log SD. Bars are intervals.",
     )
 
 
