@@ -114,7 +114,8 @@ def _numbers(name: str, values: pl.Series, groups: list[tuple[str, np.ndarray]])
     values = values.cast(pl.Float64)
     finite = values.filter(values.is_finite()).to_numpy()
     spread = float(np.subtract(*np.quantile(finite, [0.75, 0.25])) or np.ptp(finite)) if len(finite) else 0.0
-    places = int(np.clip(1 - np.floor(np.log10(spread or 1)), 0, 10)) * bool((finite % 1).any())
+    places = int(np.clip(1 - np.floor(np.log10(spread or 1)), 0, 10))
+    style = f",.{places}f" if (finite % 1).any() else ",.12g"  # the median of whole numbers may be a half
     for group, who in groups:
         known = values.filter(who & values.is_finite().fill_null(False).to_numpy())
         row = {"variable": name, "group": group, "count": len(known), "missing": int(who.sum()) - len(known)}
@@ -122,5 +123,5 @@ def _numbers(name: str, values: pl.Series, groups: list[tuple[str, np.ndarray]])
             yield row
             continue
         quantiles = dict(zip(["median", "q1", "q3"], np.quantile(known.to_numpy(), [0.5, 0.25, 0.75]), strict=True))
-        text = "{} ({} to {})".format(*(f"{value:,.{places}f}" for value in quantiles.values()))
+        text = "{} ({} to {})".format(*(format(value, style) for value in quantiles.values()))
         yield row | quantiles | {"mean": known.mean(), "sd": known.std(), "text": text}

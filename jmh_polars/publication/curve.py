@@ -44,7 +44,7 @@ def dose_response(
 
     The spline is in the subject's own part of the log variance, and the SDs are at the cohort's average covariates.
 
-    knots: 3, 4 or 5, placed at percentiles of true variability; or three or more SDs.
+    knots: 3, 4 or 5, placed at percentiles of true variability; or three or more SDs within its central 98%.
     sd: where to give the curve; by default over the central 95% of subjects.
     reference: the SD whose ratio is 1; by default the median.
 
@@ -67,6 +67,9 @@ def dose_response(
         knot_sds = typical.sd(first, spread * ndtri(np.array(_PERCENTILES[int(knots)]) / 100))
     elif not isinstance(knots, Iterable) or len(knot_sds := np.unique(positive_numbers(knots, "knots"))) < 3:
         raise ModelError(f"knots= takes 3, 4 or 5, or three or more different SDs such as [6, 9, 14], not {knots!r}.")
+    least, most = typical.sd(first, spread * ndtri([0.01, 0.99]))
+    if knot_sds[0] < least or knot_sds[-1] > most:
+        raise ModelError(f"knots= must lie among the subjects' SDs, from {least:.3g} to {most:.3g}, not at {knots!r}.")
     usual = typical.sd(first, spread * ndtri(0.975) * np.linspace(-1, 1, _POINTS))
     sds = usual if sd is None else positive_numbers(sd, "sd")
     base = usual[[_POINTS // 2]] if reference is None else positive_numbers(reference, "reference", 1)

@@ -76,9 +76,9 @@ def rubin(estimates: Floats, variances: Floats, complete: Floats) -> tuple[Float
 
 
 def _complete_df(fitted: Fitted, rows: list[Label]) -> Floats:
-    sizes = {None: fitted.notes.subjects, **fitted.notes.events}
     causes = [row.cause for row in rows]
-    return np.array([max(sizes[cause] - causes.count(cause), 1) for cause in causes], dtype=np.float64)
+    sizes = [fitted.notes.subjects if cause is None else fitted.notes.events[cause] for cause in causes]
+    return np.maximum(np.subtract(sizes, [causes.count(cause) for cause in causes]), 1.0)
 
 
 def _check(first: Fitted, other: Fitted, number: int) -> None:

@@ -89,3 +89,9 @@ def test_the_flow_of_records():
     assert table["reason"][1] == outcomes.left_out["reason"][0]
     with pytest.raises(jmh.ModelError, match=r"not its \.table"):
         flow_chart({"Visits": dated.table})
+
+
+def test_a_median_between_whole_numbers_is_not_rounded():
+    visits, subjects = tables()
+    table = table_one(fit_of(), visits, subjects.with_columns(pl.col("family") % 2 + 8), columns="family")
+    assert table.filter(variable="family")["text"].item() == "8.5 (8 to 9)"

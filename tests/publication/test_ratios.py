@@ -131,6 +131,7 @@ def test_other_models_are_refused(changes, message):
         (lambda fit: variability_ratios(fit, sd=15, reference=[9, 10]), "one positive number"),
         (lambda fit: variability_ratios(fit.model, sd=15, reference=10), "not JointModel"),
         (lambda fit: variability_quartiles(fit, *tables(), groups=1), "groups= takes"),
+        (lambda fit: dose_response(fit, *tables(), knots=[30, 40, 50]), "among the subjects' SDs"),
         (lambda fit: dose_response(fit, *tables(), knots=2), "knots= takes"),
         (lambda fit: dose_response(fit, *tables(), knots=[5, 5, 9]), "knots= takes"),
     ],
