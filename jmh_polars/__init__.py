@@ -24,10 +24,21 @@ from jmh_polars.files.write import write_table
 from jmh_polars.fit import Fit
 from jmh_polars.inference.bootstrap import Bootstrap
 from jmh_polars.landmarking import LandmarkData, LandmarkFits, LandmarkVariant, landmark, register_landmarking
-from jmh_polars.loading import load
+from jmh_polars.landmarking.opening import load
 from jmh_polars.model import JointModel
+from jmh_polars.publication import (
+    dose_response,
+    flow_chart,
+    pool,
+    standardised_risks,
+    subgroups,
+    table_one,
+    two_stage,
+    variability_quartiles,
+    variability_ratios,
+)
 from jmh_polars.records import Records, event_dates, first_event, stack_visits, visit_times
-from jmh_polars.records.variability import arv, cv
+from jmh_polars.records.variability import arv, cv, vim
 from jmh_polars.registry import plugins
 from jmh_polars.simulate import simulate, true_model, true_values
 from jmh_polars.validation.cross.folds import cross_validate
@@ -67,21 +78,31 @@ __all__ = [
     "cross_validate",
     "cumulative_sum",
     "cv",
+    "dose_response",
     "evaluate",
     "event_dates",
     "first_event",
+    "flow_chart",
     "landmark",
     "load",
     "plot",
     "plugins",
+    "pool",
     "read_table",
     "register_association",
     "register_landmarking",
     "risk_set_sum",
     "simulate",
     "stack_visits",
+    "standardised_risks",
+    "subgroups",
+    "table_one",
     "true_model",
     "true_values",
+    "two_stage",
+    "variability_quartiles",
+    "variability_ratios",
+    "vim",
     "visit_times",
     "write_table",
 ]

@@ -1,6 +1,7 @@
 """What landmarking returns: the fits at a grid of landmarks, as one object."""
 
 import math
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +13,7 @@ from jmh_polars.cohort.ties import TIE_TOLERANCE
 from jmh_polars.errors import ModelError, ModelWarning, warn
 from jmh_polars.files.frames import TableLike, to_polars
 from jmh_polars.fit import Fit
+from jmh_polars.landmarking.saving import save
 from jmh_polars.landmarking.variants import LandmarkVariant, authors_code
 from jmh_polars.model import JointModel
 from jmh_polars.output.display import Summary, summary_html
@@ -99,6 +101,10 @@ class LandmarkFits:
         return Summary(
             "Landmark fits", tuple(facts.items()), tuple(cautions), tuple(tables), tuple(dict.fromkeys(footer))
         )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file for `jmh.load`, whole or not at all. It holds no ids, and so no reasons for `failures`."""
+        save(path, self.model, self.variant, self.at_risk, self.fits)
 
     def __repr__(self) -> str:
         return repr(self.summary())

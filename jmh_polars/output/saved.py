@@ -42,6 +42,10 @@ Arrays = dict[str, np.ndarray]
 
 
 def save(fitted: Fitted, path: FilePath, model: Refittable) -> None:
+    write_archive(path, SAVED_FIT, *packed(fitted, model))
+
+
+def packed(fitted: Fitted, model: Refittable) -> tuple[dict[str, Any], Arrays]:
     _refuse_ids(fitted)
     solution = fitted.solution
     content = {
@@ -58,7 +62,7 @@ def save(fitted: Fitted, path: FilePath, model: Refittable) -> None:
         "solution": {name: kind(getattr(solution, name)) for name, kind in _SCALARS.items()},
         "history": [[c.name, str(c.dtype), [_spelt(value) for value in c]] for c in solution.history],
     }
-    write_archive(path, SAVED_FIT, content, _arrays(solution))
+    return content, _arrays(solution)
 
 
 def _given(model: Refittable) -> dict[str, Any]:
