@@ -1,5 +1,7 @@
 """Finding the features that the data cannot tell from the baseline hazard or from the hazard's other terms."""
 
+import contextlib
+
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
@@ -10,6 +12,7 @@ from jmh_polars.errors import ModelError, ModelWarning, warn
 
 _TIMES = 12  # event times whose risk sets are looked at
 _ROWS = (2_000, 50_000)  # a small sample clears most models; a feature is dropped only on the evidence of a large one
+_WIDE = 50  # times the typical effects: some 5 SDs of the biomarker, and 5 in its log variance
 _TOLERANCE = 1e-8  # of a feature's size: above the error of a numerical slope, far below any real variation
 
 _ABSORBED = "is the same for every subject at each time, so the baseline hazard absorbs it"
@@ -24,7 +27,11 @@ def identifiable(features: BoundFeatures, cohort: Cohort) -> tuple[str, ...]:
         return features.names
     features.check(cohort)
     for limit in _ROWS:
-        faults = _faults(features, cohort, cohort.follow_up, limit)
+        faults = _faults(features, cohort, cohort.follow_up, limit, 1)
+        if faults and features.tape is not None:  # a feature may bend only among subjects far from the typical ones
+            with contextlib.suppress(ModelError):
+                wide = _faults(features, cohort, cohort.follow_up, limit, _WIDE)
+                faults = {name: fault for name, fault in faults.items() if name in wide}
         if not faults or len(cohort.follow_up.stop) <= limit:
             break
     for name, fault in faults.items():
@@ -36,11 +43,11 @@ def identifiable(features: BoundFeatures, cohort: Cohort) -> tuple[str, ...]:
     return tuple(name for name in features.names if name not in faults)
 
 
-def _faults(features: BoundFeatures, cohort: Cohort, follow_up: FollowUp, limit: int) -> dict[str, str]:
+def _faults(features: BoundFeatures, cohort: Cohort, follow_up: FollowUp, limit: int, width: float) -> dict[str, str]:
     """Orthogonalise the covariates and then the features within risk sets, and see which features vanish."""
     row, time, risk_set = _risk_sets(follow_up, limit)
     subject = np.searchsorted(follow_up.offsets, row, side="right") - 1
-    values = _typical_values(features, cohort, subject, time)
+    values = _typical_values(features, cohort, subject, time, width)
     basis: list[Floats] = []
     for column, per_subject in zip(follow_up.u.columns, follow_up.u.per_subject, strict=True):
         covariate = column[subject if per_subject else row]
@@ -63,7 +70,7 @@ def _risk_sets(follow_up: FollowUp, limit: int) -> tuple[Ints, Floats, Ints]:
     return row, times[which_time], np.unique(follow_up.stratum[row] * _TIMES + which_time, return_inverse=True)[1]
 
 
-def _typical_values(features: BoundFeatures, cohort: Cohort, subject: Ints, time: Floats) -> Floats:
+def _typical_values(features: BoundFeatures, cohort: Cohort, subject: Ints, time: Floats, width: float) -> Floats:
     """The features at parameters of a plausible size, drawn at random so that nothing cancels by accident."""
     rng = np.random.default_rng(0)
     sample = cohort.y[_spread(len(cohort.y), _ROWS[-1])]
@@ -72,7 +79,7 @@ def _typical_values(features: BoundFeatures, cohort: Cohort, subject: Ints, time
     tau = _coefficients(rng, cohort.w, 1.0, 2 * np.log(spread))
     sizes = np.concatenate([_coefficients(rng, cohort.z, spread), _coefficients(rng, cohort.v, 1.0)])
     present, position = np.unique(subject, return_inverse=True)
-    theta = (rng.uniform(-1, 1, (len(present), len(sizes))) * sizes)[position]
+    theta = (rng.uniform(-width, width, (len(present), len(sizes))) * sizes)[position]
     with np.errstate(all="ignore"):
         values = feature_values(features.tape, features.channels(cohort, subject, time, time), beta, tau, theta)
     for name, value in zip(features.names, values.T, strict=True):

@@ -1,7 +1,7 @@
 """The iteration that finds the maximum. It sees sums over subjects, and never a subject.
 
-`maximise` is the one loop. It takes a `plan` and a `start` (for a large cohort, from a `pilot`), and climbs by
-`ascent`, whose steps come from `em` and `metric`. `diagnosis` says why a climb failed,
-`identification` what no climb can tell, and `residuals` where a correlation may lie. `control` holds the settings;
-`progress` and `checkpoint` record the way, and `solution` is what is kept.
+`maximise` is the one loop. It takes a `plan` (with limits for the `residuals`) and a `start`, perhaps from a `pilot`.
+A `climb` then goes by `ascent`, whose steps come from `em` and `metric`. `diagnosis` says why one failed, and
+`identification` what none can tell. `control` holds the settings; `progress` and `checkpoint` record the way, and
+`solution` is what is kept.
 """

@@ -147,12 +147,12 @@ def _cause(likelihood: Likelihood, names: Names, cause: int) -> str:
     return f"cause {names.causes[cause]} ({counted(round(count), 'event')})"
 
 
-def singular(metric: Metric, names: Names) -> str | None:
+def singular(metric: Metric, names: Names, within: float = _AT_ZERO) -> str | None:
     """An effect is said to have no variance only if its own is within three standard errors of zero."""
     likelihood, vector, root = metric.likelihood, metric.point.setting.vector, metric.root(metric.point)
     form, n_b = likelihood.form, likelihood.layout.n_b
     factor, errors = form.factor(vector), form.factor(np.linalg.norm(root, axis=1))
-    if not np.isfinite(factor).all() or not (np.abs(np.diag(factor)) < _AT_ZERO * np.diag(errors)).any():
+    if not np.isfinite(factor).all() or not (np.abs(np.diag(factor)) < within * np.diag(errors)).any():
         return None
     variances, errors = _centred_variances(likelihood, vector, root)
     faint, first_column = variances < _FAINT * errors, likelihood.layout.sigma[likelihood.layout.triangle[1] == 0]

@@ -18,6 +18,7 @@ from jmh_polars.likelihood.packing.packer import Chunk, Packer
 
 MOST_NODES_A_SUBJECT = 200_000
 ROUGH_DIGITS = 3.0
+_KINDRED = 0.8  # the least reach of an outer direction, as a share of the widest's
 _CURVATURE_DIGITS = 3.7, 5.0
 
 
@@ -101,6 +102,8 @@ class Integrand:
         reach, bend = lanes.empty(2, count, outer + self.loadings.inner)
         out = Placement(lanes.empty(count, outer), lanes.empty(count, outer, outer), reach, bend)
         place(blocks, self.loadings, self.curve(chunk), space_for(blocks, self.loadings), out)
+        if outer > 1:  # a direction that hardly moves omega may be one of b, whose spread changes with all the others
+            np.fmax(reach[:, :outer], _KINDRED * reach[:, :outer].max(axis=1, keepdims=True), out=reach[:, :outer])
         return out
 
     def integrate(

@@ -70,3 +70,13 @@ def test_binding_keeps_the_terms_named_and_notices_a_changed_plugin():
     np.testing.assert_array_equal(bound(0, [1.0, 2.0]), everything[[0, 2]])
     with pytest.raises(ModelError, match=r"no longer has the terms \['sd'\]"):
         bind(resolve("slope"), bound.encoding, keep=["mean", "sd"])
+
+
+def test_a_feature_that_bends_far_from_the_typical_subject_is_kept():
+    class Threshold(jmh.Association):
+        def features(self, process):
+            return {"level": process.log_variance, "above": (20 * (process.log_variance - 1)).softplus()}
+
+    visits, subjects = jmh.simulate(200, seed=1)
+    encoding, cohort, _ = prepare(jmh.JointModel(**jmh.true_model()).spec, visits, subjects)
+    assert identifiable(bind(Threshold(), encoding), cohort) == ("level", "above")

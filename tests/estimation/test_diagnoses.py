@@ -71,3 +71,11 @@ def test_too_many_effects_in_the_mean_get_no_advice_about_the_variance():
     visits = visits.with_columns(pl.Series(f"z{j}", column) for j, column in enumerate(noise))
     with pytest.raises(jmh.ModelError, match=r"^The model has 25 random effects, and the limit is 20\. Use fewer\.$"):
         jmh.JointModel(f"y ~ 1 + ({' + '.join(visits.columns[4:])} | id)").fit(visits)
+
+
+@pytest.mark.parametrize("seed", [3, 4, 5, 9])
+def test_a_needless_slope_in_the_variance_ends_promptly_on_the_boundary(seed):
+    visits = panel(seed, range(8))
+    fit, message = said(jmh.JointModel("y ~ time + (1 | id)", "~ time + (time | id)"), visits, se="none")
+    assert fit.boundary and "omega[time] is at zero" in message and fit.history()["passes"][-1] < 60
+    assert fit.log_likelihood > jmh.JointModel("y ~ time + (1 | id)", "~ time + (1 | id)").fit(visits).log_likelihood - 0.05

@@ -74,7 +74,7 @@ def test_robust_errors_are_the_spread_of_each_clusters_influence():
 @pytest.mark.parametrize(
     "hazard", [None, "Surv(event_time, cause) ~ x1 + strata(set)"], ids=["no hazard", "more strata than blocks"]
 )
-@pytest.mark.filterwarnings("ignore:The fit had nobody at risk")  # a stratum of a few dozen may end early
+@pytest.mark.filterwarnings("ignore::jmh_polars.ModelWarning")  # strata of a dozen may end early, or lack a cause
 def test_robust_errors_under_a_true_model_are_near_the_models(hazard):
     model = replace(MODEL, hazard=hazard, association="none")
     robust, plain = (model.fit(VISITS, SUBJECTS.with_columns(set=pl.col("id") % 45), se=se) for se in ("robust", None))
@@ -123,6 +123,7 @@ def test_the_hessian_of_one_pass_equals_differences_of_the_gradient(name, monkey
     monkeypatch.setattr(information, "_passes_for_hessian", lambda _: 0)
     quick = model.fit(visits, subjects, **options).solution.covariance
     monkeypatch.setattr(information, "profile", by_differences)
+    monkeypatch.setattr(Accuracy, "for_curvature", lambda self: (Accuracy(5.5, 1),) * 2)
     slow = model.fit(visits, subjects, **options).solution.covariance
     errors = np.sqrt(np.diag(slow))
-    assert np.abs((quick - slow) / np.outer(errors, errors)).max() < 0.015
+    assert np.abs((quick - slow) / np.outer(errors, errors)).max() < 0.01

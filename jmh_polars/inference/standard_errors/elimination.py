@@ -14,7 +14,7 @@ from jmh_polars.likelihood.likelihood import Likelihood, Point
 
 _STEP = 2e-3  # of the differences, in standard errors
 _BOUNDED = 0.1  # a tenth of what an error of a whole radian stands for
-_NEGLECTED = 5e-3  # a generous bound on the share of the information that the smooth part still holds
+_NEGLECTED = 4e-3  # a generous bound on the share of the information that the smooth part still holds
 _ROUNDS = 40
 
 
@@ -44,8 +44,9 @@ def eliminate(likelihood: Likelihood, point: Point, blocks: Blocks, common_falls
     information = information + bounded(likelihood, basis)
     wanted = np.array([likelihood.jumps.cause == cause for cause in range(likelihood.layout.n_causes)], float)
     left, known = rows.products(remainder, remainder, 1 / events), common_falls
+    smooth = 0.0
     for _ in range(_ROUNDS):
-        smooth = 0.0
+        smooth /= 2  # the share of the smooth part along the latest directions, which falls but not steadily
         for j, direction in enumerate(wanted):
             if (pair := space.add(direction, None if known is None else known[j])) is not None:
                 share, overlap = rows.products(remainder, np.stack([pair[0], pair[1] / events])).T
