@@ -89,7 +89,7 @@ def refit(
     """The model with some fields changed, under every argument of `JointModel.fit` that the fit keeps by that name."""
     model, fitted = replace(fit.model, **changes), fit.fitted
     kept = {field.name for field in fields(fitted)} & set(inspect.signature(model.fit).parameters)
-    options = {name: getattr(fitted, name) for name in kept}
+    options = {name: getattr(fitted, name) for name in kept} | {"exclude_last": fitted.encoding.exclude_last}
     options["se"] = None if fitted.solution.se == "none" else fitted.solution.se
     if not isinstance(fit, Analysis) and (model.mean, model.variance) == (fit.model.mean, fit.model.variance):
         options["start"] = fit

@@ -174,4 +174,4 @@ def _cox(fit: FitLike, rows: pl.DataFrame, flags: list[str]) -> Fitted:
     }
     visits = rows.unique("id", keep="first", maintain_order=True).select("id", time=0.0, y="level")
     columns = {"weights": fitted.weights and "weight", "cluster": fitted.cluster and "cluster"}
-    return refit(fit, visits, rows, changes | plain, start=None, drop=(), **columns)
+    return refit(fit, visits, rows, changes | plain, start=None, drop=(), exclude_last=None, **columns)

@@ -78,4 +78,7 @@ def test_a_needless_slope_in_the_variance_ends_promptly_on_the_boundary(seed):
     visits = panel(seed, range(8))
     fit, message = said(jmh.JointModel("y ~ time + (1 | id)", "~ time + (time | id)"), visits, se="none")
     assert fit.boundary and "omega[time] is at zero" in message and fit.history()["passes"][-1] < 60
-    assert fit.log_likelihood > jmh.JointModel("y ~ time + (1 | id)", "~ time + (1 | id)").fit(visits).log_likelihood - 0.05
+    assert (
+        fit.log_likelihood
+        > jmh.JointModel("y ~ time + (1 | id)", "~ time + (1 | id)").fit(visits).log_likelihood - 0.05
+    )

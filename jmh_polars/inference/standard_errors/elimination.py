@@ -13,6 +13,7 @@ from jmh_polars.arrays import Floats
 from jmh_polars.likelihood.likelihood import Likelihood, Point
 
 _STEP = 2e-3  # of the differences, in standard errors
+_SHORT = 0.03  # times that, along the jumps: their information all but cancels that of a term with a trend
 _BOUNDED = 0.1  # a tenth of what an error of a whole radian stands for
 _NEGLECTED = 4e-3  # a generous bound on the share of the information that the smooth part still holds
 _ROUNDS = 40
@@ -103,7 +104,9 @@ class _JumpSpace:
             return None
         direction /= np.sqrt(length)
         if fall is None:
-            fall = fall_along(self._likelihood, self._point, np.concatenate([np.zeros(size), direction]))[size:]
+            fall = (
+                fall_along(self._likelihood, self._point, np.append(np.zeros(size), _SHORT * direction))[size:] / _SHORT
+            )
         else:
             fall = (fall - rows.mix(old, self._falls)) / np.sqrt(length)
         scale = np.sqrt(np.sum(direction * fall))  # NaN where this is no maximum, which spreads to the errors
