@@ -1,41 +1,30 @@
-"""The one estimation loop: start, climb, check the quadrature, and say how it ended."""
+"""The one estimation loop: start, climb, climb again if that ended badly, and hand on the best."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from jmh_polars.arrays import Floats
 from jmh_polars.association.channels import Features
 from jmh_polars.estimation import diagnosis
-from jmh_polars.estimation.ascent import Ascent, cold_em_steps
-from jmh_polars.estimation.control import Control, iteration_limit
+from jmh_polars.estimation.ascent import Ascent
+from jmh_polars.estimation.climb import Climb, climb_from, verdict
+from jmh_polars.estimation.control import Control
 from jmh_polars.estimation.diagnosis import Names
+from jmh_polars.estimation.identification import unidentified_variances
 from jmh_polars.estimation.pilot import pilot_start
 from jmh_polars.estimation.plan import Plan
 from jmh_polars.estimation.progress import Progress
 from jmh_polars.estimation.solution import BaselineError, Solution
-from jmh_polars.estimation.start import Start, first_point
-from jmh_polars.likelihood.likelihood import Point
+from jmh_polars.estimation.start import LeastSquares, Start, first_point
+from jmh_polars.likelihood.likelihood import Likelihood, Tuning
+from jmh_polars.likelihood.quadrature import Accuracy
 from jmh_polars.likelihood.shard import Backend
 from jmh_polars.threads import Threads
 
 Errors = tuple[Floats | None, BaselineError | None]  # the covariance on the user's scale, and the baselines' error
-
-_REFINEMENTS = 6
-_AT_THE_EDGE = 0.3  # standard errors: at a singular Sigma the score is too noisy to come much nearer
-_MARGIN = 2  # the finer rule's shift is itself an estimate, so it must be this many times within the tolerance
-
-
-@dataclass(frozen=True)
-class _Climb:
-    """How the iteration ended."""
-
-    ending: str  # "maximum", "limit", "stalled", "runaway" or "quadrature"
-    log_likelihood: float
-    quadrature_error: float
-    reason: str = ""  # of a runaway
 
 
 @dataclass(frozen=True)
@@ -49,6 +38,7 @@ class Maximum:
     quadrature_error: float
     failure: str | None  # why it did not converge
     boundary: bool
+    unidentified: str | None  # which variances the visits cannot tell apart
 
     def solution(self, se: str = "none", errors: Errors = (None, None), doubts: Sequence[str] = ()) -> Solution:
         likelihood, point = self.ascent.likelihood, self.ascent.point
@@ -90,84 +80,47 @@ def maximise(
         if afresh := start is None and control.method != "em":
             start = pilot_start(plan, names, progress)
         likelihood, moments = plan.likelihood(start.pieces if start else 0, progress.passed)
-        final = likelihood.tuning.accuracy
-        if afresh:
-            likelihood.retune(accuracy=final.rough())
-        ascent = Ascent(likelihood, first_point(likelihood, moments, start), control, final)
-        climb = _climb(ascent, names, progress, on_step)
-        failure, boundary = _verdict(ascent, climb, names)
-        if failure and not boundary and (vanishing := diagnosis.vanishing_variance(likelihood, ascent.point, names)):
+        unidentified = unidentified_variances(likelihood, moments, names)
+        climbs: list[Climb] = []
+        for attempt in _starts(start, climbs, unidentified is None):
+            climbs.append(
+                climb_from(_ascent(likelihood, moments, attempt, control, afresh), attempt, names, progress, on_step)
+            )
+        climb = max(climbs, key=_merit)
+        likelihood.retune(**{field.name: getattr(climb.tuning, field.name) for field in fields(Tuning)})
+        failure, boundary = verdict(climb, names)
+        if (
+            failure
+            and not boundary
+            and (vanishing := diagnosis.vanishing_variance(likelihood, climb.ascent.point, names))
+        ):
             failure = f"{vanishing} {failure}"
         value = climb.log_likelihood * likelihood.mean_weight
-        yield Maximum(ascent, names, progress, value, climb.quadrature_error, failure, boundary)
+        yield Maximum(climb.ascent, names, progress, value, climb.quadrature_error, failure, boundary, unidentified)
 
 
-def _climb(ascent: Ascent, names: Names, progress: Progress, on_step: Callable[[Start], None] | None) -> _Climb:
-    """Climb to the maximum, and again with a finer rule for as long as that would move it."""
-    likelihood, control, first = ascent.likelihood, ascent.control, ascent.point
-    progress.record("start", first.value * likelihood.mean_weight)
-    em_first, shift = cold_em_steps(likelihood) if first.visit_information is not None else 0, np.nan
-    for refinements in range(_REFINEMENTS + 1):
-        for step in ascent.steps(em_first):
-            progress.measured(step.distance)
-            progress.record(step.kind, step.point.value * likelihood.mean_weight)
-            if on_step is not None:
-                on_step(Start.at(likelihood, step.point))
-            if reason := diagnosis.runaway(likelihood, step.point, first, names):
-                return _Climb("runaway", step.point.value, shift, reason)
-            if progress.iteration >= iteration_limit(control):
-                return _Climb("limit", step.point.value, shift)
-        progress.measured(ascent.distance)
-        progress.stage, em_first = "checking the quadrature", 0
-        coarse = likelihood.tuning
-        finer, shift = _finer(ascent)
-        reached = ascent.distance < control.tolerance
-        if shift * _MARGIN <= control.quadrature_tolerance and (reached or refinements):
-            break
-        if refinements == _REFINEMENTS or not finer.finite:
-            break
-        if refinements and not reached and diagnosis.singular(ascent.metric, names):
-            break
-        ascent.point = finer
-    likelihood.retune(grid=coarse.grid, accuracy=coarse.accuracy)
-    ending = "stalled" if not reached else "maximum" if shift <= control.quadrature_tolerance else "quadrature"
-    return _Climb(ending, finer.value if finer.finite else ascent.point.value, shift)
+def _starts(start: Start | None, climbs: list[Climb], hopeful: bool) -> Iterator[Start | None]:
+    """Where to climb from, for as long as `climbs` end badly.
+
+    A path can stray before the estimates are near, and the units of its steps date from its start. So the second climb
+    goes on from where the first ended, in new units. The third keeps that biomarker and starts the hazards afresh.
+    """
+    yield start
+    for keep_hazards in (True, False):
+        last = max(climbs, key=_merit)
+        if not hopeful or climbs[-1].ending not in ("runaway", "stalled") or not last.state:
+            return
+        yield last.state if keep_hazards else Start(last.state.parameters)
 
 
-def _finer(ascent: Ascent) -> tuple[Point, float]:
-    """Switch to a finer rule. Returns the current position under it, and the most that it moves an estimate."""
-    likelihood, point, metric = ascent.likelihood, ascent.point, ascent.metric
-    likelihood.refine_grid()
-    likelihood.retune(accuracy=likelihood.tuning.accuracy.finer())
-    finer = likelihood.evaluate(point.position, point)
-    change = ascent.newton(finer.gradient - point.gradient, metric)[0][: likelihood.size]
-    jacobian = likelihood.form.jacobian(point.setting.vector)
-    errors = np.linalg.norm(jacobian @ metric.root(point), axis=1)
-    return finer, float(np.max(np.abs(jacobian @ change) / np.maximum(errors, 1e-300)))
+def _merit(climb: Climb) -> float:
+    """A maximum is worth a little more than its value, since the value of a path that gave up is less sure."""
+    return np.nan_to_num(climb.log_likelihood, nan=-np.inf) + (climb.ending in ("maximum", "edge"))
 
 
-def _verdict(ascent: Ascent, climb: _Climb, names: Names) -> tuple[str | None, bool]:
-    """Why the fit did not converge, if it did not, and whether it ended at a maximum on the boundary."""
-    likelihood = ascent.likelihood
-    if climb.ending == "runaway":
-        return climb.reason, False
-    singular = diagnosis.singular(ascent.metric, names)  # which also leaves an association without information
-    if separated := diagnosis.separation(ascent.metric, names, covariates_only=singular is not None):
-        return separated, False
-    if climb.ending == "maximum":
-        return singular, singular is not None
-    ascent.distance = ascent.newton(ascent.point.gradient, ascent.metric)[1]
-    if climb.ending == "stalled" and singular and ascent.distance + climb.quadrature_error < _AT_THE_EDGE:
-        return singular, True
-    away = f"{ascent.distance:.2g} standard errors from a maximum"
-    reasons = {
-        "limit": f"It reached its limit of {iteration_limit(ascent.control):,} iterations, about {away}. "
-        "Raise Control(max_iterations=), or pass this fit as start=.",
-        "stalled": f"No step raised the likelihood, about {away}. Try fewer random effects or terms.",
-        "quadrature": f"The finest quadrature still moves an estimate by {climb.quadrature_error:.2g} standard errors. "
-        "The associations or the variances may be extreme; try fewer random effects.",
-    }
-    root = ascent.metric.root(ascent.point)
-    faint = diagnosis.faint_variance(likelihood, ascent.point.setting.vector, root, names)
-    causes = singular or diagnosis.unbounded(likelihood, sure=False) or faint
-    return " ".join(filter(None, [reasons[climb.ending], causes])), False
+def _ascent(
+    likelihood: Likelihood, moments: LeastSquares, start: Start | None, control: Control, rough: bool
+) -> Ascent:
+    final = Accuracy.for_cohort(likelihood.counts.subjects)
+    likelihood.retune(accuracy=final.rough() if rough else final, centre=np.zeros_like(likelihood.tuning.centre))
+    return Ascent(likelihood, first_point(likelihood, moments, start), control, final)
