@@ -10,7 +10,7 @@ import jmh_polars as jmh
 VISITS, SUBJECTS, COX, LME = (
     pl.read_csv(Path(__file__).parent / "data" / f"{name}.csv") for name in ("cox_visits", "cox_subjects", "cox", "lme")
 )
-TIGHT = jmh.Control(tolerance=1e-6)
+TIGHT = jmh.Control(tolerance=1e-6, checks=False)  # the times are tied on purpose
 
 
 @pytest.mark.parametrize(

@@ -124,12 +124,13 @@ def test_normal_independent_data_send_the_law_to_its_limits_without_harm():
 
 def test_compare_minds_the_boundaries():
     fit, *tables = case("correlated")
-    serial, plain = (replace(fit.model, correlation=parts).fit(*tables, se="none") for parts in ("serial", None))
+    rough = {"se": "none", "control": jmh.Control(checks=False)}  # these models are wrong on purpose
+    serial, plain = (replace(fit.model, correlation=parts).fit(*tables, **rough) for parts in ("serial", None))
     table = jmh.compare(plain, serial, fit)
     assert table["law"].to_list()[1:] == ["0.5 chi2(2) + 0.5 chi2(3), conservative", "0.5 chi2(0) + 0.5 chi2(1)"]
     assert table["added"][2] == "residual: same_time" and table["p_value"].max() < 1e-6
     with pytest.raises(jmh.ModelError, match="residual: df"):
-        jmh.compare(replace(PLAIN, family="t").fit(*tables, se="none"), fit)
+        jmh.compare(replace(PLAIN, family="t").fit(*tables, **rough), fit)
 
 
 @pytest.mark.parametrize("tables", [CLEAN, jmh.simulate(300, seed=1, residuals={"same_time": 0.3})])

@@ -65,7 +65,7 @@ def test_separation_in_a_rare_cause():
 def test_subjects_whose_values_never_change():
     visits = VISITS.with_columns(y=pl.when(pl.col("id") % 3 == 0).then(pl.col("y").first().over("id")).otherwise("y"))
     model = replace(MODEL, mean="y ~ x1 + (1 | id)")
-    assert not troubled(model, visits, SUBJECTS, "never change").converged
+    assert not troubled(model, visits, SUBJECTS, "never change", control=jmh.Control(checks=False)).converged
 
 
 def test_the_limit_on_iterations_leaves_a_fit_to_go_on_from():

@@ -14,7 +14,7 @@ from jmh_polars.association import bind, resolve
 from jmh_polars.cohort import prepare
 from jmh_polars.likelihood.packing.columns import layout_of
 from jmh_polars.likelihood.packing.timegrid import Jumps
-from jmh_polars.likelihood.parameters import Parameters
+from jmh_polars.likelihood.parameters import Parameters, Structure
 
 EFFECTS = ("b[Intercept]", "b[t]", "omega[Intercept]", "omega[t]")
 LEVELS = ("mean", "log_variance")
@@ -61,7 +61,7 @@ class Case:
         cause, site, time, size = (column.to_numpy(writable=True) for column in self.jumps)
         solution = replace(
             _any_fit().solution,
-            layout=layout_of(cohort, features, causes),
+            layout=layout_of(cohort, features, Structure(causes)),
             parameters=self.parameters,
             jumps=Jumps(cause, (site == "b").astype(np.int64), time, np.ones(len(time))),
             log_jump=np.log(size),

@@ -20,6 +20,7 @@ SUBJECTS = SUBJECTS.with_columns(event_time=(pl.col("event_time") * 2).ceil() / 
     entry=(pl.col("id") % 3 == 0) * (pl.col("event_time") / 3)
 )
 MODEL = jmh.JointModel("y ~ x1 + x2 + x3 + time + (1 | id)", "~ x3 + (1 | id)", "Surv(event_time, cause) ~ x1 + x3")
+pytestmark = pytest.mark.filterwarnings("ignore:.*the checks flag ties")  # few jumps keep the whole Hessian small
 
 
 def inverse_hessian(fit):

@@ -77,7 +77,7 @@ def test_the_whole_report(report, no_pixels):
     assert page.verdicts[0].startswith("Yes") and page.verdicts[1].startswith("Yes")
     assert "“full” is better than “flat” on 1 of 2 scores, and worse on 1." in page.verdicts[2]
     assert "AUC +0.0900" in page.text and "Brier score +0.1000" in page.text and "1 of 2" in page.text
-    assert len(page.images) == 5 and "patient-" not in page.source and "Warning" not in page.text
+    assert len(page.images) == 7 and "patient-" not in page.source and "Warning" not in page.text
 
 
 def test_a_loaded_fit_needs_no_data(report, no_pixels, tmp_path):
@@ -92,13 +92,13 @@ def test_a_loaded_fit_needs_no_data(report, no_pixels, tmp_path):
 @pytest.mark.parametrize(
     ("options", "first", "second", "images"),
     [
-        ({"hazard": None}, "Yes", "This model cannot say", 2),
-        ({"variance": "~ 1"}, "This model cannot say", "This model cannot say", 3),
-        ({"association": "none"}, "Yes", "This model cannot say", 4),
-        ({"association": "value"}, "Yes", "Yes", 4),
-        ({"se": "none"}, "Yes", "No answer", 4),
-        ({"weights": "weight"}, "Yes", "Yes", 4),
-        ({"hazard": "Surv(entry, event_time, cause) ~ x1 + x3 + strata(site)"}, "Yes", "Yes", 4),
+        ({"hazard": None}, "Yes", "This model cannot say", 4),
+        ({"variance": "~ 1"}, "This model cannot say", "This model cannot say", 5),
+        ({"association": "none"}, "Yes", "This model cannot say", 6),
+        ({"association": "value"}, "Yes", "Yes", 6),
+        ({"se": "none"}, "Yes", "No answer", 6),
+        ({"weights": "weight"}, "Yes", "Yes", 6),
+        ({"hazard": "Surv(entry, event_time, cause) ~ x1 + x3 + strata(site)"}, "Yes", "Yes", 6),
     ],
 )
 def test_each_kind_of_model_answers_what_it_can(report, no_pixels, options, first, second, images):
@@ -150,7 +150,7 @@ def test_names_and_labels_stay_text(report):
         assert name in page.text
     assert not {tag for tag, _ in page.tags} & {"script", "b", "i", "u", "svg", "link", "iframe"}
     links = [value for _, attributes in page.tags for name, value in attributes.items() if name in ("src", "href")]
-    assert len(page.images) == 5 and all(link.startswith(("#", "data:image/png;base64,iVBOR")) for link in links)
+    assert len(page.images) == 7 and all(link.startswith(("#", "data:image/png;base64,iVBOR")) for link in links)
 
 
 def test_a_refused_report_leaves_the_old_file(tmp_path):

@@ -9,7 +9,7 @@ import pytest
 import jmh_polars as jmh
 
 VISITS, SUBJECTS = jmh.simulate(250, seed=1)
-CONTROL = jmh.Control(threads=1, progress=False)
+CONTROL = jmh.Control(threads=1, progress=False, checks=False)
 EXIT, CAUSE, X1 = pl.col("event_time"), pl.col("cause"), pl.col("x1")
 MODEL = jmh.JointModel("y ~ time + (1 | id)", hazard="Surv(event_time, cause) ~ x2")
 

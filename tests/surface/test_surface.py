@@ -79,10 +79,10 @@ def tables():
     marks = jmh.landmark(model, *both, at=[0.5, 1])
     people = pl.DataFrame({"id": [1], "start": [date(2000, 1, 1)], "died": [date(2005, 1, 1)], "end": date(2009, 1, 1)})
     events = jmh.first_event(people, origin="start", events={"death": "died"}, end="end")
-    plain = "tidy covariance baseline_hazard history hazard_ratios variance_components reparameterised wald"
+    plain = "checks tidy covariance baseline_hazard history hazard_ratios variance_components reparameterised wald"
     found = {f"Fit.{name}": getattr(fit, name)() for name in plain.split()}
     found["Fit.covariance"] = found["Fit.covariance"][:, :4]
-    by_subject = "random_effects residuals martingale_residuals"
+    by_subject = "random_effects residuals martingale_residuals outliers"
     found |= {f"Fit.{name}": getattr(fit, name)(*both) for name in by_subject.split()}
     return found | {
         "simulate visits": visits,

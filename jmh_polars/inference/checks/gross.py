@@ -109,7 +109,8 @@ def _bulk(distance: Floats, df: Floats) -> tuple[float, float]:
         squares = (1 / inverse - 0.5) * np.log1p(inverse * (distance / scale) ** 2)  # of the normal deviate as far out
         heavier = np.count_nonzero((squares > 4) & (squares < 9)) > _SHOULDER * np.count_nonzero(squares < 9)
         low, high = (heaviness, high) if heavier else (low, heaviness)
-    return scale, high + 1.5 / np.sqrt(len(distance))
+    # Margins for the sampling error and, where the tails are heavy, for how little the shoulders then say of them.
+    return scale, high + 1.5 / np.sqrt(len(distance)) + max(high - 0.1, 0) / 2
 
 
 def _last(holds: Bools) -> int:

@@ -28,7 +28,7 @@ def move(fitted: Fitted, before: Solution, after: Solution, errors: Floats, anyw
     of_omega = layout.sigma[np.equal(*layout.triangle)][layout.n_b :]
     needed = np.full(size, np.inf)
     needed[layout.hazard], needed[of_omega], needed[of_variability] = _OF_OTHERS, _OF_OTHERS, _OF_VARIABILITY
-    if not layout.n_omega and after.layout.heavy_tailed == before.layout.heavy_tailed:
+    if not layout.n_omega and after.layout == before.layout:  # other residuals give the variance another meaning
         needed[layout.tau], large[layout.tau] = _OF_OTHERS, change[layout.tau] > _SHARE  # these are logarithms
     if anywhere:
         needed[:], large[:] = _OF_OTHERS, True

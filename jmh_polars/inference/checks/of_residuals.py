@@ -69,6 +69,8 @@ def serial(inquiry: Inquiry) -> Finding:
         f"Successive readings up to {limit:.3g} apart in {inquiry.fitted.encoding.spec.time} differ by "
         f"{found.ratio:.0%} of the mean square that the model expects."
     )
+    if found.suspect and all(inquiry.cohort.z.per_subject):
+        measured += " A missing random slope can do that too."
     guess = {"serial": tried[0][0].share, "range": float(limit)}
     return _with_term(inquiry, guess, measured) if found.suspect else Finding(False, measured)
 
