@@ -90,6 +90,7 @@ def refit(
     model, fitted = replace(fit.model, **changes), fit.fitted
     kept = {field.name for field in fields(fitted)} & set(inspect.signature(model.fit).parameters)
     options = {name: getattr(fitted, name) for name in kept} | {"exclude_last": fitted.encoding.exclude_last}
+    options["control"] = replace(fitted.control, checks=False)
     options["se"] = None if fitted.solution.se == "none" else fitted.solution.se
     if not isinstance(fit, Analysis) and (model.mean, model.variance) == (fit.model.mean, fit.model.variance):
         options["start"] = fit
