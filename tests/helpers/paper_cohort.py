@@ -9,7 +9,7 @@ import polars as pl
 
 import jmh_polars as jmh
 
-QUIET = jmh.Control(progress=False, threads=1)
+QUIET = jmh.Control(progress=False, threads=1, checks=False)  # the errors are t on purpose
 MODEL = jmh.JointModel("y ~ x + time + (1 | id)", "~ x + (1 | id)", "Surv(exit, cause) ~ x")
 LATE = "Surv(entry, exit, cause) ~ x + strata(site)"
 
