@@ -36,7 +36,9 @@ def move(fitted: Fitted, before: Solution, after: Solution, errors: Floats, anyw
     for group in (of_variability, of_omega):
         if len(group):
             shown.append(max(group, key=lambda j: (matters[j], in_errors[j])))
-    if matters.any() and not matters[shown].any():
+    if anywhere:
+        shown = [np.argmax(in_errors)]
+    elif matters.any() and not matters[shown].any():
         shown.append(np.argmax(np.where(matters, in_errors, 0)))
     if not shown:
         return Move(False, "the estimates hardly move")
