@@ -123,14 +123,16 @@ class Fit(Generic[Model]):
         submodel: str | None = None,
         cause: str | int | None = None,
         joint: bool = False,
+        biomarker: str | None = None,
     ) -> pl.DataFrame:
         """Test that all of a term's coefficients are zero: submodel, cause, term, statistic, df and p_value.
 
         terms: as the formulas write them, such as "sex" or "ns(age, df=3)". By default all but the intercepts.
         submodel, cause: look only there. By default a term is tested wherever it stands, a row for each.
         joint: test all that is chosen at once, in one row.
+        biomarker: look only at the terms of one of several.
         """
-        return wald.of_terms(self.fitted, terms, submodel, cause, joint)
+        return wald.of_terms(self.fitted, terms, submodel, cause, joint, biomarker)
 
     def contrast(self, *contrasts: Contrast, value: float = 0.0, level: float = 0.95) -> pl.DataFrame:
         """Estimate weighted sums of parameters, a row each in the columns of `tidy`, and test each against `value`.

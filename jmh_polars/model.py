@@ -39,37 +39,44 @@ ErrorKind = Literal["profile", "empirical", "robust", "none"]
 class JointModel:
     """A biomarker's mean and within-subject variance, joined to the hazards of competing events.
 
-    mean: such as "sbp ~ age + years + (1 + years | id)".
-    variance: the log within-subject variance, such as "~ age + (1 | id)". The default is constant.
+    mean: such as "sbp ~ age + years + (1 + years | id)". Several biomarkers take a list, a formula each.
+    variance: the log within-subject variance, such as "~ age + (1 | id)". The default is constant. Several
+        biomarkers take one for all, or a list.
     hazard: "Surv(exit, cause) ~ age" or "Surv(entry, exit, cause) ~ ...". None leaves the events out.
     time: the visits' column of times, on the same scale as exit.
-    association: how the biomarker enters the hazards; a name from `plugins()`, or an `Association`.
+    association: how the biomarker enters the hazards; a name from `plugins()`, or an `Association`. Several
+        biomarkers take one for all, or a list.
     censored: the cause column's label for no event, where causes are labels.
     id: the id column, where no random effect names it.
     correlation: of a subject's residuals. "serial" fades with the time between readings; "same_time" joins readings
         that share a time. Give either, or a list of both.
     family: "t" gives the residuals heavy tails. The variance formula is then of their squared scale.
+    correlated_markers: whether the errors of different biomarkers in one row of visits are correlated.
     """
 
-    mean: str
-    variance: str = "~ 1"
+    mean: str | Sequence[str]
+    variance: str | Sequence[str] = "~ 1"
     hazard: str | None = None
     time: str = "time"
-    association: str | Association = "shared"
+    association: str | Association | Sequence[str | Association] = "shared"
     _: KW_ONLY
     censored: str | int | None = None
     id: str | None = None
     correlation: str | Sequence[str] | None = None
     family: Literal["normal", "t"] = "normal"
+    correlated_markers: bool = True
 
     def __post_init__(self) -> None:
         _ = self.spec, resolve(self.association), self._residual_terms  # so that a mistake shows before data are read
-        if not isinstance(self.correlation, str | None):  # a list would make the model unhashable
+        for name in ("mean", "variance", "association"):  # a list would make the model unhashable
+            if isinstance(given := getattr(self, name), list | tuple):
+                object.__setattr__(self, name, tuple(given) if len(given) > 1 else given[0])
+        if not isinstance(self.correlation, str | None):
             object.__setattr__(self, "correlation", tuple(sorted(set(self.correlation), reverse=True)))
 
     @property
     def _residual_terms(self) -> tuple[str, ...]:
-        return residual_terms(self.correlation, self.family)
+        return residual_terms(self.spec.responses, self.correlation, self.family, self.correlated_markers)
 
     @cached_property
     def spec(self) -> Spec:

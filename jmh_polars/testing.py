@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from jmh_polars.association import Association, bind, covariates_of, describe, feature_values, restore
+from jmh_polars.association import Association, bind, covariates_of, describe, feature_values, resolve, restore
 from jmh_polars.association.structure import ASSOCIATIONS, features_of
 from jmh_polars.cohort import prepare
 from jmh_polars.errors import JMHError, ModelWarning
@@ -148,7 +148,7 @@ def _example(model: JointModel) -> tuple[pl.DataFrame, pl.DataFrame]:
     rng = np.random.default_rng(1)
     slopes = rng.normal(0, 0.5, len(subjects))[visits["id"].to_numpy() - 1]
     visits = visits.select("id", "time", y=95 + pl.col("y") + pl.col("time") * slopes)
-    wanted = covariates_of(ASSOCIATIONS.resolve(model.association))
+    wanted = covariates_of(resolve(model.association))
     absent = [name for name in wanted if name not in (*visits.columns, *subjects.columns)]
     return visits, subjects.with_columns(pl.Series(name, rng.uniform(1, 2, len(subjects))) for name in absent)
 

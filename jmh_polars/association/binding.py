@@ -10,14 +10,14 @@ from jmh_polars.association import timing
 from jmh_polars.association.channels import Channel
 from jmh_polars.association.evaluation import Points
 from jmh_polars.association.language import Feature, walk
-from jmh_polars.association.structure import Association, features_of, name_of
+from jmh_polars.association.structure import Association, all_features, name_of
 from jmh_polars.association.tape import compile_features
 from jmh_polars.cohort import Encoding
 from jmh_polars.cohort.cohort import Cohort
 from jmh_polars.errors import ModelError
 from jmh_polars.kernels.operations import Tape
 
-_STEADY = {"constant", "effect", "design", "add", "multiply", "divide", "lag", "at"}  # none brings in a time
+_STEADY = {"constant", "effect", "design", "biomarker", "add", "multiply", "divide", "lag", "at"}  # none brings in time
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class BoundFeatures:
 
 def bind(association: Association, encoding: Encoding, keep: Collection[str] | None = None) -> BoundFeatures:
     """Compile the association's features, or only those named in `keep`."""
-    written = features_of(association, tuple(encoding.effect_names))
+    written = all_features(association, encoding)
     if keep is not None:
         if missing := [name for name in keep if name not in written]:
             raise ModelError(

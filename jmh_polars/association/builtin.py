@@ -1,5 +1,6 @@
 """The associations of Li et al. (arXiv:2301.06584), and the wrapper that landmarking puts round any of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from jmh_polars.association.language import Feature, Process
@@ -64,7 +65,7 @@ class Frozen(Association):
     `at` is that time, or the name of a column that gives each subject's own.
     """
 
-    association: str | Association = "value"
+    association: str | Association | Sequence[str | Association] = "value"
     at: float | str = 0.0
 
     def features(self, process: Process) -> dict[str, Feature]:

@@ -54,6 +54,8 @@ class Points:
                 return Channel(0.0, {}, {}, {self.encoding.effect_names.index(feature.value): 1.0})
             case "design", _:
                 return self._design(feature)
+            case "biomarker", (inner,):
+                return self._of_biomarker(self.channel(inner), feature.value)
             case "add", (left, right):
                 return _add(self.channel(left), self.channel(right))
             case "multiply", (left, right):
@@ -69,6 +71,15 @@ class Points:
                 return self._area(inner)
         function = FUNCTIONS[OPERATIONS[feature.kind]]
         return _known(function(self.channel(feature.operands[0]).offset, 0.0, feature.value))
+
+    def _of_biomarker(self, design: Channel, biomarker: int) -> Channel:
+        owners = (
+            self.encoding.owners("x"),
+            self.encoding.owners("w"),
+            self.encoding.owners("z") + self.encoding.owners("v"),
+        )
+        pairs = zip(_parts(design), owners, strict=True)
+        return Channel(0.0, *({j: column for j, column in part.items() if own[j] == biomarker} for part, own in pairs))
 
     def _earlier(self, delay: float) -> "Points":
         as_of = self.as_of * (1 - _LAG_MARGIN * np.sign(self.as_of)) - delay * (1 + _LAG_MARGIN)

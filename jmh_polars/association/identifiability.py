@@ -73,11 +73,9 @@ def _risk_sets(follow_up: FollowUp, limit: int) -> tuple[Ints, Floats, Ints]:
 def _typical_values(features: BoundFeatures, cohort: Cohort, subject: Ints, time: Floats, width: float) -> Floats:
     """The features at parameters of a plausible size, drawn at random so that nothing cancels by accident."""
     rng = np.random.default_rng(0)
-    sample = cohort.y[_spread(len(cohort.y), _ROWS[-1])]
-    spread = float(sample.std()) or 1.0
-    beta = _coefficients(rng, cohort.x, spread, float(sample.mean()))
-    tau = _coefficients(rng, cohort.w, 1.0, 2 * np.log(spread))
-    sizes = np.concatenate([_coefficients(rng, cohort.z, spread), _coefficients(rng, cohort.v, 1.0)])
+    drawn = [_plausible(rng, own) for own in cohort.by_biomarker()]
+    beta, tau, of_b, of_omega = map(np.concatenate, zip(*drawn, strict=True))
+    sizes = np.concatenate([of_b, of_omega])
     present, position = np.unique(subject, return_inverse=True)
     theta = (rng.uniform(-width, width, (len(present), len(sizes))) * sizes)[position]
     with np.errstate(all="ignore"):
@@ -92,10 +90,19 @@ def _typical_values(features: BoundFeatures, cohort: Cohort, subject: Ints, time
     return values
 
 
+def _plausible(rng: np.random.Generator, cohort: Cohort) -> tuple[Floats, ...]:
+    """beta, tau, and the sizes of b and of omega, for one biomarker."""
+    sample = cohort.y[_spread(len(cohort.y), _ROWS[-1])]
+    spread = float(sample.std()) or 1.0
+    beta = _coefficients(rng, cohort.x, spread, float(sample.mean()))
+    tau = _coefficients(rng, cohort.w, 1.0, 2 * np.log(spread))
+    return beta, tau, _coefficients(rng, cohort.z, spread), _coefficients(rng, cohort.v, 1.0)
+
+
 def _coefficients(rng: np.random.Generator, design: Design, spread: float, intercept: float = 0.0) -> Floats:
     """Coefficients by which each column adds about a tenth of `spread`, whatever its units."""
     sizes = np.array([np.abs(column).max() or 1.0 for column in design.columns])
-    is_intercept = np.array([name == "Intercept" for name in design.names])
+    is_intercept = np.array([name.rpartition(".")[2] == "Intercept" for name in design.names])
     return rng.uniform(0.05, 0.15, len(sizes)) * spread / sizes + intercept * is_intercept
 
 

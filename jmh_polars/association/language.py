@@ -136,26 +136,48 @@ class Process:
     """One subject's biomarker process: the features from which all others are made."""
 
     effect_names: tuple[str, ...]  # of the random effects, in order: b[Intercept], ..., omega[Intercept], ...
+    _place: int = 0  # of this biomarker among the model's
+    _all: tuple[tuple[str, tuple[str, ...]], ...] = ()  # each one's response and effects; none before a model is known
+
+    @property
+    def biomarkers(self) -> tuple[str, ...]:
+        """The responses of all the model's biomarkers, as its formulas name them."""
+        return tuple(response for response, _ in self._all)
+
+    def of(self, biomarker: str) -> "Process":
+        """The process of one of them, for a feature that combines several."""
+        if not self._all:
+            return self
+        if biomarker not in self.biomarkers:
+            raise ModelError(
+                f"The association reads the biomarker {biomarker!r}, but this model has {', '.join(self.biomarkers)}. "
+                "Add its formula to mean=."
+            )
+        place = self.biomarkers.index(biomarker)
+        return Process(self._all[place][1], place, self._all)
+
+    def _own(self, which: str) -> Feature:
+        return Feature("biomarker", (_design(which),), self._place) if len(self._all) > 1 else _design(which)
 
     @property
     def mean(self) -> Feature:
         """The true level, x(t)'beta + z(t)'b."""
-        return _design("x") + self.latent_mean
+        return self._own("x") + self.latent_mean
 
     @property
     def log_variance(self) -> Feature:
         """The log within-subject variance, w(t)'tau + v(t)'omega."""
-        return _design("w") + self.latent_log_variance
+        return self._own("w") + self.latent_log_variance
 
     @property
     def latent_mean(self) -> Feature:
         """The subject's own departure from the population's mean, z(t)'b."""
-        return _design("z")
+        return self._own("z")
 
     @property
     def latent_log_variance(self) -> Feature:
         """The subject's own departure from the population's log variance, v(t)'omega."""
-        return _design("v")
+        return self._own("v")
 
     @property
     def time(self) -> Feature:
@@ -164,7 +186,7 @@ class Process:
 
     def effect(self, name: str) -> Feature:
         """One random effect, such as "b[Intercept]" or "omega[Intercept]"."""
-        return Feature("effect", value=name)
+        return Feature("effect", value=f"{self.biomarkers[self._place]}.{name}" if len(self._all) > 1 else name)
 
     def covariate(self, name: str) -> Feature:
         """A numeric or Boolean column of either table, carried forward from where it was last recorded."""
@@ -190,7 +212,7 @@ def dependence(feature: Feature) -> int:
     match feature.kind:
         case "design" | "effect":
             return AFFINE
-        case "add" | "area" | "lag" | "at":
+        case "add" | "area" | "lag" | "at" | "biomarker":
             return max(parts)
         case "multiply":
             return min(sum(parts), NONLINEAR)
@@ -222,6 +244,8 @@ def _differentiate(feature: Feature) -> Feature:
             return ZERO
         case "area", (inner,):
             return inner
+        case "biomarker", (inner,):
+            return Feature("biomarker", (inner.slope(),), feature.value)
         case "lag", (inner,):
             return inner.slope().lag(feature.value)
         case "add", (left, right):

@@ -3,17 +3,18 @@
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jmh_polars.association.language import Feature, Process, walk
-from jmh_polars.errors import JMHError, PluginError
+from jmh_polars.cohort import Encoding
+from jmh_polars.errors import JMHError, ModelError, PluginError
 from jmh_polars.registry import Registry
 
 # The columns that an association reads must be known before the data are, and so before the random effects' names.
-_TYPICAL_EFFECTS = ("b[Intercept]", "omega[Intercept]")
+_TYPICAL = Process(("b[Intercept]", "omega[Intercept]"))
 
 
 class Association(ABC):
@@ -26,7 +27,52 @@ class Association(ABC):
 
 ASSOCIATIONS: Registry[Association] = Registry("association", "jmh_polars.associations", Association)
 register_association = ASSOCIATIONS.register
-resolve = ASSOCIATIONS.resolve
+
+
+@register_association("by_biomarker")
+@dataclasses.dataclass(frozen=True)
+class ByBiomarker(Association):
+    """An association for each biomarker, in the order of their formulas. A list as `association=` means this."""
+
+    associations: tuple[str | Association, ...] = ("shared",)
+
+    def features(self, process: Process) -> Mapping[str, Feature]:
+        if not process.biomarkers:  # only the columns that they read are asked for
+            each = (resolve(one).features(process) for one in self.associations)
+            return {f"{m} {term}": feature for m, features in enumerate(each) for term, feature in features.items()}
+        if len(self.associations) != len(process.biomarkers):
+            raise ModelError(
+                f"association= lists {len(self.associations)}, but mean= has {len(process.biomarkers)} biomarkers. "
+                "Give one association for all, or one for each in the same order."
+            )
+        return resolve(self.associations[process._place]).features(process)
+
+
+def resolve(association: "str | Association | Sequence[str | Association]") -> Association:
+    if not isinstance(association, list | tuple):
+        return ASSOCIATIONS.resolve(association)  # type: ignore[arg-type]
+    each = [resolve(one) for one in association]
+    return each[0] if len(each) == 1 else ByBiomarker(tuple(association))
+
+
+def processes(encoding: Encoding) -> list[Process]:
+    """One for each biomarker."""
+    each = tuple(
+        (response, encoding.of_biomarker(m).effect_names) for m, response in enumerate(encoding.spec.responses)
+    )
+    return [Process(effects, m, each) for m, (_, effects) in enumerate(each)]
+
+
+def all_features(association: Association, encoding: Encoding) -> dict[str, Feature]:
+    """Each biomarker's, under its prefix. One that is the same for all, as their difference is, comes once."""
+    each = [features_of(association, process) for process in processes(encoding)]
+    common = {term: feature for term, feature in each[0].items() if all(one.get(term) == feature for one in each)}
+    pairs = zip(encoding.spec.prefixes, each, strict=True)
+    own = {prefix + term: feature for prefix, one in pairs for term, feature in one.items() if term not in common}
+    effects = [Feature("effect", value=name) for name in encoding.effect_names]
+    if own and all(feature in effects for feature in own.values()):  # shared effects come in the order of theta
+        own = dict(sorted(own.items(), key=lambda pair: effects.index(pair[1])))
+    return own | common
 
 
 def name_of(association: Association) -> str:
@@ -34,10 +80,10 @@ def name_of(association: Association) -> str:
     return ASSOCIATIONS.name_of(association) or type(association).__name__
 
 
-def features_of(association: Association, effect_names: tuple[str, ...] = _TYPICAL_EFFECTS) -> dict[str, Feature]:
+def features_of(association: Association, process: Process = _TYPICAL) -> dict[str, Feature]:
     """Run the author's code, and check what it returns."""
     try:
-        features = association.features(Process(effect_names))
+        features = association.features(process)
     except JMHError:
         raise
     except Exception as error:

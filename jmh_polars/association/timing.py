@@ -31,7 +31,7 @@ def degree(feature: Feature, encoding: Encoding) -> Degree:
             which, order = feature.value
             whole = design_degree(which, encoding)
             return None if whole is None else max(whole - order, 0)
-        case "add" | "lag":
+        case "add" | "lag" | "biomarker":
             return _combined(max, parts)
         case "multiply":
             return _combined(sum, parts)

@@ -78,7 +78,7 @@ class Columns:
         known = frozenset({spec.id, *(key.name for key in selection.keys)})
         optional = tuple(key.name for key in keys if key.name not in needed)
         codes, quantities = frozenset(roles.codes), frozenset(roles.quantities)
-        return cls(spec.id, (spec.time, spec.measured), needed, optional, known, frozenset(), codes, quantities)
+        return cls(spec.id, (spec.time, *spec.measured), needed, optional, known, frozenset(), codes, quantities)
 
     @classmethod
     def of(cls, fit: Fit, weights: str | None = None, cluster: str | None = None, outcome: bool = True) -> "Columns":

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import polars as pl
 
-from jmh_polars.arrays import Floats, Ints
+from jmh_polars.arrays import Bools, Floats, Ints
 
 Layout = Literal["subject", "visit", "row"]  # one value a subject, a visit, or a row of follow-up
 
@@ -39,6 +39,12 @@ class Design:
     names: tuple[str, ...]
     columns: tuple[Floats, ...]
     per_subject: tuple[bool, ...]
+    biomarker: tuple[int, ...] = ()  # with several, whose term each column is
+
+    def of_biomarker(self, m: int, rows: Bools) -> "Design":
+        own = [j for j, owner in enumerate(self.biomarker) if owner == m]
+        columns = tuple(self.columns[j] if self.per_subject[j] else self.columns[j][rows] for j in own)
+        return Design(tuple(self.names[j] for j in own), columns, tuple(self.per_subject[j] for j in own))
 
 
 NO_DESIGN = Design((), (), ())
@@ -63,7 +69,7 @@ class Cohort:
     ids: pl.Series
     offsets: Ints  # subject i owns visits offsets[i]:offsets[i + 1], perhaps none
     time: Floats
-    y: Floats
+    y: Floats  # with several biomarkers a column for each, and NaN where it was not read
     x: Design  # fixed effects in the mean
     z: Design  # random effects in the mean
     w: Design  # fixed effects in the log variance
@@ -76,6 +82,23 @@ class Cohort:
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
+
+    def by_biomarker(self) -> list["Cohort"]:
+        """A cohort for each, of the same subjects with the visits at which it was read."""
+        return [self] if self.y.ndim == 1 else [self.of_biomarker(m) for m in range(self.y.shape[1])]
+
+    def of_biomarker(self, m: int) -> "Cohort":
+        if self.y.ndim == 1:
+            return self
+        read = ~np.isnan(self.y[:, m])
+        x, z, w, v = (design.of_biomarker(m, read) for design in (self.x, self.z, self.w, self.v))
+        covariates = {
+            key: replace(c, values=c.values[read]) if c.layout == "visit" else c for key, c in self.covariates.items()
+        }
+        offsets = np.append(0, np.cumsum(read))[self.offsets]
+        return replace(
+            self, offsets=offsets, time=self.time[read], y=self.y[read, m], x=x, z=z, w=w, v=v, covariates=covariates
+        )
 
     def take(self, indices: Ints | Sequence[int]) -> "Cohort":
         """These subjects in this order, repeats allowed. Rising indices keep the cohort sorted by exit time."""

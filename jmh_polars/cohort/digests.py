@@ -34,7 +34,7 @@ def _digest(cohorts: Parts[Cohort], bits: Callable[[Cohort], Bits]) -> str:
 
 
 def _outcomes(cohort: Cohort) -> Bits:
-    parts = [_sums(cohort.y.view(np.uint64), cohort.offsets)]
+    parts = [_sums(one.y.view(np.uint64), one.offsets) for one in cohort.by_biomarker()]
     if (rows := cohort.follow_up) is not None:
         # Rows that touch cancel, so it does not matter where a model's covariates cut the follow-up.
         start, stop = np.where(rows.start > 0, rows.start, 0.0).view(np.uint64), rows.stop.view(np.uint64)
@@ -51,7 +51,10 @@ def _everything(cohort: Cohort) -> Bits:
     """A centre rounds by the order in which parts were added. So no design enters, and y only in single precision."""
     mixed = np.diff(cohort.offsets).astype(np.uint64)
     offsets = {"subject": np.arange(len(cohort) + 1), "visit": cohort.offsets}
-    columns = [("visit", cohort.time), ("visit", cohort.y.astype(np.float32).astype(np.float64))]
+    columns = [
+        ("visit", cohort.time),
+        *(("visit", y.astype(np.float32).astype(np.float64)) for y in np.atleast_2d(cohort.y.T)),
+    ]
     columns += [(covariate.layout, covariate.values) for covariate in cohort.covariates.values()]
     if (rows := cohort.follow_up) is not None:
         offsets["row"] = rows.offsets

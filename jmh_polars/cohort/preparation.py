@@ -62,12 +62,16 @@ def prepare_parts(
     encoding = learn_encoding(selection, bare.cohorts, bare.vocabulary)
     encoding = replace(encoding, exclude_last=float(selection.exclude_last)) if selection.exclude_last else encoding
     cohorts = bare.cohorts.then(with_designs, encoding)
-    lows, highs = zip(*cohorts.ask(_range_of_response), strict=True)
-    if min(lows) == max(highs):
-        raise DataError(
-            f"The biomarker {selection.spec.response!r} is constant at {min(lows):g}, so there is nothing to model."
-        )
-    check_designs(selection.spec, pooled_moments(cohorts, len(encoding.stratum_values)))
+    for m, response in enumerate(selection.spec.responses):
+        own = cohorts.then(Cohort.of_biomarker, m) if len(selection.spec.biomarkers) > 1 else cohorts
+        lows, highs = zip(*own.ask(_range_of_response), strict=True)
+        if min(lows) > max(highs):
+            raise DataError(
+                f"The biomarker {response!r} has no usable reading. Check its column, or leave its formula out."
+            )
+        if min(lows) == max(highs):
+            raise DataError(f"The biomarker {response!r} is constant at {min(lows):g}, so there is nothing to model.")
+        check_designs(selection.spec, pooled_moments(own, len(encoding.stratum_values)), m)
     notes = bare.notes
     if selection.spec.hazard is not None:
         check_absorbed(encoding, cohorts)
@@ -171,10 +175,10 @@ def check_counts(spec: Spec, notes: Notes) -> None:
             )
 
 
-def check_designs(spec: Spec, moments: dict[str, Moments]) -> None:
+def check_designs(spec: Spec, moments: dict[str, Moments], biomarker: int = 0) -> None:
     """Refuse constant and collinear columns, given the moments of a whole cohort."""
     for letter, of_design in moments.items():
-        check_rank(letter, of_design, spec.terms(letter).intercept, letter == "u" and bool(spec.strata))
+        check_rank(letter, of_design, spec.terms(letter, biomarker).intercept, letter == "u" and bool(spec.strata))
 
 
 def warn_if_uncensored(spec: Spec, notes: Notes) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from jmh_polars.arrays import Floats
 from jmh_polars.cohort.cohort import Cohort
 from jmh_polars.estimation.diagnosis import Names
-from jmh_polars.estimation.start import LeastSquares
+from jmh_polars.estimation.least_squares import LeastSquares
 from jmh_polars.likelihood.likelihood import Likelihood
 from jmh_polars.likelihood.shard import Shard, add_up
 
@@ -17,15 +17,20 @@ _FIRST_LOOK = 300  # subjects. If these tell the variances apart, so do all
 
 
 def unidentified_variances(likelihood: Likelihood, moments: LeastSquares, names: Names) -> str | None:
+    return next(filter(None, (_of_biomarker(likelihood, moments, names, m) for m in range(len(moments.each)))), None)
+
+
+def _of_biomarker(likelihood: Likelihood, moments: LeastSquares, names: Names, m: int) -> str | None:
     layout, counts = likelihood.layout, likelihood.counts
-    if layout.n_b <= 1 and layout.n_omega <= 1 and counts.visits > counts.subjects:
+    if layout.n_b <= 1 and layout.n_omega <= 1 and layout.biomarkers == 1 and counts.visits > counts.subjects:
         return None
-    roots = [moments.root(terms) for terms in (moments.z, moments.v, moments.w)]
+    roots = [moments.each[m].root(letter) for letter in "zvw"]
     for stride in dict.fromkeys([max(counts.subjects // _FIRST_LOOK, 1), 1]):
-        of_mean, of_variance = map(_is_singular, add_up(likelihood.backend.run(_gram_matrices, stride, *roots)))
+        of_mean, of_variance = map(_is_singular, add_up(likelihood.backend.run(_gram_matrices, m, stride, *roots)))
         if not (of_mean or of_variance):
             return None
-    effects = ", ".join(names.effects[: layout.n_b] if of_mean else names.effects[layout.n_b :])
+    own = np.flatnonzero(layout.owner["z" if of_mean else "v"] == m) + (0 if of_mean else layout.n_b)
+    effects = ", ".join(names.effects[j] for j in own)
     return (
         f"The visits cannot tell the variances of {effects} apart{', or from the within-subject variance' * of_mean}: "
         "subjects have too few visits, or too little variety in them. Those estimates and their associations are "
@@ -33,9 +38,11 @@ def unidentified_variances(likelihood: Likelihood, moments: LeastSquares, names:
     )
 
 
-def _gram_matrices(shard: Shard, stride: int, of_z: Floats, of_v: Floats, of_w: Floats) -> tuple[Floats, Floats]:
+def _gram_matrices(
+    shard: Shard, m: int, stride: int, of_z: Floats, of_v: Floats, of_w: Floats
+) -> tuple[Floats, Floats]:
     """Of the covariances' slopes by the mean's Sigma and tau, and of the log variances' by their Sigma."""
-    cohort = shard.packer.cohort.take(np.arange(0, len(shard.packer.cohort), stride))
+    cohort = shard.packer.cohort.take(np.arange(0, len(shard.packer.cohort), stride)).of_biomarker(m)
     z, v, w = (_rows(cohort, letter) @ root for letter, root in (("z", of_z), ("v", of_v), ("w", of_w)))
     rows, columns = np.tril_indices(z.shape[1])
     crossed = np.einsum("ja,jb->ab", z[:, rows] * z[:, columns], w)

@@ -14,11 +14,12 @@ from jmh_polars.estimation.climb import Climb, climb_from, verdict
 from jmh_polars.estimation.control import Control
 from jmh_polars.estimation.diagnosis import Names
 from jmh_polars.estimation.identification import unidentified_variances
+from jmh_polars.estimation.least_squares import LeastSquares
 from jmh_polars.estimation.pilot import pilot_start
 from jmh_polars.estimation.plan import Plan
 from jmh_polars.estimation.progress import Progress
 from jmh_polars.estimation.solution import BaselineError, Solution
-from jmh_polars.estimation.start import LeastSquares, Start, first_point
+from jmh_polars.estimation.start import Start, first_point
 from jmh_polars.likelihood.likelihood import Likelihood, Tuning
 from jmh_polars.likelihood.quadrature import Accuracy
 from jmh_polars.likelihood.shard import Backend

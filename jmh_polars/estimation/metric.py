@@ -84,7 +84,7 @@ class Metric:
         entry = np.maximum(np.abs(likelihood.natural(point.position)[diagonal]), 1e-300)
         information = self._information.copy()
         information[diagonal, diagonal] += np.minimum(np.abs(slope) / entry, likelihood.counts.subjects)
-        angles = layout.residual
+        angles = layout.residual[np.array([not term.startswith("cor(") for term in layout.residual_terms], bool)]
         bending = np.abs(2 * point.gradient[angles] / np.tan(2 * point.position[angles] + 1e-300))
         information[angles, angles] += np.minimum(
             bending * likelihood.tuning.units[angles, angles] ** 2, likelihood.counts.subjects

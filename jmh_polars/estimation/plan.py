@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from jmh_polars.association.channels import Features
+from jmh_polars.estimation.least_squares import LeastSquares
 from jmh_polars.estimation.residuals import ResidualPlan
-from jmh_polars.estimation.start import LeastSquares
 from jmh_polars.likelihood.counts import CohortCounts
 from jmh_polars.likelihood.likelihood import Likelihood
 from jmh_polars.likelihood.limits import check_limits

@@ -1,5 +1,6 @@
 """The limits within which these visits can tell a correlation, where its search starts, and what its end means."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ import polars as pl
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.cohort.checking.input_rules import offence
 from jmh_polars.likelihood.parameters import Layout
-from jmh_polars.likelihood.questions.spacing import size_of, spacing
+from jmh_polars.likelihood.questions.spacing import read_apart, size_of, spacing
 from jmh_polars.likelihood.residuals import Angles
 from jmh_polars.likelihood.shard import Backend
 
@@ -25,22 +26,36 @@ class ResidualPlan:
     @classmethod
     def of(cls, backend: Backend, layout: Layout) -> "ResidualPlan":
         terms = layout.residual_terms
+        if layout.joined and len(apart := pl.concat(backend.run(read_apart))):
+            raise offence(
+                "Two biomarkers were read at one time but lie in different rows, so their errors cannot be paired",
+                "time",
+                apart,
+                "Put them in one row, as jmh.pivot_visits() does, or give correlated_markers=False.",
+            )
         if not layout.correlated:
-            return cls(Angles(terms), np.array([_START[term] for term in terms]))
-        gaps, differences, spans, duplicates = zip(*backend.run(spacing), strict=True)
-        _refuse_duplicates(pl.concat(duplicates), np.sum(differences, axis=0))
+            return cls(Angles(terms), np.array([_START.get(term, 0.0) for term in terms]))
+        each = [backend.run(spacing, m) for m in range(layout.biomarkers)]
+        for parts in each:
+            _refuse_duplicates(
+                pl.concat([part.duplicates for part in parts]), np.sum([part.differences for part in parts], axis=0)
+            )
+        gaps, differences, spans, _ = zip(*itertools.chain(*each), strict=True)
         counts = np.cumsum(sum(gaps))
         short, usual = (size_of(int(np.searchsorted(counts, share * counts[-1]))) for share in (_SHORT_GAPS, 0.5))
         ranges = (short / 3, max(spans)) if counts[-1] else (0.5, 2.0)
         angles = Angles(terms, ranges, float(counts[-1] > 0), float(np.sum(differences, axis=0).any()))
         start = _START | {"range": min(usual, ranges[1] / 2)}
-        return cls(angles, np.array([start[term] for term in terms]))
+        return cls(angles, np.array([start.get(term, 0.0) for term in terms]))
 
     def inside(self, values: Floats) -> Floats:
         """An earlier fit's values, moved off any limit; our own start if that fit had other terms."""
         if len(values) != len(self.start):
             return self.start
-        return self.angles.values(np.clip(self.angles.of(values), _OFF_THE_LIMITS, np.pi / 2 - _OFF_THE_LIMITS))
+        least = [-np.pi / 2 if term.startswith("cor(") else 0.0 for term in self.angles.terms]
+        return self.angles.values(
+            np.clip(self.angles.of(values), np.add(least, _OFF_THE_LIMITS), np.pi / 2 - _OFF_THE_LIMITS)
+        )
 
 
 def _refuse_duplicates(ids: pl.Series, differences: Ints) -> None:

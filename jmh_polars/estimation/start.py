@@ -1,21 +1,20 @@
-"""Where the iteration starts, and the natural units in which it measures its steps."""
+"""Where the iteration starts."""
 
 import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jmh_polars.arrays import Floats, Ints
-from jmh_polars.errors import DataError, ModelError
+from jmh_polars.arrays import Floats
+from jmh_polars.errors import ModelError
+from jmh_polars.estimation.least_squares import LeastSquares, whitener
 from jmh_polars.estimation.metric import Breslow, cox_information
-from jmh_polars.estimation.residuals import ResidualPlan
 from jmh_polars.estimation.solution import Solution
 from jmh_polars.likelihood.likelihood import Likelihood, Point
 from jmh_polars.likelihood.packing.timegrid import Jumps
-from jmh_polars.likelihood.parameters import Layout, Parameters
+from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.likelihood.quadrature import Accuracy
 
-_ANGLE = 0.3  # the natural unit of the residuals' parameters, in radians
 _NO_HAZARD = -60.0  # a log jump that leaves the posteriors to the visits
 
 
@@ -38,81 +37,6 @@ class Start:
     def at(cls, likelihood: Likelihood, point: Point) -> "Start":
         parameters, grid = likelihood.form.parameters(point.setting.vector), likelihood.tuning.grid
         return cls(parameters, grid.jumps, point.position[likelihood.size :], likelihood.tuning.centre, grid.pieces)
-
-
-class LeastSquares:
-    """Least squares on the visits, from the products of (1, y, x, w, z, v) in all and within subjects."""
-
-    def __init__(self, layout: Layout, whole: Floats, within: Floats, residuals: ResidualPlan) -> None:
-        self.layout, self.residuals, self.total = layout, residuals, whole / whole[0, 0]
-        sizes = [2, layout.n_beta, layout.n_tau, layout.n_b]
-        _, self.x, self.w, self.z, self.v = np.split(np.arange(len(whole)), np.cumsum(sizes))
-        self.beta = self._regress(self.x, 1)
-        residual = np.zeros(len(whole))
-        residual[1], residual[self.x] = 1, -self.beta
-        self.variance = residual @ self.total @ residual
-        if not self.variance > 1e-13 * self.total[1, 1]:
-            raise DataError(
-                "The mean's terms explain the response exactly, so it has no variance to model. "
-                "Remove the term that repeats the response, or subtract a large constant from it."
-            )
-        self.within = max(residual @ within @ residual / whole[0, 0], 1e-4 * self.variance)
-
-    def root(self, terms: Ints) -> Floats:
-        """The lower triangular J with J' (mean products of the terms) J = I."""
-        return _whitener(self.total[np.ix_(terms, terms)])
-
-    def _regress(self, terms: Ints, response: int) -> Floats:
-        root = self.root(terms)
-        return root @ (root.T @ self.total[terms, response])
-
-    def effect_units(self) -> Floats:
-        """Lower triangular: theta in these units moves the mean by its own SD, or the log variance by 1."""
-        n_b, units = self.layout.n_b, np.zeros((self.layout.n_effects,) * 2)
-        units[:n_b, :n_b], units[n_b:, n_b:] = np.sqrt(self.variance) * self.root(self.z), self.root(self.v)
-        return units
-
-    def centring(self) -> Floats:
-        """Takes theta to the same effects, but with each intercept at the mean of its design's other columns."""
-        centring, first = np.eye(self.layout.n_effects), 0
-        for terms in (self.z, self.v):
-            if len(terms) and np.isclose(self.total[0, terms[0]], 1) and np.isclose(self.total[terms[0], terms[0]], 1):
-                centring[first, first : first + len(terms)] = self.total[0, terms]
-            first += len(terms)
-        return centring
-
-    def parameters(self, visits_each: float) -> Parameters:
-        """The residual variance, split by how much of it lies within subjects."""
-        layout, share = self.layout, 1.0
-        if layout.n_b:
-            share = self.within / self.variance * visits_each / (visits_each - 1) if visits_each > 1.2 else 0.5
-            share = min(share, 0.9)
-        tau = np.log(share * self.variance) * self._regress(self.w, 0)
-        variances = [(1 - share) / max(layout.n_b, 1)] * layout.n_b + [0.4 / max(layout.n_omega, 1)] * layout.n_omega
-        factor = self.effect_units() * np.sqrt(variances)
-        return Parameters(self.beta, tau, np.zeros(layout.hazard.shape), factor @ factor.T, self.residuals.start)
-
-    def units(self, hazard_covariances: Floats) -> Floats:
-        """See `Tuning`. A hazard coefficient's unit changes eta by one SD."""
-        layout, units = self.layout, np.zeros((self.layout.size,) * 2)
-        units[np.ix_(layout.beta, layout.beta)] = np.sqrt(self.variance) * self.root(self.x)
-        units[np.ix_(layout.tau, layout.tau)] = self.root(self.w)
-        for block, covariance in zip(layout.hazard, hazard_covariances, strict=True):
-            units[np.ix_(block, block)] = _whitener(covariance)
-        rows, columns = layout.triangle
-        units[np.ix_(layout.sigma, layout.sigma)] = self.effect_units()[np.ix_(rows, rows)] * (
-            columns[:, None] == columns
-        )
-        units[layout.residual, layout.residual] = _ANGLE
-        return units
-
-
-def _whitener(products: Floats) -> Floats:
-    scale = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1))
-    values, vectors = np.linalg.eigh(products / np.outer(scale, scale))
-    root = vectors / np.sqrt(np.maximum(values, 1e-13))
-    triangle = np.linalg.qr(root.T).R.T if len(root) else root
-    return triangle * np.copysign(1, np.diag(triangle)) / scale[:, None]
 
 
 def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | None) -> Point:
@@ -161,7 +85,7 @@ def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | No
 
 def _usable_sigma(given: Floats, default: Floats) -> Floats | None:
     """A singular Sigma is a saddle that no step leaves, so it is widened. One in other units is worse than none."""
-    root = _whitener(default)
+    root = whitener(default)
     values, vectors = np.linalg.eigh(np.nan_to_num(root.T @ given @ root))
     if np.all((values > 1e-4) & (values < 1e4)):
         return given

@@ -18,6 +18,7 @@ Part = tuple[Variable, int]  # one of a variable's columns
 class ModelColumn:
     name: str
     parts: tuple[Part, ...]  # multiplied together; none for the intercept
+    biomarker: int = 0
 
     @property
     def reads(self) -> tuple[str, ...]:

@@ -204,13 +204,14 @@ def _replicate(study: _Study, replicate: int) -> Replicate:
 
 def _check_sample(encoding: Encoding, cohort: Cohort) -> None:
     """A draw can miss a rare cause or a rare level."""
-    if not len(cohort.y):
-        raise DataError("The sample has no visit.")
     if cohort.follow_up is not None:
         events = np.bincount(cohort.follow_up.cause, minlength=len(encoding.causes) + 1)[1:]
         if not events.all():
             raise DataError(f"The sample has no event of cause {encoding.causes[np.argmin(events)]}.")
-    check_designs(encoding.spec, design_moments(cohort))
+    for m, own in enumerate(cohort.by_biomarker()):
+        if not len(own.y):
+            raise DataError("The sample has no visit.")
+        check_designs(encoding.spec, design_moments(own), m)
 
 
 def _refit(study: _Study, cohort: Cohort, se: str) -> Solution:

@@ -33,7 +33,7 @@ class Refittable(Protocol):
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     @property
-    def association(self) -> str | Association: ...
+    def association(self) -> Any: ...
 
     def fit(
         self, visits: Any, subjects: Any, *, se: Any, control: Control, drop: frozenset[str], exclude_last: float | None

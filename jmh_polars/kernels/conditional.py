@@ -3,6 +3,7 @@
 The first part is exact, except under t errors, where it only places the nodes.
 """
 
+from jmh_polars.kernels.linear import inverse_root, solve
 from jmh_polars.kernels.machine.compile import routine
 from jmh_polars.kernels.machine.lanes import (
     Grid,
@@ -18,7 +19,9 @@ from jmh_polars.kernels.machine.lanes import (
     within,
 )
 from jmh_polars.kernels.nonlinear import Curve, add_tangent
-from jmh_polars.kernels.residuals.correlation import SCALE, whiten
+from jmh_polars.kernels.residuals.across import whiten_rows
+from jmh_polars.kernels.residuals.correlation import SCALE
+from jmh_polars.kernels.residuals.pairs import scale_pairs, sum_pairs
 from jmh_polars.kernels.residuals.tails import WEIGHT, weigh, weigh_warily
 from jmh_polars.kernels.tables import clear
 from jmh_polars.kernels.workspace import COUNT, FACTOR, FILTER_COLUMNS, LOG_VARIANCE, PEAK, Law, Work
@@ -26,49 +29,6 @@ from jmh_polars.kernels.workspace import COUNT, FACTOR, FILTER_COLUMNS, LOG_VARI
 _NEWTON_STEPS = 60
 _REWEIGHTINGS = 3  # a fixed number, so that the nodes move smoothly with the parameters
 _CLOSE = 0.1  # a Newton step this short, in posterior SDs, leaves the mode close enough to centre nodes on
-
-
-@routine
-def inverse_root(matrix: Grid, n: int, floor: float, out: Grid) -> Lanes:
-    """Fill the upper triangle of `out` so that out out' = matrix^-1, and return its determinant.
-
-    The lower triangle of `matrix` is read and spoilt. Cholesky pivots are raised to `floor`.
-    """
-    determinant = every(1.0)
-    for i in range(n):
-        pivot = matrix[i, i]
-        for j in range(i):
-            value = matrix[i, j]
-            for k in range(j):
-                value -= matrix[i, k] * matrix[j, k]
-            matrix[i, j] = value * out[j, j]
-            pivot -= matrix[i, j] * matrix[i, j]
-        out[i, i] = 1 / sqrt(maximum(pivot, floor))
-        determinant *= out[i, i]
-        for j in range(i):
-            value = every(0.0)
-            for k in range(j, i):
-                value -= matrix[i, k] * out[j, k]
-            out[j, i] = value * out[i, i]
-    return determinant
-
-
-@routine
-def solve(root: Grid, n: int, vector: Grid) -> Lanes:
-    """Replace `vector` by root root' vector, and return the squared length of root' vector."""
-    length = every(0.0)
-    for i in range(n - 1, -1, -1):
-        value = every(0.0)
-        for j in range(i + 1):
-            value += root[j, i] * vector[j]
-        vector[i] = value
-        length += value * value
-    for j in range(n):
-        value = every(0.0)
-        for i in range(j, n):
-            value += root[j, i] * vector[i]
-        vector[j] = value
-    return length
 
 
 @routine
@@ -99,13 +59,17 @@ def sum_visits(work: Work, law: Law | None) -> None:
     if law is None:
         _sum_squares(work, work.residual, work.precision)
     else:
+        columns = work.size * work.biomarkers if law.paired else work.size
         for visit in range(work.visits):
-            work.filter[visit, SCALE] = sqrt(work.precision[visit])
+            work.filter[visit, SCALE], first = sqrt(work.precision[visit]), visit * work.size % columns
+            for a in range(columns):
+                work.whitened[visit, a] = 0.0
             for a in range(work.size):
-                work.whitened[visit, a] = work.filter[visit, SCALE] * work.residual[visit, a]
-        if law.correlated:
-            whiten(work, work.whitened, work.predicted, work.size)
-        if law.df == 0:
+                work.whitened[visit, first + a] = work.filter[visit, SCALE] * work.residual[visit, a]
+        whiten_rows(work, law, columns)
+        if law.paired:
+            sum_pairs(work)
+        elif law.df == 0:
             _sum_squares(work, work.whitened, work.columns)
 
 
@@ -137,7 +101,11 @@ def _least_squares(work: Work, factor: Lanes) -> tuple[Lanes, Lanes]:
 @routine
 def _reweighted_squares(work: Work, law: Law) -> tuple[Lanes, Lanes]:
     """The same under t errors. The root is widened, as a t variable tells (df + 1) / (df + 3) of its weight."""
-    factor, weights, kept = work.totals[FACTOR], within(work.filter, WEIGHT, FILTER_COLUMNS), local(1, work.size)
+    factor, weights, kept = (
+        work.totals[FACTOR],
+        within(work.filter, WEIGHT, FILTER_COLUMNS + work.biomarkers),
+        local(1, work.size),
+    )
     weigh_warily(work, law)
     squares = every(0.0)
     for _ in range(_REWEIGHTINGS):
@@ -167,12 +135,13 @@ def condition(work: Work, law: Law | None) -> tuple[Lanes, Lanes]:
         prior += work.mean[a] * work.mean[a]
         if not work.slopes:
             shift += work.log_variance[0, a] * work.mean[a]
-    work.totals[FACTOR] = exp(-shift)
+    work.totals[FACTOR], log_variances = exp(-shift), work.totals[LOG_VARIANCE] + work.totals[COUNT] * shift
+    if law is not None and law.paired:
+        work.totals[FACTOR], log_variances = every(1.0), work.totals[LOG_VARIANCE] + scale_pairs(work)
     if law is not None and law.df > 0:
         squares, determinant = _reweighted_squares(work, law)
     else:
         squares, determinant = _least_squares(work, work.totals[FACTOR])
-    log_variances = work.totals[LOG_VARIANCE] + work.totals[COUNT] * shift
     return -0.5 * (squares + log_variances + prior), determinant
 
 

@@ -13,6 +13,7 @@ from jmh_polars.kernels.machine.lanes import Grid, Lanes, every, local, log, vie
 from jmh_polars.kernels.nodes import Nodes, Rule, inner_node, open_nodes, outer_node
 from jmh_polars.kernels.nonlinear import Curve, add_sensitivities
 from jmh_polars.kernels.placement import start_block
+from jmh_polars.kernels.residuals.pairs import add_pairs_node
 from jmh_polars.kernels.residuals.scores import add_t_node, score_law, score_rows
 from jmh_polars.kernels.tables import Entries, clear, project
 from jmh_polars.kernels.workspace import CONSTANT, COUNT, FACTOR, Blocks, Law, Loadings, Space, Work
@@ -28,7 +29,7 @@ class Results(NamedTuple):
 
     subjects: Floats  # (blocks, size * size + 1 + parameters, WIDTH): E[point point'], log likelihood, scores
     totals: Floats  # the same, times the subjects' weights and added up over blocks
-    visits: Floats  # (rows, size + 1 + outer + 1, WIDTH): d / d residual's and log variance's loadings, E[precision]
+    visits: Floats  # (rows, biomarkers * (size + outer + 2), WIDTH): d / d both kinds of loadings, E[precision]
     hazard_moments: Floats  # (rows of points, causes, slots, WIDTH): E[exp(eta) slot]
     terms: Floats  # space for one block's part of an array like `hazard_moments`
 
@@ -119,6 +120,8 @@ def _sum_nodes(
             else:
                 _add_hazard_moments(work, weight, hazard_moments)
         _close_outer_node(work, node, moments, precise)
+        if law is not None and law.paired:
+            add_pairs_node(work, node, visits)
         if work.slopes or i == nodes.outer - 1:
             if law is None:
                 _score_visits(work, precise, visits)
@@ -168,20 +171,21 @@ def integrate(
     out: Results,
 ) -> None:
     """`weights` is (blocks, WIDTH). `entries` give the scores from the visits' slots and from the points'."""
-    width, visit_slots = out.subjects.shape[1], out.visits.shape[1]
+    width, visit_slots = out.subjects.shape[1], out.visits.shape[1] // loadings.biomarkers
     causes, slots = out.hazard_moments.shape[1], out.hazard_moments.shape[2]
     totals, plain = view(out.totals, 0, 1), view(out.terms, 0, slots)
-    sums = local(1, len(loadings.log_variance) + 1)  # see `residuals.scores`
+    gathered = len(loadings.log_variance) + loadings.biomarkers**2
+    sums = local(1, gathered)  # see `residuals.scores`
     for block in range(len(weights)):
         work = start_block(blocks, block, loadings, curve, space)
         kept = block if len(out.subjects) == len(weights) else 0
         first_visit = blocks.visits.offsets[block] if len(out.visits) == len(blocks.visits.varying) else 0
         subject = view(out.subjects, kept, width)
         moments, scores = within(subject, 0, work.size), within(subject, work.size * work.size + 1, 1)
-        visits = view(out.visits, first_visit, visit_slots)
+        visits = view(out.visits, first_visit * work.biomarkers, visit_slots)
         hazard_moments = view(out.hazard_moments, blocks.points.offsets[block] * causes, slots)
         clear(subject, width)
-        clear(sums, work.outer + 2)
+        clear(sums, gathered)
         clear(visits, work.visits * visit_slots)
         clear(plain, work.terms * slots)
         clear(hazard_moments, work.terms * slots)
@@ -196,7 +200,7 @@ def integrate(
         _finish_visits(work, share, moments, visits)
         _finish_law(work, work.law, share, sums, subject, scores)
         _finish_terms(work, curve, share, moments, slots, plain, hazard_moments)
-        project(blocks.visits, block, entries[0], visits, visit_slots, scores)
+        project(blocks.visits, block, entries[0], visits, out.visits.shape[1], scores)
         project(blocks.points, block, entries[1], plain, causes * slots, scores)
         for cell in range(width):
             totals[cell] += view(weights, block, 1)[0] * subject[cell]

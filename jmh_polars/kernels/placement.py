@@ -8,7 +8,8 @@ import math
 from typing import NamedTuple
 
 from jmh_polars.arrays import Floats
-from jmh_polars.kernels.conditional import centre_inner, condition, inverse_root, solve, sum_visits
+from jmh_polars.kernels.conditional import centre_inner, condition, sum_visits
+from jmh_polars.kernels.linear import inverse_root, solve
 from jmh_polars.kernels.machine.compile import kernel, routine
 from jmh_polars.kernels.machine.lanes import (
     Grid,
@@ -25,6 +26,7 @@ from jmh_polars.kernels.machine.lanes import (
     where,
 )
 from jmh_polars.kernels.nonlinear import Curve
+from jmh_polars.kernels.residuals.across import prepare_across
 from jmh_polars.kernels.residuals.correlation import prepare_filter
 from jmh_polars.kernels.residuals.tails import prepare_tails
 from jmh_polars.kernels.tables import clear, combine
@@ -211,9 +213,11 @@ def _measure_tails(work: Work, law: Law | None, reach: Grid) -> None:
 def _prepare_law(work: Work, law: Law | None) -> None:
     if law is not None:
         prepare_filter(work, law)
+        if law.joined:
+            prepare_across(work, law)
         if law.df > 0:
             prepare_tails(work, law)
-        clear(work.pull, work.visits * work.size)
+        clear(work.pull, work.visits * work.biomarkers * work.size)
 
 
 @routine

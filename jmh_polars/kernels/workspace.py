@@ -25,7 +25,9 @@ from jmh_polars.kernels.tables import PackedTable, clear, combine
 class Blocks(NamedTuple):
     """The data of some blocks of subjects."""
 
-    visits: PackedTable  # its first varying column is 1 for a visit and 0 for padding
+    visits: (
+        PackedTable  # the first varying column is 1 for a visit and 0 for padding; so are its last for each biomarker
+    )
     points: PackedTable
     exposure: Floats  # (rows of points, causes, WIDTH)
     events: Floats  # likewise
@@ -39,8 +41,11 @@ class Law(NamedTuple):
     same_time: float
     rate: float  # 1 / range
     df: float  # 0 for normal innovations
+    across: Floats  # (biomarkers, biomarkers): the correlation of the errors of one visit
+    joined: bool  # whether that is in the model
+    paired: bool  # whether the visits reduce to sums for each pair of biomarkers; see `residuals.pairs`
     constants: Floats  # (2, dimensions): what a t variable's k-th dimension adds to its log density, and its d / d df
-    chain: Floats  # (parameters, 4): the derivatives of serial, same_time, rate and df by the residuals' parameters
+    chain: Floats  # (parameters, 4 + pairs): the derivatives of serial, same_time, rate, df and `across` by them
     first: int  # where those parameters start in the vector
 
 
@@ -52,6 +57,7 @@ class Loadings(NamedTuple):
     hazard: Floats  # eta, or its linear part: a target for each cause and position
     inner: int
     slopes: bool  # whether the log variance's loadings on xi differ between a subject's visits
+    biomarkers: int  # with several, each has its own targets, and there is a law
     law: Law | None  # kernels are compiled apart for None, so that the usual model pays nothing
 
 
@@ -67,12 +73,14 @@ class Space(NamedTuple):
     kept: Floats
     small: Floats
     filter: Floats
+    pairs: Floats
 
 
 class Work(NamedTuple):
     """One block at one outer node. Every small Grid is `size` by `size`."""
 
-    visits: int
+    visits: int  # with several biomarkers, a "visit" is one of them at one visit
+    biomarkers: int
     terms: int
     size: int  # 1 + the number of effects
     outer: int
@@ -96,33 +104,28 @@ class Work(NamedTuple):
     spread: Grid  # upper triangular: the inner nodes lie at u = mode + spread @ x
     point: Grid  # the latest node
     law: Law | None
-    filter: Grid  # (visits, FILTER_COLUMNS); this and the next three only with a law
-    whitened: Grid  # (visits, size): the loadings of the innovations, before sqrt(FACTOR)
-    predicted: Grid  # (visits, size): those of the serial part, given the earlier visits
-    pull: Grid  # (visits, size): d log likelihood / d whitened
+    filter: Grid  # (visits, FILTER_COLUMNS + biomarkers); this and the rest only with a law
+    whitened: Grid  # (visits, biomarkers * size): the loadings of the innovations, before sqrt(FACTOR)
+    serial: Grid  # likewise, whitened in time but not yet across biomarkers
+    predicted: Grid  # likewise: those of the serial part, given the earlier visits
+    pull: Grid  # likewise: d log likelihood / d whitened
+    pairs: Grid  # (biomarkers * biomarkers * 3, size * size): see `residuals.pairs`
 
 
 COUNT, LOG_VARIANCE, FACTOR = range(3)  # the number of visits, the sum of log variances, and what scales `precision`
 CONSTANT, PEAK, LOG_UNITS = range(3, 6)  # with a law: see `kernels.residuals`
-FILTER_COLUMNS = 18
+FILTER_COLUMNS = 22
+AS_VISITS = 19  # from here, three of them stand for the varying columns of several biomarkers: present, unused, time
 
 
 def space_for(blocks: Blocks, loadings: Loadings) -> Space:
-    visits, terms = longest(blocks.visits), longest(blocks.points) * blocks.events.shape[1]
-    size = len(loadings.residual)
-    rows: tuple[int, ...] = (
-        visits * size,
-        visits * size,
-        visits,
-        terms * size,
-        terms * size,
-        terms,
-        terms,
-        6 * size * size + 6,
-    )
-    rows += (0 if loadings.law is None else visits * (FILTER_COLUMNS + 3 * size),)
+    count, has_law = loadings.biomarkers, loadings.law is not None
+    visits, terms = longest(blocks.visits) * count, longest(blocks.points) * blocks.events.shape[1]
+    size = len(loadings.residual) // count
+    rows = [visits * size, visits * size, visits, terms * size, terms * size, terms, terms, 6 * size * size + 6]
+    rows += [has_law * visits * (FILTER_COLUMNS + count + 4 * count * size), has_law * 3 * (count * size) ** 2]
     whole = lanes.empty(sum(rows))
-    return Space(*(whole[end - count : end] for count, end in zip(rows, accumulate(rows), strict=True)))
+    return Space(*(whole[end - length : end] for length, end in zip(rows, accumulate(rows), strict=True)))
 
 
 def longest(table: PackedTable) -> int:
@@ -131,19 +134,38 @@ def longest(table: PackedTable) -> int:
 
 
 @routine
+def _visit_columns(visits: PackedTable, block: int, count: int, law: Law | None, table: Grid) -> Grid:
+    """The varying columns, or with several biomarkers a row of them for each."""
+    width = visits.varying.shape[1]
+    columns = view(visits.varying, visits.offsets[block], width)
+    if law is not None and count > 1:
+        stacked = within(table, AS_VISITS, FILTER_COLUMNS + count)
+        for row in range(visits.offsets[block + 1] - visits.offsets[block]):
+            for m in range(count):
+                stacked[row * count + m, 0], stacked[row * count + m, 2] = (
+                    columns[row, width - count + m],
+                    columns[row, 2],
+                )
+        return stacked
+    return columns
+
+
+@routine
 def open_block(blocks: Blocks, block: int, loadings: Loadings, space: Space) -> Work:
     """Work out the block's loadings."""
-    size, outer, causes = loadings.residual.shape[0], loadings.log_variance.shape[0] - 1, blocks.events.shape[1]
-    first_visit, first_point = blocks.visits.offsets[block], blocks.points.offsets[block]
-    visits, filtered = blocks.visits.offsets[block + 1] - first_visit, view(space.filter, 0, FILTER_COLUMNS)
+    count, causes, first_point = loadings.biomarkers, blocks.events.shape[1], blocks.points.offsets[block]
+    size, outer = len(loadings.residual) // count, len(loadings.log_variance) // count - 1
+    visits, width = (blocks.visits.offsets[block + 1] - blocks.visits.offsets[block]) * count, count * size
+    table, first = view(space.filter, 0, FILTER_COLUMNS + count), visits * (FILTER_COLUMNS + count)
     work = Work(
         visits,
+        count,
         (blocks.points.offsets[block + 1] - first_point) * causes,
         size,
         outer,
         loadings.inner,
         loadings.slopes,
-        view(blocks.visits.varying, first_visit, blocks.visits.varying.shape[1]),
+        _visit_columns(blocks.visits, block, count, loadings.law, table),
         view(space.residual, 0, size),
         view(space.log_variance, 0, 1 + outer),
         view(space.precision, 0, 1),
@@ -161,10 +183,12 @@ def open_block(blocks: Blocks, block: int, loadings: Loadings, space: Space) -> 
         view(space.small, 4 * size, size),
         view(space.small, 5 * size, size),
         loadings.law,
-        filtered,
-        within(filtered, visits * FILTER_COLUMNS, size),
-        within(filtered, visits * (FILTER_COLUMNS + size), size),
-        within(filtered, visits * (FILTER_COLUMNS + 2 * size), size),
+        table,
+        within(table, first, width),
+        within(table, first + visits * width, width),
+        within(table, first + 2 * visits * width, width),
+        within(table, first + 3 * visits * width, width),
+        view(space.pairs, 0, size * size),
     )
     combine(blocks.visits, block, loadings.residual, work.residual)
     combine(blocks.visits, block, loadings.log_variance, work.log_variance)

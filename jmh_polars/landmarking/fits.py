@@ -83,8 +83,8 @@ class LandmarkFits:
     def summary(self, level: float = 0.95) -> Summary:
         """What `print` shows: each landmark's hazard ratios, and whatever went wrong."""
         facts = {
-            "Mean": self.model.mean,
-            "Log variance": self.model.variance,
+            "Mean": "; ".join(one.mean.text for one in self.model.spec.biomarkers),
+            "Log variance": "; ".join(one.variance.text for one in self.model.spec.biomarkers),
             "Hazard": str(self.model.hazard),
             "Association": f"{name_of(resolve(self.model.association))}, frozen at each landmark",
             "Variant": repr(self.variant),

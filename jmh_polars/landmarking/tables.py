@@ -79,7 +79,7 @@ def _two_tables(selection: Selection, visits: pl.DataFrame, subjects: pl.DataFra
         subjects = visits.select(id, *(of_subject if in_periods else [])).unique(maintain_order=True)
     visits = _of_subjects(visits, id, distinct_ids(subjects[id]))
     absent = [name for name in visits.columns if name not in subjects.columns]
-    covariates = [name for name in absent if name not in (*of_subject, spec.time, spec.measured)]
+    covariates = [name for name in absent if name not in (*of_subject, spec.time, *spec.measured)]
     copied = [name for name in absent if name in of_subject] + _constant(visits, id, covariates)
     repeated = visits.group_by(id).agg(pl.col(name).drop_nulls().first() for name in copied)
     return visits, subjects.join(repeated, on=id, how="left", maintain_order="left")

@@ -42,7 +42,7 @@ class Chart:
         point_keys = (shift[:, None] * size + position) * constants + np.where(column < points.n_fixed, column, 0)
 
         keys = np.concatenate([visit_keys.ravel(), point_keys.ravel()])
-        parts = setting.visit_derivatives(visits, layout.n_effects), setting.point_derivatives(points)
+        parts = setting.visit_derivatives(visits, layout.n_effects)[:, :, :-1], setting.point_derivatives(points)
         first = np.hstack([part.reshape(layout.size, -1) for part in parts])
         in_points = np.arange(len(keys)) >= visit_keys.size
         constant = in_points & (keys == point_keys[:, :1, 0])

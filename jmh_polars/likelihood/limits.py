@@ -7,6 +7,7 @@ from jmh_polars.likelihood.counts import CohortCounts
 from jmh_polars.likelihood.packing.timegrid import TimeGrid
 
 MOST_EFFECTS = 20
+MOST_OMEGAS = 4  # of several biomarkers
 MOST_NODES = 100_000  # a subject, counting 7 for each omega and 4 for each direction of b that the hazards depend on
 MOST_WORK = 2e11  # nodes x (time points x causes + visits, if omega has slopes) in one pass on one machine
 
@@ -35,6 +36,11 @@ def check_limits(counts: CohortCounts, grid: TimeGrid) -> None:
     if layout.n_effects > MOST_EFFECTS:
         raise ModelError(
             f"The model has {layout.n_effects} random effects, and the limit is {MOST_EFFECTS}. Use fewer."
+        )
+    if layout.biomarkers > 1 and layout.n_omega > MOST_OMEGAS:
+        raise ModelError(
+            f"The biomarkers have {layout.n_omega} random effects in their variances, and the limit is {MOST_OMEGAS}: "
+            "each makes the fit some six times slower. Give some a constant variance, as in variance=[..., '~ 1']."
         )
     if nodes > MOST_NODES:
         advice = "in the variance, (1 | id) is usually enough" if layout.n_omega > 1 else "the mean has too many"

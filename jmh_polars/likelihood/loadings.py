@@ -171,26 +171,32 @@ class Setting:
 
     def loadings(self, visits: VisitColumns, points: PointColumns) -> Loadings:
         layout, size = self.form.layout, 1 + self.form.layout.n_effects
-        residual, log_variance = np.zeros((size, visits.count)), np.zeros((1 + layout.n_omega, visits.count))
-        residual[0, visits.x] = -self.vector[layout.beta]
-        residual[0, visits.y] += 1
-        residual[1:, visits.z] = -self.root[: layout.n_b].T
-        log_variance[0, visits.w] = self.vector[layout.tau]
-        log_variance[1:, visits.v] = self.root[layout.n_b :, : layout.n_omega].T
+        count, own = layout.biomarkers, layout.owner
+        residual, log_variance = (np.zeros((count, length, visits.count)) for length in (size, 1 + layout.n_omega))
+        residual[own["x"], 0, visits.x] = -self.vector[layout.beta]
+        residual[np.arange(count), 0, visits.y] += 1
+        residual[own["z"], 1:, visits.z] = -self.root[: layout.n_b]
+        log_variance[own["w"], 0, visits.w] = self.vector[layout.tau]
+        log_variance[own["v"], 1:, visits.v] = self.root[layout.n_b :, : layout.n_omega]
         hazard = np.einsum("kc,caj->kaj", self.vector[layout.hazard], self._linear_features(points))
         hazard = np.ascontiguousarray(hazard.reshape(-1, hazard.shape[2]))
-        law = self.form.angles.law(self.vector[layout.residual], layout.size - len(layout.residual), visits.most)
-        return Loadings(residual, log_variance, hazard, self.form.inner, visits.slopes, law)
+        slopes = visits.slopes or (count > 1 and layout.heavy_tailed and layout.n_omega > 0)
+        paired = count > 1 and not (slopes or layout.heavy_tailed)
+        law = self.form.angles.law(
+            self.vector[layout.residual], layout.size - len(layout.residual), max(visits.most, count), count, paired
+        )
+        tables = residual.reshape(-1, visits.count), log_variance.reshape(-1, visits.count), hazard
+        return Loadings(*tables, self.form.inner, slopes, count, law)
 
     def visit_derivatives(self, visits: VisitColumns, outer: int) -> Floats:
-        """(parameters, slots, columns): of the residual's loadings, then of the log variance's on `outer` effects."""
+        """(parameters, biomarkers, slots, columns), with the slots of `Results.visits` for this many outer effects."""
         layout, size = self.form.layout, 1 + self.form.layout.n_effects
-        derivatives = np.zeros((layout.size, size + 1 + outer, visits.count))
-        derivatives[layout.beta, 0, visits.x] = -1
-        derivatives[layout.tau, size, visits.w] = 1
-        by_factor = derivatives[layout.before_sigma :][: len(layout.sigma)]
-        by_factor[:, 1:size, visits.z] = -self.root_moves[:, : layout.n_b].mT
-        by_factor[:, size + 1 :, visits.v] = self.root_moves[:, layout.n_b :, :outer].mT
+        derivatives, own = np.zeros((layout.size, layout.biomarkers, size + 2 + outer, visits.count)), layout.owner
+        derivatives[layout.beta, own["x"], 0, visits.x] = -1
+        derivatives[layout.tau, own["w"], size, visits.w] = 1
+        by_factor, moves = derivatives[layout.before_sigma :][: len(layout.sigma)], self.root_moves.swapaxes(0, 1)
+        by_factor[:, own["z"], 1:size, visits.z] = -moves[: layout.n_b]
+        by_factor[:, own["v"], size + 1 : -1, visits.v] = moves[layout.n_b :, :, :outer]
         return derivatives
 
     def channel_derivatives(self, points: PointColumns) -> Floats:

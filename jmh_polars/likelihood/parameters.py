@@ -43,7 +43,8 @@ class Layout:
     n_alpha: int
     n_b: int
     n_omega: int
-    residual_terms: tuple[str, ...] = ()  # those of serial, same_time, range and df that the model has, in that order
+    residual_terms: tuple[str, ...] = ()  # those it has of serial, same_time, range and df; then cor(a, b) by pairs
+    owners: tuple[tuple[int, ...], ...] = ()  # with several biomarkers, that of each term of x, w, z and v
 
     @property
     def structure(self) -> Structure:
@@ -52,6 +53,24 @@ class Layout:
     @property
     def correlated(self) -> bool:
         return bool({"serial", "same_time"} & set(self.residual_terms))
+
+    @property
+    def joined(self) -> bool:
+        """Whether the errors of different biomarkers are correlated."""
+        return any(term.startswith("cor(") for term in self.residual_terms)
+
+    @property
+    def biomarkers(self) -> int:
+        return self.owners[0][-1] + 1 if self.owners else 1
+
+    @cached_property
+    def owner(self) -> dict[str, Ints]:
+        """By letter, the biomarker of each term."""
+        owners = self.owners or [(0,) * count for count in (self.n_beta, self.n_tau, self.n_b, self.n_omega)]
+        return {letter: np.array(own, np.int64) for letter, own in zip("xwzv", owners, strict=True)}
+
+    def law(self, parameters: Parameters) -> dict[str, float]:
+        return dict(zip(self.residual_terms, map(float, parameters.residual), strict=True))
 
     @property
     def heavy_tailed(self) -> bool:

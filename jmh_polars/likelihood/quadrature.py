@@ -72,7 +72,7 @@ class Integrand:
     def __init__(self, packer: Packer, setting: Setting, scans: Floats) -> None:
         self.packer, self.setting, self.scans = packer, setting, scans
         self.loadings = setting.loadings(packer.visit_columns, packer.point_columns)
-        self.size = len(self.loadings.residual)
+        self.size = 1 + setting.form.layout.n_effects
         self.derivatives = setting.point_derivatives(packer.point_columns)
         self._entries = (
             entries(setting.visit_derivatives(packer.visit_columns, setting.form.layout.n_omega)),
@@ -115,7 +115,10 @@ class Integrand:
         out = Results(
             lanes.empty(len(chunk.weights) if subjects else 1, width),
             lanes.empty(width),
-            lanes.empty(len(chunk.visits.varying) if visits else longest(chunk.visits), self.size + layout.n_omega + 2),
+            lanes.empty(
+                len(chunk.visits.varying) if visits else longest(chunk.visits),
+                layout.biomarkers * (self.size + layout.n_omega + 2),
+            ),
             lanes.empty(len(chunk.events), layout.n_causes, slots),
             lanes.empty(longest(chunk.points) * layout.n_causes, slots),
         )

@@ -23,7 +23,7 @@ from jmh_polars.likelihood.residuals import residual_terms
 
 SAVED_FIT = Kind(b"\x89JMHFIT\n", 2, "saved fit")
 
-_GIVEN = ("id", "correlation", "family")
+_GIVEN = ("id", "correlation", "family", "correlated_markers")
 _CONTROL = (
     "method",
     "threads",
@@ -66,14 +66,15 @@ def packed(fitted: Fitted, model: Refittable) -> tuple[dict[str, Any], Arrays]:
 
 
 def _given(model: Refittable) -> dict[str, Any]:
-    """The model's arguments that are no formulas, as the user gave them. `association` is there only as a name."""
-    name = model.association if isinstance(model.association, str) else None
+    """The model's arguments that are no formulas, as the user gave them. `association` is there only by name."""
+    given = model.association
+    name = given if all(isinstance(one, str) for one in (given if isinstance(given, tuple) else [given])) else None
     return {"association": name} | {argument: getattr(model, argument) for argument in _GIVEN}
 
 
 def migrated(content: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
     """A file of any version, with what later versions added at the values that the earlier ones implied."""
-    given = {"correlation": None, "family": "normal"} | content["given"]
+    given = {"correlation": None, "family": "normal", "correlated_markers": True} | content["given"]
     return content | {"given": given}, {"parameters.residual": np.zeros(0)} | arrays
 
 
@@ -94,8 +95,9 @@ def restored(content: dict[str, Any], arrays: Arrays) -> Fitted:
             )
     counts = (encoding.x_names, encoding.w_names, encoding.causes, encoding.u_names, digests or ())
     beta, tau, causes, gamma, alpha, b, omega = map(len, (*counts, encoding.z_names, encoding.v_names))
-    residuals = residual_terms(content["given"]["correlation"], content["given"]["family"])
-    layout = Layout(beta, tau, causes, gamma, alpha, b, omega, residuals)
+    residuals = residual_terms(encoding.spec.responses, *(content["given"][name] for name in _GIVEN[1:]))
+    owners = tuple(map(encoding.owners, "xwzv")) if len(encoding.spec.biomarkers) > 1 else ()
+    layout = Layout(beta, tau, causes, gamma, alpha, b, omega, residuals, owners)
     _check_arrays(arrays, layout, max(len(encoding.strata), 1))
     return Fitted(
         encoding=encoding,

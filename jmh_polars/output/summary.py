@@ -19,11 +19,17 @@ from jmh_polars.output import numbers
 from jmh_polars.output.display import Summary, Table
 
 _FEW_EVENTS = 10
-_RESIDUALS = {"serial": "serially correlated", "same_time": "correlated at one time", "df": "heavy-tailed (Student t)"}
+_RESIDUALS = {
+    "serial": "serially correlated",
+    "same_time": "correlated at one time",
+    "df": "heavy-tailed (Student t)",
+    "cor": "correlated between biomarkers",
+}
 _MEANINGS = {
     "serial": "serial is the share of the variance that nearby readings have in common",
     "same_time": "same_time is the further share of readings at one time",
     "range": "the serial correlation falls to 37% over one range",
+    "cor": "cor is the correlation of two biomarkers' errors at one visit",
     "df": "fewer df mean heavier tails, and the log variance above is of the t's squared scale",
 }
 _ERRORS = {
@@ -50,10 +56,12 @@ def summarise(fitted: Fitted, level: float = 0.95) -> Summary:
 
 def _model_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
     spec = fitted.encoding.spec
-    yield "Mean", " ".join(spec.mean.text.split())
-    yield "Log variance", " ".join(spec.variance.text.split())
+    for one in spec.biomarkers:
+        of = f" of {one.response}" * (len(spec.biomarkers) > 1)
+        yield f"Mean{of}", " ".join(one.mean.text.split())
+        yield f"Log variance{of}", " ".join(one.variance.text.split())
     if terms := fitted.solution.layout.residual_terms:
-        yield "Residuals", "; ".join(_RESIDUALS[term] for term in terms if term in _RESIDUALS)
+        yield "Residuals", "; ".join(_worded(_RESIDUALS, terms))
     if spec.hazard:
         options = getattr(fitted.association, "__dict__", {})
         listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
@@ -63,6 +71,10 @@ def _model_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
         yield "Lag", f"visits within {fitted.encoding.exclude_last:g} of exit are left out"
     if fitted.weights is not None:
         yield "Weights", f"{fitted.weights} (the counts below are unweighted)"
+
+
+def _worded(words: dict[str, str], terms: tuple[str, ...]) -> list[str]:
+    return [words[kind] for kind in dict.fromkeys(term.partition("(")[0] for term in terms) if kind in words]
 
 
 def _data_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
@@ -120,7 +132,7 @@ def _biomarker_tables(fitted: Fitted, estimates: pl.DataFrame, level: float) -> 
     title = f"Variability of {response} within subjects (log variance)"
     yield _table("variance", title, estimates.filter(submodel="variance"), level, note)
     residuals = estimates.filter(submodel="residual")
-    note = "; ".join(_MEANINGS[term] for term in layout.residual_terms) + "."
+    note = "; ".join(_worded(_MEANINGS, layout.residual_terms)) + "."
     if fitted.solution.se != "none" and residuals["std_error"].has_nulls():
         note += " One at a limit has no standard error."
     yield _table("residual", "Correlation and tails of the residuals", residuals, level, note)

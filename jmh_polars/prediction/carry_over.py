@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmh_polars.arrays import Floats, Ints
+from jmh_polars.arrays import Floats
 from jmh_polars.cohort import Cohort
 from jmh_polars.estimation.solution import Solution
-from jmh_polars.prediction.mixture import Mixture, designs_of_visits, matrix
+from jmh_polars.prediction.mixture import Mixture, designs_of_visits, matrix, own_terms
 
 _MOST_NUMBERS = 2_000_000  # in the matrices of subjects that are solved together
 _LEAST_OWN = 1e-9
@@ -24,18 +24,22 @@ class CarryOver(NamedTuple):
     left: Floats  # (points,): the share of its variance that stays unknown
 
 
-def carry_over(solution: Solution, cohort: Cohort, subjects: Ints, mixture: Mixture, times: Floats) -> CarryOver:
-    """`times` is (subjects, times)."""
-    parameters, n_b, counts = solution.parameters, solution.layout.n_b, np.diff(cohort.offsets)[subjects]
+def carry_over(solution: Solution, cohort: Cohort, biomarker: int, mixture: Mixture, times: Floats) -> CarryOver:
+    """From one biomarker's own residuals. `mixture` is of the cohort's subjects, and `times` is (subjects, times)."""
+    read = ~np.isnan(y := np.atleast_2d(cohort.y.T)[biomarker])
+    rows_read, offsets = np.flatnonzero(read), np.append(0, np.cumsum(read))[cohort.offsets]
+    parameters, n_b, counts = solution.parameters, solution.layout.n_b, np.diff(offsets)
     sums, left = np.zeros((*times.shape, mixture.weight.shape[1], 1 + n_b)), np.ones(times.shape)
     for count in np.unique(counts[counts > 0]):
         alike = np.flatnonzero(counts == count)
         for who in np.array_split(alike, min(1 + len(alike) * count**2 // _MOST_NUMBERS, len(alike))):
-            visits = cohort.offsets[subjects[who], None] + np.arange(count)
-            designs = designs_of_visits(cohort, np.repeat(subjects[who], count), visits.ravel())
+            visits = rows_read[offsets[who, None] + np.arange(count)]
+            designs = own_terms(
+                solution.layout, designs_of_visits(cohort, np.repeat(who, count), visits.ravel()), biomarker
+            )
             x, z, w, v = (matrix(designs[letter], visits.size).reshape(*visits.shape, -1) for letter in "xzwv")
             log_variance = (w @ parameters.tau)[:, :, None] + np.einsum("sve,sce->svc", v, mixture.mean[who, :, n_b:])
-            rows = np.concatenate([(cohort.y[visits] - x @ parameters.beta)[:, :, None], z], axis=2)
+            rows = np.concatenate([(y[visits] - x @ parameters.beta)[:, :, None], z], axis=2)
             weights, left[who] = _weights(solution, cohort.time[visits], times[who])
             sums[who] = np.einsum("svt,svc,sva->stca", weights, np.exp(-log_variance / 2), rows)
     sums = sums.reshape(times.size, *sums.shape[2:])
@@ -44,7 +48,7 @@ def carry_over(solution: Solution, cohort: Cohort, subjects: Ints, mixture: Mixt
 
 def _weights(solution: Solution, seen: Floats, new: Floats) -> tuple[Floats, Floats]:
     """C^-1 k as (subjects, visits, times), and 1 - k' C^-1 k as (subjects, times)."""
-    law = dict(zip(solution.layout.residual_terms, solution.parameters.residual, strict=True))
+    law = solution.layout.law(solution.parameters)
     serial, same_time = law.get("serial", 0.0), law.get("same_time", 0.0)
 
     def between(other: Floats) -> Floats:

@@ -13,7 +13,7 @@ from jmh_polars.kernels.prediction.modes import find_modes
 from jmh_polars.kernels.prediction.moments import moments_by_node
 from jmh_polars.kernels.workspace import space_for
 from jmh_polars.likelihood.packing.packer import Chunk
-from jmh_polars.likelihood.parameters import Parameters
+from jmh_polars.likelihood.parameters import Layout, Parameters
 from jmh_polars.prediction.posterior import Posterior, by_subject
 
 _OMEGA_REACH = 0.6  # so that a subject without visits has nodes enough for the variance of a future one
@@ -153,4 +153,14 @@ def designs_of_visits(cohort: Cohort, subjects: Ints, visits: Ints) -> dict[str,
     return {
         letter: [column[subjects if one else visits] for column, one in zip(d.columns, d.per_subject, strict=True)]
         for letter, d in designs.items()
+    }
+
+
+def own_terms(layout: Layout, designs: Mapping[str, Sequence[Column]], biomarker: int) -> dict[str, list[Column]]:
+    """The designs with the other biomarkers' columns at zero."""
+    return {
+        letter: [
+            column if owner == biomarker else 0.0 for column, owner in zip(columns, layout.owner[letter], strict=True)
+        ]
+        for letter, columns in designs.items()
     }

@@ -37,7 +37,9 @@ class Posterior:
     def __init__(self, fitted: Fitted, cohort: Cohort) -> None:
         self.fitted, self.cohort = fitted, cohort
         self.solution = solution = _without_hazard(fitted.solution) if cohort.follow_up is None else fitted.solution
-        _refuse_ties_without_variance(solution, cohort)
+        if solution.layout.correlated:
+            for own in cohort.by_biomarker():
+                _refuse_ties_without_variance(solution, own)
         self.packer = Packer(cohort, fitted.features, solution.layout)
         features, columns = self.packer.features, self.packer.point_columns
         knots = features.knots if features is not None and features.varies_in_time else None
@@ -87,7 +89,7 @@ def by_subject(chunk: Chunk, values: Floats) -> Floats:
 
 
 def _refuse_ties_without_variance(solution: Solution, cohort: Cohort) -> None:
-    law = dict(zip(solution.layout.residual_terms, solution.parameters.residual, strict=True))
+    law = solution.layout.law(solution.parameters)
     if law.get("serial", 0) + law.get("same_time", 0) < 1 - _LEAST_OWN:
         return
     owner = np.repeat(np.arange(len(cohort)), np.diff(cohort.offsets))

@@ -16,7 +16,7 @@ from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.likelihood.quadrature import read_scans
 from jmh_polars.prediction.carry_over import carry_over
 from jmh_polars.prediction.landmarks import followed_to, just_after
-from jmh_polars.prediction.mixture import Mixture, designs_of_visits, modes
+from jmh_polars.prediction.mixture import Mixture, designs_of_visits, modes, own_terms
 from jmh_polars.prediction.posterior import Posterior, by_subject
 from jmh_polars.prediction.subject_table import require_finite, subject_table
 
@@ -35,22 +35,35 @@ def random_effects(fitted: Fitted, cohort: Cohort) -> pl.DataFrame:
 
 
 def residuals(fitted: Fitted, cohort: Cohort) -> pl.DataFrame:
-    posterior, counts = Posterior(fitted, cohort), np.diff(cohort.offsets)
+    posterior, counts, layout = Posterior(fitted, cohort), np.diff(cohort.offsets), fitted.solution.layout
 
     def at_visits(chunk: Chunk) -> tuple[Ints, Floats]:
         visits = ranges(cohort.offsets[chunk.subjects], counts[chunk.subjects])[0]
         owner = np.repeat(np.arange(len(chunk.subjects)), counts[chunk.subjects])
-        designs = designs_of_visits(cohort, chunk.subjects[owner], visits)
-        biomarker = Mixture.of(posterior, chunk).biomarker(fitted.solution.parameters, owner, designs)
-        return visits, np.column_stack([biomarker.mean_and_sd()[0], biomarker.within_sd()])
+        designs, mixture = designs_of_visits(cohort, chunk.subjects[owner], visits), Mixture.of(posterior, chunk)
+        each = [
+            mixture.biomarker(fitted.solution.parameters, owner, own_terms(layout, designs, m))
+            for m in range(layout.biomarkers)
+        ]
+        return visits, np.stack([np.column_stack([one.mean_and_sd()[0], one.within_sd()]) for one in each], axis=1)
 
-    values, owner = np.empty((len(cohort.y), 2)), np.repeat(np.arange(len(cohort)), counts)
+    values, owner = np.empty((len(cohort.y), layout.biomarkers, 2)), np.repeat(np.arange(len(cohort)), counts)
     for visits, part in posterior.map(at_visits):
         values[visits] = part
-    mean, sd = require_finite(cohort, values, owner).T
+    visit, which = np.nonzero(~np.isnan(cohort.y.reshape(values.shape[:2])))
+    (mean, sd), y = (
+        require_finite(cohort, values, owner)[visit, which].T,
+        cohort.y.reshape(values.shape[:2])[visit, which],
+    )
     sd = sd * _sd_of_errors(fitted)
-    columns = {"time": cohort.time, "observed": cohort.y, "fitted": mean, "within_sd": sd, "residual": cohort.y - mean}
-    return subject_table(cohort, columns | {"standardised": (cohort.y - mean) / sd}, owner)
+    columns = {"time": cohort.time[visit], "observed": y, "fitted": mean, "within_sd": sd, "residual": y - mean}
+    return _named(fitted, subject_table(cohort, columns | {"standardised": (y - mean) / sd}, owner[visit]), which, 2)
+
+
+def _named(fitted: Fitted, table: pl.DataFrame, which: Ints, place: int) -> pl.DataFrame:
+    """With a column `biomarker`, if there are several."""
+    responses = pl.Series("biomarker", fitted.encoding.spec.responses)
+    return table.insert_column(place, responses.gather(which)) if len(responses) > 1 else table
 
 
 def martingale_residuals(fitted: Fitted, cohort: Cohort) -> pl.DataFrame:
@@ -81,31 +94,35 @@ def forecast(fitted: Fitted, cohort: Cohort, landmark: Floats, times: Floats, le
     values = np.moveaxis(posterior.collect(chunk_forecast), -1, 0)
     columns = dict(zip(["mean", "mean_sd", "within_sd", "low", "high", "expected"], values, strict=False))
     columns["within_sd"] = columns["within_sd"] * _sd_of_errors(fitted)
-    return subject_table(cohort, {"landmark": landmark[:, None], "time": times} | columns)
+    table = subject_table(cohort, {"landmark": landmark[:, None, None], "time": times[:, :, None]} | columns)
+    return _named(fitted, table, np.arange(len(table)) % layout.biomarkers, 3)
 
 
 def _forecast(fitted: Fitted, cohort: Cohort, subjects: Ints, mixture: Mixture, times: Floats, normal: float) -> Floats:
-    """(subjects, times, columns), with the errors' scale in place of their SD."""
+    """(subjects, times, biomarkers, columns), with the errors' scale in place of their SD."""
     solution, time, owner = fitted.solution, times.ravel(), np.repeat(np.arange(len(subjects)), times.shape[1])
+    layout, out = solution.layout, []
     designs = fitted.encoding.designs_at(cohort, subjects[owner], time, just_after(fitted, time), "xzwv")
-    new = value = mixture.biomarker(solution.parameters, owner, designs)
-    expected = []
-    if solution.layout.correlated:
-        new = mixture.given_residuals(
-            value, owner, designs["z"], *carry_over(solution, cohort, subjects, mixture, times)
-        )
-        expected = [new.mean_and_sd()[0]]
-    if solution.layout.heavy_tailed:
-        new = new.with_tails(solution.parameters.residual[-1])
-    columns = [*value.mean_and_sd(), value.within_sd(), new.quantile(-normal), new.quantile(normal), *expected]
-    return np.column_stack(columns).reshape(*times.shape, -1)
+    for m in range(layout.biomarkers):
+        own = own_terms(layout, designs, m)
+        new = value = mixture.biomarker(solution.parameters, owner, own)
+        expected = []
+        if layout.correlated:
+            new = mixture.given_residuals(
+                value, owner, own["z"], *carry_over(solution, cohort.take(subjects), m, mixture, times)
+            )
+            expected = [new.mean_and_sd()[0]]
+        if layout.heavy_tailed:
+            new = new.with_tails(layout.law(solution.parameters)["df"])
+        out.append([*value.mean_and_sd(), value.within_sd(), new.quantile(-normal), new.quantile(normal), *expected])
+    return np.moveaxis(np.array(out), -1, 0).reshape(*times.shape, layout.biomarkers, -1)
 
 
 def _sd_of_errors(fitted: Fitted) -> float:
     """In units of their scale. A t variable with 2 degrees of freedom or fewer has an infinite one."""
     if not fitted.solution.layout.heavy_tailed:
         return 1.0
-    df = fitted.solution.parameters.residual[-1]
+    df = fitted.solution.layout.law(fitted.solution.parameters)["df"]
     return float(np.sqrt(df / (df - 2))) if df > 2 else np.inf
 
 

@@ -179,15 +179,17 @@ def _covariates(
         if key in periods.rows.columns:
             covariates[key] = periods.covariate(key, key in varying)
         else:
-            needed = unvisited and key != Key("biomarker", selection.spec.measured)
+            needed = unvisited and not selection.is_measured(key)
             stand_ins = stand_in(selection, numeric, key)[order] if needed else None
             covariates[key] = exams.covariate(key, key in varying, stand_ins)
     return covariates
 
 
 def _carries_covariates(selection: Selection, covariates: dict[Key, Covariate]) -> bool:
-    response = Key("biomarker", selection.spec.measured)
-    return any(c.layout != "subject" and key.role != "hazard" and key != response for key, c in covariates.items())
+    return any(
+        c.layout != "subject" and key.role != "hazard" and not selection.is_measured(key)
+        for key, c in covariates.items()
+    )
 
 
 def _follow_up(selection: Selection, periods: _Ordered) -> FollowUp:

@@ -115,7 +115,7 @@ def homes(selection: Selection, visits: InputTable | None, subjects: InputTable 
     in_visits: list[Key] = []
     in_subjects: list[Key] = []
     for key in selection.keys:
-        measured = key.role == "time" or (key.role == "biomarker" and key.name == selection.spec.measured)
+        measured = key.role == "time" or selection.is_measured(key)
         if key.role == "entry" and not selection.outcome and key.name not in tables[-1]:
             continue
         if visits is None and (measured or (key.role == "biomarker" and key.name not in tables[0])):

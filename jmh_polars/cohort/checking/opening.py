@@ -17,7 +17,7 @@ def open_tables(
     names = [spec.id, *(key.name for key in selection.keys), *until_column(selection)]
     given = [] if subjects is None else [(subjects, "subjects", replace(roles, required=(spec.id,)))]
     if visits is not None or not (selection.frozen and given):
-        required = (spec.id, spec.time, spec.measured) if selection.predictors else (spec.id,)
+        required = (spec.id, spec.time, *spec.measured) if selection.predictors else (spec.id,)
         given.append((visits, "visits" if selection.predictors else "subjects", replace(roles, required=required)))
     tables = [InputTable(table, title, names, own) for table, title, own in given]
 

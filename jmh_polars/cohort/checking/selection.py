@@ -79,7 +79,7 @@ class Selection:
         keys = [key for key in map(self.key, [*roles, "weight", "cluster"]) if key.name]
         if not self.predictors:
             return keys
-        biomarker = [name for name in columns_of(spec.outcome, *spec.variables("xzwv")) if name != spec.time]
+        biomarker = [name for name in columns_of(*spec.outcomes, *spec.variables("xzwv")) if name != spec.time]
         return [
             self.key("time"),
             *(Key("biomarker", name) for name in biomarker),
@@ -87,6 +87,9 @@ class Selection:
             *(Key("hazard", name) for name in columns_of(*spec.variables("u"), *spec.strata)),
             *(Key("association", name) for name in self.covariates),
         ]
+
+    def is_measured(self, key: Key) -> bool:
+        return key.role == "biomarker" and key.name in self.spec.measured
 
     def is_declared_label(self, key: Key) -> bool:
         """Whether the formula says that a column holds labels: by factor(), strata() or a comparison with text."""
@@ -125,7 +128,7 @@ class Converter:
         spec, frozen = selection.spec, selection.frozen or Vocabulary()
         dictionaries, causes = dict(frozen.dictionaries), frozen.causes
         for key, tally in tallies.items():
-            labelled = key.role == "hazard" or (key.role == "biomarker" and Name(key.name) != spec.outcome)
+            labelled = key.role == "hazard" or (key.role == "biomarker" and Name(key.name) not in spec.outcomes)
             if key.role == "cause":
                 if selection.predictors:  # a table that is only scored may well lack a label
                     check_compared_labels(spec, tally.values)

@@ -24,6 +24,10 @@ def check_visits(selection: Selection, numeric: NumericTables, follow_up: Rows, 
         rows = rows.without(orphaned)
     rows, gaps = input_rules.finite(rows)
     lost = _missing_in_subjects(selection, rows, follow_up, input_rules.n)
+    if len(selection.spec.biomarkers) > 1:  # a visit needs only one of them
+        unread = [np.isnan(rows.columns[Key("biomarker", name)]) for name in selection.spec.measured]
+        lost[selection.spec.response] = np.logical_and.reduce(unread)
+        gaps = [key for key in gaps if not selection.is_measured(key)]
     for key in gaps:
         lost[key.name] = np.isnan(rows.columns[key]) | lost.get(key.name, False)
     if lost:

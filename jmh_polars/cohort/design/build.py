@@ -1,6 +1,8 @@
 """From a bare cohort to an encoding, and from both to a cohort with designs."""
 
+import functools
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +15,9 @@ from jmh_polars.cohort.design.encoding import Encoding, coder_for
 from jmh_polars.cohort.design.pooled_sample import pooled
 from jmh_polars.cohort.parts import Parts
 from jmh_polars.formula.coder import Coder
-from jmh_polars.formula.contrasts import INTERCEPT
 from jmh_polars.formula.in_time import find_time_knots
 from jmh_polars.formula.sample import CountedValues
+from jmh_polars.formula.spec import Biomarker
 from jmh_polars.formula.syntax import Node, Variable, columns_of
 
 
@@ -24,9 +26,12 @@ def learn_encoding(selection: Selection, cohorts: Parts[Cohort], vocabulary: Voc
     spec = selection.spec
     variables = spec.variables("xzwv")
     biomarker = coder_for("biomarker", vocabulary, {})
-    biomarker.require_numbers(spec.outcome)
-    sheets = cohorts.then(Covariates.of_visits, spec.time)
-    biomarker = biomarker.learn((spec.outcome, *variables), lambda *what: pooled(sheets.then(Covariates.sample, *what)))
+    at_visits = cohorts.then(Covariates.of_visits, spec.time)
+    for one in spec.biomarkers:
+        biomarker.require_numbers(one.outcome)
+        read = at_visits if len(spec.biomarkers) == 1 else at_visits.then(_where_read, one)
+        biomarker = biomarker.learn((one.outcome,), functools.partial(_pooled_sample, read))
+    biomarker = biomarker.learn(variables, functools.partial(_pooled_sample, at_visits))
     hazard, strata = coder_for("hazard", vocabulary, {}), []
     if spec.hazard is not None:
         rows = cohorts.then(_follow_up_covariates)
@@ -38,6 +43,25 @@ def learn_encoding(selection: Selection, cohorts: Parts[Cohort], vocabulary: Voc
     knots = find_time_knots(variables, biomarker, spec.time, span)
     states = {"biomarker": biomarker.states, "hazard": hazard.states}
     return Encoding(spec, vocabulary, states, tuple(strata), knots, selection.covariates, selection.tie_tolerance)
+
+
+def _where_read(covariates: Covariates, biomarker: Biomarker) -> Covariates:
+    return covariates.where_read(biomarker)[0]
+
+
+def _pooled_sample(parts: Parts[Covariates], *what: Any) -> Any:
+    return pooled(parts.then(Covariates.sample, *what))
+
+
+def _responses(encoding: Encoding, covariates: Covariates) -> Floats:
+    biomarkers, coder = encoding.spec.biomarkers, encoding.coders["biomarker"]
+    if len(biomarkers) == 1:
+        return covariates.rows(biomarkers[0].outcome, coder)
+    y = np.full((covariates.counts.sum(), len(biomarkers)), np.nan)
+    for column, one in zip(y.T, biomarkers, strict=True):
+        own, read = covariates.where_read(one)
+        column[read] = own.rows(one.outcome, coder)
+    return y
 
 
 def _follow_up_covariates(cohort: Cohort) -> Covariates:
@@ -64,7 +88,7 @@ def with_designs(cohort: Cohort, encoding: Encoding) -> Cohort:
     """Fill in the response, the designs and the strata of a bare cohort. Subjects do not affect each other here."""
     spec, follow_up = encoding.spec, cohort.follow_up
     covariates = Covariates.of_visits(cohort, spec.time)
-    y = covariates.rows(spec.outcome, encoding.coders["biomarker"])
+    y = _responses(encoding, covariates)
     x, z, w, v = _designs(encoding, "xzwv", covariates, encoding.coders["biomarker"])
     if follow_up is not None:
         covariates = _follow_up_covariates(cohort)
@@ -72,7 +96,7 @@ def with_designs(cohort: Cohort, encoding: Encoding) -> Cohort:
         if spec.strata:
             follow_up = replace(follow_up, stratum=_strata(encoding, covariates))
     spent = {
-        Key("biomarker", name) for name in set(columns_of(spec.outcome)) - set(columns_of(*spec.variables("xzwv")))
+        Key("biomarker", name) for name in set(columns_of(*spec.outcomes)) - set(columns_of(*spec.variables("xzwv")))
     }
     kept = {key: covariate for key, covariate in cohort.covariates.items() if key not in spent}
     return replace(cohort, y=y, x=x, z=z, w=w, v=v, follow_up=follow_up, covariates=kept)
@@ -80,12 +104,13 @@ def with_designs(cohort: Cohort, encoding: Encoding) -> Cohort:
 
 def _designs(encoding: Encoding, letters: str, covariates: Covariates, coder: Coder) -> list[Design]:
     values = evaluate((column for letter in letters for column in encoding.columns[letter]), covariates, coder)
-    values[INTERCEPT] = np.ones(len(covariates.ids))
+    ones, several = np.ones(len(covariates.ids)), len(encoding.spec.biomarkers) > 1
     return [
         Design(
             encoding.names(letter),
-            tuple(values[column] for column in encoding.columns[letter]),
+            tuple(values.get(column, ones) for column in encoding.columns[letter]),
             tuple(covariates.constant.issuperset(column.reads) for column in encoding.columns[letter]),
+            encoding.owners(letter) if several else (),
         )
         for letter in letters
     ]

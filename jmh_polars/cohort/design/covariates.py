@@ -13,6 +13,7 @@ from jmh_polars.cohort.history import History
 from jmh_polars.formula.coder import Coder, operand
 from jmh_polars.formula.contrasts import ModelColumn, Part
 from jmh_polars.formula.sample import CountedValues
+from jmh_polars.formula.spec import Biomarker
 from jmh_polars.formula.syntax import Name, Node, Variable, columns_of
 
 
@@ -43,6 +44,16 @@ class Covariates:
         covariates = {key.name: c for key, c in cohort.covariates.items() if key.role == "hazard"}
         constant = frozenset(name for name, c in covariates.items() if c.layout == "subject")
         return cls({name: c.values for name, c in covariates.items()}, constant, cohort.ids, np.diff(offsets), "row")
+
+    def where_read(self, biomarker: Biomarker) -> tuple["Covariates", Bools]:
+        """The columns of one of several biomarkers' responses, in the rows that have it; and which those are."""
+        names = columns_of(biomarker.outcome)
+        data = {name: self.expand(self.data[name]) if name in self.constant else self.data[name] for name in names}
+        read = ~np.isnan(data[biomarker.measured])
+        counts = np.diff(np.append(0, np.cumsum(read))[np.append(0, np.cumsum(self.counts))])
+        return Covariates(
+            {name: values[read] for name, values in data.items()}, frozenset(), self.ids, counts, self.unit
+        ), read
 
     def per_subject(self, *nodes: Node) -> bool:
         return self.constant.issuperset(columns_of(*nodes))

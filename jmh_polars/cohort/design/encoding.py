@@ -1,6 +1,6 @@
 """What a fit freezes about its data, so that new data gets the same columns: levels, knots, centres and labels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ from jmh_polars.cohort.history import History, changes
 from jmh_polars.formula import Spec, parse_model
 from jmh_polars.formula.bases import State
 from jmh_polars.formula.coder import Coder
-from jmh_polars.formula.contrasts import INTERCEPT, ModelColumn, model_columns
+from jmh_polars.formula.contrasts import ModelColumn, model_columns
 from jmh_polars.formula.in_time import degree_in_time
 
 # The designs, by letter, that read each role's columns: fixed and random effects in the mean (x, z) and in the log
@@ -46,8 +46,29 @@ class Encoding:
     @cached_property
     def columns(self) -> dict[str, tuple[ModelColumn, ...]]:
         """Each design's columns, by letter."""
-        columns = {letter: model_columns(self.spec.terms(letter), self.coders[role]) for letter, role in _ROLES.items()}
-        return columns | {"u": tuple(column for column in columns["u"] if column != INTERCEPT)}
+        coder, prefixes = self.coders["biomarker"], self.spec.prefixes
+        columns = {
+            letter: tuple(
+                ModelColumn(prefix + column.name, column.parts, m)
+                for m, prefix in enumerate(prefixes)
+                for column in model_columns(self.spec.terms(letter, m), coder)
+            )
+            for letter in LETTERS["biomarker"]
+        }
+        return columns | {"u": tuple(c for c in model_columns(self.spec.terms("u"), self.coders["hazard"]) if c.parts)}
+
+    def owners(self, letter: str) -> tuple[int, ...]:
+        """The biomarker of each column of a design."""
+        return tuple(column.biomarker for column in self.columns[letter])
+
+    def of_biomarker(self, m: int) -> "Encoding":
+        """As if the model had no other. Its terms then have no prefix."""
+        return replace(self, spec=replace(self.spec, biomarkers=self.spec.biomarkers[m : m + 1]))
+
+    def effect_name(self, letter: str, name: str, biomarker: int) -> str:
+        """Such as b[Intercept] or sbp.omega[years], from the name of a column of z or v."""
+        prefix = self.spec.prefixes[biomarker]
+        return f"{prefix}{'b' if letter == 'z' else 'omega'}[{name.removeprefix(prefix)}]"
 
     def names(self, letter: str) -> tuple[str, ...]:
         return tuple(column.name for column in self.columns[letter])
@@ -74,7 +95,7 @@ class Encoding:
 
     @property
     def effect_names(self) -> tuple[str, ...]:
-        return (*(f"b[{name}]" for name in self.z_names), *(f"omega[{name}]" for name in self.v_names))
+        return tuple(self.effect_name(letter, c.name, c.biomarker) for letter in "zv" for c in self.columns[letter])
 
     @property
     def causes(self) -> tuple[str, ...]:

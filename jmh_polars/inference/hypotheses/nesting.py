@@ -68,7 +68,7 @@ def _identities(encoding: Encoding, letter: str) -> dict[frozenset, ModelColumn]
     """A design's columns, under keys that are equal only for the same function of the data."""
     coder = _coder(encoding, letter)
     return {
-        frozenset((_frozen(variable, coder), coder.suffixes(variable)[j]) for variable, j in column.parts): column
+        frozenset([column.biomarker, *((_frozen(v, coder), coder.suffixes(v)[j]) for v, j in column.parts)]): column
         for column in encoding.columns[letter]
     }
 
@@ -82,13 +82,12 @@ def _frozen(node: Node, coder: Coder) -> str:
 def _outside(encoding: Encoding, other: Encoding, letter: str) -> list[ModelColumn]:
     """The columns of a design that are not known to lie in the span of the other's."""
     coders, theirs = (_coder(encoding, letter), _coder(other, letter)), _identities(other, letter)
-    complete = list(_complete_terms(other.spec.terms(letter)))
 
     def spanned(column: ModelColumn) -> bool:
         variables = [variable for variable, _ in column.parts]
         return any(
             all(_within(ours, their, *coders) for ours, their in zip(variables, order, strict=True))
-            for term in complete
+            for term in _complete_terms(other.spec.terms(letter, column.biomarker))
             if len(term) == len(variables)
             for order in permutations(term)
         )

@@ -45,7 +45,7 @@ def null_law(smaller: Fitted, larger: Fitted) -> NullLaw:
     small, large = smaller.solution.layout, larger.solution.layout
     effects, products = large.n_effects - small.n_effects, _extra_products(smaller, larger)
     added = set(large.residual_terms) - set(small.residual_terms)
-    edges, products = effects + len(added - {"range"}), products + ("range" in added)
+    edges, products = effects + len(added & {"serial", "same_time", "df"}), products + ("range" in added)
     exact = edges <= 1 and not products and not regroups(smaller, larger)
     return NullLaw(large.size - small.size + products, one_sided=edges > 0, exact=exact)
 
@@ -56,7 +56,7 @@ def regroups(smaller: Fitted, larger: Fitted) -> bool:
     With such readings, the larger model is then a little wrong under the null, which can only lower the statistic.
     """
     small, large = smaller.solution.layout, larger.solution.layout
-    return small.heavy_tailed and large.correlated and not small.correlated
+    return small.heavy_tailed and (large.correlated > small.correlated or large.joined > small.joined)
 
 
 def _extra_products(smaller: Fitted, larger: Fitted) -> int:

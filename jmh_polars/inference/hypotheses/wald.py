@@ -39,9 +39,20 @@ def chi_square_tail(statistic: float, df: int) -> float:
 
 
 def of_terms(
-    fitted: Fitted, terms: str | Iterable[str] | None, submodel: str | None, cause: str | int | None, joint: bool
+    fitted: Fitted,
+    terms: str | Iterable[str] | None,
+    submodel: str | None,
+    cause: str | int | None,
+    joint: bool,
+    biomarker: str | None = None,
 ) -> pl.DataFrame:
     columns, groups = _within(fitted, submodel, cause), _term_of_each(fitted)
+    if biomarker is not None:
+        spec = fitted.encoding.spec
+        prefix = spec.prefixes[spec.place_of(biomarker)]
+        columns = {
+            j: label for j, label in columns.items() if label.submodel != "hazard" and label.term.startswith(prefix)
+        }
     tests: dict[Label, list[int]] = {}
     for name in [None] if terms is None else [terms] if isinstance(terms, str) else terms:
         tests |= _matching(name, columns, groups)
@@ -111,13 +122,17 @@ def _term_of_each(fitted: Fitted) -> dict[tuple[str, str], str]:
     """The formula's term behind each (submodel, column): `sex` behind `sex[Male]`."""
 
     def term(column: ModelColumn) -> str:
-        return ":".join(variable.label for variable, _ in column.parts) or column.name
+        return ":".join(variable.label for variable, _ in column.parts) or "Intercept"
 
-    columns = fitted.encoding.columns
-    designs = {"mean": "x", "variance": "w", "hazard": "u"}
-    found = {(submodel, c.name): term(c) for submodel, letter in designs.items() for c in columns[letter]}
-    for effect, letter in (("b", "z"), ("omega", "v")):
-        found |= {("association", f"{effect}[{c.name}]"): f"{effect}[{term(c)}]" for c in columns[letter]}
+    encoding, prefixes = fitted.encoding, fitted.encoding.spec.prefixes
+    found = {("hazard", c.name): term(c) for c in encoding.columns["u"]}
+    for submodel, letter in (("mean", "x"), ("variance", "w")):
+        found |= {(submodel, c.name): prefixes[c.biomarker] + term(c) for c in encoding.columns[letter]}
+    for letter in "zv":
+        for c in encoding.columns[letter]:
+            found["association", encoding.effect_name(letter, c.name, c.biomarker)] = encoding.effect_name(
+                letter, term(c), c.biomarker
+            )
     return found
 
 
@@ -128,7 +143,7 @@ def _matching(
     found: dict[Label, list[int]] = {}
     terms = {j: groups.get((label.submodel, label.term), label.term) for j, label in columns.items()}
     for j, label in columns.items():
-        if terms[j] != "Intercept" if name is None else _spelling(terms[j]) == _spelling(name):
+        if terms[j].rpartition(".")[2] != "Intercept" if name is None else _spelling(terms[j]) == _spelling(name):
             found.setdefault(label._replace(term=terms[j]), []).append(j)
         elif label.term == name:
             found[label] = [j]

@@ -1,6 +1,7 @@
 """The information by differences of the gradient, at one pass for each parameter.
 
-It serves nonlinear associations, which `kernels.curvature` does not, and models with many effects and few parameters.
+It serves nonlinear associations and several biomarkers, which `kernels.curvature` does not, and models with many
+effects and few parameters.
 """
 
 from dataclasses import replace

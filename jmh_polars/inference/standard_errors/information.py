@@ -35,7 +35,7 @@ def empirical(likelihood: Likelihood, point: Point) -> Uncertainty:
 def profile(metric: Metric) -> Uncertainty:
     """From the Hessian of the log likelihood with the baselines profiled out."""
     likelihood, point, form, size = metric.likelihood, metric.point, metric.likelihood.form, metric.likelihood.size
-    if form.nonlinear or _passes_for_hessian(form) > size:
+    if form.nonlinear or form.layout.biomarkers > 1 or _passes_for_hessian(form) > size:
         return by_differences(metric)
     information, by_jumps = likelihood.curvature(point)
     basis = metric.root(point)

@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats
-from jmh_polars.association import Feature, Process
+from jmh_polars.association import Feature
+from jmh_polars.association.structure import processes
 from jmh_polars.errors import ModelError
 from jmh_polars.inference.fitted import Fitted
 from jmh_polars.inference.intervals import correlation_limits, variance_limits
@@ -31,12 +32,11 @@ class Effects(NamedTuple):
 def effect_behind(feature: Feature, fitted: Fitted) -> int | None:
     """The random effect that a feature equals, if any. A latent mean with an intercept alone is that intercept."""
     encoding = fitted.encoding
-    process = Process(encoding.effect_names)
-    equal = {process.effect(name): j for j, name in enumerate(encoding.effect_names)}
-    if encoding.z_names == ("Intercept",):
-        equal[process.latent_mean] = 0
-    if encoding.v_names == ("Intercept",):
-        equal[process.latent_log_variance] = len(encoding.z_names)
+    equal = {Feature("effect", value=name): j for j, name in enumerate(encoding.effect_names)}
+    for process in processes(encoding):
+        for letter, latent in (("b", process.latent_mean), ("omega", process.latent_log_variance)):
+            if [name for name in process.effect_names if name.startswith(f"{letter}[")] == [f"{letter}[Intercept]"]:
+                equal[latent] = equal[process.effect(f"{letter}[Intercept]")]
     return equal.get(feature)
 
 
@@ -97,7 +97,7 @@ def as_residual(fitted: Fitted) -> Effects:
     """(b, e) in place of (b, omega): b's association becomes alpha_b + nu alpha_omega, and e keeps alpha_omega."""
     (nu, nu_gradient), old, n_b = regression(fitted), as_fitted(fitted), fitted.solution.layout.n_b
     b, omega = slice(n_b), slice(n_b, None)
-    names = (*old.names[b], *(f"residual_{name}" for name in old.names[omega]))
+    names = (*old.names[b], *(name.replace("omega[", "residual_omega[", 1) for name in old.names[omega]))
     to_new = np.eye(len(names))
     to_new[omega, b] = -nu.T
     # nu minimises the covariance of e, so its own change adds nothing to that gradient.

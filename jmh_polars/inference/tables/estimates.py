@@ -10,9 +10,14 @@ import polars as pl
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.errors import ModelWarning, warn
 from jmh_polars.inference.fitted import Fitted
-from jmh_polars.inference.intervals import df_limits, share_limits, variance_limits, wald_limits
+from jmh_polars.inference.intervals import correlation_limits, df_limits, share_limits, variance_limits, wald_limits
 
-_RESIDUAL_LIMITS: dict[str, Callable[..., tuple[Floats, Floats]]] = {"range": variance_limits, "df": df_limits}
+_RESIDUAL_LIMITS: dict[str, Callable[..., tuple[Floats, Floats]]] = {
+    "serial": share_limits,
+    "same_time": share_limits,
+    "range": variance_limits,
+    "df": df_limits,
+}
 
 
 class Label(NamedTuple):
@@ -87,10 +92,10 @@ def tidy(fitted: Fitted, level: float) -> pl.DataFrame:
     rows, estimate, count = labels(fitted), fitted.solution.parameters.vector(), layout.size - len(layout.residual)
     tables = [wald_table(rows[:count], estimate[:count], error[:count], variances, level)]
     for j in layout.residual:  # zero is the edge of a share's range, so `compare` tests these
-        one, limits = np.s_[j : j + 1], _RESIDUAL_LIMITS.get(rows[j].term, share_limits)
-        untested = np.full(1, np.nan)
+        one, limits = np.s_[j : j + 1], _RESIDUAL_LIMITS.get(rows[j].term, correlation_limits)
+        tested = np.full(1, np.nan) if rows[j].term in _RESIDUAL_LIMITS else estimate[one]
         tables.append(
-            estimate_table(rows[one], estimate[one], error[one], limits(estimate[one], error[one], level), untested)
+            estimate_table(rows[one], estimate[one], error[one], limits(estimate[one], error[one], level), tested)
         )
     return pl.concat(tables, rechunk=True)
 

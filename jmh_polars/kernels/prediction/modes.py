@@ -1,12 +1,12 @@
 """The joint posterior mode of a subject's effects, by Newton's method with step halving."""
 
 from jmh_polars.arrays import Floats
-from jmh_polars.kernels.conditional import inverse_root, solve
+from jmh_polars.kernels.linear import inverse_root, solve
 from jmh_polars.kernels.machine.compile import kernel, routine
 from jmh_polars.kernels.machine.lanes import Grid, Lanes, any_of, every, exp, local, maximum, view, where
 from jmh_polars.kernels.nonlinear import Curve, evaluate_parts
 from jmh_polars.kernels.placement import start_block
-from jmh_polars.kernels.residuals.correlation import whiten
+from jmh_polars.kernels.residuals.across import whiten_rows
 from jmh_polars.kernels.residuals.tails import WEIGHT, weigh
 from jmh_polars.kernels.tables import clear
 from jmh_polars.kernels.workspace import FACTOR, Blocks, Law, Loadings, Space, Work
@@ -62,7 +62,7 @@ def _add_innovations(work: Work, law: Law, point: Grid, gradient: Grid, informat
             gradient[a] -= half
             for b in range(a + 1):
                 information[a, b] += 0.5 * half * work.log_variance[visit, 1 + b]
-    whiten(work, work.whitened, work.predicted, work.size)
+    whiten_rows(work, law, work.size)
     if law.df > 0:
         clear(first, work.size)
         work.totals[FACTOR] = 1.0

@@ -16,16 +16,21 @@ def layout_of(cohort: Cohort, features: Features | None, structure: Structure) -
     n_gamma = len(cohort.follow_up.u.names) if cohort.follow_up else 0
     n_alpha = len(features.names) if features else 0
     x, w, z, v = (len(design.names) for design in (cohort.x, cohort.w, cohort.z, cohort.v))
-    return Layout(x, w, structure.n_causes, n_gamma, n_alpha, z, v, structure.residual_terms)
+    owners = tuple(design.biomarker for design in (cohort.x, cohort.w, cohort.z, cohort.v)) if cohort.y.ndim > 1 else ()
+    return Layout(x, w, structure.n_causes, n_gamma, n_alpha, z, v, structure.residual_terms, owners)
 
 
 @dataclass(frozen=True)
 class VisitColumns:
-    """The visits' table holds `fixed`, then a column that marks real visits, then `varying`, of which y is first."""
+    """The visits' table holds `fixed`, then a column that marks real visits, then `varying`, of which y is first.
+
+    With several biomarkers, its last columns say which of them were read.
+    """
 
     fixed: list[Floats]
     varying: list[Floats]
-    y: int
+    y: Ints  # one a biomarker
+    read: Ints  # likewise
     x: Ints  # each term's column
     w: Ints
     z: Ints
@@ -42,15 +47,19 @@ def visit_columns(cohort: Cohort, timed: bool) -> VisitColumns:
     """With `timed`, the visits' times follow y."""
     designs = cohort.x, cohort.w, cohort.z, cohort.v
     fixed: dict[int, Floats] = {}
-    varying = {id(cohort.y): cohort.y} | ({id(cohort.time): cohort.time} if timed else {})
+    responses = [cohort.y] if cohort.y.ndim == 1 else list(np.nan_to_num(cohort.y).T.copy())
+    varying = {id(column): column for column in (responses[0], *[cohort.time] * timed, *responses[1:])}
     for design in designs:
         for column, per_subject in zip(design.columns, design.per_subject, strict=True):
             (fixed if per_subject else varying)[id(column)] = column
+    flags = list(np.isfinite(cohort.y).T.copy()) if cohort.y.ndim > 1 else []
+    varying |= {id(column): column for column in flags}
     position = {key: i for i, key in enumerate([*fixed, None, *varying])}
+    y, read = (np.array([position[id(column)] for column in some] or [len(fixed)]) for some in (responses, flags))
     x, w, z, v = (np.array([position[id(column)] for column in d.columns], dtype=np.int64) for d in designs)
     slopes = not all(cohort.v.per_subject)
     most = int(np.diff(cohort.offsets).max(initial=0))
-    return VisitColumns(list(fixed.values()), list(varying.values()), len(fixed) + 1, x, w, z, v, slopes, most)
+    return VisitColumns(list(fixed.values()), list(varying.values()), y, read, x, w, z, v, slopes, most)
 
 
 class PointColumns:

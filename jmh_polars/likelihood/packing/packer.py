@@ -47,7 +47,7 @@ class Packer:
 
     def __init__(self, cohort: Cohort, features: Features | None, layout: Layout) -> None:
         self.cohort, self.features, self.layout = cohort, features if layout.n_alpha else None, layout
-        self.visit_columns: VisitColumns = visit_columns(cohort, layout.correlated)
+        self.visit_columns: VisitColumns = visit_columns(cohort, layout.correlated or layout.biomarkers > 1)
         self.point_columns = PointColumns(layout, self._probe(), cohort, self.features.steady if self.features else ())
         self._counts = np.diff(cohort.offsets)
         # Neighbours then have about as many visits and cells, so little is padded. 16 bits sort in linear time.

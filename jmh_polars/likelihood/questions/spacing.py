@@ -1,5 +1,6 @@
 """How a subject's visits are spaced, which sets what the correlation of its residuals can be."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +21,8 @@ class Spacing(NamedTuple):
     duplicates: pl.Series  # the id of each visit that has the time and the value of the one before
 
 
-def spacing(shard: Shard) -> Spacing:
-    cohort = shard.packer.cohort
+def spacing(shard: Shard, biomarker: int) -> Spacing:
+    cohort = shard.packer.cohort.of_biomarker(biomarker)
     owner = np.repeat(np.arange(len(cohort)), np.diff(cohort.offsets))
     gaps, same = np.diff(cohort.time), owner[1:] == owner[:-1]
     tied = np.flatnonzero(same & (gaps == 0))
@@ -33,6 +34,18 @@ def spacing(shard: Shard) -> Spacing:
     span = (cohort.time[cohort.offsets[seen + 1] - 1] - cohort.time[cohort.offsets[seen]]).max(initial=0)
     duplicates = cohort.ids.gather(who[differences == 0])
     return Spacing(_histogram(gaps[same]), _histogram(differences), float(span), duplicates)
+
+
+def read_apart(shard: Shard) -> pl.Series:
+    """The id of each time at which two biomarkers were read, but never in one row."""
+    cohort, found = shard.packer.cohort, []
+    owner = np.repeat(np.arange(len(cohort)), np.diff(cohort.offsets))
+    first = np.flatnonzero((np.diff(owner, prepend=-1) != 0) | (np.diff(cohort.time, prepend=np.nan) != 0))
+    read = ~np.isnan(cohort.y.T)
+    for one, other in itertools.combinations(read, 2) if len(first) < len(owner) else ():
+        either, second, both = (np.logical_or.reduceat(flags, first) for flags in (one, other, one & other))
+        found.append(first[either & second & ~both])
+    return cohort.ids.gather(owner[np.unique(np.concatenate([first[:0], *found]))])
 
 
 def size_of(bin_: int) -> float:

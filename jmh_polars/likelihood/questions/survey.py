@@ -3,6 +3,7 @@
 import numpy as np
 
 from jmh_polars.arrays import Floats
+from jmh_polars.cohort import Cohort
 from jmh_polars.likelihood.counts import CohortCounts, count_cohort
 from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.likelihood.packing.timegrid import TimeGrid
@@ -15,22 +16,35 @@ def count(shard: Shard) -> CohortCounts:
 
 
 def survey(shard: Shard, grid: TimeGrid) -> tuple[Floats, Floats, Floats]:
-    """Products of (1, y, x, w, z, v) over visits, in all and within subjects; and `Form.loading_products`."""
+    """Products of (1, y, x, w, z, v) for each biomarker, in all and within subjects; and `Form.loading_products`."""
     columns, effects = shard.packer.visit_columns, shard.packer.point_columns.effects[shard.packer.layout.n_gamma :]
-    terms = np.concatenate([[columns.y - 1, columns.y], columns.x, columns.w, columns.z, columns.v])
+    terms = [
+        np.concatenate([[read, y], columns.x, columns.w, columns.z, columns.v])
+        for read, y in zip(columns.read, columns.y, strict=True)
+    ]
 
     def survey_chunk(chunk: Chunk) -> tuple[Floats, ...]:
-        whole, within = table_products(chunk.visits, chunk.visits.varying[:, 0] * chunk.visit_weights())
+        weights = chunk.visit_weights()
+        sums = [
+            table_products(chunk.visits, chunk.visits.varying[:, own[0] - len(columns.fixed)] * weights)
+            for own in terms
+        ]
+        whole, within = (
+            np.array([pair[k][np.ix_(own, own)] for pair, own in zip(sums, terms, strict=True)]) for k in (0, 1)
+        )
         points = table_products(chunk.points, np.maximum(chunk.point_weights(), 0))[0]
         loadings = np.tensordot(np.tensordot(effects, points, (1, 0)), effects, (2, 1))
-        return whole[np.ix_(terms, terms)], within[np.ix_(terms, terms)], loadings
+        return whole, within, loadings
 
     return add_up(shard.threads.map(survey_chunk, shard.chunks(grid)))
 
 
 def count_unvarying(shard: Shard) -> int:
     """How many subjects have three or more visits, all with one value."""
-    cohort = shard.packer.cohort
+    return sum(map(_unvarying, shard.packer.cohort.by_biomarker()))
+
+
+def _unvarying(cohort: Cohort) -> int:
     changes = np.concatenate([[0, 0], np.cumsum(np.diff(cohort.y) != 0)])
     several = np.flatnonzero(np.diff(cohort.offsets) >= 3)
     return int((changes[cohort.offsets[several + 1]] == changes[cohort.offsets[several] + 1]).sum())

@@ -6,6 +6,7 @@ import numpy as np
 
 from jmh_polars.arrays import Floats
 from jmh_polars.kernels.intervals import mark_intervals
+from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.likelihood.products import table_products, total
 from jmh_polars.likelihood.shard import Request, Shard
 
@@ -20,7 +21,7 @@ class Sums(NamedTuple):
 
 def evaluate(shard: Shard, request: Request, information: bool) -> Sums:
     integrand, rules, layout = shard.integrand(request.state), shard.rules(request), shard.packer.layout
-    chunks, columns = shard.chunks(request.state.grid), shard.packer.visit_columns
+    chunks = shard.chunks(request.state.grid)
 
     def evaluate_chunk(index: int) -> tuple[Floats, Floats, float, Floats]:
         chunk, curvature, roughness = chunks[index], np.zeros((layout.size, layout.size)), 0.0
@@ -29,12 +30,8 @@ def evaluate(shard: Shard, request: Request, information: bool) -> Sums:
         if request.state.grid.pieces:
             errors = request.state.grid.roughness(results.hazard_moments[:, :, 0], blocks.exposure)
             roughness = float(np.sum(errors**2 * np.abs(chunk.cell_weights[:, None])))
-        if information:  # for tau, the mean of the observed and expected kinds, which is safe far from the optimum
-            precision = results.visits[:, -1]
-            spread = 0.5 * (chunk.visits.varying[:, 0] + results.visits[:, integrand.size])
-            for block, terms, weights in ((layout.beta, columns.x, precision), (layout.tau, columns.w, spread)):
-                sums = table_products(chunk.visits, weights * chunk.visit_weights())[0]
-                curvature[np.ix_(block, block)] = sums[np.ix_(terms, terms)]
+        if information:
+            curvature = _visit_information(shard, chunk, results.visits)
         return results.totals, curvature, roughness, results.hazard_moments
 
     shard.keep_hazard_moments(request, None)
@@ -46,6 +43,21 @@ def evaluate(shard: Shard, request: Request, information: bool) -> Sums:
     shard.keep_hazard_moments(request, list(hazard_moments))
     _, value, gradient = integrand.split(total(totals))
     return Sums(float(value.sum()), gradient.sum(axis=-1), sum(rough), marks, total(curvatures))
+
+
+def _visit_information(shard: Shard, chunk: Chunk, slots: Floats) -> Floats:
+    """For tau it is the mean of the observed and the expected kind, which is safe far from the optimum."""
+    layout, columns = shard.packer.layout, shard.packer.visit_columns
+    information = np.zeros((layout.size, layout.size))
+    for m, own in enumerate(np.split(slots, layout.biomarkers, axis=1)):
+        spread = 0.5 * (chunk.visits.varying[:, columns.read[m] - len(columns.fixed)] + own[:, 1 + layout.n_effects])
+        for letter, block, terms, weights in (
+            ("x", layout.beta, columns.x, own[:, -1]),
+            ("w", layout.tau, columns.w, spread),
+        ):
+            sums, ours = table_products(chunk.visits, weights * chunk.visit_weights())[0], layout.owner[letter] == m
+            information[np.ix_(block[ours], block[ours])] = sums[np.ix_(terms[ours], terms[ours])]
+    return information
 
 
 def hazard_moments_of(shard: Shard, request: Request) -> list[Floats]:

@@ -29,7 +29,9 @@ def ratio_test(
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JMHWarning)  # how this fit ends is read below
-            simpler = replace(model, variance=without_random_effects(spec.variance.text), id=spec.id)
+            simpler = replace(
+                model, variance=[without_random_effects(one.variance.text) for one in spec.biomarkers], id=spec.id
+            )
             null = simpler.fit(
                 visits, subjects, se="none", control=control, drop=drop, exclude_last=fitted.encoding.exclude_last
             ).fitted

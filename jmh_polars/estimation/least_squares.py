@@ -1,0 +1,105 @@
+"""Least squares on the visits: the first estimates, and the natural units in which steps are measured."""
+
+import numpy as np
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.errors import DataError
+from jmh_polars.estimation.residuals import ResidualPlan
+from jmh_polars.likelihood.parameters import Layout, Parameters
+
+_ANGLE = 0.3  # the natural unit of the residuals' parameters, in radians
+
+
+class _Biomarker:
+    """From the products of (1, y, x, w, z, v) over one biomarker's readings, in all and within subjects."""
+
+    def __init__(self, terms: dict[str, Ints], whole: Floats, within: Floats) -> None:
+        self.terms, self.total = terms, whole / whole[0, 0]
+        self.beta = self.regress("x", 1)
+        residual = np.zeros(len(whole))
+        residual[1], residual[terms["x"]] = 1, -self.beta
+        self.variance = residual @ self.total @ residual
+        if not self.variance > 1e-13 * self.total[1, 1]:
+            raise DataError(
+                "The mean's terms explain the response exactly, so it has no variance to model. "
+                "Remove the term that repeats the response, or subtract a large constant from it."
+            )
+        self.within = max(residual @ within @ residual / whole[0, 0], 1e-4 * self.variance)
+
+    def root(self, letter: str) -> Floats:
+        """The lower triangular J with J' (mean products of a design's terms) J = I."""
+        return whitener(self.total[np.ix_(self.terms[letter], self.terms[letter])])
+
+    def regress(self, letter: str, response: int) -> Floats:
+        root = self.root(letter)
+        return root @ (root.T @ self.total[self.terms[letter], response])
+
+    def units(self, letter: str) -> Floats:
+        """Coefficients in these units move the mean by its own SD, or the log variance by 1."""
+        return self.root(letter) * (np.sqrt(self.variance) if letter in "xz" else 1)
+
+    def centring(self, letter: str) -> Floats:
+        terms, centring = self.terms[letter], np.eye(len(self.terms[letter]))
+        if len(terms) and np.allclose(self.total[[0, terms[0]], terms[0]], 1):
+            centring[0] = self.total[0, terms]
+        return centring
+
+    def share(self, visits_each: float) -> float:
+        """Of the residual variance that lies within subjects."""
+        if not len(self.terms["z"]):
+            return 1.0
+        return min(self.within / self.variance * visits_each / (visits_each - 1) if visits_each > 1.2 else 0.5, 0.9)
+
+
+class LeastSquares:
+    """`whole` and `within` have a matrix for each biomarker."""
+
+    def __init__(self, layout: Layout, whole: Floats, within: Floats, residuals: ResidualPlan) -> None:
+        self.layout, self.residuals = layout, residuals
+        firsts = dict(zip("xwzv", np.cumsum([2, layout.n_beta, layout.n_tau, layout.n_b]), strict=True))
+        self.each = [
+            _Biomarker({k: firsts[k] + np.flatnonzero(layout.owner[k] == m) for k in "xwzv"}, whole[m], within[m])
+            for m in range(layout.biomarkers)
+        ]
+
+    def _units(self, letters: str) -> Floats:
+        return _diagonal([one.units(letter) for letter in letters for one in self.each])
+
+    def centring(self) -> Floats:
+        """Takes theta to the same effects, but with each intercept at the mean of its design's other columns."""
+        return _diagonal([one.centring(letter) for letter in "zv" for one in self.each])
+
+    def parameters(self, visits_each: float) -> Parameters:
+        taus, of_b, of_omega = [], [], []
+        for one in self.each:
+            share, n_b, n_omega = one.share(visits_each), len(one.terms["z"]), len(one.terms["v"])
+            taus.append(np.log(share * one.variance) * one.regress("w", 0))
+            of_b += [(1 - share) / max(n_b, 1)] * n_b
+            of_omega += [0.4 / max(n_omega, 1)] * n_omega
+        beta, factor = np.concatenate([one.beta for one in self.each]), self._units("zv") * np.sqrt(of_b + of_omega)
+        return Parameters(
+            beta, np.concatenate(taus), np.zeros(self.layout.hazard.shape), factor @ factor.T, self.residuals.start
+        )
+
+    def units(self, hazard_covariances: Floats) -> Floats:
+        """See `Tuning`. A hazard coefficient's unit changes eta by one SD."""
+        rows, columns = self.layout.triangle
+        of_factor = self._units("zv")[np.ix_(rows, rows)] * (columns[:, None] == columns)
+        of_angles = _ANGLE * np.eye(len(self.layout.residual))
+        return _diagonal([self._units("xw"), *map(whitener, hazard_covariances), of_factor, of_angles])
+
+
+def _diagonal(blocks: list[Floats]) -> Floats:
+    ends = np.cumsum([len(block) for block in blocks])
+    matrix = np.zeros((ends[-1], ends[-1]))
+    for block, end in zip(blocks, ends, strict=True):
+        matrix[end - len(block) : end, end - len(block) : end] = block
+    return matrix
+
+
+def whitener(products: Floats) -> Floats:
+    scale = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1))
+    values, vectors = np.linalg.eigh(products / np.outer(scale, scale))
+    root = vectors / np.sqrt(np.maximum(values, 1e-13))
+    triangle = np.linalg.qr(root.T).R.T if len(root) else root
+    return triangle * np.copysign(1, np.diag(triangle)) / scale[:, None]
