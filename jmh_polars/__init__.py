@@ -39,6 +39,7 @@ from jmh_polars.publication import (
     variability_ratios,
 )
 from jmh_polars.records import Records, event_dates, first_event, stack_visits, visit_times
+from jmh_polars.records.laboratory import pivot_visits
 from jmh_polars.records.variability import arv, cv, vim
 from jmh_polars.registry import plugins
 from jmh_polars.simulate import simulate, true_model, true_values
@@ -86,6 +87,7 @@ __all__ = [
     "flow_chart",
     "landmark",
     "load",
+    "pivot_visits",
     "plot",
     "plugins",
     "pool",

@@ -51,10 +51,10 @@ def _add_hazard_moments(work: Work, weight: Lanes, hazard_moments: Grid) -> None
 
 
 @routine
-def _close_outer_node(work: Work, node: Grid, moments: Grid, precise: Grid) -> None:
+def _close_outer_node(work: Work, node: Grid, moments: Grid, precise: Grid, stacked: int) -> None:
     """Add a node's moments, with the free effects' covariance, to the plain ones and to those under the precision.
 
-    `precise` is a stack of matrices E[c * factor * point point'], for c = 1 and each outer effect.
+    `precise` is a stack of so many matrices E[c * factor * point point'], for c = 1 and each outer effect.
     """
     known = 1 + work.outer
     free = work.size - known - work.inner
@@ -65,7 +65,7 @@ def _close_outer_node(work: Work, node: Grid, moments: Grid, precise: Grid) -> N
     for a in range(work.size):
         for b in range(a + 1):
             moments[a, b] += node[a, b]
-            for c in range(known):
+            for c in range(stacked):
                 precise[c * work.size + a, b] += work.totals[FACTOR] * work.mean[c] * node[a, b]
 
 
@@ -119,7 +119,7 @@ def _sum_nodes(
                 add_sensitivities(work, curve, weight, plain, hazard_moments)
             else:
                 _add_hazard_moments(work, weight, hazard_moments)
-        _close_outer_node(work, node, moments, precise)
+        _close_outer_node(work, node, moments, precise, 0 if law is not None and law.paired else 1 + work.outer)
         if law is not None and law.paired:
             add_pairs_node(work, node, visits)
         if work.slopes or i == nodes.outer - 1:

@@ -19,6 +19,7 @@ from jmh_polars.likelihood.packing.packer import Chunk, Packer
 MOST_NODES_A_SUBJECT = 200_000
 ROUGH_DIGITS = 3.0
 _KINDRED = 0.8  # the least reach of an outer direction, as a share of the widest's
+_MANY_OUTER = 0.6  # digits less with three outer directions or more, where each costs far more and errors move by 0.2%
 _CURVATURE_DIGITS = 3.7, 5.0
 
 
@@ -41,9 +42,9 @@ class Accuracy:
         """Enough for steps far from the maximum, or this rule if that saves little."""
         return Accuracy(ROUGH_DIGITS, self.extra) if self.digits >= ROUGH_DIGITS + 1 else self
 
-    def for_curvature(self) -> tuple["Accuracy", "Accuracy"]:
+    def for_curvature(self, outer: int = 0) -> tuple["Accuracy", "Accuracy"]:
         """The rules for the information along most directions, and along the weakest. Neither grows with the cohort."""
-        most, weakest = (digits + self.extra for digits in _CURVATURE_DIGITS)
+        most, weakest = (digits + self.extra - _MANY_OUTER * (outer > 2) for digits in _CURVATURE_DIGITS)
         return Accuracy(min(self.digits, most), self.extra), Accuracy(weakest, self.extra + 1)
 
     def rule(self, placement: Placement) -> Rule:

@@ -90,7 +90,7 @@ def test_robust_errors_under_a_true_model_are_near_the_models(hazard):
 def test_the_errors_of_weak_associations_are_those_of_a_dense_rule(monkeypatch):
     model, cohort = jmh.JointModel(**jmh.true_model("spline")), jmh.simulate(3_000, "spline", seed=3)
     fit = model.fit(*cohort)
-    monkeypatch.setattr(Accuracy, "for_curvature", lambda self: (Accuracy(6, 2),) * 2)
+    monkeypatch.setattr(Accuracy, "for_curvature", lambda *_: (Accuracy(6, 2),) * 2)
     dense = model.fit(*cohort, start=fit)
     assert fit.tidy()["std_error"].to_numpy() == pytest.approx(dense.tidy()["std_error"].to_numpy(), rel=0.007)
 
@@ -123,7 +123,7 @@ def test_the_hessian_of_one_pass_equals_differences_of_the_gradient(name, monkey
     monkeypatch.setattr(information, "_passes_for_hessian", lambda _: 0)
     quick = model.fit(visits, subjects, **options).solution.covariance
     monkeypatch.setattr(information, "profile", by_differences)
-    monkeypatch.setattr(Accuracy, "for_curvature", lambda self: (Accuracy(5.5, 1),) * 2)
+    monkeypatch.setattr(Accuracy, "for_curvature", lambda *_: (Accuracy(5.5, 1),) * 2)
     slow = model.fit(visits, subjects, **options).solution.covariance
     errors = np.sqrt(np.diag(slow))
     assert np.abs((quick - slow) / np.outer(errors, errors)).max() < 0.01
