@@ -4,5 +4,5 @@
 screens, cheaply, for a departure that is both clear and sizeable. Only then does it ask the `inquiry` to try the remedy
 on a `sample`, and it is flagged if the estimates `move`. `readings` has the algebra within subjects, `whitening` takes
 out a fitted correlation, and `gross` judges each reading by the subject's others, for
-`suspects` to list. `risk_sets` counts who is at risk.
+`suspects` to list. `risk_sets` counts who is at risk. Several `biomarkers` are checked one at a time.
 """

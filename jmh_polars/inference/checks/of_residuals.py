@@ -126,7 +126,7 @@ def _with_term(inquiry: Inquiry, guess: dict[str, float], measured: str) -> Find
         shrink = min(0.9 / (wanted["serial"] + wanted["same_time"]), 1)
         wanted |= {part: shrink * wanted[part] for part in ("serial", "same_time")}
     parts, family = [part for part in ("serial", "same_time") if part in wanted], "t" if "df" in wanted else "normal"
-    after = inquiry.refit(cohort, start := {term: wanted[term] for term in residual_terms(parts, family)})
+    after = inquiry.refit(cohort, start := {term: wanted[term] for term in residual_terms((), parts, family, False)})
     if after is None and parts and (copies := repeated(cohort)).any():  # a correlation refuses even a few
         after = inquiry.refit(cohort := inquiry.without(copies), start)
         first = f"visits = {clean_visits(inquiry.fitted.encoding.spec)}; "

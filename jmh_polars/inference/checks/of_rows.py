@@ -88,4 +88,4 @@ def _steps(shard: Shard) -> Counter[float]:
 def clean_visits(spec: Spec, more: str = "") -> str:
     """The call, with this model's columns."""
     id_ = "" if spec.id == "id" else f", id={quoted(spec.id)}"
-    return f"jmh.clean_visits(visits, {quoted(spec.measured)}, time={quoted(spec.time)}{id_}{more}).table"
+    return f"jmh.clean_visits(visits, {quoted(spec.measured[0])}, time={quoted(spec.time)}{id_}{more}).table"

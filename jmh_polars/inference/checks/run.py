@@ -1,10 +1,12 @@
 """Run the checks of a fit."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from jmh_polars.inference.checks import of_events, of_residuals, of_rows, terminal
+from jmh_polars.inference.checks.biomarkers import OneBiomarker, alone, count_visits, together
 from jmh_polars.inference.checks.finding import Finding, Findings
 from jmh_polars.inference.checks.inquiry import Inquiry
 from jmh_polars.inference.fitted import Fitted
@@ -27,6 +29,17 @@ def run_checks(fitted: Fitted, backend: Backend) -> Findings:
     """By name. None is run if they are switched off, or if the fit has no finite estimates to judge readings by."""
     if not fitted.control.checks or not np.isfinite(fitted.solution.parameters.vector()).all():
         return {}
+    if len(responses := fitted.encoding.spec.responses) == 1:
+        return _run(fitted, backend)
+    found = {}
+    for m, response in enumerate(responses):
+        own = OneBiomarker(backend, m)
+        notes = replace(fitted.notes, visits=sum(own.run(count_visits)))
+        found[response] = _run(replace(alone(fitted, m), notes=notes), own)
+    return {name: together({response: found[response][name] for response in found}) for name in found[responses[0]]}
+
+
+def _run(fitted: Fitted, backend: Backend) -> Findings:
     with np.errstate(all="ignore"):
         inquiry = Inquiry(fitted, backend)
         return {check.__name__: check(inquiry) for check in _CHECKS}

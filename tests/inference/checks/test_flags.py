@@ -236,3 +236,21 @@ def test_the_warning_leads_to_the_impossible_pressures_of_nafld2():
     )
     assert normal[0] - association(fit)[0] > 2 * normal[1]
     assert abs(raw[0] - clean[0]) < 0.6 * clean[1]
+
+
+def test_several_biomarkers_are_checked_one_at_a_time():
+    visits, subjects = records.two_markers(600, 1)
+    model = {
+        "mean": ["sbp ~ x + time + (1 | id)", "dbp ~ time + (1 | id)"],
+        "variance": "~ 1 + (1 | id)",
+        "hazard": "Surv(event_time, cause) ~ x",
+        "time": "time",
+    }
+    assert flags(checked(visits, subjects, model=model, se="none")) == []
+    wrong = pl.int_range(pl.len()) % 300 == 5
+    visits = visits.with_columns(pl.col("dbp") * pl.when(wrong).then(10).otherwise(1))
+    fit = checked(visits, subjects, model=model, se="none")
+    assert flags(fit) == ["outliers"]
+    assert re.match(r"For dbp alone: .* goes from", finding(fit, "outliers")["measured"])
+    listed = fit.outliers(visits, subjects).filter(biomarker="dbp")
+    assert set(listed["observed"]) >= set(visits.filter(wrong)["dbp"].drop_nulls())

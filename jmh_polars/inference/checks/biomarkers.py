@@ -1,0 +1,61 @@
+"""Several biomarkers are checked one at a time, each as a model of its own whose random effects enter the hazards."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from jmh_polars.association import bind, resolve
+from jmh_polars.inference.checks.finding import Finding
+from jmh_polars.inference.fitted import Fitted
+from jmh_polars.likelihood.parameters import Parameters
+from jmh_polars.likelihood.shard import Backend, Shard
+
+
+def alone(fitted: Fitted, m: int) -> Fitted:
+    """With the fit's estimates for this biomarker's readings. They are no maximum of that model, and it says so."""
+    solution, spec, layout = fitted.solution, fitted.encoding.spec, fitted.solution.layout
+    if layout.biomarkers == 1:
+        return fitted
+    encoding, shared = replace(fitted.encoding, spec=replace(spec, biomarkers=(spec.biomarkers[m],))), resolve("shared")
+    x, w, z, v = (layout.owner[letter] == m for letter in "xwzv")
+    law = {term: value for term, value in layout.law(solution.parameters).items() if not term.startswith("cor(")}
+    features, effects = bind(shared, encoding) if spec.hazard else None, np.concatenate([z, v])
+    n_beta, n_tau, n_b, n_omega = (int(own.sum()) for own in (x, w, z, v))
+    layout = replace(layout, n_beta=n_beta, n_tau=n_tau, n_b=n_b, n_omega=n_omega, residual_terms=tuple(law), owners=())
+    layout, old = replace(layout, n_alpha=len(features.names) if features else 0), solution.parameters
+    sigma, residual = old.sigma[np.ix_(effects, effects)], np.array(list(law.values()))
+    parameters = Parameters(old.beta[x], old.tau[w], np.zeros(layout.hazard.shape), sigma, residual)
+    solution = replace(solution, layout=layout, parameters=parameters, converged=False, boundary=False)
+    return replace(fitted, encoding=encoding, association=shared, features=features, solution=solution)
+
+
+@dataclass(frozen=True)
+class OneBiomarker:
+    """The Backend of one biomarker's readings, for questions that read nothing but the cohort."""
+
+    whole: Backend
+    m: int
+
+    def run(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return self.whole.run(_ask, self.m, question, *arguments)
+
+
+def _ask(shard: Shard, m: int, question: Callable[..., Any], *arguments: Any) -> Any:
+    return question(SimpleNamespace(packer=SimpleNamespace(cohort=shard.packer.cohort.of_biomarker(m))), *arguments)
+
+
+def count_visits(shard: Shard) -> int:
+    return len(shard.packer.cohort.y)
+
+
+def together(by_response: dict[str, Finding]) -> Finding:
+    """Those flagged, if any is, each under its biomarker's name."""
+    if len(set(by_response.values())) == 1:
+        return next(iter(by_response.values()))
+    flagged = {response: found for response, found in by_response.items() if found.flagged}
+    measured = " ".join(f"For {name} alone: {found.measured}" for name, found in (flagged or by_response).items())
+    remedies = dict.fromkeys(found.remedy for found in flagged.values() if found.remedy)
+    return Finding(bool(flagged), measured, "\n".join(remedies) or None)
