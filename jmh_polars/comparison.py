@@ -35,7 +35,7 @@ def compare(*fits: Fit) -> pl.DataFrame:
     """
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise ModelError("compare() takes two or more fits, as in jmh.compare(smaller, larger).")
-    ordered = sorted(enumerate(fits, start=1), key=lambda pair: pair[1].solution.layout.size)
+    ordered = sorted(enumerate(fits, start=1), key=lambda pair: pair[1].solution.layout.n_parameters)
     for place, fit in ordered:
         _check_fit(place, fit.fitted)
     tests: list[dict[str, Any]] = [{}]
@@ -44,7 +44,7 @@ def compare(*fits: Fit) -> pl.DataFrame:
         _check_nested(smaller.fitted, larger.fitted, first, second)
         tests.append(_test(smaller, larger, first, second))
     rows = [
-        {"model": place, "parameters": fit.solution.layout.size, "log_likelihood": fit.log_likelihood}
+        {"model": place, "parameters": fit.solution.layout.n_parameters, "log_likelihood": fit.log_likelihood}
         | {"aic": fit.aic, "bic": fit.bic, **test}
         for (place, fit), test in zip(ordered, tests, strict=True)
     ]
@@ -64,7 +64,7 @@ def _test(smaller: Fit, larger: Fit, first: int, second: int) -> dict[str, Any]:
     return {
         "added": "; ".join(left_out(larger.fitted, smaller.fitted)),
         "statistic": max(statistic, 0.0),
-        "df": larger.solution.layout.size - smaller.solution.layout.size,
+        "df": larger.solution.layout.n_parameters - smaller.solution.layout.n_parameters,
         "p_value": law.tail(statistic) if statistic >= -_SLACK else None,
         "law": str(law) + ("; approximate, as the smaller fit is on the boundary" if smaller.solution.boundary else ""),
     }
@@ -94,7 +94,19 @@ def _check_same_data(one: Fitted, other: Fitted, pair: str) -> None:
             f"{pair} are of different data: {difference}. Fit both to the same rows and the same response; if a "
             "covariate has missing values, remove those rows first."
         )
-    if set(specs[0].strata) != set(specs[1].strata):
+    for argument in ("baseline", "ties"):
+        if len(choices := dict.fromkeys(getattr(spec, argument) for spec in specs)) > 1:
+            smooth = argument == "baseline" and all(spec.smooth for spec in specs)
+            raise ModelError(
+                f"{pair} have {' and '.join(f'{argument}={choice!r}' for choice in choices)}, "
+                + (
+                    "and neither is a special case of the other. Choose between them by fit.aic."
+                    if smooth
+                    else "whose likelihoods are on different scales, so no likelihood ratio or AIC can compare "
+                    f"them. Give both the same {argument}=."
+                )
+            )
+    if any(set(specs[0].of_cause(k).strata) != set(specs[1].of_cause(k).strata) for k in one.encoding.causes):
         raise ModelError(
             f"{pair} have different strata, so their baselines differ by more than a fixed number of parameters, and "
             "neither a likelihood ratio nor AIC can compare them. Give both the same strata()."
@@ -108,5 +120,5 @@ def _check_nested(smaller: Fitted, larger: Fitted, first: int, second: int) -> N
             f"{'; '.join(missing[:5])}. Write the larger model with all the smaller one's terms and knots, or choose "
             "between them by fit.aic."
         )
-    if smaller.solution.layout.size == larger.solution.layout.size:
+    if smaller.solution.layout.n_parameters == larger.solution.layout.n_parameters:
         raise ModelError(f"Fits {first} and {second} are the same model, so there is nothing to test. Leave one out.")

@@ -27,7 +27,7 @@ def fit_from(content: dict[str, Any], arrays: Arrays) -> Fit[JointModel]:
     content, arrays = migrated(content, arrays)
     fitted, given = restored(content, arrays), content["given"]
     arguments = fitted.encoding.spec.to_json() | given | {"association": given["association"] or fitted.association}
-    return Fit(JointModel(**arguments), fitted)
+    return Fit(JointModel(**{name: arguments[name] for name in arguments.keys() - {"timed", "curves"}}), fitted)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """The model that a user writes down, and the way from it and two tables to a fit."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jmh_polars.association import Association, BoundFeatures, bind, covariates_of, resolve
+from jmh_polars.association import Association, BoundFeatures, bind, covariates_of, curves_of, resolve
 from jmh_polars.cohort import Cohort, Encoding
 from jmh_polars.cohort.checking.input_rules import drop_rules
 from jmh_polars.cohort.checking.selection import Selection
@@ -17,24 +17,32 @@ from jmh_polars.cohort.digests import fingerprint, full_digest
 from jmh_polars.cohort.parts import Parts
 from jmh_polars.cohort.preparation import prepare_parts
 from jmh_polars.distributed.hosts import Host, host_of
-from jmh_polars.errors import ConvergenceWarning, DataWarning, ModelError, warn
+from jmh_polars.errors import ConvergenceWarning, DataWarning, ModelError, ModelWarning, warn
 from jmh_polars.estimation.checkpoint import Checkpoint
 from jmh_polars.estimation.control import Control
 from jmh_polars.estimation.diagnosis import Names
 from jmh_polars.estimation.maximise import maximise
 from jmh_polars.estimation.start import Start
-from jmh_polars.files.frames import TableLike
+from jmh_polars.files.frames import TableLike, has_column
 from jmh_polars.fit import Fit
 from jmh_polars.formula import Spec, parse_model
+from jmh_polars.formula.hazards import cause_keys
 from jmh_polars.inference import Fitted
 from jmh_polars.inference.checks.finding import warning
 from jmh_polars.inference.checks.run import run_checks
 from jmh_polars.inference.standard_errors.covariance import with_errors
 from jmh_polars.inference.standard_errors.information import KINDS
-from jmh_polars.likelihood.parameters import Structure
+from jmh_polars.likelihood.parameters import Hazards, Structure
 from jmh_polars.likelihood.residuals import residual_terms
 
 ErrorKind = Literal["profile", "empirical", "robust", "none"]
+
+
+class _ByCause(dict[str, Any]):
+    """A model's own copy of a dict, which leaves the model hashable."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self))
 
 
 @dataclass(frozen=True)
@@ -44,35 +52,43 @@ class JointModel:
     mean: such as "sbp ~ age + years + (1 + years | id)". Several biomarkers take a list, a formula each.
     variance: the log within-subject variance, such as "~ age + (1 | id)". The default is constant. Several
         biomarkers take one for all, or a list.
-    hazard: "Surv(exit, cause) ~ age" or "Surv(entry, exit, cause) ~ ...". None leaves the events out.
+    hazard: "Surv(exit, cause) ~ age" or "Surv(entry, exit, cause) ~ ...". None leaves the events out. A dict gives
+        each cause its own formula. An effect may change in time, as in "~ smoker + smoker:I(years > 5)".
     time: the visits' column of times, on the same scale as exit.
     association: how the biomarker enters the hazards; a name from `plugins()`, or an `Association`. Several
-        biomarkers take one for all, or a list.
+        biomarkers take one for all, or a list. A dict gives each cause its own.
     censored: the cause column's label for no event, where causes are labels.
     id: the id column, where no random effect names it.
     correlation: of a subject's residuals. "serial" fades with the time between readings; "same_time" joins readings
         that share a time. Give either, or a list of both.
     family: "t" gives the residuals heavy tails. The variance formula is then of their squared scale.
     correlated_markers: whether the errors of different biomarkers in one row of visits are correlated.
+    baseline: "unspecified" as in Cox's model, "weibull", or "spline" for a natural spline in the log hazard.
+    ties: "grouped" takes an exit time to mean "in the interval that ends here", as when only years are known.
     """
 
     mean: str | Sequence[str]
     variance: str | Sequence[str] = "~ 1"
-    hazard: str | None = None
+    hazard: str | Mapping[Any, str] | None = None
     time: str = "time"
-    association: str | Association | Sequence[str | Association] = "shared"
+    association: str | Association | Sequence[str | Association] | Mapping[Any, Any] = "shared"
     _: KW_ONLY
     censored: str | int | None = None
     id: str | None = None
     correlation: str | Sequence[str] | None = None
     family: Literal["normal", "t"] = "normal"
     correlated_markers: bool = True
+    baseline: Literal["unspecified", "weibull", "spline"] = "unspecified"
+    ties: Literal["breslow", "grouped"] = "breslow"
 
     def __post_init__(self) -> None:
         _ = self.spec, resolve(self.association), self._residual_terms  # so that a mistake shows before data are read
         for name in ("mean", "variance", "association"):  # a list would make the model unhashable
             if isinstance(given := getattr(self, name), list | tuple):
                 object.__setattr__(self, name, tuple(given) if len(given) > 1 else given[0])
+        for name in ("hazard", "association"):
+            if isinstance(given := getattr(self, name), Mapping):
+                object.__setattr__(self, name, _ByCause(cause_keys(given, name)))
         if not isinstance(self.correlation, str | None):
             object.__setattr__(self, "correlation", tuple(sorted(set(self.correlation), reverse=True)))
 
@@ -83,7 +99,9 @@ class JointModel:
     @cached_property
     def spec(self) -> Spec:
         """The parsed formulas."""
-        return parse_model(self.mean, self.variance, self.hazard, time=self.time, censored=self.censored, id=self.id)
+        options = {name: getattr(self, name) for name in ("time", "censored", "id", "baseline", "ties")}
+        curves = curves_of(resolve(self.association)) if self.hazard else ()
+        return parse_model(self.mean, self.variance, self.hazard, curves=curves, **options)
 
     @property
     def id_column(self) -> str:
@@ -125,7 +143,7 @@ class JointModel:
         covariates = tuple(covariates_of(association)) if self.hazard else ()
         threads = control.threads if client is None else 1
         selection = Selection(
-            self.spec,
+            _spec_for(self.spec, subjects),
             covariates,
             weights,
             cluster,
@@ -143,16 +161,12 @@ class JointModel:
             host = stack.enter_context(host_of(client))
             encoding, cohorts, notes = prepare_parts(selection, host.divide(selection, visits, subjects))
             features = _features(association, encoding, host, cohorts) if self.hazard else None
-            names, first, digest = (
-                Names.of(encoding, features),
-                _start(start, encoding, features, self._residual_terms),
-                fingerprint(cohorts),
-            )
+            structure = Structure(len(encoding.causes), self._residual_terms, Hazards.of(encoding, features))
+            names, digest = Names.of(encoding, features), fingerprint(cohorts)
+            first = _start(start, encoding, features, structure)
             if kept is not None:
                 first = kept.resume(encoding, features, full_digest(cohorts)) or first
-            backend = host.backend(
-                cohorts, features, Structure(len(encoding.causes), self._residual_terms), control.threads
-            )
+            backend = host.backend(cohorts, features, structure, control.threads)
             del cohorts  # the shards have them
             on_step = kept.record if kept else None
             with maximise(backend, features, names, control=control, start=first, on_step=on_step) as maximum:
@@ -178,6 +192,18 @@ class JointModel:
         return Fit(self, fitted)
 
 
+def _spec_for(spec: Spec, subjects: TableLike | None) -> Spec:
+    """A column of subjects that has the time's name is a covariate like any other."""
+    if not spec.timed or spec.time == spec.exit or subjects is None or not has_column(subjects, "subjects", spec.time):
+        return spec
+    warn(
+        f"{spec.time!r} in the hazard is read from the column of subjects that has that name, and so is not the "
+        "model's time. For an effect that changes in time, drop or rename that column.",
+        ModelWarning,
+    )
+    return replace(spec, timed=False)
+
+
 def _features(association: Association, encoding: Encoding, host: Host, cohorts: Parts[Cohort]) -> BoundFeatures:
     """The association's features, less those that these data cannot identify."""
     features = bind(association, encoding)
@@ -195,9 +221,7 @@ def _error_kind(se: str | None, weights: str | None, cluster: str | None) -> str
     return se
 
 
-def _start(
-    fit: Fit | None, encoding: Encoding, features: BoundFeatures | None, residuals: tuple[str, ...]
-) -> Start | None:
+def _start(fit: Fit | None, encoding: Encoding, features: BoundFeatures | None, structure: Structure) -> Start | None:
     """The earlier fit's estimates; those of its hazards only if they have the same terms as ours."""
     if fit is None:
         return None
@@ -210,8 +234,9 @@ def _start(
                 f"start is a fit with the terms {', '.join(getattr(old, part)) or '(none)'} where this model has "
                 f"{', '.join(getattr(encoding, part)) or '(none)'}. Its mean and variance must match, or leave it out."
             )
-    if solution.layout.residual_terms != residuals:
+    if solution.layout.residual_terms != structure.residual_terms:
         solution = replace(solution, parameters=replace(solution.parameters, residual=np.zeros(0)))
-    if Names.of(old, fit.fitted.features) == Names.of(encoding, features) and old.strata == encoding.strata:
+    same = (old.strata, solution.layout.hazards) == (encoding.strata, structure.hazards)
+    if same and Names.of(old, fit.fitted.features) == Names.of(encoding, features):
         return Start.of(solution)
     return Start(solution.parameters)

@@ -10,7 +10,7 @@ from jmh_polars.association import timing
 from jmh_polars.association.channels import Channel
 from jmh_polars.association.evaluation import Points
 from jmh_polars.association.language import Feature, walk
-from jmh_polars.association.structure import Association, all_features, name_of
+from jmh_polars.association.structure import Association, features_by_cause, name_of
 from jmh_polars.association.tape import compile_features
 from jmh_polars.cohort import Encoding
 from jmh_polars.cohort.cohort import Cohort
@@ -30,6 +30,7 @@ class BoundFeatures:
     tape: Tape | None
     knots: Floats
     varies_in_time: bool
+    by_cause: tuple[tuple[str, ...], ...]  # the names that each cause has
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -37,7 +38,9 @@ class BoundFeatures:
 
     @property
     def random_effects(self) -> bool:
-        """Whether the features are exactly theta, in order."""
+        """Whether the features are exactly theta, in order, for each cause that has any."""
+        if any(own and len(own) < len(self.written) for own in self.by_cause):
+            return False
         theta = [("effect", name) for name in self.encoding.effect_names]
         return bool(theta) and [(feature.kind, feature.value) for feature in self.written.values()] == theta
 
@@ -69,7 +72,11 @@ class BoundFeatures:
 
 def bind(association: Association, encoding: Encoding, keep: Collection[str] | None = None) -> BoundFeatures:
     """Compile the association's features, or only those named in `keep`."""
-    written = all_features(association, encoding)
+    each = features_by_cause(association, encoding)
+    written = {name: Feature("term", value=name) for name in encoding.t_names}
+    for name, feature in (pair for own in each for pair in own.items()):
+        if written.setdefault(name, feature) != feature:
+            raise ModelError(f"The causes' associations give two meanings to the term {name!r}. Rename one of them.")
     if keep is not None:
         if missing := [name for name in keep if name not in written]:
             raise ModelError(
@@ -82,7 +89,8 @@ def bind(association: Association, encoding: Encoding, keep: Collection[str] | N
     affine, tape = compile_features([timing.expand_nonlinear_areas(feature, encoding) for feature in written.values()])
     knots = np.array(sorted({knot for feature in affine for knot in timing.knots(feature, encoding)}), dtype=np.float64)
     moves = len(knots) > 0 or any(timing.degree(feature, encoding) != 0 for feature in affine)
-    return BoundFeatures(encoding, written, affine, tape, knots, moves)
+    by_cause = tuple(tuple(name for name in written if name in own) for own in each)
+    return BoundFeatures(encoding, written, affine, tape, knots, moves, by_cause)
 
 
 def _check_against_model(name: str, feature: Feature, encoding: Encoding) -> None:

@@ -1,10 +1,11 @@
-"""The associations of Li et al. (arXiv:2301.06584), and the wrapper that landmarking puts round any of them."""
+"""The associations of Li et al. (arXiv:2301.06584), and two wrappers for any association."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from jmh_polars.association.language import Feature, Process
-from jmh_polars.association.structure import Association, register_association, resolve
+from jmh_polars.association.structure import Association, Given, register_association, resolve
+from jmh_polars.errors import ModelError
 
 
 @register_association("shared")
@@ -65,9 +66,57 @@ class Frozen(Association):
     `at` is that time, or the name of a column that gives each subject's own.
     """
 
-    association: str | Association | Sequence[str | Association] = "value"
+    association: Given = "value"
     at: float | str = 0.0
+
+    def __post_init__(self) -> None:
+        _settle(self)
 
     def features(self, process: Process) -> dict[str, Feature]:
         when = process.covariate(self.at) if isinstance(self.at, str) else self.at
-        return {term: feature.at(when) for term, feature in resolve(self.association).features(process).items()}
+        return {term: _held(feature, when) for term, feature in resolve(self.association).features(process).items()}
+
+
+def _held(feature: Feature, when: float | Feature) -> Feature:
+    """The curve of `OverTime` belongs to the coefficient, so it goes on moving."""
+    if feature.kind == "multiply" and feature.operands[1].kind == "term":
+        return _held(feature.operands[0], when) * feature.operands[1]
+    return feature.at(when)
+
+
+@register_association("over_time")
+@dataclass(frozen=True)
+class OverTime(Association):
+    """Another association, with coefficients that change in time.
+
+    `by` is a formula's terms in the model's time, such as "I(years > 5)" or "ns(years, df=3)". The association's
+    terms, or those named in `terms`, gain an interaction with each of its columns.
+    """
+
+    association: Given = "shared"
+    by: str = "time"
+    terms: str | Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        _settle(self)
+        if self.terms is not None:
+            object.__setattr__(self, "terms", (self.terms,) if isinstance(self.terms, str) else tuple(self.terms))
+
+    def features(self, process: Process) -> dict[str, Feature]:
+        features = dict(resolve(self.association).features(process))
+        if not process.biomarkers:  # only what it reads is asked for
+            return features | {self.by: Feature("curve", value=self.by)}
+        if features and (unknown := [term for term in self.terms or () if term not in features]):
+            raise ModelError(f"OverTime names the term {unknown[0]!r}, but the association has {', '.join(features)}.")
+        return features | {
+            f"{term}:{column}": feature * Feature("term", value=column)
+            for term, feature in features.items()
+            if self.terms is None or term in self.terms
+            for column in dict(process._curves)[self.by]
+        }
+
+
+def _settle(wrapper: Frozen | OverTime) -> None:
+    """A dict could be neither hashed nor saved."""
+    if isinstance(wrapper.association, Mapping):
+        object.__setattr__(wrapper, "association", resolve(wrapper.association))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -54,6 +55,8 @@ class Points:
                 return Channel(0.0, {}, {}, {self.encoding.effect_names.index(feature.value): 1.0})
             case "design", _:
                 return self._design(feature)
+            case "term", _:
+                return _known(self._terms[feature.value])
             case "biomarker", (inner,):
                 return self._of_biomarker(self.channel(inner), feature.value)
             case "add", (left, right):
@@ -71,6 +74,13 @@ class Points:
                 return self._area(inner)
         function = FUNCTIONS[OPERATIONS[feature.kind]]
         return _known(function(self.channel(feature.operands[0]).offset, 0.0, feature.value))
+
+    @cached_property
+    def _terms(self) -> dict[str, Column]:
+        """The hazard's terms in time, by name. Time zero counts as just after it, so that it has a logarithm."""
+        time = np.maximum(self.time, 1e-30)
+        columns = self.encoding.designs_at(self.cohort, self.subject, time, self.as_of, "t")["t"]
+        return dict(zip(self.encoding.names("t"), columns, strict=True))
 
     def _of_biomarker(self, design: Channel, biomarker: int) -> Channel:
         owners = (

@@ -8,7 +8,7 @@ from jmh_polars.arrays import Floats, Ints
 from jmh_polars.association.binding import BoundFeatures
 from jmh_polars.association.tape import feature_values
 from jmh_polars.cohort.cohort import Cohort, Design, FollowUp
-from jmh_polars.errors import ModelError, ModelWarning, warn
+from jmh_polars.errors import DataError, ModelError, ModelWarning, warn
 
 _TIMES = 12  # event times whose risk sets are looked at
 _ROWS = (2_000, 50_000)  # a small sample clears most models; a feature is dropped only on the evidence of a large one
@@ -17,6 +17,8 @@ _TOLERANCE = 1e-8  # of a feature's size: above the error of a numerical slope, 
 
 _ABSORBED = "is the same for every subject at each time, so the baseline hazard absorbs it"
 _COLLINEAR = "is collinear, among those at risk, with the hazard's covariates and the association's earlier terms"
+
+_Faults = dict[str, dict[str, str]]  # by cause, or for the first alone if all are alike; then by term
 
 
 def identifiable(features: BoundFeatures, cohort: Cohort) -> tuple[str, ...]:
@@ -27,13 +29,14 @@ def identifiable(features: BoundFeatures, cohort: Cohort) -> tuple[str, ...]:
         return features.names
     features.check(cohort)
     for limit in _ROWS:
-        faults = _faults(features, cohort, cohort.follow_up, limit, 1)
-        if faults and features.tape is not None:  # a feature may bend only among subjects far from the typical ones
+        found = _faults(features, cohort, cohort.follow_up, limit, 1)
+        if any(found.values()) and features.tape is not None:  # a feature may bend only far from the typical subjects
             with contextlib.suppress(ModelError):
                 wide = _faults(features, cohort, cohort.follow_up, limit, _WIDE)
-                faults = {name: fault for name, fault in faults.items() if name in wide}
-        if not faults or len(cohort.follow_up.stop) <= limit:
+                found = {k: {name: fault for name, fault in own.items() if name in wide[k]} for k, own in found.items()}
+        if not any(found.values()) or len(cohort.follow_up.stop) <= limit:
             break
+    faults = _to_drop(features, found)
     for name, fault in faults.items():
         warn(
             f"The association's term {name!r} was dropped: it {fault}. "
@@ -43,31 +46,58 @@ def identifiable(features: BoundFeatures, cohort: Cohort) -> tuple[str, ...]:
     return tuple(name for name in features.names if name not in faults)
 
 
-def _faults(features: BoundFeatures, cohort: Cohort, follow_up: FollowUp, limit: int, width: float) -> dict[str, str]:
+def _to_drop(features: BoundFeatures, found: _Faults) -> dict[str, str]:
+    """An association's term that no cause can estimate is dropped. Any other fault is the user's to mend."""
+    has = dict(zip(found, features.by_cause, strict=False))
+    for cause, faults in found.items():
+        for name, fault in faults.items():
+            if name in features.encoding.t_names or any(name in has[k] and name not in found[k] for k in found):
+                whose = f" of the cause {cause!r}" * (len(found) > 1)
+                raise DataError(f"The term {name!r} in the hazard{whose} {fault}. Remove it there.")
+    return {name: fault for faults in found.values() for name, fault in faults.items()}
+
+
+def _faults(features: BoundFeatures, cohort: Cohort, follow_up: FollowUp, limit: int, width: float) -> _Faults:
     """Orthogonalise the covariates and then the features within risk sets, and see which features vanish."""
-    row, time, risk_set = _risk_sets(follow_up, limit)
+    encoding = features.encoding
+    row, time, which_time = _risk_sets(follow_up, limit, encoding.hazard_knots)
     subject = np.searchsorted(follow_up.offsets, row, side="right") - 1
     values = _typical_values(features, cohort, subject, time, width)
+    pairs = zip(follow_up.u.names, follow_up.u.columns, follow_up.u.per_subject, strict=True)
+    covariates = {name: column[subject if per_subject else row] for name, column, per_subject in pairs}
+    columns, found = dict(zip(features.names, values.T, strict=True)), {}
+    alike = not encoding.spec.by_cause and len(set(features.by_cause)) == 1
+    for k, cause in enumerate(encoding.causes[: 1 if alike else None]):
+        stratum = encoding.shared_strata[k][follow_up.stratum[row]]
+        risk_set = np.unique(stratum * (which_time.max(initial=0) + 1) + which_time, return_inverse=True)[1]
+        own = [covariates[name] for name in encoding.of_cause(cause).u_names]
+        found[cause] = _vanishing(own, {name: columns[name] for name in features.by_cause[k]}, risk_set)
+    return found
+
+
+def _vanishing(covariates: list[Floats], features: dict[str, Floats], risk_set: Ints) -> dict[str, str]:
     basis: list[Floats] = []
-    for column, per_subject in zip(follow_up.u.columns, follow_up.u.per_subject, strict=True):
-        covariate = column[subject if per_subject else row]
+    for covariate in covariates:
         _extend(basis, _centred(covariate, risk_set), _noise(covariate))
     faults = {}
-    for name, value in zip(features.names, values.T, strict=True):
+    for name, value in features.items():
         contrast = _centred(value, risk_set)
         if not _extend(basis, contrast, _noise(value)):
             faults[name] = _ABSORBED if _norm(contrast) <= _noise(value) else _COLLINEAR
     return faults
 
 
-def _risk_sets(follow_up: FollowUp, limit: int) -> tuple[Ints, Floats, Ints]:
-    """Up to `limit` rows of follow-up, once for each of a few event times at which they are at risk."""
+def _risk_sets(follow_up: FollowUp, limit: int, knots: tuple[float, ...]) -> tuple[Ints, Floats, Ints]:
+    """Up to `limit` rows of follow-up, once for each of a few event times at which they are at risk.
+
+    Those times include the first after each knot.
+    """
     event_times = np.unique(follow_up.stop[follow_up.offsets[1:] - 1][follow_up.cause > 0])
-    times = event_times[_spread(len(event_times), _TIMES)]
+    after = np.searchsorted(event_times, knots, side="right")
+    times = event_times[np.union1d(_spread(len(event_times), _TIMES), after[after < len(event_times)])]
     rows = _spread(len(follow_up.stop), limit)
     which_row, which_time = np.nonzero((follow_up.start[rows, None] < times) & (times <= follow_up.stop[rows, None]))
-    row = rows[which_row]
-    return row, times[which_time], np.unique(follow_up.stratum[row] * _TIMES + which_time, return_inverse=True)[1]
+    return rows[which_row], times[which_time], which_time
 
 
 def _typical_values(features: BoundFeatures, cohort: Cohort, subject: Ints, time: Floats, width: float) -> Floats:

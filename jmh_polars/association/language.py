@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NoReturn
 
@@ -138,6 +138,8 @@ class Process:
     effect_names: tuple[str, ...]  # of the random effects, in order: b[Intercept], ..., omega[Intercept], ...
     _place: int = 0  # of this biomarker among the model's
     _all: tuple[tuple[str, tuple[str, ...]], ...] = ()  # each one's response and effects; none before a model is known
+    _cause: str | None = None  # in whose hazard the features will stand
+    _curves: tuple[tuple[str, tuple[str, ...]], ...] = ()  # the columns of the model's terms in time, by their text
 
     @property
     def biomarkers(self) -> tuple[str, ...]:
@@ -154,7 +156,7 @@ class Process:
                 "Add its formula to mean=."
             )
         place = self.biomarkers.index(biomarker)
-        return Process(self._all[place][1], place, self._all)
+        return replace(self, effect_names=self._all[place][1], _place=place)
 
     def _own(self, which: str) -> Feature:
         return Feature("biomarker", (_design(which),), self._place) if len(self._all) > 1 else _design(which)
@@ -242,6 +244,8 @@ def _differentiate(feature: Feature) -> Feature:
             return _design(which, order + 1)
         case "constant" | "covariate" | "effect" | "at", _:
             return ZERO
+        case "term", _:
+            raise ModelError("A feature that OverTime made has no slope(). Take the slope first.")
         case "area", (inner,):
             return inner
         case "biomarker", (inner,):

@@ -11,6 +11,7 @@ import numpy as np
 from jmh_polars.association.language import Feature, Process, walk
 from jmh_polars.cohort import Encoding
 from jmh_polars.errors import JMHError, ModelError, PluginError
+from jmh_polars.formula.hazards import cause_keys, check_causes
 from jmh_polars.registry import Registry
 
 # The columns that an association reads must be known before the data are, and so before the random effects' names.
@@ -48,24 +49,61 @@ class ByBiomarker(Association):
         return resolve(self.associations[process._place]).features(process)
 
 
-def resolve(association: "str | Association | Sequence[str | Association]") -> Association:
+@register_association("by_cause")
+@dataclasses.dataclass(frozen=True)
+class ByCause(Association):
+    """An association for each cause, as (label, association) pairs. A dict as `association=` means this."""
+
+    associations: tuple[tuple[str, "Given"], ...] = (("1", "shared"),)
+
+    def features(self, process: Process) -> Mapping[str, Feature]:
+        own = dict(self.associations)
+        if process._cause is None:  # only the columns that they read are asked for
+            return {f"{k} {term}": f for k, one in own.items() for term, f in resolve(one).features(process).items()}
+        if process._cause not in own:
+            raise ModelError(
+                f"association= has entries for {', '.join(map(repr, own))}, but none for the cause "
+                f"{process._cause!r}. Give one for each cause; 'none' leaves it unlinked."
+            )
+        return resolve(own[process._cause]).features(process)
+
+
+Given = str | Association | Sequence[str | Association] | Mapping[Any, Any]
+
+
+def resolve(association: Given) -> Association:
+    if isinstance(association, Mapping):
+        pairs = cause_keys(association, "association").items()
+        return ByCause(tuple((cause, resolve("none" if one is None else one)) for cause, one in pairs))
     if not isinstance(association, list | tuple):
         return ASSOCIATIONS.resolve(association)  # type: ignore[arg-type]
     each = [resolve(one) for one in association]
     return each[0] if len(each) == 1 else ByBiomarker(tuple(association))
 
 
-def processes(encoding: Encoding) -> list[Process]:
+def processes(encoding: Encoding, cause: str | None = None) -> list[Process]:
     """One for each biomarker."""
     each = tuple(
         (response, encoding.of_biomarker(m).effect_names) for m, response in enumerate(encoding.spec.responses)
     )
-    return [Process(effects, m, each) for m, (_, effects) in enumerate(each)]
+    curves = tuple((text, tuple(column.name for column in own)) for text, own in encoding.curves.items())
+    return [Process(effects, m, each, cause, curves) for m, (_, effects) in enumerate(each)]
 
 
-def all_features(association: Association, encoding: Encoding) -> dict[str, Feature]:
+def features_by_cause(association: Association, encoding: Encoding) -> list[dict[str, Feature]]:
+    """Each cause's covariate terms that change in time, and then its association's."""
+    if isinstance(association, ByCause):
+        check_causes(tuple(cause for cause, _ in association.associations), encoding.causes, "association")
+    return [
+        {name: Feature("term", value=name) for name in encoding.of_cause(cause).t_names}
+        | all_features(association, encoding, cause)
+        for cause in encoding.causes or [""]
+    ]
+
+
+def all_features(association: Association, encoding: Encoding, cause: str) -> dict[str, Feature]:
     """Each biomarker's, under its prefix. One that is the same for all, as their difference is, comes once."""
-    each = [features_of(association, process) for process in processes(encoding)]
+    each = [features_of(association, process) for process in processes(encoding, cause)]
     common = {term: feature for term, feature in each[0].items() if all(one.get(term) == feature for one in each)}
     pairs = zip(encoding.spec.prefixes, each, strict=True)
     own = {prefix + term: feature for prefix, one in pairs for term, feature in one.items() if term not in common}
@@ -100,8 +138,17 @@ def features_of(association: Association, process: Process = _TYPICAL) -> dict[s
 
 def covariates_of(association: Association) -> tuple[str, ...]:
     """The columns that the association reads beyond those in the formulas."""
+    return _values_of("covariate", association)
+
+
+def curves_of(association: Association) -> tuple[str, ...]:
+    """The terms in time along which it changes, as they were written."""
+    return _values_of("curve", association)
+
+
+def _values_of(kind: str, association: Association) -> tuple[str, ...]:
     parts = (part for feature in features_of(association).values() for part in walk(feature))
-    return tuple(dict.fromkeys(part.value for part in parts if part.kind == "covariate"))
+    return tuple(dict.fromkeys(part.value for part in parts if part.kind == kind))
 
 
 def describe(association: Association) -> dict[str, Any]:

@@ -31,6 +31,8 @@ def degree(feature: Feature, encoding: Encoding) -> Degree:
             which, order = feature.value
             whole = design_degree(which, encoding)
             return None if whole is None else max(whole - order, 0)
+        case "term":
+            return encoding.time_degrees("t")[encoding.names("t").index(feature.value)]
         case "add" | "lag" | "biomarker":
             return _combined(max, parts)
         case "multiply":
@@ -49,6 +51,8 @@ def knots(feature: Feature, encoding: Encoding) -> set[float]:
     match feature.kind:
         case "design":
             return set() if _is_one_polynomial(feature.value[0], encoding) else set(encoding.time_knots)
+        case "term":
+            return set(encoding.hazard_knots)
         case "clip":
             return {edge for edge in feature.value if np.isfinite(edge)}
         case "lag":

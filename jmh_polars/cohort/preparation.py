@@ -11,6 +11,7 @@ from jmh_polars.cohort.checking.input_rules import drop_rules
 from jmh_polars.cohort.checking.selection import Selection, Until, Vocabulary
 from jmh_polars.cohort.cohort import Cohort
 from jmh_polars.cohort.design.absorbed import check_absorbed
+from jmh_polars.cohort.design.baselines import learn_shapes
 from jmh_polars.cohort.design.build import learn_encoding, with_designs
 from jmh_polars.cohort.design.encoding import Encoding
 from jmh_polars.cohort.design.rank import Moments, check_rank, pooled_moments
@@ -76,6 +77,9 @@ def prepare_parts(
     if selection.spec.hazard is not None:
         check_absorbed(encoding, cohorts)
         notes = replace(notes, followed=followed_stretches(cohorts))
+    if selection.spec.smooth:
+        shapes = learn_shapes(selection.spec, cohorts, encoding.causes, encoding.shared_strata)
+        encoding = replace(encoding, shapes=shapes)
     _warn_of_losses(notes, quiet, _blank_causes(selection.spec, notes))
     if not quiet:
         warn_if_uncensored(selection.spec, notes)
@@ -178,6 +182,8 @@ def check_counts(spec: Spec, notes: Notes) -> None:
 def check_designs(spec: Spec, moments: dict[str, Moments], biomarker: int = 0) -> None:
     """Refuse constant and collinear columns, given the moments of a whole cohort."""
     for letter, of_design in moments.items():
+        if letter == "u" and spec.by_cause:  # `check_absorbed` takes a cause at a time
+            continue
         check_rank(letter, of_design, spec.terms(letter, biomarker).intercept, letter == "u" and bool(spec.strata))
 
 

@@ -62,7 +62,7 @@ def _recipe(part: Jumps | TimeGrid | State) -> _Call:
     if isinstance(part, TimeGrid):
         return _Call(TimeGrid, part.jumps, part.knots, part.pieces)
     if isinstance(part, Jumps):
-        return _Call(Jumps, *vars(part).values())
+        return _Call(type(part), *(getattr(part, name) for name in part.__dataclass_fields__))
     return _Call(_state, {name: value for name, value in vars(part).items() if name != "scans"})
 
 

@@ -46,7 +46,7 @@ class Checkpoint:
     def resume(self, encoding: Encoding, features: BoundFeatures | None, data: str) -> Start | None:
         """The estimates in the file, if there is one. `data` is a digest of the cohort."""
         labels = [list(encoding.vocabulary.dictionaries.values()), encoding.causes]
-        self._identity |= {"data": _digest([data, labels]), "association": _digest(repr(features and features.written))}
+        self._identity |= {"data": _digest([data, labels]), "association": _digest(_written(features))}
         return self._read()
 
     def record(self, start: Start) -> None:
@@ -99,6 +99,11 @@ class Checkpoint:
         except OSError:
             return None
         return found.st_ino, found.st_size, found.st_mtime_ns
+
+
+def _written(features: BoundFeatures | None) -> str:
+    differ = features is not None and len(set(features.by_cause)) > 1
+    return repr(features and features.written) + (repr(features.by_cause) if features and differ else "")
 
 
 def _digest(content: Any) -> str:

@@ -90,7 +90,7 @@ def small_risk_sets(likelihood: Likelihood) -> str | None:
     It was a fifth to a half of that figure in simulations with strata of 2 to 30 subjects.
     """
     layout, grid, events = likelihood.layout, likelihood.tuning.grid, likelihood.events
-    if not (layout.n_alpha and layout.n_effects and grid.jumps.stratum.any()):
+    if not (layout.n_alpha and layout.n_effects and likelihood.jumps.stratum.any()):
         return None
     at_risk = np.maximum(grid.risk_sums(likelihood.ask(numbers_at_risk, grid))[0], events)
     if np.sum(events / at_risk) <= np.sqrt(events.sum()):
@@ -107,23 +107,25 @@ def flat_hazard(metric: Metric, names: Names, covariates_only: bool) -> str | No
     if not np.isfinite(information).all():
         return None
     blocks = likelihood.layout.gamma if covariates_only else likelihood.layout.hazard
-    for cause, block in enumerate(blocks):
+    for cause, whole in enumerate(blocks):
+        columns = np.flatnonzero(likelihood.layout.estimated[whole])
+        block = whole[columns]
         units, own = likelihood.tuning.units[np.ix_(block, block)], information[np.ix_(block, block)]
         values, vectors = np.linalg.eigh(own)
         sizes = likelihood.natural(metric.point.position)[block] @ vectors
         if not (len(block) and values[0] < 1e-3 and (values[0] < 1e-6 or abs(sizes[0]) > 0.1)):
             continue
-        flat, change = values < 1e-3, np.zeros(likelihood.size)
-        change[block] = units @ vectors[:, flat] @ sizes[flat]
+        flat = values < 1e-3
+        change = likelihood.tuning.units[:, block] @ vectors[:, flat] @ sizes[flat]
         shares = np.abs(units @ vectors[:, 0]) * np.linalg.norm(np.linalg.inv(units), axis=0)
-        term, which = names.hazard[np.argmax(shares)], _cause(likelihood, names, cause)
+        term, which = names.hazard[columns[np.argmax(shares)]], _cause(likelihood, names, cause)
         if _gain(metric, 0.5 * change) < -_SAME_VALUE:
             continue  # few subjects speak to it, but it has a maximum
         if _gain(metric, -change) < -_SAME_VALUE:
             return (
                 f"{which[0].upper()}{which[1:]} shows separation in {term}: the data set no limit to that "
                 "coefficient, as when a group has no events or there are few events. Merge rare levels or causes, or "
-                "remove the term."
+                "remove the term, which a dict as hazard= can do for one cause."
             )
         return (
             f"For {which}, the data say nothing of the coefficient of {term}: it hardly differs between subjects at "
@@ -143,7 +145,7 @@ def _gain(metric: Metric, change: Floats) -> float:
 
 
 def _cause(likelihood: Likelihood, names: Names, cause: int) -> str:
-    count = likelihood.jumps.events[likelihood.by_cause[cause]].sum()
+    count = likelihood.tuning.grid.jumps.events[likelihood.by_cause[cause]].sum()
     return f"cause {names.causes[cause]} ({counted(round(count), 'event')})"
 
 

@@ -12,21 +12,25 @@ from jmh_polars.likelihood.products import eigh
 def em_step(likelihood: Likelihood, point: Point) -> Floats:
     """The change of position: a Newton step on the expected complete-data log likelihood, which for beta is weighted
     least squares; Breslow's formula for the jumps; and the mean of E[theta theta'] for Sigma. The residuals' parameters
-    have no such step, and take one of Fisher scoring with all else held still.
+    have no such step, and take one of Fisher scoring with all else held still. So do hazards with smooth baselines.
     """
     layout, form, breslow = likelihood.layout, likelihood.form, Breslow(likelihood, point)
     units = likelihood.tuning.units[:, : layout.before_sigma]
     values, vectors = eigh(units.T @ _complete_information(likelihood, point, breslow) @ units)
     root = units @ vectors / np.sqrt(np.abs(values) + 1e-6)
     change = root @ (breslow.profile(point.gradient) @ root)
+    metric = Metric.at(likelihood, point) if len(layout.residual) or len(layout.baseline) else None
+    if metric and len(layout.baseline):
+        hazards = np.append(layout.hazard, layout.baseline)
+        change[hazards] = metric.step_within(hazards)
     jumps = breslow.update(point) + breslow.follow(change)
 
     vector, stretch = point.position[: layout.size], _stretch(likelihood, point)
     change[layout.sigma] = (form.factor(vector) @ stretch)[layout.triangle] - vector[layout.sigma]
     if form.standardised:
         change[layout.alpha] = (vector + change)[layout.alpha] @ stretch - vector[layout.alpha]
-    if len(layout.residual):
-        change[layout.residual] = Metric.at(likelihood, point).step_within(layout.residual)
+    if metric and len(layout.residual):
+        change[layout.residual] = metric.step_within(layout.residual)
     return np.concatenate([change, jumps])
 
 

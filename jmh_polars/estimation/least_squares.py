@@ -86,7 +86,9 @@ class LeastSquares:
         rows, columns = self.layout.triangle
         of_factor = self._units("zv")[np.ix_(rows, rows)] * (columns[:, None] == columns)
         of_angles = _ANGLE * np.eye(len(self.layout.residual))
-        return _diagonal([self._units("xw"), *map(whitener, hazard_covariances), of_factor, of_angles])
+        held = [np.diag(~estimated) for estimated in self.layout.estimated[self.layout.hazard]]
+        of_hazards = (whitener(own + lacking) for own, lacking in zip(hazard_covariances, held, strict=True))
+        return _diagonal([self._units("xw"), *of_hazards, of_factor, np.eye(len(self.layout.baseline)), of_angles])
 
 
 def _diagonal(blocks: list[Floats]) -> Floats:

@@ -43,11 +43,15 @@ class Maximum:
 
     def solution(self, se: str = "none", errors: Errors = (None, None), doubts: Sequence[str] = ()) -> Solution:
         likelihood, point = self.ascent.likelihood, self.ascent.point
+        jumps, log_jump = likelihood.jumps, point.position[likelihood.size :]
+        if likelihood.mesh is not None:
+            with np.errstate(all="ignore"):
+                jumps, log_jump = likelihood.mesh.pooled(point.position[likelihood.layout.baseline])
         return Solution(
             layout=likelihood.layout,
             parameters=likelihood.form.parameters(point.setting.vector),
-            jumps=likelihood.jumps,
-            log_jump=point.position[likelihood.size :],
+            jumps=jumps,
+            log_jump=log_jump,
             centre=likelihood.tuning.centre,
             se=se,
             covariance=errors[0],
@@ -59,7 +63,7 @@ class Maximum:
             quadrature_error=self.quadrature_error,
             time_pieces=likelihood.tuning.grid.pieces,
             history=self.progress.history(),
-        )
+        ).in_every_stratum()
 
 
 @contextmanager

@@ -15,10 +15,17 @@ _RIDGE = 0.1  # in natural units, where each subject adds about 1
 
 
 class Breslow:
-    """How the best log jumps would follow the parameters if the posteriors stood still."""
+    """How the best log jumps would follow the parameters if the posteriors stood still.
 
-    def __init__(self, likelihood: Likelihood, point: Point, moving: Ints | None = None) -> None:
+    A smooth baseline has no free jumps, so nothing follows. `on_mesh` asks for the sums over its steps' risk sets.
+    """
+
+    def __init__(self, likelihood: Likelihood, point: Point, moving: Ints | None = None, on_mesh: bool = False) -> None:
         self.likelihood, self.moving = likelihood, likelihood.form.moving() if moving is None else moving
+        if likelihood.mesh is not None and not on_mesh:
+            self.moving, self.at_risk, self.means = self.moving[:, :0], np.zeros(0), np.zeros((0, 0))
+            self._blocks: list[tuple[Ints, slice]] = []
+            return
         sums = point.request.state.grid.risk_sums(likelihood.ask(risk_moments, point.request, self.moving))
         self.at_risk = np.maximum(sums[0], 1e-300)  # the sum of E[exp(eta)]
         self.means = sums[1:]  # (moving, jumps): the risk set's mean of d eta / d parameter
@@ -43,7 +50,7 @@ class Breslow:
     def update(self, point: Point) -> Floats:
         """The EM step of the log jumps. Under delayed entry, those not yet at risk shift its target."""
         events, size = self.likelihood.events, self.likelihood.size
-        at_risk, expected = point.request.state.jumps * self.at_risk, events - point.gradient[size:]
+        at_risk, expected = np.exp(point.position[size:]) * self.at_risk, events - point.gradient[size:]
         return np.log((events + np.maximum(at_risk - expected, 0)) / np.maximum(at_risk, expected))
 
 
@@ -118,8 +125,10 @@ class Metric:
 
 def cox_information(likelihood: Likelihood, point: Point, breslow: Breslow) -> Floats:
     """(causes, moving, moving): each cause's information if the effects were seen, as in Cox's model."""
-    scans = point.request.state.grid.accumulate((likelihood.events / breslow.at_risk)[None])
+    grid = point.request.state.grid
+    events = grid.jumps.events / likelihood.mean_weight
+    scans = grid.accumulate((events / breslow.at_risk)[None])
     sums = likelihood.ask(hazard_products, point.request, breslow.moving, scans)
     for jumps, second in zip(likelihood.by_cause, sums, strict=True):
-        second -= likelihood.rows.products(breslow.means[:, jumps], breslow.means[:, jumps], likelihood.events[jumps])
+        second -= likelihood.rows.products(breslow.means[:, jumps], breslow.means[:, jumps], events[jumps])
     return sums

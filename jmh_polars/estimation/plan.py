@@ -43,7 +43,7 @@ class Plan:
         counts = functools.reduce(operator.add, backend.run(count))
         features = features if counts.layout.n_alpha else None
         knots = features.knots if features is not None and features.varies_in_time else None
-        grid = TimeGrid(counts.jumps(), knots, 0 if exact else _FIRST_PIECES)
+        grid = TimeGrid(counts.jumps(knots), knots, 0 if exact else _FIRST_PIECES)
         check_limits(counts, grid)
         residuals = residuals or ResidualPlan.of(backend, counts.layout)
         return cls(backend, features, counts, grid, residuals, threads or Threads(1))

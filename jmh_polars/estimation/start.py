@@ -7,6 +7,7 @@ import numpy as np
 
 from jmh_polars.arrays import Floats
 from jmh_polars.errors import ModelError
+from jmh_polars.estimation.baselines import first_baselines, flat_baselines, with_baselines
 from jmh_polars.estimation.least_squares import LeastSquares, whitener
 from jmh_polars.estimation.metric import Breslow, cox_information
 from jmh_polars.estimation.solution import Solution
@@ -36,16 +37,18 @@ class Start:
     @classmethod
     def at(cls, likelihood: Likelihood, point: Point) -> "Start":
         parameters, grid = likelihood.form.parameters(point.setting.vector), likelihood.tuning.grid
-        return cls(parameters, grid.jumps, point.position[likelihood.size :], likelihood.tuning.centre, grid.pieces)
+        log_jump = point.position[likelihood.size :]
+        return cls(parameters, likelihood.jumps, log_jump, likelihood.tuning.centre, grid.pieces)
 
 
 def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | None) -> Point:
     """Evaluate the start, after a pass that gives the baselines, the hazards' centre and the units."""
     layout, form, counts = likelihood.layout, likelihood.form, likelihood.counts
     parameters = moments.parameters(counts.visits / counts.subjects)
+    parameters = replace(parameters, baseline=flat_baselines(layout, _NO_HAZARD))
     log_jump, warm = np.full(len(likelihood.events), _NO_HAZARD), False
     if start is not None and (sigma := _usable_sigma(start.parameters.sigma, parameters.sigma)) is not None:
-        parameters = replace(start.parameters, hazard=parameters.hazard, sigma=sigma)
+        parameters = replace(start.parameters, hazard=parameters.hazard, sigma=sigma, baseline=parameters.baseline)
         if (
             sigma is start.parameters.sigma
             and start.jumps is not None
@@ -67,20 +70,38 @@ def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | No
             "ratio, keep its argument positive for every subject and time, with softplus() for one."
         )
 
-    position, width = point.position.copy(), layout.hazard.shape[1]
+    position = point.position.copy()
     if warm and start is not None and start.units is not None:
         likelihood.retune(units=start.units)
         position[layout.size :] += Breslow(likelihood, point, layout.hazard[:, :0]).update(point)
         return likelihood.evaluate(position, point)
-    breslow = Breslow(likelihood, point)
-    position[layout.size :] += breslow.update(point) if warm else np.log(likelihood.events / breslow.at_risk) - log_jump
-    if not warm and width:  # the hazards' coefficients are zero, so the centre may move freely
-        centre = np.average(breslow.means[:width], axis=1, weights=likelihood.events)
-        if form.standardised:
-            centre[layout.n_gamma :] = 0
+    breslow, mesh = Breslow(likelihood, point, on_mesh=True), likelihood.mesh
+    units, centre = moments.units(_hazard_covariances(likelihood, point, breslow)), _centre(likelihood, breslow)
+    if mesh is not None:  # its coefficients are those at covariates of zero, so the units do the centring
+        at_risk = breslow.at_risk * likelihood.mean_weight
+        if not warm:
+            position[layout.baseline] = first_baselines(layout, mesh, at_risk)
+        units = with_baselines(units, layout, mesh, position[layout.baseline], at_risk, centre)
+    elif warm:
+        position[layout.size :] += breslow.update(point)
+    else:  # the hazards' coefficients are zero, so the centre may move freely
+        position[layout.size :] += np.log(likelihood.events / breslow.at_risk) - log_jump
         likelihood.retune(centre=centre)
-    likelihood.retune(units=moments.units(_hazard_covariances(likelihood, point, breslow)))
+    likelihood.retune(units=units)
     return likelihood.evaluate(position, information=not warm)
+
+
+def _centre(likelihood: Likelihood, breslow: Breslow) -> Floats:
+    """The mean of each of the hazard's terms in the risk sets, over the events of the causes that have it."""
+    layout, jumps = likelihood.layout, likelihood.tuning.grid.jumps
+    if not layout.hazard.size:
+        return np.zeros(layout.hazard.shape[1])
+    centre = np.average(breslow.means[: layout.hazard.shape[1]], axis=1, weights=jumps.events / likelihood.mean_weight)
+    if len(layout.held):
+        centre /= np.average(layout.estimated[layout.hazard], axis=0, weights=np.bincount(jumps.cause, jumps.events))
+    if likelihood.form.standardised:
+        centre[layout.n_gamma :] = 0
+    return centre
 
 
 def _usable_sigma(given: Floats, default: Floats) -> Floats | None:
@@ -113,4 +134,5 @@ def _hazard_covariances(likelihood: Likelihood, point: Point, breslow: Breslow) 
     if not likelihood.layout.hazard.size:
         return np.zeros((likelihood.layout.n_causes, width, width))
     sums = cox_information(likelihood, point, breslow)[:, :width, :width]
-    return sums / np.array([likelihood.events[jumps].sum() for jumps in likelihood.by_cause])[:, None, None]
+    events = likelihood.tuning.grid.jumps.events / likelihood.mean_weight
+    return sums / np.array([events[jumps].sum() for jumps in likelihood.by_cause])[:, None, None]

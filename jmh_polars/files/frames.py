@@ -33,6 +33,14 @@ def to_polars(table: TableLike, title: str, columns: Collection[str] | None = No
     return InputTable(table, title, columns).frame
 
 
+def has_column(table: TableLike, title: str, name: str) -> bool:
+    """It leaves a stream unread, and says no of one that does not show its columns."""
+    if is_path(table) or isinstance(table, pl.DataFrame | pl.LazyFrame):
+        return name in InputTable(table, title, [name], Roles())
+    names = getattr(getattr(table, "schema", None), "names", getattr(table, "columns", ()))
+    return name in list(names)
+
+
 def is_path(table: TableLike) -> bool:
     return isinstance(table, str | os.PathLike)
 

@@ -50,6 +50,13 @@ def model_columns(terms: Terms, coder: Coder) -> tuple[ModelColumn, ...]:
     return tuple(columns)
 
 
+def beyond_baseline(terms: Terms, coder: Coder, time: str | None) -> tuple[ModelColumn, ...]:
+    """A hazard's columns. The baseline stands for the intercept and for all terms in `time` alone."""
+    margins = dict.fromkeys(tuple(v for v in term if columns_of(v) == (time,)) for term in terms.terms)
+    columns = model_columns(Terms(True, (*filter(None, margins), *terms.terms)), coder)
+    return tuple(column for column in columns if column.reads not in ((), (time,)))
+
+
 def _reduced_factors(terms: Terms, coder: Coder) -> list[list[Variable]]:
     """For each term, the factors that lose their reference level.
 

@@ -1,6 +1,6 @@
 """A model's three formulas, parsed and checked against each other. No data is touched."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,10 +9,13 @@ import numpy as np
 from jmh_polars.errors import FormulaError, ModelError
 from jmh_polars.formula.functions import BASES
 from jmh_polars.formula.habits import OTHER_GROUPS
-from jmh_polars.formula.surv import Event, Surv, parse_surv
+from jmh_polars.formula.hazards import ABSORBED, ByCause, parse_curve, parse_hazards, reads_time, refuse_own_steps
+from jmh_polars.formula.surv import Event
 from jmh_polars.formula.syntax import Variable, columns_of, is_call, parse_variable
 from jmh_polars.formula.terms import NO_TERMS, Formula, Terms, parse_right_side
 from jmh_polars.formula.tokens import Tokens
+
+_CHOICES = {"baseline": ("unspecified", "weibull", "spline"), "ties": ("breslow", "grouped")}
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Biomarker:
 @dataclass(frozen=True)
 class Spec:
     biomarkers: tuple[Biomarker, ...]
-    hazard: Formula | None
+    hazard: Formula | None  # with the terms and strata of all causes
     time: str
     id: str
     censored: str | int | None
@@ -47,6 +50,19 @@ class Spec:
     exit: str | None
     cause: str | None  # the column
     event: Event | None = None  # what is computed from that column, if anything
+    by_cause: ByCause = ()  # where each has its own formula
+    timed: bool = False  # whether the hazard has terms in the model's time
+    curves: tuple[Formula, ...] = ()  # the terms in time along which associations change
+    baseline: str = "unspecified"
+    ties: str = "breslow"
+
+    def of_cause(self, cause: str) -> "Spec":
+        """As if all causes had this one's formula."""
+        return replace(self, hazard=dict(self.by_cause)[cause], by_cause=()) if self.by_cause else self
+
+    @property
+    def smooth(self) -> bool:
+        return self.baseline != "unspecified"
 
     @property
     def responses(self) -> tuple[str, ...]:
@@ -93,9 +109,15 @@ class Spec:
         return self.hazard.strata if self.hazard else ()
 
     def terms(self, letter: str, biomarker: int = 0) -> Terms:
-        """The terms of a design: x and z in the mean, w and v in the log variance, u in the hazard."""
-        if letter == "u":
-            return self.hazard.fixed if self.hazard else NO_TERMS
+        """The terms of a design: x and z in the mean, w and v in the log variance, u and t in the hazard.
+
+        Those of t change in time. They end with the associations' curves.
+        """
+        if letter in "ut":
+            terms = self.hazard.fixed.terms if self.hazard else ()
+            own = [term for term in terms if (self.timed and self.time in columns_of(*term)) == (letter == "t")]
+            curves = [term for curve in self.curves for term in curve.fixed.terms] if letter == "t" else []
+            return Terms(letter == "u" and self.hazard is not None, (*own, *curves))
         return self.biomarkers[biomarker].terms(letter)
 
     def variables(self, letters: str) -> tuple[Variable, ...]:
@@ -103,35 +125,48 @@ class Spec:
         terms = (self.terms(letter, m) for letter in letters for m in range(len(self.biomarkers)))
         return tuple(dict.fromkeys(variable for some in terms for variable in some.variables))
 
+    @property
+    def hazard_columns(self) -> tuple[str, ...]:
+        """The columns of subjects that the hazard reads."""
+        in_time = [name for name in columns_of(*self.variables("t")) if name != self.time]
+        return tuple(dict.fromkeys([*columns_of(*self.variables("u"), *self.strata), *in_time]))
+
     def to_json(self) -> dict[str, Any]:
         """The keyword arguments with which `parse_model` gives this again."""
         texts = {part: [getattr(one, part).text for one in self.biomarkers] for part in ("mean", "variance")}
         formulas = {part: some if len(some) > 1 else some[0] for part, some in texts.items()}
-        return formulas | {
-            "hazard": self.hazard and self.hazard.text,
-            "time": self.time,
-            "censored": self.censored,
-            "id": self.id,
-        }
+        hazard = {cause: own.text for cause, own in self.by_cause} or (self.hazard and self.hazard.text)
+        chosen = {name: getattr(self, name) for name, (usual, *_) in _CHOICES.items() if getattr(self, name) != usual}
+        in_time = {"timed": self.timed, "curves": [curve.text for curve in self.curves]}
+        arguments = {"hazard": hazard, "time": self.time, "censored": self.censored, "id": self.id}
+        return formulas | arguments | chosen | {name: value for name, value in in_time.items() if value}
 
 
 def parse_model(
     mean: str | Sequence[str],
     variance: str | Sequence[str] = "~ 1",
-    hazard: str | None = None,
+    hazard: str | Mapping[Any, str] | None = None,
     *,
     time: str,
     censored: str | int | None = None,
     id: str | None = None,
+    baseline: str = "unspecified",
+    ties: str = "breslow",
+    curves: Sequence[str] = (),
+    timed: bool = True,
 ) -> Spec:
-    """Parse the formulas, or raise a FormulaError that points at the mistake."""
+    """Parse the formulas, or raise a FormulaError that points at the mistake.
+
+    Unless `timed`, the time's name in a hazard formula is that of a covariate.
+    """
     if not isinstance(time, str) or not isinstance(id, str | None):
         raise FormulaError("time= and id= each take the name of a column, as a string.")
     censored = censored.item() if isinstance(censored, np.generic) else censored
     if not isinstance(censored, str | int | None):
         raise FormulaError(f"censored= takes the one label or integer that means no event, not {censored!r}.")
     biomarkers = _parse_biomarkers(mean, variance)
-    surv, hazard_formula = (Surv(), None) if hazard is None else _parse_hazard(hazard)
+    surv, whole, by_cause = parse_hazards(hazard)
+    _check_choices({"baseline": baseline, "ties": ties}, whole)
     named = [formula.group for one in biomarkers for formula in (one.mean, one.variance)]
     groups = list(dict.fromkeys(group for group in (*named, id) if group is not None))
     if len(groups) > 1:
@@ -139,9 +174,27 @@ def parse_model(
             f"Subjects are identified by both {groups[0]!r} and {groups[1]!r}. Use one id column. {OTHER_GROUPS}"
         )
     id = groups[0] if groups else "id"
-    spec = Spec(biomarkers, hazard_formula, time, id, censored, **vars(surv))
+    spec = replace(
+        Spec(biomarkers, whole, time, id, censored, **vars(surv), by_cause=by_cause, baseline=baseline, ties=ties),
+        timed=timed and whole is not None and reads_time(whole, time, surv.entry),
+        curves=tuple(parse_curve(text, time) for text in curves) if whole else (),
+    )
     _check_roles(spec)
+    refuse_own_steps(spec.terms("t"), time)
     return spec
+
+
+def _check_choices(chosen: dict[str, str], hazard: Formula | None) -> None:
+    for name, value in chosen.items():
+        if value not in _CHOICES[name]:
+            raise ModelError(f"There is no {name}={value!r}. Choose one of {', '.join(map(repr, _CHOICES[name]))}.")
+        if hazard is None and value != _CHOICES[name][0]:
+            raise ModelError(f"{name}={value!r} belongs to the hazard. Give the model a hazard= formula.")
+    if chosen["baseline"] != "unspecified" and chosen["ties"] == "grouped":
+        raise ModelError(
+            f"baseline={chosen['baseline']!r} cannot be combined with ties='grouped', which gives each interval a "
+            "baseline of its own. Leave out baseline=."
+        )
 
 
 def _parse_biomarkers(mean: Any, variance: Any) -> tuple[Biomarker, ...]:
@@ -183,15 +236,6 @@ def _with_fixed_effects(tokens: Tokens) -> Formula:
     return formula
 
 
-def _parse_hazard(text: str) -> tuple[Surv, Formula]:
-    tokens = Tokens(text, "hazard")
-    surv = parse_surv(tokens)
-    tokens.expect("~")
-    formula = parse_right_side(tokens)
-    # The baseline stands in for an intercept whatever is written, so factors always lose their reference level.
-    return surv, replace(formula, fixed=Terms(True, formula.fixed.terms))
-
-
 def _check_roles(spec: Spec) -> None:
     """Refuse an outcome that also stands among its own predictors."""
     several = len(spec.biomarkers) > 1
@@ -202,6 +246,9 @@ def _check_roles(spec: Spec) -> None:
             )
         if spec.measured.count(one.measured) > 1:
             raise FormulaError(f"Two formulas of mean= have the biomarker {one.measured!r}. Give each biomarker one.")
-    for name in columns_of(*spec.variables("u"), *spec.strata):
+    for name in spec.hazard_columns:
         if name in (spec.exit, spec.cause):
-            raise FormulaError(f"{name!r} is part of the outcome in Surv(), so it cannot be a term of the hazard.")
+            advice = f" {ABSORBED.format(time=name)}" * (name == spec.time)
+            raise FormulaError(
+                f"{name!r} is part of the outcome in Surv(), so it cannot be a term of the hazard.{advice}"
+            )

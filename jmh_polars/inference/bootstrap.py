@@ -63,16 +63,20 @@ class Bootstrap:
         solution, draws = self._fitted.solution, self._draws()[1]
         tested, layout = solution.parameters.vector(), solution.layout
         tested[layout.sigma[np.equal(*layout.triangle)]] = tested[layout.residual] = np.nan
+        tested[layout.baseline] = np.nan
         low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
         if len(draws) < (needed := math.ceil(2 / (1 - level) - 1 - 1e-9)):
             warn(f"Limits at level {level:g} need at least {needed:,} replicates, so they are null.", ModelWarning)
             low = high = np.full(len(tested), np.nan)
         error = draws.std(axis=0, ddof=1)
-        return estimate_table(labels(self._fitted), solution.parameters.vector(), error, (low, high), tested)
+        table = estimate_table(labels(self._fitted), solution.parameters.vector(), error, (low, high), tested)
+        return table.filter(layout.estimated)
 
     def draws(self) -> pl.DataFrame:
         """replicate, submodel, cause, term and estimate, for each replicate that did not fail."""
         (numbers, draws), keys = self._draws(), key_columns(labels(self._fitted))
+        estimated = self._fitted.solution.layout.estimated
+        keys, draws = keys.filter(estimated), draws[:, estimated]
         rows = keys[np.tile(np.arange(len(keys)), len(numbers))].with_columns(estimate=pl.Series(draws.ravel()))
         return rows.insert_column(0, pl.Series("replicate", np.repeat(numbers, len(keys)), pl.Int64))
 

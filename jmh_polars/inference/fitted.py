@@ -30,6 +30,11 @@ class Fitted:
         return () if self.features is None else self.features.names
 
     @property
+    def association_names(self) -> tuple[str, ...]:
+        """The features, but for the covariate terms in time with which they begin."""
+        return self.feature_names[len(self.encoding.t_names) :]
+
+    @property
     def variability_terms(self) -> list[str]:
         """The features that read omega."""
         omega = self.encoding.effect_names[self.solution.layout.n_b :]

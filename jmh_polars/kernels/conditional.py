@@ -12,6 +12,7 @@ from jmh_polars.kernels.machine.lanes import (
     every,
     exp,
     local,
+    log,
     maximum,
     minimum,
     sqrt,
@@ -177,18 +178,46 @@ def net_hazard(cumulative: Lanes, gross: Lanes) -> Lanes:
 
 
 @routine
+def close_interval(work: Work) -> Lanes:
+    """With grouped ties, an event's interval of hazard x gives the factor (1 - exp(-x)) / x where it had exp(-x).
+
+    Its rates are multiplied by the share of it that the subject is expected to have lived, 1 / x - 1 / (exp(x) - 1),
+    so that the scores keep their form. Returns the log of that factor, less what those lower rates account for.
+    """
+    x = every(0.0)
+    for term in range(work.terms):
+        x += work.closing.terms[term] * work.exposure[term] * work.rate[term]
+    x = maximum(x, 0.0)
+    small, kept = x < 1e-3, exp(-x)
+    lived = where(small, 0.5 - x / 12, 1 / x - kept / (1 - kept))
+    for term in range(work.terms):
+        work.rate[term] *= where(work.closing.terms[term] > 0, lived, 1.0)
+    return where(small, x * (x / 24 - 0.5), log((1 - kept) / x)) + x * lived
+
+
+@routine
+def survival(work: Work) -> tuple[Lanes, Lanes]:
+    """The log of the survival factor at the rates in `work`, and the cumulative hazard."""
+    value = close_interval(work) if work.closing.grouped else every(0.0)
+    cumulative, gross = every(0.0), every(0.0)
+    for term in range(work.terms):
+        cumulative += work.exposure[term] * work.rate[term]
+        gross += abs(work.exposure[term]) * work.rate[term]
+    return value - net_hazard(cumulative, gross), cumulative
+
+
+@routine
 def _expand_survival(work: Work, gradient: Grid, information: Grid) -> Lanes:
     """The log of the survival factor times u's density at `work.mode`, with its gradient and negative Hessian."""
     n = work.inner
-    value, cumulative, gross = every(0.0), every(0.0), every(0.0)
+    value = every(0.0)
     for term in range(work.terms):
         eta = work.profile[term, n]
         for i in range(n):
             eta += work.profile[term, i] * work.mode[i]
         work.rate[term] = exp(eta)
         value += work.events[term] * eta
-        cumulative += work.exposure[term] * work.rate[term]
-        gross += abs(work.exposure[term]) * work.rate[term]
+    log_survival, cumulative = survival(work)
     counts = where(cumulative > 0, 1.0, 0.0)
     clear(information, n * n)
     for i in range(n):
@@ -201,7 +230,7 @@ def _expand_survival(work: Work, gradient: Grid, information: Grid) -> Lanes:
             gradient[i] += (work.events[term] - expected) * work.profile[term, i]
             for j in range(i + 1):
                 information[i, j] += expected * work.profile[term, i] * work.profile[term, j]
-    return value - net_hazard(cumulative, gross)
+    return value + log_survival
 
 
 @routine

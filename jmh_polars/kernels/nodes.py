@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.kernels.conditional import centre_inner, condition, net_hazard
+from jmh_polars.kernels.conditional import centre_inner, condition, survival
 from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.machine.compile import kernel, routine
 from jmh_polars.kernels.machine.lanes import (
@@ -131,7 +131,12 @@ def outer_node(work: Work, nodes: Nodes, curve: Curve | None, index: int) -> tup
         weight *= nodes.scale[a, a]
     move_outer(work, nodes.centre, nodes.scale, x)
     visits, visits_determinant = condition(work, work.law)
+    last = local(1, work.inner)
+    for i in range(work.inner):
+        last[i] = work.mode[i]
     peak, survival_determinant = centre_inner(work, curve)
+    for i in range(work.inner):  # a node that only other lanes need must not move this one's next start
+        work.mode[i] = where(abs(weight) > 0, work.mode[i], last[i])
     for a in range(1 + work.outer):
         work.point[a] = work.mean[a]
     return weight * visits_determinant * survival_determinant, visits, peak
@@ -173,7 +178,6 @@ def inner_node(work: Work, nodes: Nodes, curve: Curve | None, index: int, offset
 
     if curve is not None:
         parts = evaluate_parts(work, curve, work.point)
-    cumulative, gross = every(0.0), every(0.0)
     for term in range(work.terms):
         if curve is not None:
             eta = work.hazard[term, 0] + parts[term, 0]
@@ -183,6 +187,4 @@ def inner_node(work: Work, nodes: Nodes, curve: Curve | None, index: int, offset
                 eta += work.profile[term, i] * u[i]
         work.rate[term] = exp(eta)
         offset += work.events[term] * eta
-        cumulative += work.exposure[term] * work.rate[term]
-        gross += abs(work.exposure[term]) * work.rate[term]
-    return weight * exp(offset - net_hazard(cumulative, gross))
+    return weight * exp(offset + survival(work)[0])

@@ -31,6 +31,7 @@ class Blocks(NamedTuple):
     points: PackedTable
     exposure: Floats  # (rows of points, causes, WIDTH)
     events: Floats  # likewise
+    closing: Floats  # likewise with grouped ties, else without rows: 1 for the terms of the interval that has the event
 
 
 class Law(NamedTuple):
@@ -76,8 +77,15 @@ class Space(NamedTuple):
     pairs: Floats
 
 
+class Closing(NamedTuple):
+    """One block's part of `Blocks.closing`."""
+
+    grouped: bool
+    terms: Grid
+
+
 class Work(NamedTuple):
-    """One block at one outer node. Every small Grid is `size` by `size`."""
+    """One block at one outer node. Every small Grid is `size` by `size`. numba allows 30 fields at most."""
 
     visits: int  # with several biomarkers, a "visit" is one of them at one visit
     biomarkers: int
@@ -93,6 +101,7 @@ class Work(NamedTuple):
     hazard: Grid  # (terms, size)
     exposure: Grid  # (terms,)
     events: Grid  # (terms,)
+    closing: Closing
     profile: Grid  # (terms, size): eta's loadings on the inner standard normals u, then eta at u = 0
     rate: Grid  # (terms,): exp(eta) at the latest node
     kept: Grid  # (terms,): free for the caller's use
@@ -172,6 +181,7 @@ def open_block(blocks: Blocks, block: int, loadings: Loadings, space: Space) -> 
         view(space.hazard, 0, size),
         view(blocks.exposure, first_point, causes),
         view(blocks.events, first_point, causes),
+        Closing(len(blocks.closing) > 0, view(blocks.closing, min(first_point, len(blocks.closing)), causes)),
         view(space.profile, 0, size),
         view(space.rate, 0, 1),
         view(space.kept, 0, 1),

@@ -85,7 +85,7 @@ class LandmarkFits:
         facts = {
             "Mean": "; ".join(one.mean.text for one in self.model.spec.biomarkers),
             "Log variance": "; ".join(one.variance.text for one in self.model.spec.biomarkers),
-            "Hazard": str(self.model.hazard),
+            "Hazard": self.model.spec.hazard.text if self.model.spec.hazard else "",
             "Association": f"{name_of(resolve(self.model.association))}, frozen at each landmark",
             "Variant": repr(self.variant),
         }

@@ -63,6 +63,11 @@ def landmark(
         raise ModelError(f"control must be a jmh.Control(...), not {control!r}.")
     if model.hazard is None:
         raise ModelError("Landmarking needs a hazard. Add hazard='Surv(exit, cause) ~ ...' to the model.")
+    if model.spec.smooth:
+        raise ModelError(
+            f"Landmarking cannot be combined with baseline={model.baseline!r}: those at risk at a landmark have no "
+            "events before it, which a smooth baseline cannot follow. Use the unspecified baseline."
+        )
     landmarks, chosen, control = as_times(at, "at"), _variant(variant, window), control or Control()
     check_exclude_last(exclude_last, model.spec)
     drop = drop if isinstance(drop, str) else tuple(drop)

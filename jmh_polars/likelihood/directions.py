@@ -64,4 +64,5 @@ class Chart:
         hessian = np.einsum("pv,qv->pq", np.einsum("pu,uv->pv", mix, products), mix)
         crossed = np.zeros_like(hessian)
         crossed[layout.alpha] = np.einsum("kaj,pcaj->kcp", scores[self._of_points], self._channels)
+        crossed[layout.held] = 0
         return hessian + crossed + crossed.T

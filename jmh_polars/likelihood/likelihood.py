@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from jmh_polars.arrays import Floats
+from jmh_polars.likelihood.baselines import Mesh
 from jmh_polars.likelihood.counts import CohortCounts
 from jmh_polars.likelihood.limits import bytes_needed, fits_in_memory
 from jmh_polars.likelihood.loadings import Form, Setting
 from jmh_polars.likelihood.long_rows import LongRows
-from jmh_polars.likelihood.packing.timegrid import TimeGrid
+from jmh_polars.likelihood.packing.timegrid import Jumps, TimeGrid
 from jmh_polars.likelihood.products import dot, total
 from jmh_polars.likelihood.quadrature import Accuracy
 from jmh_polars.likelihood.questions.curvature import curvature
@@ -75,8 +76,9 @@ class Likelihood:
     ) -> None:
         self.backend, self.counts, self.form, self.layout = backend, counts, form, form.layout
         self.size, self.mean_weight = form.layout.size, counts.weight / counts.subjects
-        self.rows, self.jumps = LongRows(threads), grid.jumps
-        self.events = grid.jumps.events / self.mean_weight
+        self.mesh = grid.jumps if isinstance(grid.jumps, Mesh) else None  # its jumps follow from the parameters
+        self.rows, self.jumps = LongRows(threads), grid.jumps if self.mesh is None else Jumps.none()
+        self.events = self.jumps.events / self.mean_weight
         ends = np.searchsorted(grid.jumps.cause, np.arange(self.layout.n_causes + 1))
         self.by_cause = [slice(start, end) for start, end in itertools.pairwise(ends)]
         centre = np.zeros(self.layout.hazard.shape[1])
@@ -119,6 +121,9 @@ class Likelihood:
         """Nodes stay where they were for `near`, unless they were placed far from here and `hold` is false."""
         self.passes += 1
         vector, jumps = position[: self.size], np.exp(position[self.size :])
+        if self.mesh is not None:
+            masses = [curve.log_mass(vector[self.layout.baseline[curve.place]]) for curve in self.mesh.curves]
+            jumps = np.exp(np.concatenate([logs for logs, _ in masses]))
         setting = Setting(self.form, vector, self.tuning.centre)
         anchor = state = State(self.passes, setting, self.tuning.grid, jumps, self.tuning.grid.accumulate(jumps[None]))
         if near is not None:
@@ -128,19 +133,24 @@ class Likelihood:
         request = Request(state, anchor, accuracy or self.tuning.accuracy)
         sums = Sums(*(part / self.mean_weight for part in add_up(self.backend.run(evaluate, request, information))))
         self._on_pass()
-        return Point(
-            position,
-            request,
-            sums.log_likelihood + dot(self.events, position[self.size :]),
-            np.concatenate([sums.gradient, self.events - jumps * self.tuning.grid.risk_sums(sums.marks)[0]]),
-            sums.roughness**0.5,
-            sums.visit_information if information else None,
-        )
+        expected = jumps * self.tuning.grid.risk_sums(sums.marks)[0]
+        if self.mesh is None:
+            value = dot(self.events, position[self.size :])
+            gradient = np.concatenate([sums.gradient, self.events - expected])
+        else:
+            value, by_baseline = self.mesh.event_terms(vector[self.layout.baseline], self.mean_weight)
+            for curve, (_, slopes) in zip(self.mesh.curves, masses, strict=True):
+                by_baseline[curve.place] -= np.einsum("pj,j->p", slopes, expected[curve.steps])
+            gradient = sums.gradient
+            gradient[self.layout.baseline] = by_baseline
+        visits = sums.visit_information if information else None
+        return Point(position, request, sums.log_likelihood + value, gradient, sums.roughness**0.5, visits)
 
     def curvature(self, point: Point) -> tuple[Floats, Floats]:
         """Minus the Hessian's blocks: (parameters, parameters) and (parameters + causes, jumps).
 
-        The last rows are for a common shift of each cause's log jumps. Those of the residuals' parameters are zero.
+        The last rows are for a common shift of each cause's log jumps. Those of the residuals' parameters and of smooth
+        baselines are zero.
         """
         state, anchor = point.request.state, point.request.anchor
         if self.form.inner < self.layout.n_b:
@@ -149,6 +159,8 @@ class Likelihood:
             state = anchor = replace(state, serial=self.passes, setting=setting)
         hessian, marks = add_up(self.backend.run(curvature, Request(state, anchor, self.tuning.accuracy)))
         self._on_pass()
+        if self.mesh is not None:
+            return -hessian / self.mean_weight, np.zeros((self.size + self.layout.n_causes, 0))
         by_jumps = state.grid.risk_sums(marks)
         by_jumps *= state.jumps / self.mean_weight
         return -hessian / self.mean_weight, by_jumps

@@ -71,7 +71,7 @@ class Form:
 
     def vector(self, parameters: Parameters) -> Floats:
         vector, factor = parameters.vector(), cholesky(parameters.sigma)
-        vector[self.layout.sigma] = factor[self.layout.triangle]
+        vector[self.layout.sigma], vector[self.layout.held] = factor[self.layout.triangle], 0
         vector[self.layout.residual] = self.angles.of(parameters.residual)
         if self.standardised:
             vector[self.layout.alpha] = vector[self.layout.alpha] @ factor
@@ -83,7 +83,9 @@ class Form:
         if self.standardised:
             hazard[:, layout.n_gamma :] = vector[layout.alpha] @ _inverse(factor)
         residual = self.angles.values(vector[layout.residual])
-        return Parameters(vector[layout.beta], vector[layout.tau], hazard, factor @ factor.T, residual)
+        hazard[~layout.estimated[layout.hazard]] = 0
+        fixed = vector[layout.beta], vector[layout.tau]
+        return Parameters(*fixed, hazard, factor @ factor.T, residual, vector[layout.baseline])
 
     def jacobian(self, vector: Floats) -> Floats:
         """The derivative of `parameters(vector).vector()`."""
@@ -98,6 +100,7 @@ class Form:
             for alpha in layout.alpha:
                 jacobian[np.ix_(alpha, alpha)] = inverse.T
                 jacobian[np.ix_(alpha, layout.sigma)] = -(vector[alpha] @ inverse @ moves @ inverse).T
+        jacobian[layout.held] = np.eye(layout.size)[layout.held]
         return jacobian
 
     @cached_property
@@ -216,11 +219,13 @@ class Setting:
         if not self.form.nonlinear:
             derivatives = np.einsum("kc,pcaj->pkaj", self.vector[layout.alpha], channels)
             derivatives[layout.hazard, causes] = features
+            derivatives[layout.held] = 0
             return derivatives
         derivatives = np.zeros((layout.size, layout.n_causes, 1 + layout.n_alpha + channels.shape[1] * size, count))
         derivatives[:, :, 1 + layout.n_alpha :] = channels.reshape(layout.size, 1, -1, count)
         derivatives[layout.hazard, causes, 0] = features[:, 0]
         derivatives[layout.alpha, causes, 1 + np.arange(layout.n_alpha), 0] = 1
+        derivatives[layout.held] = 0
         return derivatives
 
 

@@ -82,7 +82,7 @@ class Integrand:
 
     def blocks(self, chunk: Chunk) -> Blocks:
         exposure = read_scans(self.scans, (chunk.lower, chunk.upper)).reshape(chunk.events.shape)
-        return Blocks(chunk.visits, chunk.points, exposure, chunk.events)
+        return Blocks(chunk.visits, chunk.points, exposure, chunk.events, chunk.closing)
 
     def curve(self, chunk: Chunk) -> Curve | None:
         if self.packer.features is None or (tape := self.packer.features.tape) is None:

@@ -19,7 +19,7 @@ from jmh_polars.formula.syntax import columns_of
 from jmh_polars.inference.checks import finding
 from jmh_polars.inference.fitted import Fitted, Refittable
 from jmh_polars.likelihood.packing.timegrid import Jumps
-from jmh_polars.likelihood.parameters import Layout, Parameters
+from jmh_polars.likelihood.parameters import Hazards, Layout, Parameters
 from jmh_polars.likelihood.residuals import residual_terms
 
 SAVED_FIT = Kind(b"\x89JMHFIT\n", 2, "saved fit")
@@ -78,7 +78,8 @@ def _given(model: Refittable) -> dict[str, Any]:
 def migrated(content: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
     """A file of any version, with what later versions added at the values that the earlier ones implied."""
     given = {"correlation": None, "family": "normal", "correlated_markers": True} | content["given"]
-    return {"checks": {}} | content | {"given": given}, {"parameters.residual": np.zeros(0)} | arrays
+    added = dict.fromkeys(["parameters.residual", "parameters.baseline"], np.zeros(0))
+    return {"checks": {}} | content | {"given": given}, added | arrays
 
 
 def restored(content: dict[str, Any], arrays: Arrays) -> Fitted:
@@ -100,7 +101,7 @@ def restored(content: dict[str, Any], arrays: Arrays) -> Fitted:
     beta, tau, causes, gamma, alpha, b, omega = map(len, (*counts, encoding.z_names, encoding.v_names))
     residuals = residual_terms(encoding.spec.responses, *(content["given"][name] for name in _GIVEN[1:]))
     owners = tuple(map(encoding.owners, "xwzv")) if len(encoding.spec.biomarkers) > 1 else ()
-    layout = Layout(beta, tau, causes, gamma, alpha, b, omega, residuals, owners)
+    layout = Layout(beta, tau, causes, gamma, alpha, b, omega, residuals, owners, Hazards.of(encoding, features))
     _check_arrays(arrays, layout, max(len(encoding.strata), 1))
     return Fitted(
         encoding=encoding,
@@ -119,7 +120,7 @@ def restored(content: dict[str, Any], arrays: Arrays) -> Fitted:
 
 def _refuse_ids(fitted: Fitted) -> None:
     spec = fitted.encoding.spec
-    if spec.id in columns_of(*spec.variables("xzwvu"), *spec.strata):
+    if spec.id in columns_of(*spec.variables("xzwvut"), *spec.strata):
         raise ModelError(
             f"This fit cannot be saved: the id column {spec.id!r} is a term or a stratum of the model, so its levels "
             "or knots would put ids in the file. Use it only after the bar, as in (1 | id)."
@@ -190,12 +191,16 @@ def _check_arrays(arrays: Arrays, layout: Layout, strata: int) -> None:
         "parameters.hazard": layout.hazard.shape,
         "parameters.sigma": (layout.n_effects,) * 2,
         "parameters.residual": layout.residual.shape,
+        "parameters.baseline": layout.baseline.shape,
         "centre": layout.hazard.shape[1:],
         "covariance": (layout.size,) * 2,
         "baseline_error.slope": (runs, layout.size),
         "baseline_error.common": (runs, *arrays.get("baseline_error.common", np.empty((0, 0))).shape[-1:]),
         "baseline_error.own": (runs,),
     }
+    places = [shape[:2] for shape in layout.hazards.shapes]
+    if places != sorted(set(places)) or not all(0 <= k < layout.n_causes and 0 <= s < strata for k, s in places):
+        raise ValueError("its smooth baselines do not fit the model")
     indices = {"jumps.cause": layout.n_causes, "jumps.stratum": strata, "baseline_error.run": runs}
     shapes |= dict.fromkeys([*indices, "jumps.time", "jumps.events", "log_jump"], (jumps,))
     for name in shapes.keys() & arrays.keys():

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import polars as pl
 
-from jmh_polars.association import name_of
+from jmh_polars.association import name_of, resolve
+from jmh_polars.association.structure import ByCause
 from jmh_polars.cohort.notes import counted
 from jmh_polars.formula import Spec
 from jmh_polars.formula.functions import BASES
@@ -66,7 +67,14 @@ def _model_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
     if spec.hazard:
         options = getattr(fitted.association, "__dict__", {})
         listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
-        yield "Hazard", " ".join(spec.hazard.text.split())
+        for cause, formula in spec.by_cause or [("", spec.hazard)]:
+            yield f"Hazard of {cause}" if cause else "Hazard", " ".join(formula.text.split())
+        if spec.smooth:
+            yield "Baseline", "Weibull" if spec.baseline == "weibull" else "natural spline for the log hazard"
+        if spec.ties == "grouped":
+            yield "Exit times", "grouped: each stands for the interval that ends there"
+        if isinstance(fitted.association, ByCause):
+            listed = "; ".join(f"{cause}: {name_of(resolve(own))}" for cause, own in fitted.association.associations)
         yield "Association", name_of(fitted.association) + (f" ({listed})" if listed else "")
     if fitted.encoding.exclude_last:
         yield "Lag", f"visits within {fitted.encoding.exclude_last:g} of exit are left out"
@@ -101,15 +109,15 @@ def _cautions(fitted: Fitted, estimates: pl.DataFrame) -> Iterator[str]:
     yield from in_words(fitted.checks)
     if solution.se != "none" and (lost := estimates.filter(pl.col("submodel") != "residual")["std_error"].null_count()):
         yield f"No standard error could be computed for {lost} of the {len(estimates)} estimates."
-    terms = len(fitted.encoding.u_names) + len(fitted.feature_names)
-    for cause, count in fitted.notes.events.items():
+    sizes = solution.layout.estimated[solution.layout.hazard].sum(axis=1)
+    for (cause, count), terms in zip(fitted.notes.events.items(), sizes, strict=True):
         if terms and count < max(_FEW_EVENTS, 5 * terms):
             yield f"Cause {cause} has few events ({count}) for its hazard's terms ({terms}), so read those with care."
 
 
 def _fit_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
     solution, (aic, bic) = fitted.solution, information_criteria(fitted)
-    likelihood = f"{solution.log_likelihood:,.2f} with {counted(solution.layout.size, 'parameter')}"
+    likelihood = f"{solution.log_likelihood:,.2f} with {counted(solution.layout.n_parameters, 'parameter')}"
     criteria = f"AIC {aic:,.2f}, BIC {bic:,.2f}" if fitted.weights is None else "weighted, so no AIC or BIC"
     yield "Log-likelihood", f"{likelihood}; {criteria}"
     clustered = f", clustered by {fitted.cluster}" if fitted.cluster and solution.se == "robust" else ""
@@ -159,6 +167,8 @@ def _hazard_tables(fitted: Fitted, level: float) -> Iterator[Table]:
         ]
         title = f"Cause {cause} ({counted(count, 'event')}): hazard ratios per unit"
         yield Table(f"hazard:{cause}", title, ("", "Hazard ratio", limits, "p"), tuple(rows))
+        own = tidy(fitted, level).filter(submodel="baseline", cause=cause)
+        yield _table(f"baseline:{cause}", f"Cause {cause}: baseline hazard, at terms of zero", own, level)
     if has_sd(fitted):
         per_sd = hazard_ratios(fitted, True, False, level).filter(scale="sd")
         rows = [
@@ -191,7 +201,7 @@ def ratio_cells(row: dict) -> tuple[str, str]:
 
 def short_names(spec: Spec) -> dict[str, str]:
     """bs(years) for bs(years, df=4, ...) where only one spline answers to that, since the formulas are shown whole."""
-    variables = (v for letter in "xzwvu" for v in spec.terms(letter).variables if isinstance(v, Call))
+    variables = (v for letter in "xzwvut" for v in spec.terms(letter).variables if isinstance(v, Call))
     bases = {v.label: v for v in variables if v.function in BASES and isinstance(v.argument, Name)}
     short = {label: f"{v.function}({columns_of(v)[0]})" for label, v in bases.items()}
     return {a: name for a, name in short.items() if all(bases[a] == bases[b] for b in short if short[b] == name)}

@@ -15,10 +15,11 @@ from jmh_polars.estimation.solution import Solution
 from jmh_polars.inference import Fitted
 from jmh_polars.kernels.machine.lanes import WIDTH
 from jmh_polars.kernels.nodes import Rule, rule_from
+from jmh_polars.likelihood.baselines import mesh_for_prediction
 from jmh_polars.likelihood.loadings import Form, Setting
 from jmh_polars.likelihood.packing.packer import Chunk, Packer
 from jmh_polars.likelihood.packing.timegrid import Jumps, TimeGrid
-from jmh_polars.likelihood.parameters import Parameters
+from jmh_polars.likelihood.parameters import Hazards, Parameters
 from jmh_polars.likelihood.quadrature import Accuracy, Integrand
 from jmh_polars.likelihood.residuals import Angles
 from jmh_polars.prediction.subject_table import require_finite
@@ -34,13 +35,16 @@ _FEWEST_PIECES = 8  # a fit needs its sums right on average, but a prediction fo
 class Posterior:
     """The random effects given the cohort's visits and its follow-up, or the visits alone if it has no follow-up."""
 
-    def __init__(self, fitted: Fitted, cohort: Cohort) -> None:
+    def __init__(self, fitted: Fitted, cohort: Cohort, horizons: Floats | None = None) -> None:
+        """`horizons` are the times, beside those of the follow-up, up to which a baseline will be summed."""
         self.fitted, self.cohort = fitted, cohort
-        self.solution = solution = _without_hazard(fitted.solution) if cohort.follow_up is None else fitted.solution
+        solution = _without_hazard(fitted.solution) if cohort.follow_up is None else fitted.solution
+        self.solution = solution = _on_mesh(fitted, cohort, horizons) if solution.layout.hazards.shapes else solution
         if solution.layout.correlated:
             for own in cohort.by_biomarker():
                 _refuse_ties_without_variance(solution, own)
-        self.packer = Packer(cohort, fitted.features, solution.layout)
+        own_strata = replace(solution.layout.hazards, shared=())  # a solution has jumps in every stratum
+        self.packer = Packer(cohort, fitted.features, replace(solution.layout, hazards=own_strata))
         features, columns = self.packer.features, self.packer.point_columns
         knots = features.knots if features is not None and features.varies_in_time else None
         self.grid = TimeGrid(solution.jumps, knots, solution.time_pieces and max(solution.time_pieces, _FEWEST_PIECES))
@@ -102,13 +106,25 @@ def _refuse_ties_without_variance(solution: Solution, cohort: Cohort) -> None:
         )
 
 
+def _on_mesh(fitted: Fitted, cohort: Cohort, horizons: Floats | None) -> Solution:
+    """With smooth baselines as jumps that end at this cohort's own times."""
+    solution, rows, last = fitted.solution, cohort.follow_up, fitted.notes.last_exit or 0.0
+    assert rows is not None
+    assert fitted.features is not None
+    knots = fitted.features.knots[fitted.features.knots < rows.stop.max()]
+    times = np.concatenate([rows.start, rows.stop, knots, [] if horizons is None else horizons.ravel()])
+    mesh = mesh_for_prediction(solution.layout.hazards, max(len(fitted.encoding.strata), 1), last, times)
+    pieces = solution.time_pieces and max(solution.time_pieces, _FEWEST_PIECES) * min(round(mesh.time.max() / last), 8)
+    return replace(solution, jumps=mesh, log_jump=mesh.log_jumps(solution.parameters.baseline), time_pieces=pieces)
+
+
 def _without_hazard(solution: Solution) -> Solution:
-    none, no_index = np.zeros(0), np.zeros(0, np.int64)
+    none = np.zeros(0)
     return replace(
         solution,
-        layout=replace(solution.layout, n_causes=0, n_gamma=0, n_alpha=0),
-        parameters=replace(solution.parameters, hazard=np.zeros((0, 0))),
-        jumps=Jumps(no_index, no_index, none, none),
+        layout=replace(solution.layout, n_causes=0, n_gamma=0, n_alpha=0, hazards=Hazards()),
+        parameters=replace(solution.parameters, hazard=np.zeros((0, 0)), baseline=none),
+        jumps=Jumps.none(),
         log_jump=none,
         centre=none,
     )

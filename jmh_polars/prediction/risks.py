@@ -40,9 +40,9 @@ def _risks(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: Floats, e
     """(subjects, horizons, causes, 1 or 2): the risks, and their standard errors if asked for."""
     start = just_after(fitted, landmark)
     ends = np.maximum(just_after(fitted, horizons), start[:, None])
-    posterior = Posterior(fitted, followed_to(cohort, start, ends[:, -1]))
+    posterior = Posterior(fitted, followed_to(cohort, start, ends[:, -1]), ends)
     error = SamplingError(posterior) if errors else None
-    baselines = Baselines(posterior.grid, fitted.solution.log_jump, fitted.solution.layout.n_causes)
+    baselines = Baselines(posterior.grid, posterior.solution.log_jump, fitted.solution.layout.n_causes)
     rows = posterior.cohort.follow_up
     assert rows is not None
     stratum = rows.stratum[rows.offsets[1:] - 1]
@@ -88,6 +88,8 @@ class _Outlook:
         variance, integrand = np.zeros(self._shape), error.integrand
         for moved in error.moved:
             variance += ((self.risks(moved) - risks) / STEP) ** 2
+        if error.smooth:
+            return np.sqrt(variance)
         blocks, loadings, curve = integrand.blocks(self._past), integrand.loadings, integrand.curve(self._past)
         own = tuple(error.own_variance(part.lower, part.upper) for part in (self._bins, self._past))
         future, space = self._future(integrand), space_for(blocks, loadings)

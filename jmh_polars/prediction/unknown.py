@@ -1,4 +1,4 @@
-"""Warnings of risks over periods of which a fit knows nothing, where its hazard counts as zero."""
+"""Warnings of risks over periods of which a fit knows nothing, where its hazard counts as zero or is extrapolated."""
 
 import numpy as np
 
@@ -16,6 +16,7 @@ _SLACK = 0.01  # at most this share of the whole follow-up,
 _MOST_UNKNOWN = 0.25  # and of the period asked about
 _LONG = 0.1  # of the whole follow-up; a shorter period may well fall between two events
 _TOO_LOW = "and it counts as zero, so these risks are too low."
+_EXTRAPOLATED = "but what baseline={!r} extrapolates, so these risks rest on that shape alone."
 
 
 def follow_up_begins(fitted: Fitted) -> float:
@@ -43,10 +44,13 @@ def warn_of_unknown(
         return f"{counted(int(which.sum()), 'subject')} ({some_ids(cohort.ids.filter(which))})"
 
     early = matters(np.minimum(ends, first) - start)
+    baseline = fitted.encoding.spec.baseline
+    before = _EXTRAPOLATED.format(baseline) if baseline == "weibull" else _TOO_LOW
+    later = _TOO_LOW if baseline == "unspecified" else _EXTRAPOLATED.format(baseline)
     if early.any():
         warn(
             f"The fit's follow-up begins at {first:g}, after the landmark of {who(early)}. Nothing is known of the "
-            f"hazard before then {_TOO_LOW} Give landmarks from {first:g} on; 'last_visit' is 0 for a subject without "
+            f"hazard before then {before} Give landmarks from {first:g} on; 'last_visit' is 0 for a subject without "
             "visits.",
             ModelWarning,
         )
@@ -54,7 +58,7 @@ def warn_of_unknown(
     if late.any():
         warn(
             f"The fit's follow-up ends at {last:g}, but horizons reach {horizons.max():g}, past it for "
-            f"{counted(int(late.sum()), 'subject')}. Nothing is known of the hazard there {_TOO_LOW} Choose earlier "
+            f"{counted(int(late.sum()), 'subject')}. Nothing is known of the hazard there {later} Choose earlier "
             "horizons.",
             ModelWarning,
         )
@@ -63,12 +67,13 @@ def warn_of_unknown(
     if gap.any():
         warn(
             f"The fit had nobody at risk for part of the time between the landmark and the horizon of {who(gap)}. "
-            f"{_followed(fitted, int(stratum[gap][0]))} Nothing is known of the hazard at other times {_TOO_LOW} "
+            f"{_followed(fitted, int(stratum[gap][0]))} Nothing is known of the hazard at other times {later} "
             "Choose landmarks and horizons within follow-up.",
             ModelWarning,
         )
     asked = horizons[:, -1] > just_after(fitted, landmark)
     long = horizons[:, -1] - landmark > _LONG * (last - first)
+    eventless = eventless & (baseline == "unspecified")
     if (zero := long & eventless & ~(early | late | gap)).any():
         warn(
             f"The fit saw no event between the landmark and the last horizon of {who(zero)}"

@@ -54,13 +54,14 @@ def pool(fits: Iterable[FitLike], *, level: float = 0.95, df_complete: float | N
         _complete_df(every[0], rows) if df_complete is None else np.full(len(rows), float(df_complete)),
     )
     widened = error * stdtrit(df, (1 + level) / 2) / normal  # so that the usual limits take t's quantile
-    (low, high), statistic = wald_limits(estimate, widened, level), estimate / error
+    (low, high), statistic = wald_limits(estimate, widened, level), estimate / np.where(layout.estimated, error, 1)
     bounded = [(j, variance_limits) for j in layout.sigma[np.equal(*layout.triangle)]]
     for j, limits in bounded + [(j, _LIMITS.get(rows[j].term, share_limits)) for j in layout.residual]:
         (low[j], high[j]), statistic[j] = limits(estimate[j], widened[j], level), np.nan
+    statistic[layout.baseline] = np.nan
     columns = {"estimate": estimate, "std_error": error, "statistic": statistic}
     columns |= {"p_value": 2 * stdtr(df, -np.abs(statistic)), "conf_low": low, "conf_high": high, "df": df, "fmi": fmi}
-    return key_columns(rows).hstack(as_series(columns))
+    return key_columns(rows).hstack(as_series(columns)).filter(layout.estimated)
 
 
 def rubin(estimates: Floats, variances: Floats, complete: Floats) -> tuple[Floats, Floats, Floats, Floats]:
@@ -116,7 +117,8 @@ def _settings(fitted: Fitted) -> dict[str, object]:
     return {
         "the biomarker": spec.response,
         "the association": (name_of(fitted.association), fitted.features and fitted.features.written),
-        "their strata": spec.strata,
+        "their strata": [spec.of_cause(cause).strata for cause in fitted.encoding.causes],
+        "their baselines, their ties or the terms of each cause": fitted.solution.layout.hazards,
         "their time scale": (spec.time, spec.entry, spec.exit),
         "their weights or clusters": (fitted.weights, fitted.cluster),
         "the kind of standard error": fitted.solution.se,

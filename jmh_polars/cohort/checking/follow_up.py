@@ -9,6 +9,7 @@ from jmh_polars.cohort.checking.rows import Rows
 from jmh_polars.cohort.checking.selection import Selection
 from jmh_polars.cohort.cohort import Key
 from jmh_polars.cohort.ties import Ties
+from jmh_polars.formula.hazards import ABSORBED
 
 _START_STOP = "start-stop rows: Surv(entry, exit, cause), with a row of subjects for each period"
 
@@ -67,6 +68,8 @@ def _gather(selection: Selection, numeric: NumericTables, start_stop: bool) -> R
             remedy = "Give each subject one value, in a table of subjects."
             if key.role == "hazard":
                 remedy = f"Put its baseline value in subjects, or let it change in the hazard through {_START_STOP}."
+            if key == Key("hazard", selection.spec.time):
+                remedy = ABSORBED.format(time=key.name)
             numeric.input_rules.refuse(np.unique(visits.owner[others]), problem, "subject", remedy)
         repeated[key] = values[rows.owner]
     return rows.with_columns(repeated)

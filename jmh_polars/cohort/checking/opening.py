@@ -37,7 +37,7 @@ def open_tables(
 def roles_of(selection: Selection) -> Roles:
     """A numbered category is a factor where it is a term of its own, and a number in I(stage > 2) or as the id."""
     spec, keys = selection.spec, selection.keys
-    terms = spec.variables("xzwvu")
+    terms = spec.variables("xzwvut")
     covariates = [key for key in keys if key.role in ("biomarker", "hazard") and key.name != spec.time]
     factors = {key.name for key in covariates if Name(key.name) in terms or selection.is_declared_label(key)}
     codes = {spec.id, selection.cluster or spec.id} - {key.name for key in keys if key.role != "cluster"}

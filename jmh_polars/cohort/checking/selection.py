@@ -84,7 +84,7 @@ class Selection:
             self.key("time"),
             *(Key("biomarker", name) for name in biomarker),
             *keys,
-            *(Key("hazard", name) for name in columns_of(*spec.variables("u"), *spec.strata)),
+            *(Key("hazard", name) for name in spec.hazard_columns),
             *(Key("association", name) for name in self.covariates),
         ]
 
@@ -95,7 +95,7 @@ class Selection:
         """Whether the formula says that a column holds labels: by factor(), strata() or a comparison with text."""
         strata = self.spec.strata if key.role == "hazard" else ()
         column = Name(key.name)
-        for variable in (*self.spec.variables("u" if key.role == "hazard" else "xzwv"), *strata):
+        for variable in (*self.spec.variables("ut" if key.role == "hazard" else "xzwv"), *strata):
             for node in walk(variable):
                 if isinstance(node, Call) and node.function == "factor" and node.argument == column:
                     return True

@@ -35,33 +35,35 @@ class _Events(NamedTuple):
 
 def check_absorbed(encoding: Encoding, cohorts: Parts[Cohort]) -> None:
     """Refuse, by name, the first term that some cause's risk sets say nothing of."""
-    if not encoding.u_names:
+    if not encoding.u_names or (encoding.spec.smooth and not encoding.spec.by_cause):
         return
     faults = {}
     for code, cause in enumerate(encoding.causes, start=1):
-        if fault := first_dependent(_within_risk_sets(encoding, cohorts, code), intercept=True):
+        moments = _within_risk_sets(encoding, cohorts, code).select(encoding.of_cause(cause).u_names)
+        if fault := first_dependent(moments, intercept=True):
             faults[cause] = fault
     if not faults:
         return
     cause, (name, others) = next(iter(faults.items()))
     everywhere = list(faults.values()).count((name, others)) == len(encoding.causes)
     when = "at each event time" if everywhere else f"at each event time of the cause {cause!r}"
-    who = "everyone at risk in a stratum" if encoding.spec.strata else "everyone at risk"
+    who = "everyone at risk in a stratum" if encoding.spec.of_cause(cause).strata else "everyone at risk"
     if others:
         problem = f"is, among {who} {when}, collinear with {', '.join(map(repr, others))} and the baseline hazard"
     else:
         problem = f"is the same for {who} {when}, so the baseline hazard absorbs it"
     remedy = "Remove it."
     if not everywhere:
-        remedy = "Remove it, merge its levels or periods, or merge that cause with another."
+        remedy = "Give that cause a formula without it, in a dict as hazard=, or merge levels, periods or causes."
     elif encoding.spec.entry:
         remedy = "Remove it. An effect that changes between periods needs no term for the period: write x + x:period."
     raise DataError(f"The term {name!r} of the hazard {problem}. Its effect cannot be estimated. {remedy}")
 
 
 def _within_risk_sets(encoding: Encoding, cohorts: Parts[Cohort], code: int) -> Moments:
-    events = _Events.of(*map(np.concatenate, zip(*cohorts.ask(_events, code), strict=True)))
-    parts = cohorts.then(_at_risk, events)
+    shared = encoding.shared_strata[code - 1]
+    events = _Events.of(*map(np.concatenate, zip(*cohorts.ask(_events, code, shared), strict=True)))
+    parts = cohorts.then(_at_risk, events, shared)
     linked = np.any(parts.ask(_links, len(events.keys)), axis=0)
     opens = np.flatnonzero(~linked)
     sums = np.sum(parts.ask(_sums, opens), axis=0)
@@ -86,17 +88,17 @@ def _rows(cohort: Cohort) -> FollowUp:
     return cohort.follow_up
 
 
-def _events(cohort: Cohort, code: int) -> tuple[Ints, Floats]:
+def _events(cohort: Cohort, code: int, shared: Ints) -> tuple[Ints, Floats]:
     rows = _rows(cohort)
     ending = (rows.offsets[1:] - 1)[rows.cause == code]
-    stratum, time = rows.stratum[ending], rows.stop[ending]
+    stratum, time = shared[rows.stratum[ending]], rows.stop[ending]
     new = (np.diff(stratum, prepend=-1) != 0) | (np.diff(time, prepend=-np.inf) != 0)  # ties need not travel
     return stratum[new], time[new]
 
 
-def _at_risk(cohort: Cohort, events: _Events) -> _AtRisk:
+def _at_risk(cohort: Cohort, events: _Events, shared: Ints) -> _AtRisk:
     rows = _rows(cohort)
-    first, end = events.up_to(rows.stratum, rows.start), events.up_to(rows.stratum, rows.stop)
+    first, end = (events.up_to(shared[rows.stratum], time) for time in (rows.start, rows.stop))
     keep = slice(None) if (end > first).all() else end > first
     return _AtRisk(first[keep], end[keep] - 1, [column[keep] for column in hazard_columns(rows)])
 

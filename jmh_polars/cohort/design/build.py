@@ -15,6 +15,7 @@ from jmh_polars.cohort.design.encoding import Encoding, coder_for
 from jmh_polars.cohort.design.pooled_sample import pooled
 from jmh_polars.cohort.parts import Parts
 from jmh_polars.formula.coder import Coder
+from jmh_polars.formula.hazards import check_causes
 from jmh_polars.formula.in_time import find_time_knots
 from jmh_polars.formula.sample import CountedValues
 from jmh_polars.formula.spec import Biomarker
@@ -22,7 +23,9 @@ from jmh_polars.formula.syntax import Node, Variable, columns_of
 
 
 def learn_encoding(selection: Selection, cohorts: Parts[Cohort], vocabulary: Vocabulary) -> Encoding:
-    """Freeze levels, knots and centres: over the visits for the mean and variance, and over subjects for the hazard."""
+    """Freeze levels, knots and centres: over the visits for the mean and variance, over subjects for the hazard,
+    and over events for its terms in time.
+    """
     spec = selection.spec
     variables = spec.variables("xzwv")
     biomarker = coder_for("biomarker", vocabulary, {})
@@ -33,16 +36,37 @@ def learn_encoding(selection: Selection, cohorts: Parts[Cohort], vocabulary: Voc
         biomarker = biomarker.learn((one.outcome,), functools.partial(_pooled_sample, read))
     biomarker = biomarker.learn(variables, functools.partial(_pooled_sample, at_visits))
     hazard, strata = coder_for("hazard", vocabulary, {}), []
+    in_time = [variable for variable in spec.variables("t") if spec.time in columns_of(variable)]
+    if spec.by_cause:
+        check_causes(tuple(cause for cause, _ in spec.by_cause), vocabulary.causes, "hazard")
+    if in_time:
+        hazard = hazard.learn(in_time, functools.partial(_pooled_sample, cohorts.then(_at_events, spec.time)))
     if spec.hazard is not None:
-        rows = cohorts.then(_follow_up_covariates)
-        hazard = hazard.learn((*spec.variables("u"), *spec.strata), lambda *what: pooled(rows.then(_once, *what)))
+        rows, others = cohorts.then(_follow_up_covariates), [v for v in spec.variables("t") if v not in in_time]
+        of_rows = (*spec.variables("u"), *others, *spec.strata)
+        hazard = hazard.learn(of_rows, lambda *what: pooled(rows.then(_once, *what)))
         if spec.strata:
             strata = sorted(set().union(*rows.ask(_strata_found, spec.strata, hazard)))
     firsts, lasts = zip(*cohorts.ask(_span), strict=True)
     span = (min(firsts), max(lasts))
     knots = find_time_knots(variables, biomarker, spec.time, span)
     states = {"biomarker": biomarker.states, "hazard": hazard.states}
-    return Encoding(spec, vocabulary, states, tuple(strata), knots, selection.covariates, selection.tie_tolerance)
+    encoding = Encoding(spec, vocabulary, states, tuple(strata), knots, selection.covariates, selection.tie_tolerance)
+    # An event at the very time of a step lies between two knots, and so is on the side that the formula says.
+    steps = find_time_knots(in_time, hazard, spec.time, (max(span[0], 1e-12 * span[1]), span[1]))
+    smooth = {knot for variable in in_time for knot in hazard.knots(variable)}
+    before = [float(np.nextafter(knot, -np.inf)) for knot in steps if knot not in smooth]
+    return replace(encoding, hazard_knots=tuple(sorted([*steps, *before])))
+
+
+def _at_events(cohort: Cohort, time: str) -> Covariates:
+    """The hazard's covariates and the time, at each event."""
+    rows, covariates = cohort.follow_up, _follow_up_covariates(cohort)
+    assert rows is not None
+    who = np.flatnonzero(rows.cause)
+    last = rows.offsets[who + 1] - 1
+    data = {name: values[who if name in covariates.constant else last] for name, values in covariates.data.items()}
+    return Covariates(data | {time: rows.stop[last]}, frozenset(), cohort.ids, np.minimum(rows.cause, 1), "event")
 
 
 def _where_read(covariates: Covariates, biomarker: Biomarker) -> Covariates:

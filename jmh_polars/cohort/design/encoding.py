@@ -10,17 +10,18 @@ from jmh_polars.arrays import Floats, Ints
 from jmh_polars.cohort.checking.input_rules import offence
 from jmh_polars.cohort.checking.selection import Vocabulary
 from jmh_polars.cohort.cohort import Cohort, Key
+from jmh_polars.cohort.design.baselines import Shape, shared_strata
 from jmh_polars.cohort.design.covariates import Covariates, evaluate
 from jmh_polars.cohort.history import History, changes
 from jmh_polars.formula import Spec, parse_model
 from jmh_polars.formula.bases import State
 from jmh_polars.formula.coder import Coder
-from jmh_polars.formula.contrasts import ModelColumn, model_columns
+from jmh_polars.formula.contrasts import ModelColumn, beyond_baseline, model_columns
 from jmh_polars.formula.in_time import degree_in_time
 
 # The designs, by letter, that read each role's columns: fixed and random effects in the mean (x, z) and in the log
-# variance (w, v), and the hazard's covariates (u).
-LETTERS = {"biomarker": "xzwv", "hazard": "u"}
+# variance (w, v), and the hazard's covariates (u) and terms in time (t). A cohort holds all but the last.
+LETTERS = {"biomarker": "xzwv", "hazard": "ut"}
 _ROLES = {letter: role for role, letters in LETTERS.items() for letter in letters}
 
 
@@ -38,6 +39,8 @@ class Encoding:
     covariates: tuple[str, ...]  # the columns that the association reads
     tie_tolerance: float
     exclude_last: float | None = None  # applies wherever outcomes are read
+    hazard_knots: tuple[float, ...] = ()  # like `time_knots`, for the design t
+    shapes: tuple[Shape, ...] = ()  # of smooth baselines
 
     @cached_property
     def coders(self) -> dict[str, Coder]:
@@ -55,7 +58,31 @@ class Encoding:
             )
             for letter in LETTERS["biomarker"]
         }
-        return columns | {"u": tuple(c for c in model_columns(self.spec.terms("u"), self.coders["hazard"]) if c.parts)}
+        hazard = {column.name: column for own in self.columns_by_cause for column in own}
+        timed = {name: c for name, c in hazard.items() if self.spec.timed and self.spec.time in c.reads}
+        timed |= {column.name: column for own in self.curves.values() for column in own}
+        return columns | {"u": tuple(c for name, c in hazard.items() if name not in timed), "t": tuple(timed.values())}
+
+    @cached_property
+    def columns_by_cause(self) -> tuple[tuple[ModelColumn, ...], ...]:
+        """Of each cause's own formula."""
+        formulas = (self.spec.of_cause(cause).hazard for cause in self.causes or [""])
+        time, coder = self.spec.time if self.spec.timed else None, self.coders["hazard"]
+        return tuple(beyond_baseline(formula.fixed, coder, time) for formula in formulas if formula)
+
+    @cached_property
+    def curves(self) -> dict[str, tuple[ModelColumn, ...]]:
+        """The columns along which associations change, by their text."""
+        return {curve.text: beyond_baseline(curve.fixed, self.coders["hazard"], None) for curve in self.spec.curves}
+
+    @cached_property
+    def shared_strata(self) -> tuple[Ints, ...]:
+        """See `baselines.shared_strata`."""
+        return shared_strata(self.spec, self.causes, self.stratum_values)
+
+    def of_cause(self, cause: str) -> "Encoding":
+        """As if all causes had this one's terms."""
+        return replace(self, spec=self.spec.of_cause(cause)) if self.spec.by_cause else self
 
     def owners(self, letter: str) -> tuple[int, ...]:
         """The biomarker of each column of a design."""
@@ -92,6 +119,11 @@ class Encoding:
     @property
     def u_names(self) -> tuple[str, ...]:
         return self.names("u")
+
+    @property
+    def t_names(self) -> tuple[str, ...]:
+        """The hazard's covariate terms that change in time. The kernels take them as features."""
+        return tuple(column.name for column in self.columns["t"] if column.reads != (self.spec.time,))
 
     @property
     def effect_names(self) -> tuple[str, ...]:
@@ -148,7 +180,7 @@ class Encoding:
             columns = [column for column in columns if column not in skipped]
             read = {name for column in columns for name in column.reads}
             data = {key.name: _known(history, key) for key in self._keys(asked) if key.name in read}
-            if role == "biomarker":
+            if role == "biomarker" or "t" in asked:
                 data[self.spec.time] = time
             covariates = Covariates(data, frozenset(), cohort.ids, np.empty(0, dtype=np.int64), "time", owner=subject)
             values = evaluate(columns, covariates, self.coders[role]) | skipped
@@ -166,8 +198,8 @@ class Encoding:
 
     def _keys(self, letters: list[str]) -> list[Key]:
         """The covariates that some designs read, time aside."""
-        keys = (Key(_ROLES[k], name) for k in letters for column in self.columns[k] for name in column.reads)
-        return [key for key in dict.fromkeys(keys) if key != Key("biomarker", self.spec.time)]
+        reads = ((k, name) for k in letters for column in self.columns[k] for name in column.reads)
+        return list(dict.fromkeys(Key(_ROLES[k], name) for k, name in reads if k == "u" or name != self.spec.time))
 
     def to_json(self) -> dict[str, Any]:
         vocabulary = self.vocabulary
@@ -182,6 +214,8 @@ class Encoding:
             "covariates": list(self.covariates),
             "tie_tolerance": self.tie_tolerance,
             "exclude_last": self.exclude_last,
+            "hazard_knots": list(self.hazard_knots),
+            "shapes": list(map(list, self.shapes)),
         }
 
     @classmethod
@@ -193,7 +227,7 @@ class Encoding:
             frozenset(Key(*key) for key in data["varying"]),
         )
         return cls(
-            parse_model(**data["model"]),
+            parse_model(**{"timed": False} | data["model"]),
             vocabulary,
             data["states"],
             tuple(map(tuple, data["strata"])),
@@ -201,6 +235,8 @@ class Encoding:
             tuple(data["covariates"]),
             data["tie_tolerance"],
             data.get("exclude_last"),
+            tuple(map(float, data.get("hazard_knots", ()))),
+            tuple(Shape(int(k), int(s), float(t), tuple(map(float, x))) for k, s, t, x in data.get("shapes", ())),
         )
 
 

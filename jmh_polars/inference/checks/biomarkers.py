@@ -10,7 +10,7 @@ import numpy as np
 from jmh_polars.association import bind, resolve
 from jmh_polars.inference.checks.finding import Finding
 from jmh_polars.inference.fitted import Fitted
-from jmh_polars.likelihood.parameters import Parameters
+from jmh_polars.likelihood.parameters import Hazards, Parameters
 from jmh_polars.likelihood.shard import Backend, Shard
 
 
@@ -25,9 +25,10 @@ def alone(fitted: Fitted, m: int) -> Fitted:
     features, effects = bind(shared, encoding) if spec.hazard else None, np.concatenate([z, v])
     n_beta, n_tau, n_b, n_omega = (int(own.sum()) for own in (x, w, z, v))
     layout = replace(layout, n_beta=n_beta, n_tau=n_tau, n_b=n_b, n_omega=n_omega, residual_terms=tuple(law), owners=())
-    layout, old = replace(layout, n_alpha=len(features.names) if features else 0), solution.parameters
+    hazards, old = Hazards.of(encoding, features), solution.parameters
+    layout = replace(layout, n_alpha=len(features.names) if features else 0, hazards=hazards)
     sigma, residual = old.sigma[np.ix_(effects, effects)], np.array(list(law.values()))
-    parameters = Parameters(old.beta[x], old.tau[w], np.zeros(layout.hazard.shape), sigma, residual)
+    parameters = Parameters(old.beta[x], old.tau[w], np.zeros(layout.hazard.shape), sigma, residual, old.baseline)
     solution = replace(solution, layout=layout, parameters=parameters, converged=False, boundary=False)
     return replace(fitted, encoding=encoding, association=shared, features=features, solution=solution)
 

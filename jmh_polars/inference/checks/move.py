@@ -23,7 +23,10 @@ def move(fitted: Fitted, before: Solution, after: Solution, errors: Floats, anyw
     layout, size = fitted.solution.layout, len(errors)
     old, new = before.parameters.vector()[:size], after.parameters.vector()[:size]
     change = np.abs(new - old)
-    in_errors, large = np.nan_to_num(change / errors), change > _SHARE * np.maximum(np.abs(old), np.abs(new))
+    in_errors, large = (
+        np.nan_to_num(change / np.where(errors == 0, np.inf, errors)),
+        change > _SHARE * np.maximum(np.abs(old), np.abs(new)),
+    )
     of_variability = layout.alpha[:, [name in fitted.variability_terms for name in fitted.feature_names]].ravel()
     of_omega = layout.sigma[np.equal(*layout.triangle)][layout.n_b :]
     needed = np.full(size, np.inf)

@@ -5,6 +5,7 @@ Where that cannot be shown from the formulas the answer is no, so that a test is
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations, permutations
 
 from jmh_polars.association import Feature
@@ -23,14 +24,26 @@ _DESIGNS = {"x": "mean", "w": "variance", "u": "hazard", "z": "random mean", "v"
 
 def left_out(fitted: Fitted, other: Fitted) -> list[str]:
     """The terms of `fitted` that `other` cannot express. There are none if it is nested in `other`."""
-    missing = [
-        f"{name}: {column.name}"
-        for letter, name in _DESIGNS.items()
-        for column in _outside(fitted.encoding, other.encoding, letter)
-    ]
-    missing += [f"association: {name}" for name in features_left_out(fitted, other)]
+    missing, differ = [], any(one.solution.layout.hazards.held for one in (fitted, other))
+    for k in [*range(len(fitted.encoding.causes))] if differ else [None]:
+        own, others = (one if k is None else _of_cause(one, k) for one in (fitted, other))
+        whose = "" if k is None else f" of cause {fitted.encoding.causes[k]}"
+        for letter, name in _DESIGNS.items():
+            columns = _outside(own.encoding, others.encoding, letter)
+            missing += [f"{name}{whose * (letter == 'u')}: {column.name}" for column in columns]
+        for name in features_left_out(own, others):
+            missing.append(f"{'hazard' if name in own.encoding.t_names else 'association'}{whose}: {name}")
+    missing = list(dict.fromkeys(missing))
     ours, theirs = (one.solution.layout.residual_terms for one in (fitted, other))
     return missing + [f"residual: {term}" for term in ours if term not in theirs]
+
+
+def _of_cause(fitted: Fitted, k: int) -> Fitted:
+    """With the terms of one cause alone, and its estimates as they were."""
+    features = fitted.features
+    if features is not None:
+        features = replace(features, written={name: features.written[name] for name in features.by_cause[k]})
+    return replace(fitted, encoding=fitted.encoding.of_cause(fitted.encoding.causes[k]), features=features)
 
 
 def features_left_out(fitted: Fitted, other: Fitted) -> dict[str, Feature]:

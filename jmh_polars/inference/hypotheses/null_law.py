@@ -47,7 +47,7 @@ def null_law(smaller: Fitted, larger: Fitted) -> NullLaw:
     added = set(large.residual_terms) - set(small.residual_terms)
     edges, products = effects + len(added & {"serial", "same_time", "df"}), products + ("range" in added)
     exact = edges <= 1 and not products and not regroups(smaller, larger)
-    return NullLaw(large.size - small.size + products, one_sided=edges > 0, exact=exact)
+    return NullLaw(large.n_parameters - small.n_parameters + products, one_sided=edges > 0, exact=exact)
 
 
 def regroups(smaller: Fitted, larger: Fitted) -> bool:

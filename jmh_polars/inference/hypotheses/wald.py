@@ -114,6 +114,7 @@ def _within(fitted: Fitted, submodel: str | None, cause: str | int | None) -> di
     return {
         j: label
         for j, label in enumerate(labels(fitted))
+        if fitted.solution.layout.estimated[j]
         if label.submodel in _SUBMODELS and submodel in (None, label.submodel) and wanted in (None, label.cause)
     }
 
@@ -125,7 +126,10 @@ def _term_of_each(fitted: Fitted) -> dict[tuple[str, str], str]:
         return ":".join(variable.label for variable, _ in column.parts) or "Intercept"
 
     encoding, prefixes = fitted.encoding, fitted.encoding.spec.prefixes
-    found = {("hazard", c.name): term(c) for c in encoding.columns["u"]}
+    found = {("hazard", c.name): term(c) for c in (*encoding.columns["u"], *encoding.columns["t"])}
+    for curve in (column for own in encoding.curves.values() for column in own):
+        changing = [name for name in fitted.association_names if name.endswith(f":{curve.name}")]
+        found |= {("association", name): name.removesuffix(curve.name) + term(curve) for name in changing}
     for submodel, letter in (("mean", "x"), ("variance", "w")):
         found |= {(submodel, c.name): prefixes[c.biomarker] + term(c) for c in encoding.columns[letter]}
     for letter in "zv":
@@ -173,11 +177,11 @@ def _contrast_matrix(fitted: Fitted, contrasts: Sequence[Contrast], value: float
     for number in (value, *(weight for contrast in contrasts for weight in contrast.values())):
         if not isinstance(number, Real) or not math.isfinite(number):
             raise ModelError(f"A contrast's weights and its value must be finite numbers, not {number!r}.")
-    known = labels(fitted)
+    known, places = labels(fitted), np.flatnonzero(fitted.solution.layout.estimated)
     weights = np.zeros((len(contrasts), len(known)))
     for row, contrast in zip(weights, contrasts, strict=True):
         for key, weight in contrast.items():
-            row[_position(key, known)] += weight
+            row[places[_position(key, [known[j] for j in places])]] += weight
     return [_described({known[j]: row[j] for j in np.flatnonzero(row)}) for row in weights], weights
 
 

@@ -69,4 +69,5 @@ def _errors(ascent: Ascent, se: str, names: Names | None, cautions: list[str]) -
     jacobian[held] = np.eye(likelihood.size)[held]
     covariance = jacobian @ covariance @ jacobian.T
     covariance[held] = covariance[:, held] = np.nan
+    covariance[likelihood.layout.held] = covariance[:, likelihood.layout.held] = 0
     return (covariance + covariance.T) / 2, error and on_scale(error, jacobian @ found.root)

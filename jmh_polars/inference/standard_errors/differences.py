@@ -1,7 +1,7 @@
 """The information by differences of the gradient, at one pass for each parameter.
 
-It serves nonlinear associations and several biomarkers, which `kernels.curvature` does not, and models with many
-effects and few parameters.
+It serves nonlinear associations, several biomarkers and grouped ties, which `kernels.curvature` does not, and models
+with many effects and few parameters.
 """
 
 from dataclasses import replace

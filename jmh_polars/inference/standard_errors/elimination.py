@@ -75,8 +75,9 @@ def bounded(likelihood: Likelihood, basis: Floats) -> Floats:
     """The information, along these directions, that an angle has from its limits alone.
 
     It keeps a range from having no error where there is no serial correlation, and changes nothing else visibly.
+    A coefficient that is held at zero has no other information either.
     """
-    angles = basis[likelihood.layout.residual]
+    angles = basis[np.append(likelihood.layout.residual, likelihood.layout.held)]
     return _BOUNDED * angles.T @ angles
 
 

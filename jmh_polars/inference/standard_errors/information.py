@@ -35,18 +35,23 @@ def empirical(likelihood: Likelihood, point: Point) -> Uncertainty:
 def profile(metric: Metric) -> Uncertainty:
     """From the Hessian of the log likelihood with the baselines profiled out."""
     likelihood, point, form, size = metric.likelihood, metric.point, metric.likelihood.form, metric.likelihood.size
-    if form.nonlinear or form.layout.biomarkers > 1 or _passes_for_hessian(form) > size:
+    if form.nonlinear or form.layout.biomarkers > 1 or form.layout.hazards.grouped or _passes_for_hessian(form) > size:
         return by_differences(metric)
     information, by_jumps = likelihood.curvature(point)
     basis = metric.root(point)
-    for j in form.layout.residual:  # each belongs to all subjects alike, so one difference gives its row
+    for j in np.append(form.layout.baseline, form.layout.residual):  # one difference gives the row of each of these
         direction = np.zeros(len(point.position))
-        direction[j] = np.linalg.norm(basis[j])
+        direction[j] = np.linalg.norm(basis[j]) if j in form.layout.residual else _short_step(metric, int(j))
         fall = fall_along(likelihood, point, direction) / direction[j]
         information[j], information[:, j], by_jumps[j] = fall[:size], fall[:size], fall[size:]
     remainder = likelihood.rows.mix(basis.T, by_jumps[:size], by_jumps[:size])
     blocks = Blocks(basis, basis.T @ information @ basis, np.zeros_like(remainder), remainder)
     return eliminate(likelihood, point, blocks, by_jumps[size:])
+
+
+def _short_step(metric: Metric, j: int) -> float:
+    """A small share of a standard error with all else held still, since a baseline may all but cancel a covariate."""
+    return 0.01 / np.sqrt(max(metric.products[j, j], 1e-8))
 
 
 def _passes_for_hessian(form: Form) -> float:

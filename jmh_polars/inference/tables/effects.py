@@ -42,14 +42,15 @@ def effect_behind(feature: Feature, fitted: Fitted) -> int | None:
 
 def as_fitted(fitted: Fitted) -> Effects:
     layout, parameters = fitted.solution.layout, fitted.solution.parameters
-    features = fitted.features.written.values() if fitted.features else ()
+    features = [fitted.features.written[name] for name in fitted.association_names] if fitted.features else []
+    first = layout.hazard.shape[1] - len(features)
     return Effects(
         fitted.encoding.effect_names,
         parameters.sigma,
         _sigma_gradient(layout),
-        fitted.feature_names,
-        parameters.hazard[:, layout.n_gamma :],
-        np.eye(layout.size)[layout.alpha],
+        fitted.association_names,
+        parameters.hazard[:, first:],
+        np.eye(layout.size)[layout.hazard[:, first:]],
         tuple(effect_behind(feature, fitted) for feature in features),
     )
 
@@ -73,7 +74,8 @@ def _obstacle(fitted: Fitted) -> str | None:
     layout, effects = fitted.solution.layout, as_fitted(fitted)
     if not (layout.n_b and layout.n_omega):
         return "needs random effects in both the mean and the variance. Add (1 | id) to each formula"
-    if effects.terms and not has_shared_effects(fitted):
+    linked = layout.estimated[layout.hazard[:, layout.hazard.shape[1] - len(effects.terms) :]]
+    if effects.terms and not (has_shared_effects(fitted) and (linked == linked[:, :1]).all()):
         return "needs the random effects themselves in the hazard. Fit the model with association='shared'"
     block = effects.sigma[: layout.n_b, : layout.n_b]
     sd = np.sqrt(np.diag(block))
@@ -155,4 +157,8 @@ def reparameterised(fitted: Fitted, level: float) -> pl.DataFrame:
     estimate = np.concatenate([effects.alpha.ravel(), nu.ravel(), effects.sigma[i, j]])
     gradients = (effects.alpha_gradient, nu_gradient, effects.sigma_gradient[i, j])
     error = delta_errors(fitted, np.concatenate([gradient.reshape(-1, layout.size) for gradient in gradients]))
-    return wald_table(rows, estimate, error, variances, level)
+    kept = np.ones(len(rows), bool)
+    kept[: effects.alpha.size] = layout.estimated[
+        layout.hazard[:, layout.hazard.shape[1] - len(effects.terms) :]
+    ].ravel()
+    return wald_table(rows, estimate, error, variances, level).filter(kept)

@@ -1,5 +1,6 @@
 """The parameters by name, and the one table from which the others are derived."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -30,15 +31,22 @@ class Label(NamedTuple):
 
 
 def labels(fitted: Fitted) -> list[Label]:
-    """One for each entry of `Parameters.vector`."""
+    """One for each entry of `Parameters.vector`, whether or not it is `Layout.estimated`."""
     encoding, effects = fitted.encoding, fitted.encoding.effect_names
     found = [Label("mean", None, term) for term in encoding.x_names]
     found += [Label("variance", None, term) for term in encoding.w_names]
     for cause in encoding.causes:
-        found += [Label("hazard", cause, term) for term in encoding.u_names]
-        found += [Label("association", cause, term) for term in fitted.feature_names]
+        found += [Label("hazard", cause, term) for term in (*encoding.u_names, *encoding.t_names)]
+        found += [Label("association", cause, term) for term in fitted.association_names]
     for i, j in zip(*fitted.solution.layout.triangle, strict=True):
         found.append(Label("covariance", None, covariance_term(effects[j], effects[i])))
+    for shape in fitted.solution.layout.hazards.shapes:
+        cause, coder = encoding.causes[shape.cause], encoding.coders["hazard"]
+        values = dict(zip(encoding.spec.strata, (encoding.stratum_values or [()])[shape.stratum], strict=True))
+        stratum = ", ".join(
+            coder.label(variable, values[variable]) for variable in encoding.spec.of_cause(cause).strata
+        )
+        found += [Label("baseline", cause, f"{term}[{stratum}]" if stratum else term) for term in shape.terms]
     return found + [Label("residual", None, term) for term in fitted.solution.layout.residual_terms]
 
 
@@ -90,7 +98,9 @@ def tidy(fitted: Fitted, level: float) -> pl.DataFrame:
     layout, error = fitted.solution.layout, np.sqrt(np.diag(covariance_matrix(fitted)))
     variances = layout.sigma[np.equal(*layout.triangle)]
     rows, estimate, count = labels(fitted), fitted.solution.parameters.vector(), layout.size - len(layout.residual)
-    tables = [wald_table(rows[:count], estimate[:count], error[:count], variances, level)]
+    table = wald_table(rows[:count], estimate[:count], error[:count], variances, level)
+    untested = pl.when(pl.col("submodel") != "baseline").then(pl.col("statistic", "p_value"))
+    tables = [table.with_columns(untested).filter(layout.estimated[:count])]
     for j in layout.residual:  # zero is the edge of a share's range, so `compare` tests these
         one, limits = np.s_[j : j + 1], _RESIDUAL_LIMITS.get(rows[j].term, correlation_limits)
         tested = np.full(1, np.nan) if rows[j].term in _RESIDUAL_LIMITS else estimate[one]
@@ -102,13 +112,14 @@ def tidy(fitted: Fitted, level: float) -> pl.DataFrame:
 
 def information_criteria(fitted: Fitted) -> tuple[float, float]:
     """AIC and BIC. The baselines' jumps are not counted, and BIC's sample size is the number of subjects."""
-    deviance, size = -2 * float(fitted.solution.log_likelihood), fitted.solution.layout.size
+    deviance, size = -2 * float(fitted.solution.log_likelihood), fitted.solution.layout.n_parameters
     return deviance + 2 * size, deviance + math.log(fitted.notes.subjects) * size
 
 
 def covariance(fitted: Fitted) -> pl.DataFrame:
-    rows = labels(fitted)
-    columns = zip(rows, covariance_matrix(fitted), strict=True)
+    estimated = fitted.solution.layout.estimated
+    rows = list(itertools.compress(labels(fitted), estimated))
+    columns = zip(rows, covariance_matrix(fitted)[np.ix_(estimated, estimated)], strict=True)
     return key_columns(rows).hstack([pl.Series(str(row), values, nan_to_null=True) for row, values in columns])
 
 

@@ -1,6 +1,7 @@
 """The joint posterior mode of a subject's effects, by Newton's method with step halving."""
 
 from jmh_polars.arrays import Floats
+from jmh_polars.kernels.conditional import close_interval
 from jmh_polars.kernels.linear import inverse_root, solve
 from jmh_polars.kernels.machine.compile import kernel, routine
 from jmh_polars.kernels.machine.lanes import Grid, Lanes, any_of, every, exp, local, maximum, view, where
@@ -87,17 +88,23 @@ def _add_survival(work: Work, curve: Curve | None, point: Grid, gradient: Grid, 
         parts = evaluate_parts(work, curve, point)
     for term in range(work.terms):
         eta = _dot(work.hazard, term, point, work.size)
+        if curve is not None:
+            eta += parts[term, 0]
+        work.rate[term] = exp(eta)
+        value += work.events[term] * eta
+    if work.closing.grouped:
+        value += close_interval(work)
+    for term in range(work.terms):
         for a in range(n):
             slope[a] = work.hazard[term, 1 + a]
         if curve is not None:
             (causes, features), channels = curve.alpha.shape, curve.channels.shape[1]
             loadings = view(curve.channels, term // causes * channels, work.size)
-            eta += parts[term, 0]
             for channel in range(channels):
                 for a in range(n):
                     slope[a] += parts[term, 1 + features + channel] * loadings[channel, 1 + a]
-        expected = work.exposure[term] * exp(eta)
-        value += work.events[term] * eta - expected
+        expected = work.exposure[term] * work.rate[term]
+        value -= expected
         for a in range(n):
             gradient[a] += (work.events[term] - expected) * slope[a]
             for b in range(a + 1):

@@ -17,7 +17,7 @@ def layout_of(cohort: Cohort, features: Features | None, structure: Structure) -
     n_alpha = len(features.names) if features else 0
     x, w, z, v = (len(design.names) for design in (cohort.x, cohort.w, cohort.z, cohort.v))
     owners = tuple(design.biomarker for design in (cohort.x, cohort.w, cohort.z, cohort.v)) if cohort.y.ndim > 1 else ()
-    return Layout(x, w, structure.n_causes, n_gamma, n_alpha, z, v, structure.residual_terms, owners)
+    return Layout(x, w, structure.n_causes, n_gamma, n_alpha, z, v, structure.residual_terms, owners, structure.hazards)
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,7 @@ class Chunk:
     visits: PackedTable
     points: PackedTable  # grid.points rows for each cell
     events: Floats  # (rows of points, causes, WIDTH)
+    closing: Floats  # with grouped ties, like `events`: 1 in the interval that holds the subject's event; else no rows
     event_jump: Bounds  # (blocks, causes, WIDTH): the jump at which the subject has its event, from 1; else 0
     cell_weights: Floats  # (cells, WIDTH): the subject's weight, or 0 for padding
     lower: Bounds  # (cells, causes, WIDTH): see kernels.intervals
@@ -88,6 +89,8 @@ class Packer:
             return _without_hazard(subjects, weights, visits)
 
         cells = cut(cut(cells, self._change_keys(padded, grid), len(grid.times) + 1), grid.edges[1:-1], 0)
+        if self.layout.hazards.grouped:
+            cells = cut(cells, self._event_keys(padded[:real], grid), len(grid.times) + 1)
         cell_counts = np.bincount(cells.lane)
         last = np.cumsum(cell_counts) - 1
         offsets, index, present = _rows(last + 1 - cell_counts, cell_counts)
@@ -98,7 +101,17 @@ class Packer:
         points = self._points(padded, packed, offsets, grid)
         cell_weights = np.repeat(weights, np.diff(offsets), axis=0) * present
         bounds = lower, upper, at_risk or (lower, upper)
-        return Chunk(subjects, ghosts, weights, visits, points, events, event_jump, cell_weights, *bounds)
+        closing = _closing(events, grid.points) if self.layout.hazards.grouped else events[:0]
+        return Chunk(subjects, ghosts, weights, visits, points, events, closing, event_jump, cell_weights, *bounds)
+
+    def _event_keys(self, subjects: Ints, grid: TimeGrid) -> Ints:
+        """The cuts that give the interval of each event a cell of its own."""
+        rows = self.cohort.follow_up
+        assert rows is not None
+        lane = np.flatnonzero(rows.cause[subjects])
+        return lane * (len(grid.times) + 1) + np.maximum(
+            grid.rank(rows.stop[rows.offsets[subjects[lane] + 1] - 1]) - 1, 0
+        )
 
     def _visits(self, subjects: Ints, counts: Ints) -> PackedTable:
         columns = self.visit_columns
@@ -123,9 +136,10 @@ class Packer:
 
     def _bounds(self, cells: Cells, start: Ints, present: Bools, grid: TimeGrid) -> tuple[Bounds, Bounds]:
         assert self.cohort.follow_up is not None
-        stratum, piece = self.cohort.follow_up.stratum[cells.row], grid.piece(cells.stop)
+        strata, piece = self.cohort.follow_up.stratum[cells.row], grid.piece(cells.stop)
         lower, upper = np.zeros((2, len(present), self.layout.n_causes, WIDTH), np.int32)
         for cause in range(self.layout.n_causes):
+            stratum = self.layout.hazards.stratum_of(cause, strata)
             low = grid.bound(cause, stratum, piece, np.minimum(start, cells.stop)) if start.any() else start
             high = grid.bound(cause, stratum, piece, cells.stop)
             covers = present.ravel() & (high > low)
@@ -145,7 +159,8 @@ class Packer:
             (block, lane), row, rank = np.divmod(who, WIDTH), last.row[who], last.stop[who]
             piece = grid.piece(rank)
             events[offsets[block] + counts[who] - 1, :, cause, lane] = grid.weights(piece, follow_up.stop[row])
-            event_jump[block, cause, lane] = grid.bound(cause, follow_up.stratum[row], piece, rank)
+            stratum = self.layout.hazards.stratum_of(cause, follow_up.stratum[row])
+            event_jump[block, cause, lane] = grid.bound(cause, stratum, piece, rank)
         return events.reshape(-1, causes, WIDTH), event_jump
 
     def _points(self, subjects: Ints, cells: Cells, offsets: Ints, grid: TimeGrid) -> PackedTable:
@@ -181,6 +196,11 @@ class Packer:
         return [np.asarray(column) for column in self.point_columns.of_channels(channels)]
 
 
+def _closing(events: Floats, points: int) -> Floats:
+    by_cell = events.reshape(-1, points * events.shape[1], WIDTH)
+    return np.repeat(by_cell.any(axis=1, keepdims=True) * 1.0, by_cell.shape[1], axis=1).reshape(events.shape)
+
+
 def _table(rows: int, columns: list[Floats]) -> Floats:
     table = lanes.empty(rows, len(columns))
     for i, column in enumerate(columns):
@@ -206,4 +226,5 @@ def _without_hazard(subjects: Ints, weights: Floats, visits: PackedTable) -> Chu
     blocks = len(weights)
     points = PackedTable(np.arange(blocks + 1), np.ones((blocks, 1, WIDTH)), np.zeros((blocks, 0, WIDTH)))
     none = np.zeros((blocks, 0, WIDTH), np.int32)
-    return Chunk(subjects, False, weights, visits, points, points.varying, none, weights, none, none, (none, none))
+    events, bounds = points.varying, (none, none, (none, none))
+    return Chunk(subjects, False, weights, visits, points, events, events[:0], none, weights, *bounds)

@@ -33,6 +33,15 @@ class Jumps:
     def __len__(self) -> int:
         return len(self.time)
 
+    @property
+    def middle(self) -> Floats:
+        """Where a hazard that varies in time is taken, for each jump."""
+        return self.time
+
+    @classmethod
+    def none(cls) -> "Jumps":
+        return cls(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
+
 
 class TimeGrid:
     """A time's *rank* is the number of distinct event times up to it. Piece p holds ranks edges[p] + 1 .. edges[p + 1].
@@ -54,7 +63,7 @@ class TimeGrid:
         piece = self.piece(rank)
         self._group = np.concatenate([[-1], self._baseline(jumps.cause, jumps.stratum) * len(self.edges) + piece])
         self._windows: dict[int, pl.Series] = {}  # by the number of columns
-        self._lagrange = None if knots is None else self.weights(piece, jumps.time).T.copy()
+        self._lagrange = None if knots is None else self.weights(piece, jumps.middle).T.copy()
 
     def _edges(self) -> Ints:
         count = len(self.times)
@@ -68,7 +77,7 @@ class TimeGrid:
             np.linspace(start, end, 1 + int(np.ceil(self.pieces * (end - start) / (last - first) - 1e-6)))[1:]
             for start, end in itertools.pairwise(breaks)
         ]
-        return np.unique(np.concatenate([[0], self.rank(np.concatenate(cuts)), [count]]))
+        return np.unique(np.concatenate([[0], self.rank(np.concatenate([*cuts, self.knots])), [count]]))
 
     def _nodes(self) -> Floats:
         """(pieces, POINTS): Chebyshev times over the piece's events, or those events, the last repeated to fill up."""

@@ -37,7 +37,7 @@ class _Tile(NamedTuple):
 def curvature(shard: Shard, request: Request) -> Curvature:
     integrand, grid = shard.integrand(request.state), request.state.grid
     chart, chunks = Chart(shard.packer, request.state.setting), shard.chunks(grid)
-    size = len(chart.products.direction)
+    size, smooth = len(chart.products.direction), bool(shard.packer.layout.hazards.shapes)
 
     def tiles(pair: tuple[Chunk, Placement]) -> list[_Tile]:
         chunk, count = pair[0], len(pair[0].weights)
@@ -56,12 +56,14 @@ def curvature(shard: Shard, request: Request) -> Curvature:
     ]
     sums, marks, row = (
         np.zeros((size + 1, size)),
-        np.zeros((1 + len(grid.jumps), grid.points, size)),
+        np.zeros((1 + len(grid.jumps) * (not smooth), grid.points, size)),
         np.empty((2, size)),
     )
     answers = shard.threads.stream(lambda tile: _sum_tile(integrand, chart, tile), work)
     for (chunk, _, _, start, stop), (part, rates, columns) in zip(work, answers, strict=True):
         sums += part
+        if smooth:  # there are no free jumps
+            continue
         cells = chunk.points.offsets[start : stop + 1] // grid.points
         mark_products(rates, columns, cells, chunk.cell_weights, (chunk.lower, chunk.upper), chart.products, row, marks)
     by_parameter, places = np.zeros((len(chart.mix), *marks.shape[1::-1])), chart.mix.nonzero()

@@ -9,6 +9,7 @@ import polars as pl
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.kernels.intervals import sum_intervals
 from jmh_polars.kernels.machine import lanes
+from jmh_polars.likelihood.baselines import Mesh
 from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.likelihood.products import products, total
 from jmh_polars.likelihood.shard import Request, Shard
@@ -51,7 +52,10 @@ def cluster_scores(shard: Shard, request: Request, directions: Floats) -> tuple[
 def _with_scores(shard: Shard, request: Request, directions: Floats, use: Callable[..., Floats]) -> list[Any]:
     """use(chunk, scores, slopes) for each chunk, a ghost's taken from its subject's."""
     integrand, rules, grid = shard.integrand(request.state), shard.rules(request), request.state.grid
-    chunks, at_event = shard.chunks(grid), np.vstack([np.zeros(len(directions)), directions.T])
+    chunks, layout, rows, of_events = shard.chunks(grid), shard.packer.layout, len(directions), directions
+    if smooth := isinstance(grid.jumps, Mesh):
+        places, directions, of_events = grid.jumps.directions(request.state.setting.vector[layout.baseline])
+    at_event = np.vstack([np.zeros(len(of_events)), of_events.T])
     scans = grid.accumulate(-directions * request.state.jumps).T.copy()
 
     def chunk_scores(index: int) -> Floats:
@@ -62,6 +66,9 @@ def _with_scores(shard: Shard, request: Request, directions: Floats, use: Callab
             scans, results.hazard_moments, chunk.points.offsets // grid.points, chunk.lower, chunk.upper, slopes
         )
         slopes = slopes.swapaxes(2, 3)
+        if smooth:  # the slopes are the baselines' scores, and no jump is free to move
+            scores[:, layout.baseline[places[places >= 0]]] = slopes[:, places >= 0]
+            slopes = np.zeros((len(scores), layout.n_causes, rows, lanes.WIDTH))
         if chunk.ghosts:
             scores, slopes = (np.subtract(*np.split(both, 2)) for both in (scores, slopes))
         return use(chunk, scores, slopes)
