@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 import polars as pl
 
 from jmh_polars.estimation.solution import Solution
@@ -17,13 +18,14 @@ from jmh_polars.inference.fitted import Refittable
 from jmh_polars.inference.hypotheses import wald
 from jmh_polars.inference.hypotheses.wald import Contrast
 from jmh_polars.inference.tables import baseline, effects, estimates, ratios
+from jmh_polars.inference.tables.over_time import hazard_ratios_over_time
 from jmh_polars.output import saved
 from jmh_polars.output.display import Summary
 from jmh_polars.output.report import write
 from jmh_polars.output.scores import ByModel
 from jmh_polars.output.summary import summarise
 from jmh_polars.prediction import questions
-from jmh_polars.prediction.landmarks import Drop, Landmark, Times
+from jmh_polars.prediction.landmarks import Drop, Landmark, Times, as_times
 
 Model = TypeVar("Model", bound=Refittable)  # JointModel, which makes fits and so comes after them
 
@@ -126,6 +128,15 @@ class Fit(Generic[Model]):
     def variance_components(self, level: float = 0.95) -> pl.DataFrame:
         """The random effects' SDs and correlations, in the columns of `tidy`, with limits that stay in range."""
         return effects.variance_components(self.fitted, level)
+
+    def hazard_ratios_over_time(self, times: Times | None = None, *, level: float = 0.95) -> pl.DataFrame:
+        """For each term whose effect changes in time, its ratio at `times`; by default over the events' span.
+
+        Columns: submodel, cause, term, time, hazard_ratio, conf_low, conf_high, log_hazard_ratio and std_error.
+        """
+        return hazard_ratios_over_time(
+            self.fitted, None if times is None else np.array(as_times(times, "times")), level
+        )
 
     def reparameterised(self, level: float = 0.95) -> pl.DataFrame:
         """Remark 1 of Li et al., in the columns of `tidy`: omega = nu'b + residual_omega, independent of b.

@@ -9,15 +9,18 @@ figure: an empty Figure or SubFigure to draw on, in place of a new one.
 from jmh_polars.output.plots.errors import tails, variogram
 from jmh_polars.output.plots.fifths import incidence, trajectories
 from jmh_polars.output.plots.forest import hazard_ratios
+from jmh_polars.output.plots.hazards import baselines, hazard_ratios_over_time
 from jmh_polars.output.plots.patient import patient
 from jmh_polars.output.plots.publication import dose_response, standardised_risks, subgroups, two_stage
 from jmh_polars.output.plots.residuals import over_time, residuals
 from jmh_polars.output.plots.validation import calibration, metrics
 
 __all__ = [
+    "baselines",
     "calibration",
     "dose_response",
     "hazard_ratios",
+    "hazard_ratios_over_time",
     "incidence",
     "metrics",
     "over_time",

@@ -228,3 +228,24 @@ def test_likelihoods_on_different_scales_are_not_compared():
         jmh.compare(fit_of("weibull"), model(HAZARD).fit(*DATA, control=QUIET))
     with pytest.raises(jmh.ModelError, match="cannot be combined with baseline"):
         jmh.landmark(MODELS["weibull"], *DATA, at=2)
+
+
+def test_the_ratio_in_each_period_is_the_sum_of_its_coefficients_and_is_drawn():
+    fit, later = fit_of("in time"), ":I(t > 3)[true]"
+    table = fit.hazard_ratios_over_time([3, 5]).filter(cause="1")
+    for submodel, term in (("hazard", "smoker"), ("association", "omega[Intercept]")):
+        early = {(submodel, 1, term): 1}
+        expected = fit.contrast(early, early | {(submodel, 1, term + later): 1})
+        assert table.filter(term=term)["hazard_ratio"].to_list() == pytest.approx(expected["estimate"].exp().to_list())
+        assert table.filter(term=term)["std_error"].to_list() == pytest.approx(expected["std_error"].to_list())
+    drawn = jmh.plot.hazard_ratios_over_time(fit).axes[0].lines[0].get_ydata()
+    assert sorted(set(drawn)) == pytest.approx(sorted(table.filter(term="smoker")["hazard_ratio"]))
+    with pytest.raises(jmh.ModelError, match="No effect of this model changes"):
+        fit_of("weibull").hazard_ratios_over_time()
+
+
+def test_a_true_smooth_baseline_is_drawn_close_to_the_steps():
+    steps, smooth = jmh.plot.baselines(model(HAZARD).fit(*DATA, control=QUIET), fit_of("weibull")).axes[0].lines
+    assert smooth.get_ydata()[50:-20] == pytest.approx(steps.get_ydata()[50:-20], rel=0.2)
+    with pytest.raises(jmh.ModelError, match="same causes, strata and terms"):
+        jmh.plot.baselines(fit_of("weibull"), fit_of("spline"))
