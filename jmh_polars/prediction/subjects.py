@@ -57,7 +57,8 @@ def residuals(fitted: Fitted, cohort: Cohort) -> pl.DataFrame:
     )
     sd = sd * _sd_of_errors(fitted)
     columns = {"time": cohort.time[visit], "observed": y, "fitted": mean, "within_sd": sd, "residual": y - mean}
-    return _named(fitted, subject_table(cohort, columns | {"standardised": (y - mean) / sd}, owner[visit]), which, 2)
+    table = subject_table(cohort, columns | {"standardised": (y - mean) / sd, "biomarker": which}, owner[visit])
+    return _named(fitted, table.drop("biomarker"), table["biomarker"].to_numpy(), 2)  # the table is sorted by id
 
 
 def _named(fitted: Fitted, table: pl.DataFrame, which: Ints, place: int) -> pl.DataFrame:
