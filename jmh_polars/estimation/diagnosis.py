@@ -74,11 +74,11 @@ def unbounded(likelihood: Likelihood, sure: bool) -> str | None:
 def vanishing_variance(likelihood: Likelihood, point: Point, names: Names) -> str | None:
     """A term of the log variance runs to infinity if it picks out a few visits that the mean can fit exactly."""
     parts = np.array(likelihood.backend.run(log_variance_ranges, point.position[likelihood.layout.tau]))
-    widths = parts[:, :, 1].max(axis=0) - parts[:, :, 0].min(axis=0)
-    if not widths[0] > _WIDEST:
+    wholes, widths = np.split(parts[:, :, 1].max(axis=0) - parts[:, :, 0].min(axis=0), [likelihood.layout.biomarkers])
+    if not wholes.max() > _WIDEST:
         return None
     return (
-        f"The coefficient of {names.variance[np.argmax(widths[1:])]} in the variance is extreme. If it picks out so "
+        f"The coefficient of {names.variance[np.argmax(widths)]} in the variance is extreme. If it picks out so "
         "few visits that the mean fits them exactly, it has no limit: merge rare levels, or remove the term."
     )
 

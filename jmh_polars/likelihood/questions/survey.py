@@ -51,8 +51,13 @@ def _unvarying(cohort: Cohort) -> int:
 
 
 def log_variance_ranges(shard: Shard, tau: Floats) -> Floats:
-    """(1 + terms, 2): the least and the greatest over the visits of w'tau, and then of each of its terms."""
-    cohort = shard.packer.cohort
+    """(biomarkers + terms, 2): the least and the greatest over the readings of each w'tau, and then of each term."""
+    packer = shard.packer
+    each = [_ranges(own, tau[packer.layout.owner["w"] == m]) for m, own in enumerate(packer.cohort.by_biomarker())]
+    return np.concatenate([[one[0] for one in each], *(one[1:] for one in each)])
+
+
+def _ranges(cohort: Cohort, tau: Floats) -> Floats:
     counts, whole, ranges = np.diff(cohort.offsets), np.zeros(len(cohort.y)), []
     for coefficient, column, per_subject in zip(tau, cohort.w.columns, cohort.w.per_subject, strict=True):
         term = coefficient * (np.repeat(column, counts) if per_subject else column)
