@@ -73,6 +73,10 @@ class JointModel:
         for name in ("mean", "variance", "association"):  # a list would make the model unhashable
             if isinstance(given := getattr(self, name), list | tuple):
                 object.__setattr__(self, name, tuple(given) if len(given) > 1 else given[0])
+        if (
+            isinstance(variances := self.variance, tuple) and len(set(variances)) == 1
+        ):  # so that a saved model equals this one
+            object.__setattr__(self, "variance", variances[0])
         if not isinstance(self.correlation, str | None):
             object.__setattr__(self, "correlation", tuple(sorted(set(self.correlation), reverse=True)))
 
