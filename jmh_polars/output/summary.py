@@ -191,7 +191,7 @@ def ratio_cells(row: dict) -> tuple[str, str]:
 
 def short_names(spec: Spec) -> dict[str, str]:
     """bs(years) for bs(years, df=4, ...) where only one spline answers to that, since the formulas are shown whole."""
-    variables = (v for letter in "xzwvu" for v in spec.terms(letter).variables if isinstance(v, Call))
+    variables = (v for v in spec.variables("xzwvu") if isinstance(v, Call))
     bases = {v.label: v for v in variables if v.function in BASES and isinstance(v.argument, Name)}
     short = {label: f"{v.function}({columns_of(v)[0]})" for label, v in bases.items()}
     return {a: name for a, name in short.items() if all(bases[a] == bases[b] for b in short if short[b] == name)}

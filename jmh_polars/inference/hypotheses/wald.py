@@ -12,6 +12,7 @@ from jmh_polars.arrays import Floats
 from jmh_polars.cohort.checking.causes import cause_label
 from jmh_polars.errors import ModelError
 from jmh_polars.formula.contrasts import ModelColumn
+from jmh_polars.inference.biomarker import is_term_of
 from jmh_polars.inference.fitted import Fitted
 from jmh_polars.inference.intervals import wald_limits
 from jmh_polars.inference.tables.estimates import (
@@ -49,9 +50,9 @@ def of_terms(
     columns, groups = _within(fitted, submodel, cause), _term_of_each(fitted)
     if biomarker is not None:
         spec = fitted.encoding.spec
-        prefix = spec.prefixes[spec.place_of(biomarker)]
+        m = spec.place_of(biomarker)
         columns = {
-            j: label for j, label in columns.items() if label.submodel != "hazard" and label.term.startswith(prefix)
+            j: label for j, label in columns.items() if label.submodel != "hazard" and is_term_of(spec, m, label.term)
         }
     tests: dict[Label, list[int]] = {}
     for name in [None] if terms is None else [terms] if isinstance(terms, str) else terms:
