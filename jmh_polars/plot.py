@@ -4,6 +4,8 @@ Every function also takes:
 
 labels: text to show in place of a column, term, cause or model, such as {"sbp": "SBP (mmHg)", 1: "Heart failure"}.
 figure: an empty Figure or SubFigure to draw on, in place of a new one.
+
+With several biomarkers, a plot of the readings needs `biomarker`, the response of one of them, such as "sbp".
 """
 
 from jmh_polars.output.plots.errors import tails, variogram

@@ -5,6 +5,8 @@ stand the hazard `ratios` in the biomarker's units, the dose-response `curve`, t
 absolute `risks`, and the Cox models of plain `summaries`. `characteristics` and `flow` describe the cohort, and
 `pooling` combines fits to imputed data.
 
+With several biomarkers an `Exposure` is the variability of one, and the others' terms are held fixed.
+
 Where a function takes a `fit`, code that has no `Fit` passes `Analysis(model, fitted)`.
 """
 

@@ -29,17 +29,20 @@ def table_one(
     *,
     columns: str | Iterable[str] | None = None,
     by: str | None = None,
+    biomarker: str | None = None,
 ) -> pl.DataFrame:
     """The subjects that the fit used, at baseline, with their readings, follow-up and outcomes. It is not weighted.
 
     columns: by default the model's covariates.
     by: a column whose groups follow the group "all". The cause's column gives the groups by outcome.
+    biomarker: the one whose readings are described. By default each is.
 
     Returns variable, level, group, text, count, missing, percent, mean, sd, median, q1 and q3. `text` is "count
     (percent)" or "median (q1 to q3)", for `.pivot("group", index=["variable", "level"], values="text")`.
     """
     fitted, tables = fitted_of(fit, "table_one"), rereadable(visits, subjects)
     spec, cohort = fitted.encoding.spec, read(fitted, *tables)
+    described = range(len(spec.biomarkers)) if biomarker is None else [spec.place_of(biomarker)]
     variables = spec.variables("xzwvu")
     if columns is None:
         used = dict.fromkeys([*columns_of(*variables, *spec.strata), *fitted.encoding.covariates])
@@ -66,7 +69,7 @@ def table_one(
         values = values_of(name, "named in columns=")
         numeric = values.dtype.is_numeric() and name not in factors and not set(values.drop_nulls().unique()) <= {0, 1}
         rows += (_numbers if numeric else _counts)(name, values, groups)
-    for name, values in _of_follow_up(fitted, cohort).items():
+    for name, values in _of_follow_up(fitted, cohort, described).items():
         rows += _numbers(name, values, groups)
     if cohort.follow_up is not None:
         rows += _counts("outcome", _outcome(fitted, cohort), groups)
@@ -79,13 +82,17 @@ def _outcome(fitted: Fitted, cohort: Cohort) -> pl.Series:
     return pl.Series(labels, dtype=pl.Enum(labels)).gather(cohort.follow_up.cause)
 
 
-def _of_follow_up(fitted: Fitted, cohort: Cohort) -> dict[str, pl.Series]:
-    counts, response = np.diff(cohort.offsets), fitted.encoding.spec.response
-    owner = np.repeat(np.arange(len(cohort)), counts)
-    mean = np.bincount(owner, cohort.y, len(cohort)) / np.where(counts > 0, counts, np.nan)
-    squares = np.bincount(owner, (cohort.y - mean[owner]) ** 2, len(cohort))
-    sd = np.sqrt(squares / np.where(counts > 1, counts - 1, np.nan))
-    found = {"readings": counts, f"subject's mean of {response}": mean, f"subject's SD of {response}": sd}
+def _of_follow_up(fitted: Fitted, cohort: Cohort, biomarkers: Iterable[int]) -> dict[str, pl.Series]:
+    found: dict[str, np.ndarray] = {}
+    responses = fitted.encoding.spec.responses
+    for m in biomarkers:
+        own, of = cohort.of_biomarker(m), f" of {responses[m]}"
+        counts = np.diff(own.offsets)
+        owner = np.repeat(np.arange(len(own)), counts)
+        mean = np.bincount(owner, own.y, len(own)) / np.where(counts > 0, counts, np.nan)
+        squares = np.bincount(owner, (own.y - mean[owner]) ** 2, len(own))
+        sd = np.sqrt(squares / np.where(counts > 1, counts - 1, np.nan))
+        found |= {"readings" + of * (len(responses) > 1): counts, f"subject's mean{of}": mean, f"subject's SD{of}": sd}
     if (rows := cohort.follow_up) is not None:
         found["time at risk"] = np.add.reduceat(rows.stop - np.maximum(rows.start, 0), rows.offsets[:-1])
     return {name: pl.Series(values, nan_to_null=True) for name, values in found.items()}

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats
-from jmh_polars.association import Feature, Process
+from jmh_polars.association import Feature
 from jmh_polars.errors import ModelError
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference import Fitted
@@ -39,6 +39,7 @@ def dose_response(
     sd: float | Iterable[float] | None = None,
     reference: float | None = None,
     level: float = 0.95,
+    biomarker: str | None = None,
 ) -> pl.DataFrame:
     """Hazard ratios along the within-subject SD, from one more fit with a restricted cubic spline in its logarithm.
 
@@ -50,18 +51,19 @@ def dose_response(
 
     Returns cause, sd, reference, hazard_ratio, conf_low, conf_high, each cause's Wald tests p_overall and p_nonlinear,
     held_fixed, shape and converged.
+    With several biomarkers, `biomarker` says whose variability is meant, and is the first column.
     """
     from scipy.special import ndtri
 
-    exposure, tables = Exposure.of(fit, "dose_response"), rereadable(visits, subjects)
+    exposure, tables = Exposure.of(fit, "dose_response", biomarker), rereadable(visits, subjects)
     normal_quantile(level)
     old, term, feature = exposure.fitted, exposure.term, exposure.terms[exposure.term]
-    if feature == Process(()).effect(OMEGA) and len(old.encoding.v_names) > 1:
+    if feature == exposure.process.effect(OMEGA) and old.encoding.owners("v").count(exposure.biomarker) > 1:
         raise ModelError(
-            f"dose_response() cannot take a spline in {OMEGA} beside other random effects of the variance, as it is "
-            "then no subject's SD. Use association='value' or 'latent'."
+            f"dose_response() cannot take a spline in {exposure.omega} beside other random effects of the variance, as "
+            "it is then no subject's SD. Use association='value' or 'latent'."
         )
-    typical, first = Typical.of(old, read(old, *tables), "dose_response"), old.solution.parameters
+    typical, first = Typical.of(exposure, read(old, *tables), "dose_response"), old.solution.parameters
     spread = typical.spread(first)
     if isinstance(knots, Integral) and int(knots) in _PERCENTILES:
         knot_sds = typical.sd(first, spread * ndtri(np.array(_PERCENTILES[int(knots)]) / 100))
@@ -74,7 +76,7 @@ def dose_response(
     sds = usual if sd is None else positive_numbers(sd, "sd")
     base = usual[[_POINTS // 2]] if reference is None else positive_numbers(reference, "reference", 1)
 
-    places, own = typical.departure(first, knot_sds), Process(()).latent_log_variance
+    places, own = typical.departure(first, knot_sds), exposure.process.latent_log_variance
     bends = {f"{term} (spline {j})": bend for j, bend in enumerate(_bends(own, places, _positive_part), start=1)}
     new = refit(fit, *tables, {"association": Written(exposure.terms | bends)})
     names = [term, *bends]
@@ -92,7 +94,7 @@ def dose_response(
 
     shown = typical.sd(new.solution.parameters, places)
     shape = f"restricted cubic spline in log SD, with knots at {', '.join(f'{knot:.3g}' for knot in shown)}"
-    return for_each_cause(new, pl.DataFrame({"sd": sds, "reference": base[0]})).with_columns(
+    return exposure.named(for_each_cause(new, pl.DataFrame({"sd": sds, "reference": base[0]}))).with_columns(
         *ratio_columns(*with_errors(new, log_ratios), level)[:3],
         pl.Series("p_overall", np.repeat(_tests(new, names), len(sds)), nan_to_null=True),
         pl.Series("p_nonlinear", np.repeat(_tests(new, names[1:]), len(sds)), nan_to_null=True),

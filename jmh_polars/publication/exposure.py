@@ -11,14 +11,16 @@ import polars as pl
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.association import Feature, Process, name_of
 from jmh_polars.association.language import walk
+from jmh_polars.association.structure import processes
 from jmh_polars.cohort import Cohort
 from jmh_polars.cohort.cohort import Design
-from jmh_polars.errors import ModelError
+from jmh_polars.errors import DataError, ModelError
 from jmh_polars.inference import Fitted
+from jmh_polars.inference.biomarker import chosen
 from jmh_polars.inference.hypotheses import wald
 from jmh_polars.inference.intervals import wald_limits
 from jmh_polars.inference.tables.estimates import delta_errors
-from jmh_polars.likelihood.parameters import Parameters
+from jmh_polars.likelihood.parameters import Layout, Parameters
 from jmh_polars.publication.analysis import FitLike, fitted_of, warn_unless_converged, weights_of
 
 LINEAR = "log hazard linear in log SD"
@@ -33,29 +35,47 @@ class Exposure:
     fitted: Fitted
     term: str
     terms: dict[str, Feature]  # all of the association's
+    biomarker: int
 
     @classmethod
-    def of(cls, fit: FitLike, caller: str) -> "Exposure":
+    def of(cls, fit: FitLike, caller: str, biomarker: str | None) -> "Exposure":
         fitted = fitted_of(fit, caller)
         if fitted.features is None:
             raise ModelError(f"{caller}() needs a hazard, and this model has none. Give JointModel a hazard= formula.")
-        process, terms = Process(fitted.encoding.effect_names), fitted.features.written
-        moved = [name for name, feature in terms.items() if any(map(_reads_variability, walk(feature)))]
+        m, terms, solution = chosen(fitted.encoding.spec, biomarker), fitted.features.written, fitted.solution
+        process = processes(fitted.encoding)[m]
+        parts = (process.effect(OMEGA), *process.log_variance.operands)
+        moved = [name for name, feature in terms.items() if any(part in parts for part in walk(feature))]
         plain = (process.effect(OMEGA), process.latent_log_variance, process.log_variance)
         if len(moved) != 1 or terms[moved[0]] not in plain:
+            of = f" of {process.biomarkers[m]!r}" * (len(process.biomarkers) > 1)
             found = f"has it in {', '.join(map(repr, moved))}" if moved else "has no such term in this fit"
             raise ModelError(
-                f"{caller}() needs the variability in the hazard as one term, the log variance or its random part, but "
-                f"the association {name_of(fitted.association)!r} {found}. Use association='shared', 'value', "
+                f"{caller}() needs the variability{of} in the hazard as one term, the log variance or its random part, "
+                f"but the association {name_of(fitted.association)!r} {found}. Use association='shared', 'value', "
                 "'latent' or 'slope', with (1 | id) in the variance."
             )
-        if fitted.solution.layout.heavy_tailed and fitted.solution.parameters.residual[-1] <= 2:
+        if solution.layout.law(solution.parameters).get("df", math.inf) <= 2:
             raise ModelError(
                 f"{caller}() speaks of the within-subject SD, which is infinite under this fit's family='t' with 2 "
                 "degrees of freedom or fewer. Remove typing errors from the readings, or use fit.hazard_ratios()."
             )
         warn_unless_converged(fitted)
-        return cls(fitted, moved[0], terms)
+        return cls(fitted, moved[0], terms, m)
+
+    @property
+    def process(self) -> Process:
+        return processes(self.fitted.encoding)[self.biomarker]
+
+    @property
+    def omega(self) -> str:
+        """The name of the random intercept of its log variance."""
+        return self.fitted.encoding.spec.prefixes[self.biomarker] + OMEGA
+
+    def named(self, table: pl.DataFrame) -> pl.DataFrame:
+        """With a first column `biomarker`, if there are several."""
+        responses = self.fitted.encoding.spec.responses
+        return table.select(pl.lit(responses[self.biomarker]).alias("biomarker"), pl.all()) if responses[1:] else table
 
     @property
     def positions(self) -> Ints:
@@ -69,20 +89,23 @@ class Exposure:
         return [pl.lit(others).alias("held_fixed"), pl.lit(shape).alias("shape"), sound.alias("converged")]
 
 
-def _reads_variability(part: Feature) -> bool:
-    return part.value == OMEGA if part.kind == "effect" else part.value in (("w", 0), ("v", 0))
-
-
 @dataclass(frozen=True)
 class Typical:
-    """The variance's designs at the average visit: averaged within each subject, and then over subjects."""
+    """The variance's designs at the average visit: averaged within each subject, and then over subjects.
+
+    The visits are those at which the exposure's biomarker was read, and the columns of any other are zero.
+    """
 
     w: Floats
     v: Floats
-    heavy_tailed: bool
+    layout: Layout
 
     @classmethod
-    def of(cls, fitted: Fitted, cohort: Cohort, caller: str) -> "Typical":
+    def of(cls, exposure: Exposure, cohort: Cohort, caller: str) -> "Typical":
+        fitted, m = exposure.fitted, exposure.biomarker
+        cohort, layout = cohort.of_biomarker(m), fitted.solution.layout
+        if not len(cohort.y):
+            raise DataError(f"There is no usable reading of {fitted.encoding.spec.responses[m]!r} in the tables.")
         counts = np.diff(cohort.offsets)
         share = np.repeat(weights_of(cohort) / np.maximum(counts, 1), counts)
 
@@ -90,12 +113,16 @@ class Typical:
             pairs = zip(design.columns, design.per_subject, strict=True)
             return (np.repeat(column, counts) if one else column for column, one in pairs)
 
-        w, v = (np.array([np.average(c, weights=share) for c in columns(design)]) for design in (cohort.w, cohort.v))
-        parameters, typical = fitted.solution.parameters, cls(w, v, fitted.solution.layout.heavy_tailed)
-        if OMEGA not in fitted.encoding.effect_names or not typical.spread(parameters) > _LEAST_SPREAD:
+        w, v = np.zeros(layout.n_tau), np.zeros(layout.n_omega)
+        for letter, averages in (("w", w), ("v", v)):
+            averages[layout.owner[letter] == m] = [
+                np.average(c, weights=share) for c in columns(getattr(cohort, letter))
+            ]
+        parameters, typical = fitted.solution.parameters, cls(w, v, layout)
+        if exposure.omega not in fitted.encoding.effect_names or not typical.spread(parameters) > _LEAST_SPREAD:
             raise ModelError(
-                f"{caller}() needs subjects to differ in variability, but this fit's var({OMEGA}) is absent or zero. "
-                "The variance formula needs (1 | id), and the data must support it."
+                f"{caller}() needs subjects to differ in variability, but this fit's var({exposure.omega}) is absent "
+                "or zero. The variance formula needs (1 | id), and the data must support it."
             )
         return typical
 
@@ -106,7 +133,7 @@ class Typical:
 
     def sd(self, parameters: Parameters, departure: Floats) -> Floats:
         """The within-subject SD where the log variance is this much above the typical one."""
-        over_scale = -math.log1p(-2 / parameters.residual[-1]) if self.heavy_tailed else 0.0
+        over_scale = -math.log1p(-2 / self.layout.law(parameters).get("df", math.inf))
         return np.exp((self.w @ parameters.tau + over_scale + departure) / 2)
 
     def departure(self, parameters: Parameters, sd: Floats) -> Floats:

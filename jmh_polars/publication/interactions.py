@@ -46,6 +46,7 @@ def subgroups(
     by: str | Iterable[str],
     sd_ratio: float = 1.5,
     level: float = 0.95,
+    biomarker: str | None = None,
 ) -> pl.DataFrame:
     """The hazard ratio of variability within each subgroup, from one more fit for each column in `by`.
 
@@ -53,8 +54,9 @@ def subgroups(
 
     Returns cause, by, subgroup, subjects, events, sd_ratio, hazard_ratio, conf_low, conf_high, p_value, the Wald test
     p_interaction that a cause's ratios are all equal, held_fixed, shape and converged.
+    With several biomarkers, `biomarker` says whose variability is meant, and is the first column.
     """
-    exposure, tables = Exposure.of(fit, "subgroups"), rereadable(visits, subjects)
+    exposure, tables = Exposure.of(fit, "subgroups", biomarker), rereadable(visits, subjects)
     normal_quantile(level)
     names = list(by) if isinstance(by, Iterable) and not isinstance(by, str) else [by]
     if not names or not all(isinstance(name, str) for name in names):
@@ -66,7 +68,7 @@ def subgroups(
         results = _fit_within(fit, exposure, cohort, tables, name, group, 2 * np.log(ratio), level)
         parts.append(rows.with_columns(pl.lit(ratio).alias("sd_ratio"), *results))
     order = pl.col("cause").cast(pl.Enum(exposure.fitted.encoding.causes))
-    return pl.concat(parts).sort(order, maintain_order=True)
+    return exposure.named(pl.concat(parts).sort(order, maintain_order=True))
 
 
 def _divide(exposure: Exposure, cohort: Cohort, tables: tuple[Any, Any], name: str) -> tuple[pl.DataFrame, Ints]:
@@ -90,6 +92,12 @@ def _divide(exposure: Exposure, cohort: Cohort, tables: tuple[Any, Any], name: s
         raise DataError(
             f"The subgroup {labels[empty]!r} of {name!r} has no event of cause {fitted.encoding.causes[cause]!r}, so "
             "it has no hazard ratio. Merge it with another subgroup."
+        )
+    read = known & (np.diff(cohort.of_biomarker(exposure.biomarker).offsets) > 0)
+    if len(unread := np.setdiff1d(group[known], group[read])):
+        raise DataError(
+            f"The subgroup {labels[unread[0]]!r} of {name!r} has no reading of {spec.responses[exposure.biomarker]!r}, "
+            "so it has no hazard ratio. Merge it with another subgroup."
         )
     if not known.all():
         warn(f"Left out {counted(int((~known).sum()), 'subject')} without {name!r} from its subgroups.", DataWarning)
@@ -123,12 +131,14 @@ def _fit_within(
     changes: dict[str, Any] = {"association": Written(terms)}
     rows = cohort.follow_up
     assert rows is not None
-    for formula, design, offsets, strata in (
-        ("mean", cohort.x, cohort.offsets, None),
-        ("variance", cohort.w, cohort.offsets, None),
-        ("hazard", rows.u, rows.offsets, rows.stratum),
-    ):
-        changes[formula] = " + ".join([getattr(fit.model, formula), *_lacking(flags, design, offsets, strata)])
+    for formula, letter in (("mean", "x"), ("variance", "w")):
+        given, each = getattr(fit.model, formula), cohort.by_biomarker()
+        texts = [
+            " + ".join([text, *_lacking(flags, getattr(own, letter), own.offsets, None)])
+            for text, own in zip([given] * len(each) if isinstance(given, str) else given, each, strict=True)
+        ]
+        changes[formula] = texts[0] if len(set(texts)) == 1 else texts
+    changes["hazard"] = " + ".join([fit.model.hazard, *_lacking(flags, rows.u, rows.offsets, rows.stratum)])
     id = exposure.fitted.encoding.spec.id
     visits, subjects = tables
     if subjects is None:

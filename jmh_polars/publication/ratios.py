@@ -27,32 +27,41 @@ _MOST_GROUPS = 20
 
 
 def variability_ratios(
-    fit: FitLike, *, sd: float | Iterable[float], reference: float, level: float = 0.95
+    fit: FitLike, *, sd: float | Iterable[float], reference: float, level: float = 0.95, biomarker: str | None = None
 ) -> pl.DataFrame:
     """Hazard ratios for a within-subject SD of `sd` against one of `reference`, at the same level and covariates.
 
     Returns cause, sd, reference, hazard_ratio, conf_low, conf_high, p_value, held_fixed, shape and converged.
+    With several biomarkers, `biomarker` says whose variability is meant, and is the first column.
     """
-    exposure = Exposure.of(fit, "variability_ratios")
+    exposure = Exposure.of(fit, "variability_ratios", biomarker)
     sds, (base,) = positive_numbers(sd, "sd"), positive_numbers(reference, "reference", 1)
     estimate, error = with_errors(
         exposure.fitted, lambda parameters: np.outer(parameters.vector()[exposure.positions], 2 * np.log(sds / base))
     )
     table = for_each_cause(exposure.fitted, pl.DataFrame({"sd": sds, "reference": base}))
-    return table.with_columns(*ratio_columns(estimate, error, level), *exposure.statements())
+    return exposure.named(table).with_columns(*ratio_columns(estimate, error, level), *exposure.statements())
 
 
 def variability_quartiles(
-    fit: FitLike, visits: TableLike, subjects: TableLike | None = None, *, groups: int = 4, level: float = 0.95
+    fit: FitLike,
+    visits: TableLike,
+    subjects: TableLike | None = None,
+    *,
+    groups: int = 4,
+    level: float = 0.95,
+    biomarker: str | None = None,
 ) -> pl.DataFrame:
     """The average hazard in each quartile of true variability against the lowest, at the same level and covariates.
 
     The quartiles are those of the model's distribution, so no subject is classified. `groups=3` gives tertiles.
     Returns cause, group, sd_low, sd (the group's median), sd_high, hazard_ratio, conf_low, conf_high, p_value,
     held_fixed, shape and converged. The SDs are at the cohort's average covariates.
+    With several biomarkers, `biomarker` says whose variability is meant, and is the first column.
     """
-    exposure = Exposure.of(fit, "variability_quartiles")
-    return quartile_table(exposure, read(exposure.fitted, visits, subjects), groups, level, "variability_quartiles")
+    exposure = Exposure.of(fit, "variability_quartiles", biomarker)
+    cohort = read(exposure.fitted, visits, subjects)
+    return exposure.named(quartile_table(exposure, cohort, groups, level, "variability_quartiles"))
 
 
 def quartile_table(exposure: Exposure, cohort: Cohort, groups: int, level: float, caller: str) -> pl.DataFrame:
@@ -61,7 +70,7 @@ def quartile_table(exposure: Exposure, cohort: Cohort, groups: int, level: float
     if not isinstance(groups, Integral) or not 2 <= groups <= _MOST_GROUPS:
         raise ModelError(f"groups= takes a whole number from 2 to {_MOST_GROUPS}, such as 4, not {groups!r}.")
     fitted, parameters = exposure.fitted, exposure.fitted.solution.parameters
-    typical, points = Typical.of(fitted, cohort, caller), ndtri(np.linspace(0, 1, 2 * groups + 1))
+    typical, points = Typical.of(exposure, cohort, caller), ndtri(np.linspace(0, 1, 2 * groups + 1))
     sds = typical.sd(parameters, typical.spread(parameters) * points)
     rows = {"group": np.arange(1, groups + 1), "sd_low": sds[:-1:2], "sd": sds[1::2], "sd_high": sds[2::2]}
     # Every ratio rises with the log hazard ratio per SD of the log variance, so its limits give theirs.

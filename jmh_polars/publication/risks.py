@@ -26,7 +26,6 @@ from jmh_polars.prediction.landmarks import AskedTimes, Times, just_after
 from jmh_polars.prediction.risks import risk_table
 from jmh_polars.publication.analysis import FitLike, read, weights_of
 from jmh_polars.publication.exposure import (
-    OMEGA,
     Exposure,
     Typical,
     as_series,
@@ -49,6 +48,7 @@ def standardised_risks(
     window: Times | None = None,
     percentiles: float | Iterable[float] = (10, 50, 90),
     level: float = 0.95,
+    biomarker: str | None = None,
 ) -> pl.DataFrame:
     """Each cause's risk from the start of follow-up, were everyone's true variability at each of the `percentiles`.
 
@@ -56,10 +56,11 @@ def standardised_risks(
     or `window`, as times since each subject's entry. Returns cause, time (as given), percentile, sd, risk, std_error,
     conf_low and conf_high; the difference from the first percentile, with difference_low, difference_high and p_value;
     held_fixed, shape and converged.
+    With several biomarkers, `biomarker` says whose variability is meant, and is the first column.
     """
     from scipy.special import ndtri
 
-    exposure, asked = Exposure.of(fit, "standardised_risks"), AskedTimes("horizons", horizons, window)
+    exposure, asked = Exposure.of(fit, "standardised_risks", biomarker), AskedTimes("horizons", horizons, window)
     normal_quantile(level)
     fitted, chosen = exposure.fitted, positive_numbers(percentiles, "percentiles")
     if chosen.min() < 1 or chosen.max() > 99:
@@ -67,7 +68,7 @@ def standardised_risks(
     cohort, parameters = read(fitted, visits, subjects), fitted.solution.parameters
     cohort = cohort.take(cohort.ids.arg_sort().to_numpy())  # the order of the rows of a table of risks
     assert cohort.follow_up is not None
-    typical, scores = Typical.of(fitted, cohort, "standardised_risks"), ndtri(chosen / 100)
+    typical, scores = Typical.of(exposure, cohort, "standardised_risks"), ndtri(chosen / 100)
     entry = np.maximum(cohort.follow_up.start[cohort.follow_up.offsets[:-1]], 0)
     question = _Question(exposure, typical, scores, _at_entry(cohort, just_after(fitted, entry)), entry, asked)
     with warnings.catch_warnings(record=True) as warned:
@@ -83,7 +84,7 @@ def standardised_risks(
     rows = pl.DataFrame({"time": asked.after(np.zeros(1))[0]}).join(rows, how="cross", maintain_order="left_right")
     contrasts = {"difference": difference, "difference_low": low, "difference_high": high}
     table = for_each_cause(fitted, rows).with_columns(as_series({"risk": risk, "std_error": error}))
-    return table.with_columns(
+    return exposure.named(table).with_columns(
         *incidence_limits("risk", level),
         *as_series(contrasts | {"p_value": p_values(difference, difference_error)}),
         *exposure.statements(),
@@ -92,7 +93,7 @@ def standardised_risks(
 
 def _at_entry(cohort: Cohort, as_of: Floats) -> Cohort:
     """The subjects without visits or outcomes, and with their covariates held as they were at entry."""
-    rows, count, none = cohort.follow_up, len(cohort), np.zeros(0)
+    rows, count = cohort.follow_up, len(cohort)
     assert rows is not None
     first, history = rows.offsets[:-1], History(cohort, np.arange(count), as_of)
 
@@ -105,8 +106,8 @@ def _at_entry(cohort: Cohort, as_of: Floats) -> Cohort:
     return replace(
         cohort,
         offsets=np.zeros(count + 1, np.int64),
-        time=none,
-        y=none,
+        time=cohort.time[:0],
+        y=cohort.y[:0],
         x=x,
         z=z,
         w=w,
@@ -143,7 +144,7 @@ class _Question:
         fitted, ends = self.exposure.fitted, self.asked.after(self.entry)
         layout, weights = fitted.solution.layout, weights_of(self.cohort)
         pinned = np.eye(layout.n_effects)  # moves omega's intercept so that the log variance is the typical one
-        pinned[fitted.encoding.effect_names.index(OMEGA), layout.n_b :] -= self.typical.v
+        pinned[fitted.encoding.effect_names.index(self.exposure.omega), layout.n_b :] -= self.typical.v
         fixed = replace(parameters, sigma=_semidefinite(pinned @ parameters.sigma @ pinned.T))
         slope = parameters.vector()[self.exposure.positions] * self.typical.spread(parameters)
         sums = np.zeros((max(len(fitted.encoding.strata), 1), ends.shape[1], layout.n_causes, len(self.scores)))

@@ -30,6 +30,7 @@ def two_stage(
     min_visits: int = 3,
     groups: int = 4,
     level: float = 0.95,
+    biomarker: str | None = None,
 ) -> pl.DataFrame:
     """Hazard ratios by quartile of SD, CV, ARV and VIM, beside those of `variability_quartiles`.
 
@@ -37,8 +38,10 @@ def two_stage(
     with `min_visits` by then. Each gets a Cox model of the later follow-up, with the fit's own covariates, strata,
     weights and clusters, and the subject's mean reading. Returns cause, measure, group, low, high, subjects, events,
     hazard_ratio, conf_low, conf_high, p_value, held_fixed, shape and converged.
+    With several biomarkers, `biomarker` says whose variability is meant, and is the first column.
+    The summaries and the mean reading are then of that one alone.
     """
-    exposure, tables = Exposure.of(fit, "two_stage"), rereadable(visits, subjects)
+    exposure, tables = Exposure.of(fit, "two_stage", biomarker), rereadable(visits, subjects)
     if not isinstance(min_visits, Integral) or min_visits < 2:
         raise ModelError(f"min_visits= takes a whole number of at least 2, not {min_visits!r}.")
     if isinstance(landmark, bool) or not (
@@ -47,13 +50,13 @@ def two_stage(
         raise ModelError(f"landmark= takes one time or the name of a column of times, not {landmark!r}.")
     fitted = exposure.fitted
     joint = quartile_table(exposure, read(fitted, *tables), groups, level, "two_stage")
-    cohort = _eligible(fitted, read(fitted, *tables, until=landmark), min_visits)
+    cohort = _eligible(fitted, read(fitted, *tables, until=landmark).of_biomarker(exposure.biomarker), min_visits)
     summaries = _summaries(cohort)
     rows = _follow_up(fitted, cohort, summaries["mean"].to_numpy())
     parts = [_by_group(fit, cohort, rows, summaries[name], groups, level) for name in summaries.columns[1:]]
     parts.append(joint.rename({"sd_low": "low", "sd_high": "high"}).drop("sd").with_columns(measure=pl.lit(JOINT)))
     order = pl.col("cause").cast(pl.Enum(fitted.encoding.causes))
-    return pl.concat(parts, how="diagonal").sort(order, maintain_order=True)
+    return exposure.named(pl.concat(parts, how="diagonal").sort(order, maintain_order=True))
 
 
 def _eligible(fitted: Fitted, cohort: Cohort, min_visits: int) -> Cohort:

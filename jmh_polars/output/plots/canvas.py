@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 from jmh_polars.errors import ModelError
+from jmh_polars.formula import Spec
 from jmh_polars.inference import Fitted
 from jmh_polars.output.display import printable
 
@@ -98,6 +99,10 @@ class Canvas:
 
     def cause(self, cause: str) -> str:
         return self.name(cause, cause_name(cause))
+
+    def about(self, spec: Spec, m: int) -> str:
+        """For a note: which biomarker is shown, if there are several."""
+        return f"Biomarker: {self.name(spec.responses[m])}. " * (len(spec.biomarkers) > 1)
 
     def label(self, panel: "Axes", title: str, x: str, y: str) -> None:
         panel.set_title(wrapped(title, self._panel_characters), loc="left", size=10.5, weight="bold", **LITERAL)

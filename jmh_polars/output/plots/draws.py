@@ -15,6 +15,7 @@ from jmh_polars.cohort.cohort import Design
 from jmh_polars.errors import DataError
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference import Fitted
+from jmh_polars.inference.biomarker import chosen
 from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.prediction.landmarks import Drop
 from jmh_polars.prediction.mixture import Mixture
@@ -37,20 +38,43 @@ def read_cohort(
 
 
 class Visits(NamedTuple):
-    """A value for each visit."""
+    """A value for each visit at which one biomarker was read."""
 
+    biomarker: int
+    cohort: Cohort  # with those visits alone
     owner: Ints
     population: Floats  # the mean from the fixed effects alone
     mean: Floats
     variance: Floats
 
+    @property
+    def errors(self) -> Floats:
+        return (self.cohort.y - self.mean) / np.sqrt(self.variance)
 
-def drawn_visits(fitted: Fitted, cohort: Cohort) -> Visits:
-    parameters, n_b = fitted.solution.parameters, fitted.solution.layout.n_b
-    theta, owner = _draw_effects(fitted, cohort).T, np.repeat(np.arange(len(cohort)), np.diff(cohort.offsets))
-    population = predictor(cohort.x, parameters.beta, owner)
-    log_variance = predictor(cohort.w, parameters.tau, owner) + predictor(cohort.v, theta[n_b:], owner)
-    return Visits(owner, population, population + predictor(cohort.z, theta[:n_b], owner), np.exp(log_variance))
+
+def read_and_draw(
+    fitted: Fitted, visits: TableLike, subjects: TableLike | None, drop: Drop, biomarker: str | None
+) -> tuple[Cohort, Visits]:
+    m, cohort = chosen(fitted.encoding.spec, biomarker), read_cohort(fitted, visits, subjects, drop)
+    return cohort, drawn_visits(fitted, cohort, m)
+
+
+def readings_of(fitted: Fitted, cohort: Cohort, m: int) -> Cohort:
+    if not len((own := cohort.of_biomarker(m)).y):
+        response = fitted.encoding.spec.responses[m]
+        raise DataError(f"There is no usable reading of {response!r} to plot. Check its column, or choose another.")
+    return own
+
+
+def drawn_visits(fitted: Fitted, cohort: Cohort, m: int = 0) -> Visits:
+    """Of biomarker m. The draw is given the readings of all."""
+    parameters, layout, own = fitted.solution.parameters, fitted.solution.layout, readings_of(fitted, cohort, m)
+    x, z, w, v = (layout.owner[letter] == m for letter in "xzwv")
+    b, omega = np.split(_draw_effects(fitted, cohort).T, [layout.n_b])
+    owner = np.repeat(np.arange(len(own)), np.diff(own.offsets))
+    population = predictor(own.x, parameters.beta[x], owner)
+    log_variance = predictor(own.w, parameters.tau[w], owner) + predictor(own.v, omega[v], owner)
+    return Visits(m, own, owner, population, population + predictor(own.z, b[z], owner), np.exp(log_variance))
 
 
 def predictor(design: Design, coefficients: Floats, owner: Ints) -> Floats:

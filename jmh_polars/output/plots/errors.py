@@ -9,13 +9,14 @@ from jmh_polars.cohort import Cohort
 from jmh_polars.errors import DataError
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference import Fitted
+from jmh_polars.inference.checks.biomarkers import alone
 from jmh_polars.inference.checks.gross import Judged
 from jmh_polars.inference.checks.readings import Readings
 from jmh_polars.inference.checks.whitening import law_of
 from jmh_polars.inference.intervals import normal_quantile
 from jmh_polars.output.plots.bins import FEWEST, BinnedMeans
 from jmh_polars.output.plots.canvas import GREY, ORANGE, Canvas, Labels, Plottable, fit_caution, fitted_of, style
-from jmh_polars.output.plots.draws import Visits, drawn_visits, read_cohort
+from jmh_polars.output.plots.draws import Visits, read_and_draw
 from jmh_polars.output.plots.residuals import DRAWN, innovations, normal_scores, points, shuffled_errors
 from jmh_polars.prediction.landmarks import Drop
 
@@ -32,6 +33,7 @@ def variogram(
     subjects: TableLike | None = None,
     *,
     level: float = 0.95,
+    biomarker: str | None = None,
     drop: Drop = (),
     labels: Labels = None,
     figure: "FigureBase | None" = None,
@@ -41,22 +43,22 @@ def variogram(
     Points below the model's line at short gaps call for `correlation=`.
     """
     fitted = fitted_of(fit)
-    cohort = read_cohort(fitted, visits, subjects, drop)
-    return draw_variogram(fitted, cohort, drawn_visits(fitted, cohort), level, labels, figure)
+    cohort, drawn = read_and_draw(fitted, visits, subjects, drop, biomarker)
+    return draw_variogram(fitted, cohort, drawn, level, labels, figure)
 
 
 def draw_variogram(
     fitted: Fitted, cohort: Cohort, drawn: Visits, level: float, labels: Labels, figure: "FigureBase | None"
 ) -> "Figure":
-    errors, law, quantile = shuffled_errors(cohort, drawn), law_of(fitted.solution), normal_quantile(level)
+    errors, law, quantile = shuffled_errors(drawn), law_of(fitted.solution), normal_quantile(level)
     note = f"Pairs up to {_PLACES_APART} visits apart, with {100 * level:g}% intervals. {DRAWN}"
     if "df" in law:  # their squares may have no variance
-        errors, law = normal_scores(fitted, innovations(fitted, cohort, drawn)), {}
+        errors, law = normal_scores(fitted, innovations(fitted, drawn)), {}
         note += " They are normal scores of the t."
         note += " The fitted correlation is taken out." * fitted.solution.layout.correlated
     firsts = [np.flatnonzero(drawn.owner[k:] == drawn.owner[:-k]) for k in range(1, _PLACES_APART + 1)]
     first, second = np.concatenate(firsts), np.concatenate([rows + k for k, rows in enumerate(firsts, start=1)])
-    gap, owner = cohort.time[second] - cohort.time[first], drawn.owner[first]
+    gap, owner = drawn.cohort.time[second] - drawn.cohort.time[first], drawn.owner[first]
     half = (errors[second] - errors[first]) ** 2 / 2
     model = 1 - law.get("serial", 0) * np.exp(-gap / law.get("range", 1)) - law.get("same_time", 0) * (gap == 0)
     groups = [pairs for pairs in (gap == 0, gap > 0) if len(np.unique(owner[pairs])) >= FEWEST]
@@ -74,7 +76,7 @@ def draw_variogram(
     time = canvas.name(fitted.encoding.spec.time)
     canvas.label(panel, "Variogram", f"Gap in {time} (square-root scale)", "Half the mean squared difference")
     canvas.legend([(observed, "Observed"), (line, "Model")], panel)
-    return canvas.finish(fit_caution(fitted) + note)
+    return canvas.finish(fit_caution(fitted) + canvas.about(fitted.encoding.spec, drawn.biomarker) + note)
 
 
 def tails(
@@ -82,6 +84,7 @@ def tails(
     visits: TableLike,
     subjects: TableLike | None = None,
     *,
+    biomarker: str | None = None,
     drop: Drop = (),
     labels: Labels = None,
     figure: "FigureBase | None" = None,
@@ -91,24 +94,24 @@ def tails(
     An excess that grows smoothly calls for `family="t"`. A shelf far out is of gross errors: see `Fit.outliers`.
     """
     fitted = fitted_of(fit)
-    cohort = read_cohort(fitted, visits, subjects, drop)
-    return draw_tails(fitted, cohort, drawn_visits(fitted, cohort), labels, figure)
+    cohort, drawn = read_and_draw(fitted, visits, subjects, drop, biomarker)
+    return draw_tails(fitted, cohort, drawn, labels, figure)
 
 
 def draw_tails(fitted: Fitted, cohort: Cohort, drawn: Visits, labels: Labels, figure: "FigureBase | None") -> "Figure":
-    canvas, errors = Canvas(2, figure, labels), innovations(fitted, cohort, drawn)
+    canvas, errors = Canvas(2, figure, labels), innovations(fitted, drawn)
     (left, right), df = canvas.panels, law_of(fitted.solution).get("df", 1e9)
     entries = _beyond(left, errors, np.full(len(errors), df))
     canvas.label(left, "Given the subject's own variance", "Standardised residual", "Readings further out")
     with np.errstate(all="ignore"):
-        readings = Readings(cohort, fitted.solution)
+        readings = Readings(drawn.cohort, alone(fitted, drawn.biomarker).solution)
         judged = Judged.of(readings)
     scale, freedom = judged.law(df)
     _beyond(right, judged.distance / scale, freedom)
     canvas.label(right, "Given the subject's other readings", "Distance from their prediction", "Readings further out")
     canvas.legend(entries)
     note = f"Counts are unweighted. Left: {DRAWN} Right: the model's line is approximate, and ignores any correlation."
-    return canvas.finish(fit_caution(fitted) + note)
+    return canvas.finish(fit_caution(fitted) + canvas.about(fitted.encoding.spec, drawn.biomarker) + note)
 
 
 def _beyond(panel: "Axes", values: Floats, df: Floats) -> list[tuple[object, str]]:

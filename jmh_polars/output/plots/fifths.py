@@ -19,15 +19,17 @@ from jmh_polars.cohort.ids import ABSENT, locate
 from jmh_polars.errors import DataError, ModelError
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference import Fitted
+from jmh_polars.inference.biomarker import chosen
 from jmh_polars.inference.risk_limits import incidence_limits
 from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.output import numbers
 from jmh_polars.output.plots.bins import FEWEST
 from jmh_polars.output.plots.canvas import GREY, Canvas, Labels, Plottable, as_percent, fit_caution, fitted_of, style
-from jmh_polars.output.plots.draws import read_cohort
+from jmh_polars.output.plots.draws import read_cohort, readings_of
 from jmh_polars.prediction.landmarks import Drop, followed_to, just_after
-from jmh_polars.prediction.mixture import Mixture
+from jmh_polars.prediction.mixture import Mixture, own_terms
 from jmh_polars.prediction.posterior import Posterior
+from jmh_polars.prediction.subjects import _sd_of_errors
 from jmh_polars.validation.incidence import Incidence, Spells
 from jmh_polars.validation.outcomes import spells_of
 from jmh_polars.validation.scored_tables import finite_time
@@ -42,38 +44,49 @@ _NAMES = ("Least variable fifth", "Most variable fifth")
 
 @dataclass(frozen=True)
 class Fifths:
-    cohort: Cohort  # with all its visits and follow-up
+    biomarker: int
+    cohort: Cohort  # with all its readings of that biomarker, and its follow-up
     landmark: float
     members: tuple[Ints, Ints]  # the bottom and the top fifth, as places in the cohort
     within_sd: tuple[float, float]  # the median in each
 
 
 def form_fifths(
-    fitted: Fitted, cohort: Cohort, visits: TableLike, subjects: TableLike | None, landmark: float | None, drop: Drop
+    fitted: Fitted,
+    cohort: Cohort,
+    visits: TableLike,
+    subjects: TableLike | None,
+    landmark: float | None,
+    drop: Drop,
+    m: int = 0,
 ) -> Fifths:
-    """Among those with a visit by the landmark who are at risk just after it."""
-    if not fitted.solution.layout.n_omega:
+    """Among those with a reading of biomarker m by the landmark who are at risk just after it."""
+    spec, cohort = fitted.encoding.spec, readings_of(fitted, cohort, m)
+    of = f" of {spec.responses[m]!r}" * (len(spec.biomarkers) > 1)
+    if m not in fitted.solution.layout.owner["v"]:
         raise ModelError(
-            "In this model subjects have no variability of their own, so there are no fifths to form. "
+            f"In this model subjects have no variability{of} of their own, so there are no fifths to form. "
             "Add a random effect to the variance, as in variance='~ 1 + (1 | id)'."
         )
     time = _default_landmark(fitted, cohort) if landmark is None else finite_time("landmark", landmark)
     rules = drop_rules(drop) | set(fitted.drop)
     known = encode(fitted.encoding, visits, subjects, outcome=False, until=time, drop=rules, quiet=True)
     place = locate(known.ids, cohort.ids)
-    eligible = np.flatnonzero((place != ABSENT) & (np.diff(known.offsets) > 0) & _at_risk(fitted, cohort, time)[place])
+    read = np.diff(known.of_biomarker(m).offsets) > 0
+    eligible = np.flatnonzero((place != ABSENT) & read & _at_risk(fitted, cohort, time)[place])
     size = len(eligible) // 5
     if size < FEWEST:
         raise DataError(
-            f"Only {len(eligible)} subjects have a visit by time {time:g} and are still at risk then, and fifths need "
-            f"{5 * FEWEST}. Choose another landmark=."
+            f"Only {len(eligible)} subjects have a {'reading' if of else 'visit'}{of} by time {time:g} and are still "
+            f"at risk then, and fifths need {5 * FEWEST}. Choose another landmark=."
         )
-    sd = _within_sd(fitted, known.take(eligible), time)
+    sd = _within_sd(fitted, known.take(eligible), time, m)
     # Ties are broken at random, since the order of ids may follow the outcome.
     order = np.lexsort((np.random.default_rng(0).random(len(sd)), sd))
     low, high = order[:size], order[-size:]
     members = np.sort(place[eligible[low]]), np.sort(place[eligible[high]])
-    return Fifths(cohort, time, members, (float(np.median(sd[low])), float(np.median(sd[high]))))
+    least, most = (float(np.median(sd[fifth])) * _sd_of_errors(fitted) for fifth in (low, high))
+    return Fifths(m, cohort, time, members, (least, most))
 
 
 def _default_landmark(fitted: Fitted, cohort: Cohort) -> float:
@@ -102,15 +115,17 @@ def _at_risk(fitted: Fitted, cohort: Cohort, time: float) -> np.ndarray:
     return np.logical_or.reduceat((np.maximum(rows.start, 0.0) < after) & (after <= rows.stop), rows.offsets[:-1])
 
 
-def _within_sd(fitted: Fitted, known: Cohort, landmark: float) -> Floats:
-    """As in `forecast` at the landmark, without the cost of its band."""
+def _within_sd(fitted: Fitted, known: Cohort, landmark: float, m: int) -> Floats:
+    """As in `forecast` at the landmark, without the cost of its band. Under t errors it is their scale."""
     time = np.full(len(known), landmark)
     after = just_after(fitted, time)
     posterior = Posterior(fitted, known := followed_to(known, after))
 
     def of_chunk(chunk: Chunk) -> Floats:
         own = chunk.subjects
-        designs = fitted.encoding.designs_at(known, own, time[own], after[own], "xzwv")
+        designs = own_terms(
+            fitted.solution.layout, fitted.encoding.designs_at(known, own, time[own], after[own], "xzwv"), m
+        )
         return (
             Mixture.of(posterior, chunk).biomarker(fitted.solution.parameters, np.arange(len(own)), designs).within_sd()
         )
@@ -125,6 +140,7 @@ def incidence(
     *,
     landmark: float | None = None,
     level: float = 0.95,
+    biomarker: str | None = None,
     drop: Drop = (),
     labels: Labels = None,
     figure: "FigureBase | None" = None,
@@ -138,7 +154,8 @@ def incidence(
     fitted = fitted_of(fit)
     if fitted.encoding.spec.hazard is None:
         raise ModelError("This model has no hazard, so it has no events to plot. Give JointModel a hazard= formula.")
-    fifths = form_fifths(fitted, read_cohort(fitted, visits, subjects, drop), visits, subjects, landmark, drop)
+    m = chosen(fitted.encoding.spec, biomarker)
+    fifths = form_fifths(fitted, read_cohort(fitted, visits, subjects, drop), visits, subjects, landmark, drop, m)
     return draw_incidence(fitted, fifths, level, labels, figure)
 
 
@@ -183,6 +200,7 @@ def trajectories(
     landmark: float | None = None,
     count: int = 35,
     seed: int = 0,
+    biomarker: str | None = None,
     drop: Drop = (),
     labels: Labels = None,
     figure: "FigureBase | None" = None,
@@ -191,7 +209,8 @@ def trajectories(
     if not isinstance(count, Integral) or not 1 <= count <= _MOST_LINES:
         raise ModelError(f"count is the number of subjects in a panel, from 1 to {_MOST_LINES}, not {count!r}.")
     fitted, rng = fitted_of(fit), np.random.default_rng(seed)
-    fifths = form_fifths(fitted, read_cohort(fitted, visits, subjects, drop), visits, subjects, landmark, drop)
+    m = chosen(fitted.encoding.spec, biomarker)
+    fifths = form_fifths(fitted, read_cohort(fitted, visits, subjects, drop), visits, subjects, landmark, drop, m)
     canvas, spec, count = Canvas(2, figure, labels), fitted.encoding.spec, min(count, len(fifths.members[0]))
     canvas.panels[1].sharey(canvas.panels[0])
     canvas.panels[1].sharex(canvas.panels[0])
@@ -203,7 +222,7 @@ def trajectories(
             look = style(code - 1) | {"zorder": 3} if code else {"color": "#aaaaaa", "marker": "."}
             (lines[code],) = panel.plot(some.time[first:last], some.y[first:last], linewidth=0.9, markersize=3, **look)
         panel.axvline(fifths.landmark, color=GREY, linestyle=":")
-        canvas.label(panel, _described(fifths, group), canvas.name(spec.time), canvas.name(spec.response))
+        canvas.label(panel, _described(fifths, group), canvas.name(spec.time), canvas.name(spec.responses[m]))
     if spec.hazard:
         outcome_names = ["No event", *map(canvas.cause, fitted.encoding.causes)]
         canvas.legend([(lines[code], outcome_names[code]) for code in sorted(lines)])
@@ -219,7 +238,7 @@ def _described(fifths: Fifths, group: int) -> str:
 
 def _ranking(canvas: Canvas, fitted: Fitted, fifths: Fifths) -> str:
     spec = fitted.encoding.spec
-    return (
+    return canvas.about(spec, fifths.biomarker) + (
         f"Subjects {'at risk' if spec.hazard else 'seen'} at {canvas.name(spec.time)} = {fifths.landmark:g} are ranked "
         f"by their within-subject SD, from visits up to then only; {len(fifths.members[0]):,} in a fifth, whose median "
         "SD is shown."

@@ -8,6 +8,7 @@ import polars as pl
 
 from jmh_polars.errors import ModelError
 from jmh_polars.inference import Fitted
+from jmh_polars.inference.biomarker import is_term_of
 from jmh_polars.inference.tables import ratios
 from jmh_polars.output import numbers
 from jmh_polars.output.plots.canvas import (
@@ -39,6 +40,7 @@ def hazard_ratios(
     per_sd: bool | None = None,
     residual: bool = False,
     level: float = 0.95,
+    biomarker: str | None = None,
     labels: Labels = None,
     figure: "FigureBase | None" = None,
 ) -> "Figure":
@@ -46,9 +48,14 @@ def hazard_ratios(
 
     terms: those to show, as that table names them. By default, all.
     per_sd: by default, true where the association has random effects.
+    biomarker: show only the association of this one. By default those of all are shown, beside the covariates.
     """
     fitted = fitted_of(fit)
     table = ratios.hazard_ratios(fitted, ratios.has_sd(fitted) if per_sd is None else per_sd, residual, level)
+    if biomarker is not None:
+        spec, table = fitted.encoding.spec, table.filter(submodel="association")
+        m = spec.place_of(biomarker)
+        table = table.filter(pl.col("term").is_in([term for term in table["term"] if is_term_of(spec, m, term)]))
     return draw_forest(fitted, _chosen(table, terms), level, labels, figure)
 
 
@@ -95,7 +102,8 @@ def draw_forest(
     canvas.label(panel, "", "Cause-specific hazard ratio", "")
     bars = "The fit has no standard errors" if fitted.solution.se == "none" else f"Bars are {100 * level:g}% intervals"
     units = "Per unit unless marked." if "sd" in table["scale"] else "Per unit."
-    squares = " Squares are the biomarker's terms." if "association" in table["submodel"] else ""
+    whose = "biomarkers'" if fitted.solution.layout.biomarkers > 1 else "biomarker's"
+    squares = f" Squares are the {whose} terms." if "association" in table["submodel"] else ""
     return canvas.finish(f"{fit_caution(fitted)}{units} {bars}.{squares}")
 
 

@@ -9,6 +9,7 @@ from jmh_polars.cohort.checking.opening import open_tables
 from jmh_polars.cohort.ids import ABSENT, distinct_ids, locate
 from jmh_polars.errors import DataError, ModelError
 from jmh_polars.files.frames import InputTable, TableLike, first_with, reading
+from jmh_polars.inference.biomarker import chosen
 from jmh_polars.output.plots.canvas import (
     BLUE,
     GREY,
@@ -40,6 +41,7 @@ def patient(
     landmark: Landmark = LAST_VISIT,
     horizon: float,
     level: float = 0.95,
+    biomarker: str | None = None,
     drop: Drop = (),
     labels: Labels = None,
     figure: "FigureBase | None" = None,
@@ -48,9 +50,11 @@ def patient(
 
     `id` may be left out if the tables hold one subject. Visits after the landmark are drawn hollow, and are not used.
     If the last visit came before the fit's follow-up began, the default landmark is that beginning.
+    One `biomarker` of several is drawn, but its band and the risks are given the readings of all.
     """
     fitted, end = fitted_of(fit), finite_time("horizon", horizon)
     spec = fitted.encoding.spec
+    m = chosen(spec, biomarker)
     opened = open_tables(selection_of(fitted, landmark), visits, subjects)
     tables = _rows_of(opened[0], spec.id, id), _rows_of(opened[1], spec.id, id)
     if all(table is None or table.is_empty() for table in tables):
@@ -60,13 +64,15 @@ def patient(
         start = max(start, follow_up_begins(fitted))
     if not end > start:
         raise ModelError(f"horizon is a time since the origin, so it must come after the landmark, {start:g}.")
-    seen = read_subjects(fitted, *tables, end, drop, False)
+    seen = read_subjects(fitted, *tables, end, drop, False).of_biomarker(m)
     times = np.union1d(np.linspace(known.time.min(initial=start), end, _STEPS), start)
     try:
         band = fit.forecast(*tables, landmark=float(start), times=times, level=level, drop=drop)
     except DataError:  # a mean in log(time) has no value at zero; any other error comes again
         times = times[1:]
         band = fit.forecast(*tables, landmark=float(start), times=times, level=level, drop=drop)
+    known, several = known.of_biomarker(m), len(spec.biomarkers) > 1
+    band = band.filter(biomarker=spec.responses[m]) if several else band
 
     canvas = Canvas(2 if spec.hazard else 1, figure, labels, height=3.3)
     panel, time, used = canvas.panels[0], canvas.name(spec.time), len(known.y)
@@ -77,9 +83,10 @@ def patient(
         (later,) = panel.plot(seen.time[used:], seen.y[used:], "o", color="black", markersize=5, fillstyle="none")
         entries.append((later, "Later, not used"))
     panel.axvline(start, color=GREY, linestyle=":")
-    canvas.label(panel, "History and forecast", time, canvas.name(spec.response))
+    canvas.label(panel, "History and forecast", time, canvas.name(spec.responses[m]))
     canvas.legend([*entries, (mean, "Own mean"), (area, f"{100 * level:g}% of measurements")])
-    note = f"Given the visits up to {time} = {start:g}{', and no event by then' if spec.hazard else ''}."
+    given = "the readings of all biomarkers" if several else "the visits"
+    note = f"Given {given} up to {time} = {start:g}{', and no event by then' if spec.hazard else ''}."
     if spec.hazard:
         intervals = fitted.solution.se != "none" and len(fitted.encoding.causes) <= _MOST_BANDS
         horizons = np.linspace(start, end, _STEPS)

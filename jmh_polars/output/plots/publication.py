@@ -92,7 +92,9 @@ def two_stage(table: pl.DataFrame, *, labels: Labels = None, figure: "FigureBase
         canvas,
         table,
         "Summaries of the readings up to the landmark are in Cox models with the mean reading. The joint model's "
-        "groups are of true variability, with the log hazard linear in log SD. Bars are intervals.",
+        "groups are of true variability, with the log hazard linear in log SD. Bars are intervals."
+        + " Only the joint model adjusts for the other biomarkers."
+        * ("biomarker" in table.columns),
     )
 
 
@@ -130,12 +132,16 @@ def standardised_risks(table: pl.DataFrame, *, labels: Labels = None, figure: "F
 def _by_cause(table: pl.DataFrame, source: str, needed: Sequence[str]) -> list[pl.DataFrame]:
     if not isinstance(table, pl.DataFrame) or not set(needed) <= set(table.columns) or table.is_empty():
         raise ModelError(f"This plot takes rows of the table from jmh.{source}(...), with all of its columns.")
+    if "biomarker" in table.columns and table["biomarker"].n_unique() > 1:
+        choices = " or ".join(f"table.filter(biomarker={name!r})" for name in table["biomarker"].unique().sort())
+        raise ModelError(f"This table has rows of several biomarkers, and a figure shows one. Give it {choices}.")
     return table.partition_by("cause", maintain_order=True)
 
 
 def _finish(canvas: Canvas, table: pl.DataFrame, note: str) -> "Figure":
     """A figure travels without the warnings."""
-    return canvas.finish("CAUTION: a fit did not converge. " * (not table["converged"].all()) + note)
+    about = f"Variability of {canvas.name(table['biomarker'][0])}. " if "biomarker" in table.columns else ""
+    return canvas.finish("CAUTION: a fit did not converge. " * (not table["converged"].all()) + about + note)
 
 
 def _assumed(table: pl.DataFrame, canvas: Canvas) -> str:

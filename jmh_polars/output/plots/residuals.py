@@ -14,7 +14,7 @@ from jmh_polars.inference.checks.whitening import law_of, opens_time, whitened
 from jmh_polars.inference.intervals import normal_quantile
 from jmh_polars.output.plots.bins import BinnedMeans, Means
 from jmh_polars.output.plots.canvas import BLUE, GREY, ORANGE, Canvas, Labels, Plottable, fit_caution, fitted_of, style
-from jmh_polars.output.plots.draws import Visits, drawn_visits, predictor, read_cohort
+from jmh_polars.output.plots.draws import Visits, predictor, read_and_draw
 from jmh_polars.prediction.landmarks import Drop
 from jmh_polars.prediction.subjects import martingale_residuals
 
@@ -33,6 +33,7 @@ def over_time(
     subjects: TableLike | None = None,
     *,
     level: float = 0.95,
+    biomarker: str | None = None,
     drop: Drop = (),
     labels: Labels = None,
     figure: "FigureBase | None" = None,
@@ -42,27 +43,25 @@ def over_time(
     From a first fit with `variance="~ 1"` this is figure S2 of Li et al., which suggests the terms in time.
     """
     fitted = fitted_of(fit)
-    cohort = read_cohort(fitted, visits, subjects, drop)
-    return draw_over_time(fitted, cohort, drawn_visits(fitted, cohort), level, labels, figure)
+    cohort, drawn = read_and_draw(fitted, visits, subjects, drop, biomarker)
+    return draw_over_time(fitted, cohort, drawn, level, labels, figure)
 
 
 def draw_over_time(
     fitted: Fitted, cohort: Cohort, drawn: Visits, level: float, labels: Labels, figure: "FigureBase | None"
 ) -> "Figure":
-    bins, quantile = (
-        BinnedMeans(cohort.time, cohort, drawn.owner, most=_TIME_BINS, equal_width=True),
-        normal_quantile(level),
-    )
+    own, quantile = drawn.cohort, normal_quantile(level)
+    bins = BinnedMeans(own.time, cohort, drawn.owner, most=_TIME_BINS, equal_width=True)
     canvas, spec = Canvas(2, figure, labels), fitted.encoding.spec
-    (left, right), time, response = canvas.panels, canvas.name(spec.time), canvas.name(spec.response)
-    observed = points(left, bins.x, bins.means(cohort.y), quantile)
+    (left, right), time, response = canvas.panels, canvas.name(spec.time), canvas.name(spec.responses[drawn.biomarker])
+    observed = points(left, bins.x, bins.means(own.y), quantile)
     (model,) = left.plot(bins.x, bins.means(drawn.mean).value, color=ORANGE)
     (population,) = left.plot(bins.x, bins.means(drawn.population).value, color=GREY, linestyle="--")
     canvas.label(left, "Mean", time, response)
-    squares, spread = (cohort.y - drawn.mean) ** 2, "variance"
+    squares, spread = (own.y - drawn.mean) ** 2, "variance"
     if fitted.solution.layout.heavy_tailed:  # a t's own squares are too wild to average
         squares, spread = (
-            drawn.variance * normal_scores(fitted, innovations(fitted, cohort, drawn)) ** 2,
+            drawn.variance * normal_scores(fitted, innovations(fitted, drawn)) ** 2,
             "squared scale",
         )
     points(right, bins.x, _log(bins.means(squares)), quantile)
@@ -78,6 +77,7 @@ def residuals(
     subjects: TableLike | None = None,
     *,
     level: float = 0.95,
+    biomarker: str | None = None,
     drop: Drop = (),
     labels: Labels = None,
     figure: "FigureBase | None" = None,
@@ -87,19 +87,19 @@ def residuals(
     The martingale panel needs a hazard with covariates.
     """
     fitted = fitted_of(fit)
-    cohort = read_cohort(fitted, visits, subjects, drop)
-    return draw_residuals(fitted, cohort, drawn_visits(fitted, cohort), level, labels, figure)
+    cohort, drawn = read_and_draw(fitted, visits, subjects, drop, biomarker)
+    return draw_residuals(fitted, cohort, drawn, level, labels, figure)
 
 
 def draw_residuals(
     fitted: Fitted, cohort: Cohort, drawn: Visits, level: float, labels: Labels, figure: "FigureBase | None"
 ) -> "Figure":
-    standardised = normal_scores(fitted, (cohort.y - drawn.mean) / np.sqrt(drawn.variance))
-    independent, quantile = normal_scores(fitted, innovations(fitted, cohort, drawn)), normal_quantile(level)
-    by_time = BinnedMeans(cohort.time, cohort, drawn.owner, most=_TIME_BINS, equal_width=True)
+    standardised = normal_scores(fitted, drawn.errors)
+    independent, quantile = normal_scores(fitted, innovations(fitted, drawn)), normal_quantile(level)
+    by_time = BinnedMeans(drawn.cohort.time, cohort, drawn.owner, most=_TIME_BINS, equal_width=True)
     by_mean = BinnedMeans(drawn.mean, cohort, drawn.owner, most=10)
     canvas, spec = Canvas(4 + bool(fitted.encoding.u_names), figure, labels, height=2.8), fitted.encoding.spec
-    fitted_mean = f"Fitted {canvas.name(spec.response)}"
+    fitted_mean = f"Fitted {canvas.name(spec.responses[drawn.biomarker])}"
     _against_normal(canvas, independent, None if cohort.weights is None else cohort.weights[drawn.owner])
     for panel, (title, bins, x, power) in zip(
         canvas.panels[1:4],
@@ -118,22 +118,22 @@ def draw_residuals(
     note = f"Under a true model the points follow the grey lines; bars are {100 * level:g}% intervals. {DRAWN}"
     note += " Shape and spread are with the fitted correlation taken out." * fitted.solution.layout.correlated
     note += " The t residuals are shown as normal scores." * fitted.solution.layout.heavy_tailed
-    return canvas.finish(fit_caution(fitted) + note)
+    return canvas.finish(fit_caution(fitted) + canvas.about(spec, drawn.biomarker) + note)
 
 
-def shuffled_errors(cohort: Cohort, drawn: Visits) -> Floats:
+def shuffled_errors(drawn: Visits) -> Floats:
     """The standardised residuals, in a seeded random order within each time, where a cohort sorts them by value."""
-    errors, opens = (cohort.y - drawn.mean) / np.sqrt(drawn.variance), opens_time(drawn.owner, cohort.time)
+    errors, opens = drawn.errors, opens_time(drawn.owner, drawn.cohort.time)
     if opens.all():
         return errors
     return errors[np.argsort(np.cumsum(opens) + np.random.default_rng(0).random(len(opens)))]
 
 
-def innovations(fitted: Fitted, cohort: Cohort, drawn: Visits) -> Floats:
+def innovations(fitted: Fitted, drawn: Visits) -> Floats:
     """The standardised residuals, with the fit's correlation taken out."""
     if not fitted.solution.layout.correlated:
-        return (cohort.y - drawn.mean) / np.sqrt(drawn.variance)
-    return whitened(shuffled_errors(cohort, drawn)[None], drawn.owner, cohort.time, law_of(fitted.solution))[0]
+        return drawn.errors
+    return whitened(shuffled_errors(drawn)[None], drawn.owner, drawn.cohort.time, law_of(fitted.solution))[0]
 
 
 def normal_scores(fitted: Fitted, errors: Floats) -> Floats:
