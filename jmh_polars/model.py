@@ -89,6 +89,8 @@ class JointModel:
         for name in ("hazard", "association"):
             if isinstance(given := getattr(self, name), Mapping):
                 object.__setattr__(self, name, _ByCause(cause_keys(given, name)))
+        if isinstance(variances := self.variance, tuple) and len(set(variances)) == 1:
+            object.__setattr__(self, "variance", variances[0])  # so that a saved model equals this one
         if not isinstance(self.correlation, str | None):
             object.__setattr__(self, "correlation", tuple(sorted(set(self.correlation), reverse=True)))
 

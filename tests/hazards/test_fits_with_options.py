@@ -180,7 +180,7 @@ def test_each_option_is_checked_and_cross_validated(name):
     fit = MODELS[name].fit(*DATA, control=jmh.Control(progress=False, threads=1))
     assert not fit.checks()["flagged"].any()
     scores = jmh.cross_validate(MODELS[name], *DATA, landmark=2, horizons=5, folds=2, seed=1, control=QUIET)
-    assert scores.filter(cause="1", metric="auc")["estimate"].min() > 0.6
+    assert scores.filter(cause="1", metric="auc")["value"].min() > 0.6
 
 
 def test_a_landmark_holds_the_biomarker_but_not_the_change_in_time():
