@@ -288,18 +288,29 @@ class Fit(Generic[Model]):
         landmark: float | None = None,
         level: float = 0.95,
         drop: Drop = (),
+        unit: write.Unit = None,
+        min_count: int | None = None,
+        records: write.Steps = None,
+        tables: write.Tables = None,
     ) -> None:
         """Write one HTML page: does variability differ, is it associated with the events, and does it help prediction?
 
         The page needs no other file, runs no script and holds no ids. It is written whole or not at all.
 
-        visits, subjects: the tables that were fitted. They add plots of the data and a likelihood-ratio test, for
-            which the model is fitted once more, without the variance's random effects.
+        visits, subjects: the tables that were fitted. They add the cohort's characteristics, quartiles, absolute risks,
+            plots of the data, and a likelihood-ratio test, which takes one more fit for each biomarker.
         validation: the table of `cross_validate` or `evaluate`, or a dict of them by name. The first model in it is
             compared with each of the others.
         landmark: that of `plot.incidence`.
+        unit: the biomarker's, such as "mmHg"; or a dict by biomarker.
+        min_count: hide counts below this, those from which they could be worked out, and plots of fewer people.
+        records: for the flow chart, a dict from the names of the steps before the fit to their `Records`.
+        tables: a list of results of `dose_response`, `subgroups`, `two_stage`, `standardised_risks` or
+            `variability_ratios` to show too.
         """
-        write.report(self.model, self.fitted, path, visits, subjects, validation, title, landmark, level, drop)
+        write.report(
+            self, path, visits, subjects, validation, title, landmark, level, drop, unit, min_count, records, tables
+        )
 
     def summary(self, level: float = 0.95) -> Summary:
         """What `print(fit)` and a notebook show, with intervals at another level."""

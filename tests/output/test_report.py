@@ -3,15 +3,14 @@
 import warnings
 from dataclasses import replace
 from functools import cache
-from html.parser import HTMLParser
 
 import polars as pl
 import pytest
 
 import jmh_polars as jmh
-from jmh_polars.output.plots import figure
-from jmh_polars.output.report.answers import Answer, _association_verdict
+from jmh_polars.output.report.association import _association_verdict
 from jmh_polars.output.report.heterogeneity import without_random_effects
+from jmh_polars.output.report.words import Answer
 
 MODEL = jmh.JointModel(**jmh.true_model("linear"))
 VISITS, SUBJECTS = (t.with_columns(id=pl.format("patient-{}", "id")) for t in jmh.simulate(600, seed=1))
@@ -21,38 +20,6 @@ SCORES = pl.DataFrame(
     | {"cause": "1", "metric": ["auc", "auc", "brier", "brier"] * 2, "status": "ok", "message": "id patient-1"}
     | {"value": [0.8, 0.7, 0.2, 0.2, 0.6, 0.72, 0.1, 0.1]}
 )
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.source, self.tags, self.pieces = path.read_text(encoding="utf-8"), [], []
-        self.feed(self.source)
-        self.text = " ".join(text for _, text in self.pieces)
-        self.verdicts = [text for kind, text in self.pieces if kind == "verdict"]
-        self.images = [attributes["alt"] for tag, attributes in self.tags if tag == "img"]
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, text):
-        if text.strip():
-            self.pieces.append((self.tags[-1][1].get("class"), text))
-
-
-@pytest.fixture
-def report(tmp_path):
-    def write(fit, *tables, **options):
-        fit.report(tmp_path / "report.html", *tables, **options)
-        return Page(tmp_path / "report.html")
-
-    return write
-
-
-@pytest.fixture
-def no_pixels(monkeypatch):
-    """Figures are still made, but not rendered, which is most of a report's time."""
-    monkeypatch.setattr(figure, "png", lambda *_: b"")
 
 
 def quiet_fit(model, *tables, **options):
@@ -77,7 +44,7 @@ def test_the_whole_report(report, no_pixels):
     assert page.verdicts[0].startswith("Yes") and page.verdicts[1].startswith("Yes")
     assert "“full” is better than “flat” on 1 of 2 scores, and worse on 1." in page.verdicts[2]
     assert "AUC +0.0900" in page.text and "Brier score +0.1000" in page.text and "1 of 2" in page.text
-    assert len(page.images) == 7 and "patient-" not in page.source and "Warning" not in page.text
+    assert len(page.images) == 8 and "patient-" not in page.source and "Warning" not in page.text
 
 
 def test_a_loaded_fit_needs_no_data(report, no_pixels, tmp_path):
@@ -95,10 +62,10 @@ def test_a_loaded_fit_needs_no_data(report, no_pixels, tmp_path):
         ({"hazard": None}, "Yes", "This model cannot say", 4),
         ({"variance": "~ 1"}, "This model cannot say", "This model cannot say", 5),
         ({"association": "none"}, "Yes", "This model cannot say", 6),
-        ({"association": "value"}, "Yes", "Yes", 6),
-        ({"se": "none"}, "Yes", "No answer", 6),
-        ({"weights": "weight"}, "Yes", "Yes", 6),
-        ({"hazard": "Surv(entry, event_time, cause) ~ x1 + x3 + strata(site)"}, "Yes", "Yes", 6),
+        ({"association": "value"}, "Yes", "Yes", 7),
+        ({"se": "none"}, "Yes", "No answer", 7),
+        ({"weights": "weight"}, "Yes", "Yes", 7),
+        ({"hazard": "Surv(entry, event_time, cause) ~ x1 + x3 + strata(site)"}, "Yes", "Yes", 7),
     ],
 )
 def test_each_kind_of_model_answers_what_it_can(report, no_pixels, options, first, second, images):
@@ -150,7 +117,7 @@ def test_names_and_labels_stay_text(report):
         assert name in page.text
     assert not {tag for tag, _ in page.tags} & {"script", "b", "i", "u", "svg", "link", "iframe"}
     links = [value for _, attributes in page.tags for name, value in attributes.items() if name in ("src", "href")]
-    assert len(page.images) == 7 and all(link.startswith(("#", "data:image/png;base64,iVBOR")) for link in links)
+    assert len(page.images) == 8 and all(link.startswith(("#", "data:image/png;base64,iVBOR")) for link in links)
 
 
 def test_a_refused_report_leaves_the_old_file(tmp_path):

@@ -1,1 +1,7 @@
-"""The page that `Fit.report` writes."""
+"""The page that `Fit.report` writes.
+
+`write` checks the arguments and makes a `study` of them, `contents` chooses what is shown, and `page` lays it out. The
+three questions are `variability`, `association` (with its `sizes` in the biomarker's units, and the tables `given` by
+the user) and `prediction`. Around them stand the `cohort`, the `checks` and the `methods`. All take their `words` from
+one place, and show no count but through `counts`.
+"""

@@ -1,169 +1,141 @@
-"""What goes into a report, given a fit and perhaps its data and a validation."""
+"""What goes into a report, and in which order."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 import polars as pl
 
-from jmh_polars.cohort import Cohort
-from jmh_polars.cohort.digests import fingerprint
-from jmh_polars.cohort.parts import Whole
-from jmh_polars.errors import DataError, JMHError
-from jmh_polars.files.frames import TableLike
-from jmh_polars.inference import Fitted
 from jmh_polars.inference.checks import finding
-from jmh_polars.inference.fitted import Refittable
 from jmh_polars.inference.tables import ratios
-from jmh_polars.output.display import Facts
-from jmh_polars.output.plots.draws import Visits, drawn_visits, read_cohort
-from jmh_polars.output.plots.errors import draw_tails, draw_variogram
-from jmh_polars.output.plots.fifths import draw_incidence, form_fifths
+from jmh_polars.output.display import Summary, Table
+from jmh_polars.output.plots.fifths import incidence
 from jmh_polars.output.plots.forest import MOST_ROWS, draw_forest
-from jmh_polars.output.plots.residuals import draw_over_time, draw_residuals
 from jmh_polars.output.plots.validation import draw_metrics
-from jmh_polars.output.report.answers import does_it_differ, is_it_associated, qualified, ratio_scale
-from jmh_polars.output.report.heterogeneity import RatioTest, ratio_test
-from jmh_polars.output.report.page import Picture, Section, page
+from jmh_polars.output.report import checks, cohort, given
+from jmh_polars.output.report.association import is_it_associated, term_words
+from jmh_polars.output.report.methods import methods
+from jmh_polars.output.report.page import Page, Question
 from jmh_polars.output.report.prediction import does_it_help
+from jmh_polars.output.report.study import Marker, Study
+from jmh_polars.output.report.variability import does_it_differ, spread_of
+from jmh_polars.output.report.words import Answer, Block, Note, Picture, tried
 from jmh_polars.output.scores import Scores
 from jmh_polars.output.summary import summarise
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from jmh_polars.records import Records
 
 _EMPIRICAL = "The standard errors are empirical, and can be too small under a strong association."
+_QUESTIONS = (
+    "Does the variability of {} differ between people?",
+    "Is the variability of {} associated with the events?",
+)
+_FIFTHS = "Cumulative incidence in the most and the least variable fifths"
+_OF_COUNTS = ("Data", "Events", "Not used")  # the summary's facts that the section on the cohort gives
 
 
-@dataclass(frozen=True)
-class Study:
-    """The tables that a fit was made from."""
-
-    fitted: Fitted
-    visits: TableLike
-    subjects: TableLike | None
-    drop: frozenset[str]
-
-    @cached_property
-    def cohort(self) -> Cohort:
-        return read_cohort(self.fitted, self.visits, self.subjects, self.drop, quiet=True)
-
-    @cached_property
-    def drawn(self) -> Visits:
-        return drawn_visits(self.fitted, self.cohort)
-
-    def check(self) -> None:
-        cohort, notes = self.cohort, self.fitted.notes
-        if fingerprint(Whole(cohort)) != self.fitted.fingerprint:
-            had = f"it had {notes.subjects:,} subjects with {notes.visits:,} visits"
-            if (notes.subjects, notes.visits) == (len(cohort), len(cohort.y)):
-                how = "as these have, but a measurement, outcome or weight differs, if only by a spreadsheet's rounding"
-            else:
-                how = f"and these have {len(cohort):,} with {len(cohort.y):,}"
-            raise DataError(
-                f"These are not the fit's data: {had}, {how}. Give the very tables that were fitted, or none."
-            )
-
-
-def report_html(
-    model: Refittable,
-    fitted: Fitted,
-    study: Study | None,
+def contents(
+    study: Study,
     scores: Scores | None,
+    tables: list[list[pl.DataFrame]],
+    steps: dict[str, Records],
     title: str | None,
     landmark: float | None,
-    level: float,
-) -> str:
-    summary, response = summarise(fitted, level), fitted.encoding.spec.response
-    differs = does_it_differ(fitted, _test(model, study), level)
-    flags = finding.flags(fitted.checks)
-    sections = [
-        Section(
-            f"Does the variability of {response} differ between people?",
-            qualified(differs, [name for name in flags if name in finding.OF_READINGS]),
-            [],
-        ),
-        Section(
-            "Is it associated with the events?",
-            qualified(is_it_associated(fitted, differs, level), flags),
-            list(_event_pictures(fitted, study, landmark, level)),
-        ),
-        Section("Does it help prediction?", does_it_help(scores), list(_score_pictures(scores, level))),
+) -> Page:
+    summary, flags = _summary(study), finding.flags(study.fitted.checks)
+    first, second = [], []
+    for marker, own in zip(study.markers, tables, strict=True):
+        spread = spread_of(study, marker)
+        differs = does_it_differ(study, marker, spread)
+        associated = is_it_associated(study, marker, differs, spread)
+        more = [
+            *(block for table in own for block in given.shown(study, marker, table)),
+            *_fifths(study, marker, landmark),
+        ]
+        first.append(checks.qualified(differs, [name for name in flags if name in finding.OF_READINGS]))
+        second.append(checks.qualified(_with(associated, more), flags))
+    second[-1] = _with(second[-1], list(_forest(study)))
+    questions = [
+        Question(text.format(marker.name), answer)
+        for marker, *answers in zip(study.markers, first, second, strict=True)
+        for text, answer in zip(_QUESTIONS, answers, strict=True)
     ]
-    cautions = [*summary.cautions, *_cautions(fitted)]
-    title = summary.title if title is None else title
-    return page(title, summary, cautions, sections, _findings(fitted), list(_checks(study, level)))
-
-
-def _findings(fitted: Fitted) -> Facts:
-    if not fitted.checks:
-        return (("Not run", "This fit was made without the checks. Fit it again to have them."),)
-    rows = finding.table(fitted.checks).iter_rows()
-    return tuple(
-        (name.replace("_", " "), "FLAGGED. " * bool(flagged) + measured) for name, flagged, measured, _ in rows
+    drawn = (
+        []
+        if scores is None
+        else [tried("Scores by horizon", partial(draw_metrics, scores, None, study.level, None, None))]
+    )
+    questions.append(Question("Does variability help prediction?", _with(does_it_help(scores), drawn)))
+    return Page(
+        title=summary.title if title is None else title,
+        cautions=[*summary.cautions, *checks.cautions(study), *_cautions(study)],
+        overview=[cohort.overview(study), *_what_is_hidden(study)],
+        questions=questions,
+        cohort=[*cohort.flow(study, steps), *(cohort.characteristics(study) if study.has_data else ())],
+        findings=checks.findings(study),
+        checks=list(checks.pictures(study)),
+        methods=methods(study),
+        summary=summary,
     )
 
 
-def _test(model: Refittable, study: Study | None) -> RatioTest | str:
-    if study is None or not study.fitted.solution.layout.n_omega or not _at_maximum(study.fitted):
-        return "the report was made without the data"  # in the other two cases no test is looked for
-    return ratio_test(model, study.fitted, study.visits, study.subjects, study.drop)
+def _with(answer: Answer, blocks: Sequence[Block]) -> Answer:
+    return replace(answer, blocks=(*answer.blocks, *blocks))
 
 
-def _at_maximum(fitted: Fitted) -> bool:
-    return fitted.solution.converged or fitted.solution.boundary
+def _summary(study: Study) -> Summary:
+    """The printed summary, less the counts that are hidden and what other sections say."""
+    summary, counts, flagged = summarise(study.fitted, study.level), study.counts, finding.in_words(study.fitted.checks)
+    return replace(
+        summary,
+        facts=tuple(fact for fact in summary.facts if not (counts.hides and fact[0] in _OF_COUNTS)),
+        cautions=tuple(counts.text(caution) for caution in summary.cautions if caution not in flagged),
+        tables=tuple(map(_uncounted, summary.tables)) if counts.hides else summary.tables,
+    )
 
 
-def _cautions(fitted: Fitted) -> Iterator[str]:
+def _uncounted(table: Table) -> Table:
+    return replace(table, title=re.sub(r" \([\d,]+ events?\)", "", table.title))
+
+
+def _cautions(study: Study) -> Iterator[str]:
     """Beyond those of the printed summary."""
-    if fitted.solution.se == "none":
+    if study.fitted.solution.se == "none":
         yield "The fit has no standard errors (se='none'), so no estimate here has an interval."
-    if fitted.solution.se == "empirical" and fitted.feature_names:
+    if study.fitted.solution.se == "empirical" and study.fitted.feature_names:
         yield _EMPIRICAL
-    yield from fitted.notes.missing()
+    yield from cohort.missing_values(study)
 
 
-def _event_pictures(
-    fitted: Fitted, study: Study | None, landmark: float | None, level: float
-) -> Iterator[Picture | str]:
+def _what_is_hidden(study: Study) -> Iterator[Block]:
+    if study.counts.hides:
+        yield Note(
+            f"Counts below {study.counts.least}, other than zero, are hidden on this page. So are larger ones from "
+            "which they could be worked out."
+        )
+
+
+def _forest(study: Study) -> Iterator[Block]:
+    fitted = study.fitted
     if fitted.encoding.spec.hazard is None:
         return
-    table = ratios.hazard_ratios(fitted, *ratio_scale(fitted), level)
+    table = ratios.hazard_ratios(fitted, ratios.has_sd(fitted), False, study.level)
     if len(table) > MOST_ROWS:
         table = table.filter(pl.col("submodel") == "association").head(MOST_ROWS)
+    terms = set(table.filter(submodel="association")["term"]) - set(table.filter(submodel="hazard")["term"])
+    labels = {term: term_words(marker, term) for marker in study.markers for term in terms if marker.owns(term)}
     if len(table):
-        yield _tried("Forest plot of the hazard ratios", lambda: draw_forest(fitted, table, level, None, None))
-    if study is not None and fitted.solution.layout.n_omega and _at_maximum(fitted):
-
-        def draw() -> "Figure":
-            fifths = form_fifths(fitted, study.cohort, study.visits, study.subjects, landmark, study.drop)
-            return draw_incidence(fitted, fifths, level, None, None)
-
-        description = "Cumulative incidence in the most and the least variable fifths"
-        yield _tried(description, draw) if landmark is None else Picture(draw(), description)
+        yield tried("Forest plot of the hazard ratios", lambda: draw_forest(fitted, table, study.level, labels, None))
 
 
-def _score_pictures(scores: Scores | None, level: float) -> Iterator[Picture | str]:
-    if scores is not None:
-        yield _tried("Scores by horizon", lambda: draw_metrics(scores, None, level, None, None))
-
-
-def _checks(study: Study | None, level: float) -> Iterator[Picture | str]:
-    if study is not None:
-        fitted, cohort = study.fitted, study.cohort
-        yield _tried(
-            "Mean and log residual variance over time",
-            lambda: draw_over_time(fitted, cohort, study.drawn, level, None, None),
-        )
-        yield _tried("Residual diagnostics", lambda: draw_residuals(fitted, cohort, study.drawn, level, None, None))
-        yield _tried("Variogram", lambda: draw_variogram(fitted, cohort, study.drawn, level, None, None))
-        yield _tried("Tails of the residuals", lambda: draw_tails(fitted, cohort, study.drawn, None, None))
-
-
-def _tried(description: str, draw: Callable[[], "Figure"]) -> Picture | str:
-    """An error's own words may name ids, so they stay off the page."""
-    try:
-        return Picture(draw(), description)
-    except JMHError:
-        return f"{description}: this cannot be drawn here. The same plot from jmh.plot says why."
+def _fifths(study: Study, marker: Marker, landmark: float | None) -> Iterator[Block]:
+    if not (study.has_data and study.fitted.encoding.spec.hazard and marker.effects("v") and study.at_maximum):
+        return
+    description = _FIFTHS + f" of {marker.name}" * study.several
+    draw = partial(study.call, incidence, marker, *study.tables, landmark=landmark, level=study.level)
+    if study.counts.hides:
+        yield Note(f"{description}: left out, as its steps are single people's events.")
+    elif landmark is None or study.several:
+        yield tried(description, draw)
+    else:  # the user's own landmark is refused aloud
+        yield Picture(draw(), description)

@@ -20,18 +20,18 @@ class RatioTest(NamedTuple):
 
 
 def ratio_test(
-    model: Refittable, fitted: Fitted, visits: TableLike, subjects: TableLike | None, drop: frozenset[str]
+    model: Refittable, fitted: Fitted, visits: TableLike, subjects: TableLike | None, biomarker: int
 ) -> RatioTest | str:
-    """Against `model` without its random effects in the variance; or else the reason why there is no such test."""
+    """Against `model` without the random effects in one biomarker's variance; or else why there is no such test."""
     if fitted.weights is not None or fitted.cluster is not None:
         return "it does not hold with weights or clusters"
     spec, control = fitted.encoding.spec, replace(fitted.control, checks=False)
+    variances, drop = [one.variance.text for one in spec.biomarkers], frozenset(fitted.drop)
+    variances[biomarker] = without_random_effects(variances[biomarker])
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JMHWarning)  # how this fit ends is read below
-            simpler = replace(
-                model, variance=[without_random_effects(one.variance.text) for one in spec.biomarkers], id=spec.id
-            )
+            simpler = replace(model, variance=variances, id=spec.id)
             null = simpler.fit(
                 visits, subjects, se="none", control=control, drop=drop, exclude_last=fitted.encoding.exclude_last
             ).fitted

@@ -1,14 +1,12 @@
-"""The report as HTML. All text passes through `_html`, and figures are pixels, so a user's names cannot be markup."""
+"""The report as HTML. All text passes through `escaped`, and figures are pixels, so no name can become markup."""
 
 from base64 import b64encode
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 from jmh_polars.output.display import Facts, Summary, Table, escaped, facts_html, table_html
-from jmh_polars.output.report.answers import Answer
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from jmh_polars.output.report.words import Answer, Block, Note
 
 _DPI = 150
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -16,55 +14,46 @@ _STYLE = """
 body{font:16px/1.5 system-ui,sans-serif;color:#1b1b1b;background:#fff;max-width:54em;margin:0 auto;padding:1em 1em 3em;
 overflow-wrap:break-word}
 h1{font-size:1.7em;line-height:1.2}h2{font-size:1.25em;margin-top:2em;padding-top:.6em;border-top:1px solid #ccc}
-a{color:#005a8c}li{margin:.5em 0}
-.answers{background:#eef5fa;padding:.6em 1em .6em 2.2em;border-radius:4px}.answers a{display:block}
+a{color:#005a8c}nav a{margin-right:1em;white-space:nowrap}
+.answers{background:#eef5fa;padding:.4em 1em .4em 2.2em;border-radius:4px}.answers li{margin:.8em 0}
+.answers a{display:block}.answers p{margin:.35em 0}
 .verdict{font-weight:bold}.caution{background:#fff3e6;border-left:5px solid #d55e00;padding:.6em .9em}
-.wide{overflow-x:auto;margin:1em 0}img{display:block;max-width:100%;min-width:34em;height:auto}
-table{border-collapse:collapse;font-size:.92em;font-variant-numeric:tabular-nums}
-caption{text-align:left;font-weight:bold;padding:.2em 0}thead th{border-bottom:1px solid}
+.wide{overflow-x:auto;margin:1.4em 0 .3em}img{display:block;max-width:100%;min-width:34em;height:auto}
+table{border-collapse:collapse;font-size:.92em;font-variant-numeric:tabular-nums;min-width:min(100%,36em)}
+caption{text-align:left;font-weight:bold;padding:.2em 0;max-width:calc(100vw - 3em)}thead th{border-bottom:1px solid}
 th,td{padding:.15em .7em;text-align:right;vertical-align:top;white-space:nowrap}th:first-child{padding-left:0}
+thead th{white-space:normal;vertical-align:bottom}tbody tr+tr{border-top:1px solid #eee}
 .jmh-text{text-align:left;white-space:normal;overflow-wrap:anywhere;font-weight:normal;min-width:8em}
-.jmh-note{font-size:.9em;color:#555;margin:.3em 0}
-@media (max-width:36em){table{font-size:.78em}th,td{padding:.15em .35em}}
-@media print{img{min-width:0}.wide{break-inside:avoid}h2{break-after:avoid}}
+.jmh-note{font-size:.9em;color:#555;margin:.3em 0 1em}
+@media (max-width:36em){h1{font-size:1.35em}table{font-size:.78em}th,td{padding:.15em .35em}
+.answers{padding-left:1.8em;padding-right:.6em}}
+@page{margin:16mm}
+@media print{body{font-size:10pt;max-width:none;padding:0}nav{display:none}a{color:inherit;text-decoration:none}
+img{min-width:0;max-height:230mm;object-fit:contain}.wide{overflow:visible}td{white-space:normal}
+.block,tr,.caution,.answers p{break-inside:avoid}h2,.verdict,.answers a{break-after:avoid}#appendix{break-before:page}
+.answers{border:1px solid #bcd}}
 """
 
 
-class Picture(NamedTuple):
-    figure: "Figure"
-    description: str
-
-
-class Section(NamedTuple):
-    question: str
+class Question(NamedTuple):
+    text: str
     answer: Answer
-    pictures: Sequence[Picture | str]  # text says why one is missing
 
 
-def page(
-    title: str,
-    summary: Summary,
-    cautions: Sequence[str],
-    sections: Sequence[Section],
-    findings: Facts,
-    checks: Sequence[Picture | str],
-) -> str:
-    numbered = list(enumerate(sections, start=1))
-    body = [
-        f"<h1>{escaped(title)}</h1>",
-        *(f'<p class="caution"><strong>Warning:</strong> {escaped(caution)}</p>' for caution in cautions),
-        '<ol class="answers">',
-        *(f'<li><a href="#q{n}">{escaped(s.question)}</a>{escaped(s.answer.verdict)}</li>' for n, s in numbered),
-        "</ol>",
-        _wide(facts_html(summary.facts)),
-        *(_section(number, section) for number, section in numbered),
-        "<h2>Checks of the model</h2>",
-        _wide(facts_html(findings)),
-        *map(_picture, checks),
-        "<h2>All estimates</h2>",
-        *map(_table, summary.tables),
-        _wide(facts_html(summary.footer)),
-    ]
+class Page(NamedTuple):
+    title: str
+    cautions: Sequence[str]
+    overview: Sequence[Block]
+    questions: Sequence[Question]
+    cohort: Sequence[Block]
+    findings: Facts
+    checks: Sequence[Block]
+    methods: str
+    summary: Summary
+
+
+def as_html(page: Page) -> str:
+    title, body = page.title, _body(page)
     head = (
         f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f'<meta name="viewport" content="width=device-width, initial-scale=1"><title>{escaped(title)}</title>'
@@ -73,30 +62,50 @@ def page(
     return "\n".join(["<!DOCTYPE html>", f'<html lang="en"><head>{head}</head><body>', *body, "</body></html>\n"])
 
 
-def _section(number: int, section: Section) -> str:
-    answer = section.answer
-    return "\n".join(
-        [
-            f'<h2 id="q{number}">{number}. {escaped(section.question)}</h2>',
-            f'<p class="verdict">{escaped(answer.verdict)}</p>',
-            *(f"<p>{escaped(paragraph)}</p>" for paragraph in answer.paragraphs),
-            *map(_picture, section.pictures),
-            *map(_table, answer.tables),
-        ]
-    )
+def _body(page: Page) -> Iterator[str]:
+    numbered = list(enumerate(page.questions, start=1))
+    yield f"<h1>{escaped(page.title)}</h1>"
+    yield from (f'<p class="caution"><strong>Warning:</strong> {escaped(caution)}</p>' for caution in page.cautions)
+    yield from map(_block, page.overview)
+    yield '<ol class="answers">'
+    for number, (text, answer) in numbered:
+        verdict, quotes = f"<strong>{escaped(answer.verdict)}</strong>", "".join(map(_block, answer.quotes))
+        yield f'<li><a href="#q{number}">{escaped(text)}</a>{verdict}{quotes}</li>'
+    yield "</ol>"
+    parts = ["cohort"] * bool(page.cohort) + ["methods", "checks", "appendix"]
+    yield "<nav>" + " ".join(f'<a href="#{part}">{part.capitalize()}</a>' for part in parts) + "</nav>"
+    if page.cohort:
+        yield '<h2 id="cohort">The cohort</h2>'
+        yield from map(_block, page.cohort)
+    for number, (text, answer) in numbered:
+        yield f'<h2 id="q{number}">{number}. {escaped(text)}</h2><p class="verdict">{escaped(answer.verdict)}</p>'
+        yield from map(_block, answer.blocks)
+    yield '<h2 id="methods">Methods</h2>'
+    yield _block(Note("A paragraph to start from. Add how the cohort, the readings and the events were obtained."))
+    yield f'<p class="methods">{escaped(page.methods)}</p>'
+    yield '<h2 id="checks">Checks of the model</h2>'
+    yield _wide(facts_html(page.findings))
+    yield from map(_block, page.checks)
+    yield '<h2 id="appendix">Appendix: the model, its tests and all estimates</h2>'
+    yield _wide(facts_html(page.summary.facts))
+    yield from (_block(" ".join(answer.technical)) for _, answer in page.questions if answer.technical)
+    yield from map(_block, page.summary.tables)
+    yield _wide(facts_html(page.summary.footer))
 
 
-def _picture(picture: Picture | str) -> str:
+def _block(block: Block) -> str:
     from jmh_polars.output.plots.figure import png
 
-    if isinstance(picture, str):
-        return f'<p class="jmh-note">{escaped(picture)}</p>'
-    data, width = b64encode(png(picture.figure, _DPI)).decode(), round(100 * picture.figure.get_figwidth())
-    return _wide(f'<img alt="{escaped(picture.description)}" width="{width}" src="data:image/png;base64,{data}">')
-
-
-def _table(table: Table) -> str:
-    return _wide(table_html(table))
+    if isinstance(block, str):
+        return f"<p>{escaped(block)}</p>"
+    if isinstance(block, Note):
+        return f'<p class="jmh-note">{escaped(block.text)}</p>'
+    if isinstance(block, Table):  # the note does not scroll with it
+        note = _block(Note(block.note)) if block.note else ""
+        return f'<div class="block">{_wide(table_html(replace(block, note="")))}{note}</div>'
+    data, width = b64encode(png(block.figure, _DPI)).decode(), round(100 * block.figure.get_figwidth())
+    image = f'<img alt="{escaped(block.description)}" width="{width}" src="data:image/png;base64,{data}">'
+    return f'<div class="block">{_wide(image)}</div>'
 
 
 def _wide(content: str) -> str:

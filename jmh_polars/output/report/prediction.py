@@ -7,7 +7,7 @@ from jmh_polars.output import numbers
 from jmh_polars.output.display import Table
 from jmh_polars.output.plots.canvas import cause_name
 from jmh_polars.output.plots.validation import left_out
-from jmh_polars.output.report.answers import Answer, listed
+from jmh_polars.output.report.words import Answer, listed
 from jmh_polars.output.scores import CELL, METRICS, Scores
 
 _HOW = "To ask, cross-validate this model beside one with constant variance, and give the result as the validation."
@@ -17,7 +17,7 @@ _BETTER = pl.col("metric").replace_strict({name: metric.better for name, metric 
 
 def does_it_help(scores: Scores | None) -> Answer:
     if scores is None:
-        return Answer("Not assessed: no validation was given.", (_HOW,))
+        return Answer("Not assessed: no validation was given.", blocks=(_HOW,))
     if scores.cross_validated:
         source = "Scores are means over folds of subjects that were held out of the fit."
     else:
@@ -25,7 +25,7 @@ def does_it_help(scores: Scores | None) -> Answer:
     source, (first, *others) = f"{source} {left_out(scores)}".strip(), scores.models
     if not others:
         return Answer(
-            "Not assessed: the validation has one model, so nothing to compare.", (source, _HOW), (_alone(scores),)
+            "Not assessed: the validation has one model, so nothing to compare.", blocks=(source, _HOW, _alone(scores))
         )
     pairs = {other: _differences(scores, first, other) for other in others}
     verdict = " ".join(_tally(first, other, table) for other, table in pairs.items())
@@ -36,7 +36,7 @@ def does_it_help(scores: Scores | None) -> Answer:
         "they differ.",
     )
     tables = tuple(_paired(first, other, table, scores.cross_validated) for other, table in pairs.items())
-    return Answer(f"{verdict} This is a description, not a test.", paragraphs, tables)
+    return Answer(f"{verdict} This is a description, not a test.", blocks=(*paragraphs, *tables))
 
 
 def _differences(scores: Scores, first: str, other: str) -> pl.DataFrame:

@@ -1,15 +1,22 @@
 """`Fit.report`: check what was given, then write the page."""
 
 import os
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
 
 from jmh_polars.cohort.checking.input_rules import drop_rules
 from jmh_polars.cohort.checking.opening import open_tables
 from jmh_polars.errors import DataError, ModelError, WriteError
 from jmh_polars.files.atomic import atomic_write, check_writable
 from jmh_polars.files.frames import TableLike
-from jmh_polars.inference.fitted import Fitted, Refittable
 from jmh_polars.inference.intervals import normal_quantile
-from jmh_polars.output.report.contents import Study, report_html
+from jmh_polars.output.report.cohort import Steps, read_steps
+from jmh_polars.output.report.contents import contents
+from jmh_polars.output.report.counts import Counts
+from jmh_polars.output.report.given import Tables, read_tables
+from jmh_polars.output.report.page import as_html
+from jmh_polars.output.report.study import Study, Unit, markers_of
 from jmh_polars.output.scores import ByModel, read_scores
 from jmh_polars.prediction.landmarks import Drop, selection_of
 
@@ -17,8 +24,7 @@ _OTHER_FORMATS = (".pdf", ".doc", ".docx", ".xlsx", ".png", ".csv", ".parquet", 
 
 
 def report(
-    model: Refittable,
-    fitted: Fitted,
+    fit: Any,
     path: str | os.PathLike[str],
     visits: TableLike | None,
     subjects: TableLike | None,
@@ -27,6 +33,10 @@ def report(
     landmark: float | None,
     level: float,
     drop: Drop,
+    unit: Unit,
+    min_count: int | None,
+    records: Steps,
+    tables: Tables,
 ) -> None:
     check_writable(path)
     if os.fspath(path).lower().endswith(_OTHER_FORMATS):
@@ -39,16 +49,23 @@ def report(
         raise ModelError(f"title= takes text, not {type(title).__name__}.")
     if visits is None and subjects is not None:
         raise ModelError("report() has subjects but no visits. Give both tables, or neither.")
-    scores, study = None if validation is None else read_scores(validation, "validation"), None
+    if min_count is not None and (isinstance(min_count, bool) or not isinstance(min_count, Integral) or min_count < 0):
+        raise ModelError(f"min_count= takes the smallest count that may be shown, such as 10, not {min_count!r}.")
+    fitted = replace(fit.fitted, drop=tuple(sorted(drop_rules(drop) | set(fit.fitted.drop))))
+    markers, steps, given = markers_of(fitted, unit), read_steps(records), read_tables(fitted, tables)
+    scores = None if validation is None else read_scores(validation, "validation")
     if scores is not None and (foreign := set(scores.table["cause"]) - set(fitted.encoding.causes)):
         raise DataError(
             f"validation has the cause {min(foreign)!r}, which this fit has not. Give a validation of this model."
         )
     if visits is not None:
         # They are read several times, and an Arrow stream can be read only once.
-        seen, people = (table and table.frame for table in open_tables(selection_of(fitted), visits, subjects))
-        study = Study(fitted, seen, people, frozenset(drop_rules(drop) | set(fitted.drop)))
+        opened = open_tables(selection_of(fitted), visits, subjects)
+        visits, subjects = (table and table.frame for table in opened)
+    counts = Counts(fitted, int(min_count or 1))
+    study = Study(replace(fit, fitted=fitted), visits, subjects, markers, counts, level)
+    if study.has_data:
         study.check()
-    text = report_html(model, fitted, study, scores, title, landmark, level)
+    text = as_html(contents(study, scores, given, steps, title, landmark))
     with atomic_write(path) as file:
         file.write(text.encode())

@@ -1,0 +1,161 @@
+"""The second question: whether variability is associated with the events, in words that claim no more than is shown."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import polars as pl
+
+from jmh_polars.errors import ModelError
+from jmh_polars.inference import Fitted
+from jmh_polars.inference.fitted import reads
+from jmh_polars.inference.hypotheses import wald
+from jmh_polars.inference.tables import effects, ratios
+from jmh_polars.inference.tables.estimates import tidy
+from jmh_polars.output import numbers
+from jmh_polars.output.plots.canvas import cause_name
+from jmh_polars.output.report.sizes import Sizes, in_units
+from jmh_polars.output.report.study import Marker, Study
+from jmh_polars.output.report.variability import Spread
+from jmh_polars.output.report.words import (
+    NO_ERRORS,
+    NO_OMEGA,
+    NOT_CONVERGED,
+    Answer,
+    cause_words,
+    causes_listed,
+    ci,
+    listed,
+    p_words,
+)
+from jmh_polars.output.summary import ratio_cells
+
+_UNFOUNDED = "Uncertain: it is not established that variability differs, so its associations are poorly determined."
+_TERMS = {
+    "b[Intercept]": "level of {}",
+    "omega[Intercept]": "variability of {}",
+    "mean": "current level of {}",
+    "mean_slope": "trend in {}",
+    "log_variance": "current log variance of {}",
+    "log_variance_slope": "trend in the log variance of {}",
+    "latent_mean": "own level of {}",
+    "latent_log_variance": "own log variance of {}",
+}
+
+
+def term_words(marker: Marker, term: str) -> str:
+    """A built-in term of the association in words. A plugin's keeps its author's name."""
+    time = marker.fitted.encoding.spec.time
+    known = _TERMS | {f"b[{time}]": "trend in {}", f"omega[{time}]": "trend in the variability of {}"}
+    own = term.removeprefix(marker.prefix)
+    return known[own].format(marker.name) if own in known else term
+
+
+def is_it_associated(study: Study, marker: Marker, differs: Answer, spread: Spread) -> Answer:
+    fitted, solution = study.fitted, study.fitted.solution
+    terms = [term for term in fitted.variability_terms if marker.owns(term)]
+    if fitted.encoding.spec.hazard is None:
+        return Answer("This model cannot say: it leaves the events out.")
+    if not marker.effects("v"):
+        return Answer(NO_OMEGA)
+    rows = tidy(fitted, study.level).filter(pl.col("term").is_in(terms), submodel="association")
+    if rows.is_empty():
+        return Answer("This model cannot say: its association puts no term for variability in the hazards.")
+    if solution.boundary:
+        return Answer("No answer: the fit ended on the boundary, where the associations and their errors mean little.")
+    if not solution.converged:
+        return NOT_CONVERGED
+    causes, overall = rows["cause"].unique(maintain_order=True).to_list(), _joint_p(fitted, rows)
+    tests = {cause: _joint_p(fitted, rows.filter(cause=cause)) for cause in causes}
+    verdict, adjusted = _association_verdict(tests, overall, differs, study.level), _adjusted(marker, terms)
+    held = f"At the same level of {marker.name}" if adjusted else f"Without adjustment for the level of {marker.name}"
+    sizes = in_units(study, marker, spread, held, causes)
+    if not sizes.quotes:
+        sizes = Sizes(tuple(_per_term(study, marker, terms, tests, held)), sizes.blocks)
+    said = list(_caveats(study, marker, causes, overall, adjusted))
+    technical = tuple(_residual_ratios(study, marker, terms))
+    if verdict in (NO_ERRORS, _UNFOUNDED):  # such figures are not for quoting
+        return Answer(verdict, (), (*sizes.quotes, *said, *sizes.blocks), technical)
+    return Answer(verdict, sizes.quotes, (*said, *sizes.blocks), technical)
+
+
+def _association_verdict(tests: dict[str, float | None], overall: float | None, differs: Answer, level: float) -> str:
+    if overall is None:
+        return NO_ERRORS
+    clear = [cause for cause, p in tests.items() if p is not None and p < 1 - level]
+    if not clear and overall >= 1 - level:
+        return "Not shown. These data do not establish an association, which is not proof that there is none."
+    if not differs.affirms:
+        return _UNFOUNDED
+    if overall >= 1 - level:
+        sign = f"there is a sign of it for {causes_listed(clear)}"
+        return f"Uncertain: {sign}, but not when all causes are tested at once."
+    if not clear:
+        return "Yes for the causes taken together, though it is not shown for any one of them."
+    others = [cause for cause in tests if cause not in clear]
+    return f"Yes, for {causes_listed(clear)}." + (f" It is not shown for {causes_listed(others)}." if others else "")
+
+
+def _joint_p(fitted: Fitted, rows: pl.DataFrame) -> float | None:
+    contrasts: list[Any] = [{key: 1} for key in rows.select("submodel", "cause", "term").rows()]
+    try:
+        return wald.of_contrasts(fitted, contrasts, 0.0)["p_value"].item()
+    except ModelError:  # no standard errors
+        return None
+
+
+def _adjusted(marker: Marker, terms: list[str]) -> bool:
+    """Whether another term of the hazards holds the person's own level of this biomarker."""
+    fitted = marker.fitted
+    assert fitted.features is not None
+    b = tuple(fitted.encoding.effect_names[place] for place in marker.effects("z"))
+    others = (feature for name, feature in fitted.features.written.items() if name not in terms and marker.owns(name))
+    return bool(b) and any(reads(feature, b, "z") for feature in others)
+
+
+def _per_term(
+    study: Study, marker: Marker, terms: list[str], tests: dict[str, float | None], held: str
+) -> Iterator[str]:
+    """Where no ratio can be given for one within-person SD against another."""
+    table = ratios.hazard_ratios(study.fitted, ratios.has_sd(study.fitted), False, study.level)
+    for cause, p_value in tests.items():
+        rows = table.filter(pl.col("term").is_in(terms), submodel="association", cause=cause).to_dicts()
+        parts = [f"{_ratio(row, study.level)} {_step(row)} {term_words(marker, row['term'])}" for row in rows]
+        test = "" if p_value is None else f" ({p_words(p_value)}{' for these together' * (len(rows) > 1)})"
+        yield f"{held}, the hazard ratio of {cause_words(cause)} was {listed(parts)}{test}."
+
+
+def _step(row: dict[str, Any]) -> str:
+    return "for each between-person SD of the" if row["scale"] == "sd" else "for each unit of the"
+
+
+def _ratio(row: dict[str, Any], level: float) -> str:
+    ratio, limits = ratio_cells(row)
+    return ratio if limits == numbers.MISSING else f"{ratio} ({ci(level)} {limits})"
+
+
+def _caveats(
+    study: Study, marker: Marker, causes: Sequence[str], overall: float | None, adjusted: bool
+) -> Iterator[str]:
+    if others := [cause for cause in study.fitted.encoding.causes if cause not in causes]:
+        yield f"The model gives variability no part in the hazard of {causes_listed(others)}."
+    if overall is not None and len(causes) > 1:
+        yield f"All causes tested at once: {p_words(overall)}. The single tests are not adjusted for their number."
+    yield (
+        "A hazard is the rate of an event among those who have had none so far. A ratio above 1 means that it rises "
+        f"with variability, the model's other terms being fixed. The ratios are {'' if adjusted else 'NOT '}adjusted "
+        f"for the person's own level of {marker.name}. They describe association, not causation."
+    )
+
+
+def _residual_ratios(study: Study, marker: Marker, terms: list[str]) -> Iterator[str]:
+    """Those of Remark 1 of Li et al."""
+    fitted = study.fitted
+    if not (effects.has_shared_effects(fitted) and effects.can_reparameterise(fitted)):
+        return
+    names = [term.removeprefix(marker.prefix) for term in terms]
+    wanted = [*(f"{marker.prefix}residual_{name}" for name in names), *(f"residual_{term}" for term in terms)]
+    table = ratios.hazard_ratios(fitted, True, True, study.level).filter(pl.col("term").is_in(wanted))
+    for row in table.iter_rows(named=True):
+        yield f"{cause_name(row['cause'])}: the hazard ratio is {_ratio(row, study.level)} per SD of {row['term']}."
+    if len(table):
+        yield "residual_omega is the variability that a subject's level does not explain."

@@ -1,0 +1,183 @@
+"""The first question: how much a biomarker varies within people, and whether it does so more in some than in others."""
+
+import math
+from collections.abc import Iterator
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jmh_polars.arrays import Floats
+from jmh_polars.errors import ModelError
+from jmh_polars.inference.hypotheses import wald
+from jmh_polars.inference.intervals import normal_quantile
+from jmh_polars.inference.tables import effects
+from jmh_polars.inference.tables.estimates import tidy
+from jmh_polars.likelihood.parameters import Parameters
+from jmh_polars.output import numbers
+from jmh_polars.output.plots.forest import shortened
+from jmh_polars.output.report.heterogeneity import RatioTest, ratio_test
+from jmh_polars.output.report.study import Marker, Study
+from jmh_polars.output.report.words import NO_ERRORS, NO_OMEGA, NOT_CONVERGED, Answer, limits, listed, p_words, ratio
+from jmh_polars.output.summary import short_names
+from jmh_polars.publication.analysis import weights_of
+from jmh_polars.publication.exposure import with_errors
+
+_CLEAR = 3.0  # standard errors from zero; a fit itself calls a smaller variance of omega "near zero"
+_TENTH = NormalDist().inv_cdf(0.9)
+_NOT_SHOWN = "Not shown. These data do not establish a difference, which is not proof that there is none."
+
+
+class Estimate(NamedTuple):
+    value: float
+    low: float | None
+    high: float | None
+
+
+class Spread(NamedTuple):
+    """Of the within-person SD, among people with the same covariates. What cannot be told is None."""
+
+    median: Estimate | None
+    deciles: Estimate | None  # the 90th percentile over the 10th
+
+    @property
+    def ends(self) -> tuple[float, float] | None:
+        """The 10th and the 90th percentile."""
+        if self.median is None or self.deciles is None:
+            return None
+        return self.median.value / math.sqrt(self.deciles.value), self.median.value * math.sqrt(self.deciles.value)
+
+
+def spread_of(study: Study, marker: Marker) -> Spread:
+    fitted, (w, v), own = study.fitted, (_average(study, marker, letter) for letter in "wv"), marker.effects("v")
+    layout = fitted.solution.layout
+
+    def log_median(parameters: Parameters) -> Floats:
+        over_scale = -np.log1p(-2 / layout.law(parameters)["df"]) if layout.heavy_tailed else 0.0
+        return np.array([w @ parameters.tau[layout.owner["w"] == marker.place] + over_scale]) / 2
+
+    def log_width(parameters: Parameters) -> Floats:
+        return np.log(np.array([v @ parameters.sigma[np.ix_(own, own)] @ v])) / 2
+
+    def estimate(found: tuple[Floats, Floats]) -> Floats:
+        return np.exp(found[0] + found[1] * normal_quantile(study.level) * np.array([0, -1, 1]))
+
+    with np.errstate(all="ignore"):
+        median = None if w is None else estimate(with_errors(fitted, log_median))
+        deciles = None if v is None or not own else np.exp(_TENTH * estimate(with_errors(fitted, log_width)))
+    return Spread(_if_finite(median), _if_finite(deciles))
+
+
+def _if_finite(values: Floats | None) -> Estimate | None:
+    if values is None or not np.isfinite(values[0]):
+        return None
+    return Estimate(*values.tolist()) if np.isfinite(values).all() else Estimate(float(values[0]), None, None)
+
+
+def _average(study: Study, marker: Marker, letter: str) -> Floats | None:
+    """A design of the variance at the average visit, as the tables have it. Without data only an intercept is known."""
+    if not study.has_data:
+        return np.ones(1) if study.fitted.encoding.of_biomarker(marker.place).names(letter) == ("Intercept",) else None
+    cohort = study.cohort.of_biomarker(marker.place)
+    design, counts = getattr(cohort, letter), np.diff(cohort.offsets)
+    share = np.repeat(weights_of(cohort) / np.maximum(counts, 1), counts)
+    pairs = zip(design.columns, design.per_subject, strict=True)
+    return np.array([np.average(np.repeat(column, counts) if one else column, weights=share) for column, one in pairs])
+
+
+def does_it_differ(study: Study, marker: Marker, spread: Spread) -> Answer:
+    if not study.at_maximum:
+        return NOT_CONVERGED
+    typical, fixed = tuple(_typical(study, marker, spread)), tuple(_fixed_terms(study, marker))
+    if not marker.effects("v"):
+        return Answer(NO_OMEGA, typical, ("To ask, add a random intercept to the variance formula.", *fixed))
+    verdict, plain, evidence = _judged(study, marker)
+    differences, technical = tuple(_differences(study, marker, spread)), (evidence, *_components(study, marker))
+    if verdict.startswith("Yes"):
+        return Answer(verdict, (*typical, *differences), (plain, *fixed), technical)
+    return Answer(verdict, typical, (plain, *fixed), technical)
+
+
+def _judged(study: Study, marker: Marker) -> tuple[str, str, str]:
+    """The verdict, and its evidence in plain words and in full."""
+    yes = f"Yes. Readings of {marker.name} vary more in some people than in others, beyond what chance would give."
+    test: RatioTest | str = "the report was made without the data"
+    if study.has_data:
+        test = ratio_test(study.fit.model, study.fitted, *study.tables, marker.place)
+    if isinstance(test, RatioTest):
+        return (
+            yes if test.p_value < 1 - study.level else _NOT_SHOWN,
+            "The model was tested against one in which people with the same covariates are all equally variable: "
+            f"{p_words(test.p_value)}.",
+            f"Against the same model without omega, a subject's own shift in the log variance of {marker.name}, the "
+            f"likelihood-ratio statistic is {test.statistic:,.1f} ({p_words(test.p_value)}; law {test.law}).",
+        )
+    evidence, z = f"There is no likelihood-ratio test for {marker.name}, since {test}.", _distance(study, marker)
+    plain = "This could not be tested here. The appendix says why."
+    if study.fitted.solution.boundary:
+        return "No answer without the likelihood-ratio test: the fit ended on the boundary.", plain, evidence
+    if z is None:
+        return NO_ERRORS, plain, evidence
+    needed = max(_CLEAR, normal_quantile(study.level))
+    return (
+        yes if z >= needed else _NOT_SHOWN,
+        f"The differences between people are {z:.1f} times their standard error, where {needed:.3g} are asked for.",
+        f"The variance of omega, a subject's own shift in the log variance, is {z:.1f} standard errors above zero. "
+        f"Its interval can never include zero, so it is no test. {evidence}",
+    )
+
+
+def _distance(study: Study, marker: Marker) -> float | None:
+    """From zero, of the first random effect in the variance. Taking the clearest of several would overstate it."""
+    term = f"var({study.fitted.encoding.effect_names[marker.effects('v')[0]]})"
+    row = tidy(study.fitted, 0.95).filter(submodel="covariance", term=term).row(0, named=True)
+    return row["estimate"] / row["std_error"] if row["std_error"] else None
+
+
+def _typical(study: Study, marker: Marker, spread: Spread) -> Iterator[str]:
+    if spread.median is not None:
+        value, low, high = spread.median
+        yield (
+            f"In a typical person, readings of {marker.name} scattered about their own trend with a standard deviation "
+            f"(SD) of {marker.amount(value)}{limits(low, high, study.level, numbers.number)}."
+        )
+
+
+def _differences(study: Study, marker: Marker, spread: Spread) -> Iterator[str]:
+    if spread.deciles is None:
+        return
+    value, low, high = spread.deciles
+    times = f"{ratio(value)} times as large{limits(low, high, study.level, ratio)}"
+    if spread.ends is None:
+        yield (
+            f"Among otherwise similar people, the within-person SD of {marker.name} at the 90th percentile, against "
+            f"the 10th, was {times}."
+        )
+    else:
+        steady, variable = map(marker.amount, spread.ends)
+        yield (
+            f"Among otherwise similar people, that SD was below {steady} in the steadiest tenth and above {variable} "
+            f"in the most variable tenth, which is {times}."
+        )
+
+
+def _components(study: Study, marker: Marker) -> Iterator[str]:
+    table = effects.variance_components(study.fitted, study.level)
+    for place in marker.effects("v"):
+        row, name = table.row(place, named=True), study.fitted.encoding.effect_names[place]
+        interval = limits(row["conf_low"], row["conf_high"], study.level, numbers.number)
+        yield f"The SD of {name} is estimated at {numbers.number(row['estimate'])}{interval}."
+
+
+def _fixed_terms(study: Study, marker: Marker) -> Iterator[str]:
+    """Whether variability changes with time and with the covariates."""
+    try:
+        tests = wald.of_terms(study.fitted, None, "variance", None, False, marker.name)
+    except ModelError:  # no such terms, or no standard errors
+        return
+    short, clear = short_names(study.fitted.encoding.spec), pl.col("p_value") < 1 - study.level
+    for chosen, words in ((clear, "Variability changes with"), (~clear, "No clear change in variability is seen with")):
+        rows = tests.filter(chosen).select(pl.col("term").str.strip_prefix(marker.prefix), "p_value").rows()
+        if rows:
+            yield f"{words} {listed([f'{shortened(term, short)} ({p_words(p)})' for term, p in rows])}."
