@@ -28,6 +28,8 @@ class Page(HTMLParser):
             self.pieces.append((self.tags[-1][1].get("class"), text))
             if self.tags[-1][0] in ("th", "td"):
                 self.rows[-1].append(text)
+            elif self.tags[-1][0] == "span":
+                self.rows[-1][-1] += text
 
     def row(self, name):
         return next(row[1:] for row in self.rows if row[0] == name)

@@ -15,6 +15,7 @@ from records_cases import CONTROL, records
 from written_features import Written
 
 import jmh_polars as jmh
+from jmh_polars.association import bind, resolve
 from jmh_polars.inference.checks.finding import Finding
 from jmh_polars.output.report.counts import HIDDEN, Counts
 
@@ -43,6 +44,13 @@ def fit_of(weights=None, cluster=None, exclude_last=None, **changes):
         return replace(MODEL, **changes).fit(VISITS, SUBJECTS, control=replace(CONTROL, checks=False), **options)
 
 
+def relabelled(fit, association):
+    """The same numbers under another association of two terms, so that no kernel is compiled for it."""
+    association = resolve(association)
+    features = bind(association, fit.fitted.encoding)
+    return replace(fit, fitted=replace(fit.fitted, association=association, features=features))
+
+
 def estimate(fit, submodel, term, cause=None):
     rows = fit.tidy().filter(submodel=submodel, term=term)
     return (rows if cause is None else rows.filter(cause=cause)).row(0, named=True)
@@ -59,8 +67,9 @@ def test_the_lead_is_in_units_and_follows_from_the_coefficients(report):
     alpha, step = estimate(fit, "association", "omega[Intercept]", "stroke"), round(variable) / round(steady, 1)
     ratio, low, high = (step ** (2 * alpha[key]) for key in ("estimate", "conf_low", "conf_high"))
     assert (
-        f"At the same level of sbp, the hazard of stroke was {ratio:.2f} times as high with a within-person SD of "
-        f"{round(variable)} mmHg rather than {round(steady, 1):g} mmHg (95% CI {low:.2f} to {high:.2f}; p"
+        f"At the same level of sbp, the hazard of stroke was {ratio:.2f} times as high "
+        f"(95% CI {low:.2f} to {high:.1f}; "
+        f"p = {alpha['p_value']:.3f}) with a within-person SD of {round(variable)} mmHg rather than {steady:.1f} mmHg."
     ) in page.lead
     years = float(re.search(r"Within (\d+) years of entry", page.lead)[1])
     risks = jmh.standardised_risks(fit, VISITS, SUBJECTS, horizons=years, percentiles=[90]).filter(cause="stroke")
@@ -71,8 +80,7 @@ def test_the_lead_is_in_units_and_follows_from_the_coefficients(report):
 
 def test_the_methods_are_those_of_the_fit(report):
     options = {"weights": "weight", "cluster": "clinic", "exclude_last": 0.5, "correlation": "serial", "family": "t"}
-    options |= {"association": "value", "hazard": "Surv(entry, exit, cause) ~ age + strata(sex)"}
-    fit = fit_of(**options)
+    fit = relabelled(fit_of(hazard="Surv(entry, exit, cause) ~ age + strata(sex)", **options), "value")
     fit = replace(fit, fitted=replace(fit.fitted, checks={"heavy_tails": Finding(True, "So.", "Mend.")}))
     plain, rich = report(fit_of()).methods, report(fit, level=0.9).methods
     for usual in ("normal errors, which were independent", "profile likelihood", "random effects, the haz", "not run"):
@@ -97,8 +105,8 @@ def test_several_biomarkers_each_get_their_answers(report):
 
 
 def test_a_table_that_refuses_the_model_is_left_out_with_its_reason(report):
-    fit = fit_of(association=Written(lambda p: {"spread": (p.latent_log_variance / 2).exp()}))
-    page, row = report(fit), estimate(fit, "association", "spread", "stroke")
+    fit = relabelled(fit_of(), Written(lambda p: {"own": p.latent_log_variance, "spread": p.log_variance.exp()}))
+    page, row = report(fit), estimate(fit, "association", "own", "stroke")
     assert "absolute risks: left out. variability_ratios() needs the variability" in page.text
     said = re.search(r"Without adjustment for the level of sbp, the hazard ratio of stroke was ([\d.]+)", page.lead)
     assert float(said[1]) == pytest.approx(math.exp(row["estimate"]), rel=0.01)

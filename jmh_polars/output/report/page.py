@@ -1,5 +1,6 @@
 """The report as HTML. All text passes through `escaped`, and figures are pixels, so no name can become markup."""
 
+import re
 from base64 import b64encode
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -9,6 +10,7 @@ from jmh_polars.output.display import Facts, Summary, Table, escaped, facts_html
 from jmh_polars.output.report.words import Answer, Block, Note
 
 _DPI = 150
+_BRACKETED = re.compile(r"<td>([^<(]+)( \([^<]+\))</td>")  # an interval, which gets its own line where room is short
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body{font:16px/1.5 system-ui,sans-serif;color:#1b1b1b;background:#fff;max-width:54em;margin:0 auto;padding:1em 1em 3em;
@@ -18,7 +20,8 @@ a{color:#005a8c}nav a{margin-right:1em;white-space:nowrap}
 .answers{background:#eef5fa;padding:.4em 1em .4em 2.2em;border-radius:4px}.answers li{margin:.8em 0}
 .answers a{display:block}.answers p{margin:.35em 0}
 .verdict{font-weight:bold}.caution{background:#fff3e6;border-left:5px solid #d55e00;padding:.6em .9em}
-.wide{overflow-x:auto;margin:1.4em 0 .3em}img{display:block;max-width:100%;min-width:34em;height:auto}
+.wide{overflow-x:auto;margin:1.4em 0 .3em}img{display:block;max-width:100%;height:auto}
+.title{font-size:.92em;font-weight:bold;margin:0}
 table{border-collapse:collapse;font-size:.92em;font-variant-numeric:tabular-nums;min-width:min(100%,36em)}
 caption{text-align:left;font-weight:bold;padding:.2em 0;max-width:calc(100vw - 3em)}thead th{border-bottom:1px solid}
 th,td{padding:.15em .7em;text-align:right;vertical-align:top;white-space:nowrap}th:first-child{padding-left:0}
@@ -27,9 +30,10 @@ thead th{white-space:normal;vertical-align:bottom}tbody tr+tr{border-top:1px sol
 .jmh-note{font-size:.9em;color:#555;margin:.3em 0 1em}
 @media (max-width:36em){h1{font-size:1.35em}table{font-size:.78em}th,td{padding:.15em .35em}
 .answers{padding-left:1.8em;padding-right:.6em}}
+@media print,(max-width:50em){td span{display:block;color:#555}}
 @page{margin:16mm}
 @media print{body{font-size:10pt;max-width:none;padding:0}nav{display:none}a{color:inherit;text-decoration:none}
-img{min-width:0;max-height:230mm;object-fit:contain}.wide{overflow:visible}td{white-space:normal}
+img{max-height:230mm;object-fit:contain}.wide{overflow:visible}
 .block,tr,.caution,.answers p{break-inside:avoid}h2,.verdict,.answers a{break-after:avoid}#appendix{break-before:page}
 .answers{border:1px solid #bcd}}
 """
@@ -102,10 +106,11 @@ def _block(block: Block) -> str:
         return f'<p class="jmh-note">{escaped(block.text)}</p>'
     if isinstance(block, Table):  # the note does not scroll with it
         note = _block(Note(block.note)) if block.note else ""
-        return f'<div class="block">{_wide(table_html(replace(block, note="")))}{note}</div>'
+        table = _BRACKETED.sub(r"<td>\1<span>\2</span></td>", table_html(replace(block, note="")))
+        return f'<div class="block">{_wide(table)}{note}</div>'
     data, width = b64encode(png(block.figure, _DPI)).decode(), round(100 * block.figure.get_figwidth())
     image = f'<img alt="{escaped(block.description)}" width="{width}" src="data:image/png;base64,{data}">'
-    return f'<div class="block">{_wide(image)}</div>'
+    return f'<div class="block wide"><p class="title">{escaped(block.description)}</p>{image}</div>'
 
 
 def _wide(content: str) -> str:

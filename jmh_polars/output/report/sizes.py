@@ -77,8 +77,8 @@ def _contrast(study: Study, marker: Marker, spread: Spread, held: str, causes: S
         interval = limits(row["conf_low"], row["conf_high"], study.level, ratio)
         interval = interval and f"{interval[:-1]}; {p_words(row['p_value'])})"
         quotes.append(
-            f"{held}, the hazard of {cause_words(row['cause'])} was {ratio(row['hazard_ratio'])} times as high with a "
-            f"within-person SD {compared}{interval}."
+            f"{held}, the hazard of {cause_words(row['cause'])} was {ratio(row['hazard_ratio'])} times as "
+            f"high{interval} with a within-person SD {compared}."
         )
     cells = tuple((cause_name(row["cause"]), ratio_cell(row), numbers.p_value(row["p_value"])) for row in rows)
     title = f"Hazard ratios for {marker.name} with a within-person SD {compared}"

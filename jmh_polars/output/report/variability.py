@@ -58,6 +58,7 @@ def spread_of(study: Study, marker: Marker) -> Spread:
         return np.array([w @ parameters.tau[layout.owner["w"] == marker.place] + over_scale]) / 2
 
     def log_width(parameters: Parameters) -> Floats:
+        assert v is not None
         return np.log(np.array([v @ parameters.sigma[np.ix_(own, own)] @ v])) / 2
 
     def estimate(found: tuple[Floats, Floats]) -> Floats:

@@ -90,7 +90,11 @@ def limits(low: float | None, high: float | None, level: float | None, show: Cal
 
 
 def ratio(value: float | None) -> str:
-    return f"{value:.2f}" if value is not None and 0.1 <= value < 10 else numbers.number(value, 2)
+    return (
+        f"{value:.2f}"
+        if value is not None and 0.1 <= value < 10
+        else numbers.number(value, 3 if value and value > 1 else 2)
+    )
 
 
 def percent(value: float | None) -> str:
