@@ -302,7 +302,7 @@ class Fit(Generic[Model]):
         validation: the table of `cross_validate` or `evaluate`, or a dict of them by name. The first model in it is
             compared with each of the others.
         landmark: that of `plot.incidence`.
-        unit: the biomarker's, such as "mmHg"; or a dict by biomarker.
+        unit: the biomarker's, such as "mmHg"; or a dict by column, such as {"sbp": "mmHg", "age": "years"}.
         min_count: hide counts below this, those from which they could be worked out, and plots of fewer people.
         records: for the flow chart, a dict from the names of the steps before the fit to their `Records`.
         tables: a list of results of `dose_response`, `subgroups`, `two_stage`, `standardised_risks` or

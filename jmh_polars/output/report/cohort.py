@@ -1,13 +1,11 @@
 """Who was studied: a sentence, the flow chart's counts and the table of characteristics."""
 
-import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
-from jmh_polars.errors import DataWarning, JMHError, ModelError
+from jmh_polars.errors import JMHError, ModelError
 from jmh_polars.formula.syntax import columns_of
 from jmh_polars.inference import Fitted
 from jmh_polars.output import numbers
@@ -16,7 +14,7 @@ from jmh_polars.output.plots.canvas import cause_name
 from jmh_polars.output.report.counts import HIDDEN, Counts
 from jmh_polars.output.report.study import Marker, Study
 from jmh_polars.output.report.words import Block, Note, cause_words, duration, left_out, listed
-from jmh_polars.publication import Analysis, flow_chart, table_one
+from jmh_polars.publication import flow_chart, table_one
 from jmh_polars.records import Records
 
 Steps = Records | Mapping[str, Records] | None
@@ -49,7 +47,7 @@ def overview(study: Study) -> str:
     during = "During follow-up"
     if study.has_data and not counts.small(notes.subjects):
         median = numbers.number(float(np.median(study.time_at_risk)), 2)
-        during = f"Over a median follow-up of {duration(median, spec.time)}"
+        during = f"Over a median follow-up of {duration(median, study.time)}"
     return f"{text} {during}, the outcome was {listed([*had, f'no event in {cells[0]}'])}."
 
 
@@ -118,14 +116,14 @@ def characteristics(study: Study) -> Iterator[Block]:
         rows += _variable(counts, name, first.slice(len(groups)).filter(variable=name), True)
     for marker, table in zip(study.markers, [first, *others], strict=True):
         for variable, name in (
-            ("readings", f"Readings of {marker.name} per person"),
+            ("readings" + f" of {marker.name}" * study.several, f"Readings of {marker.name} per person"),
             (f"subject's mean of {marker.name}", marker.with_unit(f"Person's mean of {marker.name}")),
             (f"subject's SD of {marker.name}", marker.with_unit(f"Person's crude SD of {marker.name}")),
         ):
             rows += _variable(counts, name, table.filter(variable=variable).tail(len(groups)), False)
     if spec.hazard:
         at_risk = first.filter(variable="time at risk").tail(len(groups))
-        rows += _variable(counts, f"Follow-up ({spec.time})", at_risk, False)
+        rows += _variable(counts, f"Follow-up ({study.time})", at_risk, False)
     outcomes = {cause: cause_name(cause) for cause in fitted.encoding.causes}
     header = ("", "All", *(outcomes.get(group.removeprefix(f"{by}: "), "No event") for group in groups[1:]))
     note = "Median (quartiles) or count (percent), at baseline and without weights."
@@ -148,19 +146,7 @@ def _described(study: Study, columns: list[str], by: str | None) -> tuple[pl.Dat
 
 
 def _table_one(study: Study, marker: Marker, columns: list[str], by: str | None) -> pl.DataFrame:
-    """Each biomarker is read by itself, for the subjects that the fit used."""
-    fitted, (visits, subjects) = study.fitted, study.tables
-    if study.several:
-        id_, used = fitted.encoding.spec.id, study.cohort.ids
-        assert isinstance(visits, pl.DataFrame | pl.LazyFrame) and isinstance(
-            subjects, pl.DataFrame | pl.LazyFrame | None
-        )
-        kept = pl.col(id_).cast(used.dtype, strict=False).is_in(used.implode())
-        visits, subjects = visits.filter(kept), None if subjects is None else subjects.filter(kept)
-        fitted = replace(fitted, encoding=fitted.encoding.of_biomarker(marker.place))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # the fit gave them
-        return table_one(Analysis(study.fit.model, fitted), visits, subjects, columns=columns, by=by)
+    return study.call(table_one, marker, *study.tables, columns=columns, by=by)
 
 
 def _variable(counts: Counts, name: str, table: pl.DataFrame, with_missing: bool) -> list[tuple[str, ...]]:

@@ -32,8 +32,8 @@ def methods(study: Study) -> str:
     parts = [_opening(fitted), *(_biomarker(marker) for marker in study.markers), *_residuals(fitted)]
     if fitted.encoding.spec.hazard is not None:
         parts += [*_hazards(fitted), *(_association(marker) for marker in study.markers), baseline_and_ties(fitted)]
-        parts += _follow_up(fitted)
-    return " ".join([*parts, *_data(fitted), *_estimation(study), _checks(fitted)])
+        parts += _follow_up(study)
+    return " ".join([*parts, *_data(study), *_estimation(study), _checks(fitted)])
 
 
 def baseline_and_ties(fitted: Fitted) -> str:
@@ -124,9 +124,12 @@ def _association(marker: Marker) -> str:
     return f"Through {how}, the hazards depended on {listed(parts)}."
 
 
-def _follow_up(fitted: Fitted) -> Iterator[str]:
-    spec = fitted.encoding.spec
-    yield f"Time was measured in {unit}s." if (unit := unit_of_time(spec.time)) else f"The time scale was {spec.time}."
+def _follow_up(study: Study) -> Iterator[str]:
+    spec, unit = study.fitted.encoding.spec, unit_of_time(study.time)
+    if unit and unit_of_time(spec.time):
+        yield f"Time was measured in {unit}s."
+    else:
+        yield f"The time scale was {spec.time}{f', in {unit}s' if unit else ''}."
     if spec.entry is not None:
         yield (
             f"People were at risk from their time of entry ({spec.entry}), and any delayed entry was allowed for by "
@@ -134,9 +137,10 @@ def _follow_up(fitted: Fitted) -> Iterator[str]:
         )
 
 
-def _data(fitted: Fitted) -> Iterator[str]:
+def _data(study: Study) -> Iterator[str]:
+    fitted = study.fitted
     if lag := fitted.encoding.exclude_last:
-        last = duration(f"{lag:g}", fitted.encoding.spec.time)
+        last = duration(f"{lag:g}", study.time)
         yield f"Against reverse causation, readings in the last {last} of everyone's follow-up were excluded."
     if fitted.notes.incomplete_subjects or fitted.notes.incomplete_visits:
         lost = ["people"] * bool(fitted.notes.incomplete_subjects) + ["visits"] * bool(fitted.notes.incomplete_visits)

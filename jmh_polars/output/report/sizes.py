@@ -129,21 +129,26 @@ def _risks(study: Study, marker: Marker, causes: Sequence[str]) -> Sizes:
         )
     doubt = f" {_TOO_LOW}" * any(issubclass(warning.category, ModelWarning) for warning in warned)
     table = table.filter(pl.col("cause").is_in([cause for cause in causes if cause not in hidden]))
-    final, time = table.filter(pl.col("time") == pl.max("time")), study.fitted.encoding.spec.time
+    final, time = table.filter(pl.col("time") == pl.max("time")), study.time
     within, quotes = duration(_plain(last), time), []
     for low, high in (own.to_dicts() for own in final.partition_by("cause", maintain_order=True)):
         interval = limits(high["difference_low"], high["difference_high"], study.level, points)
         quotes.append(
-            f"Within {within} of entry, the risk of {cause_words(low['cause'])} was {percent(high['risk'])} at an SD "
+            f"Within {within} from entry, the risk of {cause_words(low['cause'])} was {percent(high['risk'])} at an SD "
             f"of {marker.amount(high['sd'])} and {percent(low['risk'])} at {marker.amount(low['sd'])}, a difference "
             f"of {points(high['difference'])} percentage points{interval}."
         )
     quotes[-1] += doubt
-    title = f"Risks ({ci(study.level)}) within {within} of entry, by the variability of {marker.name}"
+    title = f"Risks ({ci(study.level)}) within {within} from entry, by the variability of {marker.name}"
     blocks: list[Block] = [risk_table(marker, final, title, doubt)]
     if len(window) > 1:
         labels = {"time": f"Time since entry ({time})"}
-        blocks.append(tried("Absolute risks over time", lambda: plots.standardised_risks(worded(table), labels=labels)))
+        blocks.append(
+            tried(
+                f"Risks over time, by the variability of {marker.name}",
+                lambda: plots.standardised_risks(worded(table), labels=labels),
+            )
+        )
     return Sizes(tuple(quotes), (*blocks, *notes))
 
 

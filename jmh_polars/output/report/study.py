@@ -20,6 +20,7 @@ from jmh_polars.inference import Fitted
 from jmh_polars.output import numbers
 from jmh_polars.output.plots.draws import read_cohort
 from jmh_polars.output.report.counts import Counts
+from jmh_polars.output.report.words import unit_of_time
 
 Unit = str | Mapping[str, str] | None
 
@@ -65,13 +66,18 @@ class Marker:
         return max(fitting, key=len, default=self.prefix) == self.prefix
 
 
-def markers_of(fitted: Fitted, unit: Unit) -> list[Marker]:
+def read_units(fitted: Fitted, unit: Unit) -> tuple[list[Marker], str]:
+    """The biomarkers with their units; and the unit of time, or failing that the name of its column."""
     spec = fitted.encoding.spec
     given = dict.fromkeys(spec.responses, unit) if isinstance(unit, str) else {} if unit is None else unit
     if not isinstance(given, Mapping) or not all(isinstance(part, str) for pair in given.items() for part in pair):
-        raise ModelError(f'unit= takes text, such as "mmHg", or a dict of it by biomarker, not {unit!r}.')
-    units = {spec.place_of(name): text.strip() for name, text in given.items()}
-    return [Marker(fitted, m, units.get(m)) for m in range(len(spec.biomarkers))]
+        raise ModelError(f'unit= takes text, such as "mmHg", or a dict of it by column, not {unit!r}.')
+    units = {spec.place_of(name): text.strip() for name, text in given.items() if name != spec.time}
+    if spec.time in given and not unit_of_time(given[spec.time]):
+        raise ModelError(
+            f"unit= takes years, months, weeks, days or hours for {spec.time!r}, not {given[spec.time]!r}."
+        )
+    return [Marker(fitted, m, units.get(m)) for m in range(len(spec.biomarkers))], given.get(spec.time, spec.time)
 
 
 @dataclass(frozen=True)
@@ -80,6 +86,7 @@ class Study:
     visits: TableLike | None
     subjects: TableLike | None
     markers: list[Marker]
+    time: str  # its unit, or else its column
     counts: Counts
     level: float
 

@@ -16,7 +16,7 @@ from jmh_polars.output.report.contents import contents
 from jmh_polars.output.report.counts import Counts
 from jmh_polars.output.report.given import Tables, read_tables
 from jmh_polars.output.report.page import as_html
-from jmh_polars.output.report.study import Study, Unit, markers_of
+from jmh_polars.output.report.study import Study, Unit, read_units
 from jmh_polars.output.scores import ByModel, read_scores
 from jmh_polars.prediction.landmarks import Drop, selection_of
 
@@ -52,7 +52,7 @@ def report(
     if min_count is not None and (isinstance(min_count, bool) or not isinstance(min_count, Integral) or min_count < 0):
         raise ModelError(f"min_count= takes the smallest count that may be shown, such as 10, not {min_count!r}.")
     fitted = replace(fit.fitted, drop=tuple(sorted(drop_rules(drop) | set(fit.fitted.drop))))
-    markers, steps, given = markers_of(fitted, unit), read_steps(records), read_tables(fitted, tables)
+    (markers, time), steps, given = read_units(fitted, unit), read_steps(records), read_tables(fitted, tables)
     scores = None if validation is None else read_scores(validation, "validation")
     if scores is not None and (foreign := set(scores.table["cause"]) - set(fitted.encoding.causes)):
         raise DataError(
@@ -63,7 +63,7 @@ def report(
         opened = open_tables(selection_of(fitted), visits, subjects)
         visits, subjects = (table and table.frame for table in opened)
     counts = Counts(fitted, int(min_count or 1))
-    study = Study(replace(fit, fitted=fitted), visits, subjects, markers, counts, level)
+    study = Study(replace(fit, fitted=fitted), visits, subjects, markers, time, counts, level)
     if study.has_data:
         study.check()
     text = as_html(contents(study, scores, given, steps, title, landmark))
