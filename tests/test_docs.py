@@ -4,14 +4,20 @@ import re
 import runpy
 from pathlib import Path
 
+import polars as pl
 import pytest
+from click.testing import CliRunner
+from polars.testing import assert_frame_equal
 
 import jmh_polars as jmh
 from jmh_polars.association.structure import ASSOCIATIONS
+from jmh_polars.cli import main
 from jmh_polars.landmarking.variants import VARIANTS
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+INDEX, FIRST_STUDY = DOCS / "README.md", DOCS / "guide" / "first-study.md"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
@@ -19,18 +25,53 @@ def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(text_of(page))], ids=lambda page: page.name)
-def test_code_runs(page, tmp_path, monkeypatch):
-    """A page's blocks run in order as one script. A warning that the page does not catch fails it."""
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def run_code(page, tmp_path, monkeypatch):
+    """A page's blocks run in order as one script."""
     script = tmp_path / "page.py"
     script.write_text("\n".join(BLOCK.findall(text_of(page))), encoding="utf-8")
     monkeypatch.chdir(tmp_path)
     for kind in (ASSOCIATIONS, VARIANTS):
         monkeypatch.setattr(kind, "_classes", dict(kind._classes))
-    runpy.run_path(str(script), run_name="__main__")
+    return runpy.run_path(str(script), run_name="__main__")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(text_of(p)) and p != FIRST_STUDY], ids=name_of)
+def test_code_runs(page, tmp_path, monkeypatch):
+    """A warning that the page does not catch fails it."""
+    run_code(page, tmp_path, monkeypatch)
+
+
+def test_the_first_study_gives_its_numbers_from_python_and_from_its_file(tmp_path, monkeypatch):
+    page = text_of(FIRST_STUDY)
+    with pytest.warns(jmh.DataWarning) as said:
+        made = run_code(FIRST_STUDY, tmp_path, monkeypatch)
+    (warning,) = (str(one.message) for one in said if issubclass(one.category, jmh.JMHWarning))
+    assert warning.partition(" See fit")[0] in page
+    assert not made["fit"].checks()["flagged"].any()
+    for fit in (made["first"], made["fit"]):
+        ratios = jmh.variability_ratios(fit, sd=15, reference=10)
+        for row in ratios.select("hazard_ratio", "conf_low", "conf_high").rows():
+            assert "{:.2f} ({:.2f} to {:.2f})".format(*row) in page
+
+    Path("nafld.toml").write_text(re.search(r"(?s)```toml\n(.*?)```", page)[1], encoding="utf-8")
+    result = CliRunner().invoke(main, re.search(r"```sh\njmh-polars (.*)", page)[1], catch_exceptions=False)
+    assert result.exit_code == 0 and "Warning" not in result.stderr, result.output
+    tables = {"estimates": made["fit"].tidy(), "variability_ratios": made["ratios"], "validation": made["scores"]}
+    for name, table in tables.items():
+        written = pl.read_csv(f"nafld_results/tables/{name}.csv", schema=table.schema)
+        assert_frame_equal(written, table, rel_tol=1e-9, abs_tol=0)
+
+
+def test_the_guide_can_be_read_in_twenty_minutes():
+    words = [word for page in FIRST_STUDY.parent.glob("*.md") for word in text_of(page).split()]
+    assert sum(any(map(str.isalpha, word)) for word in words) < 3800
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_to_files_and_headings(page):
     for target in re.findall(r"\]\((?!https?:)([^)\s]+)\)", re.sub(r"(?s)```.*?```|`[^`\n]*`", "", text_of(page))):
         name, _, anchor = target.partition("#")
@@ -41,8 +82,10 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], target
 
 
-def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in text_of(PAGES[0])] == []
+def test_the_index_lists_every_page():
+    names = [page.relative_to(DOCS).as_posix() for page in PAGES[1:] if page != INDEX]
+    assert [name for name in names if f"({name})" not in text_of(INDEX)] == []
+    assert "(docs/README.md" in text_of(PAGES[0])
 
 
 def test_the_api_page_names_everything_public():

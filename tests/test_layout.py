@@ -9,7 +9,7 @@ import jmh_polars
 
 LAYERS = """errors arrays threads registry files kernels simulate formula cohort records association likelihood
 estimation distributed inference prediction validation publication output fit model comparison loading landmarking
-validation.cross plot testing namespace __init__ cli __main__"""
+validation.cross study plot testing namespace __init__ cli __main__"""
 RANK = {name: rank for rank, name in enumerate(LAYERS.split())}
 
 

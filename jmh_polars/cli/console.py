@@ -12,7 +12,7 @@ import click
 import polars as pl
 from numba.core import event
 
-from jmh_polars.cli.remedies import with_flags
+from jmh_polars.cli.remedies import with_flags, with_keys
 from jmh_polars.errors import JMHError, JMHWarning
 from jmh_polars.interrupts import INTERRUPTED, unwinding
 from jmh_polars.output.display import Summary
@@ -84,7 +84,10 @@ def _tell(line: str) -> None:
 
 
 def in_our_terms(message: str) -> str:
-    return with_flags(message, {flag for option in click.get_current_context().command.params for flag in option.opts})
+    command = click.get_current_context().command
+    if command.name == "study":
+        return with_keys(message)
+    return with_flags(message, {flag for option in command.params for flag in option.opts})
 
 
 @contextlib.contextmanager

@@ -9,9 +9,11 @@ import polars as pl
 
 from jmh_polars.cli import options
 from jmh_polars.cli.console import Command, finish, progress_setting, say, show
+from jmh_polars.cli.demo_study import STUDY, dated_records
 from jmh_polars.cli.outputs import write
 from jmh_polars.errors import WriteError
 from jmh_polars.estimation.control import Control
+from jmh_polars.files.atomic import atomic_write
 from jmh_polars.fit import Fit
 from jmh_polars.model import JointModel
 from jmh_polars.output.display import Summary, Table
@@ -45,7 +47,7 @@ Examples:
     "folder",
     type=click.Path(file_okay=False),
     metavar="FOLDER",
-    help="Also write visits.csv and subjects.csv here, to try the other commands on.",
+    help="Also write visits.csv, subjects.csv, and study.toml with its dated records here, to try the commands on.",
 )
 @options.threads
 def demo(n: int, seed: int, folder: str | None, threads: int | None) -> None:
@@ -57,7 +59,8 @@ def demo(n: int, seed: int, folder: str | None, threads: int | None) -> None:
     say(f"Simulating and fitting {n:,} subjects")
     visits, subjects = simulate(n, _SCENARIO, seed=seed)
     if folder is not None:
-        _write_tables(os.path.expanduser(folder), {"visits.csv": visits, "subjects.csv": subjects})
+        tables = {"visits.csv": visits, "subjects.csv": subjects} | dated_records(visits, subjects)
+        _write_files(os.path.expanduser(folder), tables)
     formulas = true_model(_SCENARIO)
     model = JointModel(formulas["mean"], formulas["variance"], formulas["hazard"], formulas["time"])
     began = time.perf_counter()
@@ -66,14 +69,18 @@ def demo(n: int, seed: int, folder: str | None, threads: int | None) -> None:
     finish(fit.converged)
 
 
-def _write_tables(folder: str, tables: dict[str, pl.DataFrame]) -> None:
+def _write_files(folder: str, tables: dict[str, pl.DataFrame]) -> None:
     """The user chose no file's name, and may keep real data under these."""
     paths = {os.path.join(folder, name): table for name, table in tables.items()}
-    for path in filter(os.path.lexists, paths):
+    study = os.path.join(folder, "study.toml")
+    for path in filter(os.path.lexists, [*paths, study]):
         raise WriteError(f"{path} is already there. Delete it, or give --write another folder.")
     os.makedirs(folder, exist_ok=True)
     for path, table in paths.items():
         write(table, path)
+    with atomic_write(study) as file:
+        file.write(STUDY.encode())
+    say(f"Wrote {study}")
 
 
 def _beside_the_truth(fit: Fit, seconds: float) -> Summary:

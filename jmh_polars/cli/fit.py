@@ -1,21 +1,20 @@
 """`jmh-polars fit`"""
 
-import json
 from typing import Any
 
 import click
 
-from jmh_polars.association import Association, restore
 from jmh_polars.cli import options
 from jmh_polars.cli.console import Command, finish, progress_setting, say, show
 from jmh_polars.cli.inputs import FILES_HELP, Columns, read_tables, reading_options
+from jmh_polars.cli.model_flags import baseline_file, model_of, model_options
 from jmh_polars.cli.options import PATH
 from jmh_polars.cli.outputs import check_outputs, write
 from jmh_polars.estimation.control import Control
 from jmh_polars.files.write import STANDARD_OUTPUT
 from jmh_polars.inference.standard_errors.information import KINDS
 from jmh_polars.loading import load
-from jmh_polars.model import ErrorKind, JointModel
+from jmh_polars.model import ErrorKind
 
 _EXAMPLES = """\b
 Examples:
@@ -28,44 +27,6 @@ Examples:
 """
 _SETTINGS = ("method", "threads", "tolerance", "max_iterations", "quadrature_tolerance", "tie_tolerance", "exact")
 
-_model_options = options.together(
-    click.option("--mean", required=True, metavar="FORMULA", help="Such as 'sbp ~ age + years + (1 + years | id)'."),
-    click.option(
-        "--variance",
-        default="~ 1",
-        metavar="FORMULA",
-        help="The log within-subject variance, such as '~ age + (1 | id)'. By default it is constant.",
-    ),
-    click.option(
-        "--hazard",
-        metavar="FORMULA",
-        help="'Surv(exit, cause) ~ age' or 'Surv(entry, exit, cause) ~ age'. Without it, events are not modelled.",
-    ),
-    click.option("--time", default="time", show_default=True, metavar="COLUMN", help="The time of each visit."),
-    click.option(
-        "--association",
-        default="shared",
-        show_default=True,
-        metavar="NAME",
-        help="How the biomarker enters the hazards: shared, value, latent, slope, none, or a plugin's name.",
-    ),
-    click.option(
-        "--association-option",
-        "association_options",
-        multiple=True,
-        metavar="NAME=VALUE",
-        help="An option of the association, with its value in JSON or as plain text. May be repeated.",
-    ),
-    click.option(
-        "--correlation",
-        type=click.Choice(["serial", "same_time"]),
-        multiple=True,
-        help="Of a subject's residuals: fading with time, or at one time. Give it twice for both.",
-    ),
-    click.option("--family", type=click.Choice(["normal", "t"]), default="normal", help="t gives heavy tails."),
-    click.option("--censored", metavar="LABEL", help="The cause that means no event, if it is not 0."),
-    click.option("--id", metavar="COLUMN", help="The subjects' ids, where no random effect names them."),
-)
 _control_options = options.together(
     click.option("--method", type=click.Choice(["accelerated", "em"]), help="em is the paper's plain EM."),
     options.threads,
@@ -80,7 +41,7 @@ _control_options = options.together(
 @click.command(cls=Command, epilog=f"{FILES_HELP}\n\n{_EXAMPLES}")
 @options.visits
 @options.subjects
-@_model_options
+@model_options
 @click.option("--se", type=click.Choice(KINDS), help="By default profile, or robust with --weights or --cluster.")
 @click.option("--weights", metavar="COLUMN", help="Each subject's weight.")
 @click.option("--cluster", metavar="COLUMN", help="The cluster that each subject belongs to.")
@@ -90,7 +51,6 @@ _control_options = options.together(
 @click.option("--save", type=PATH, metavar="FILE", help="Save the fit, for predict, validate and report.")
 @click.option("--tidy", type=PATH, metavar="FILE", help="Write the estimates (.csv, .tsv, .parquet, .arrow; - prints).")
 @click.option("--hazard-ratios", type=PATH, metavar="FILE", help="Write the hazard ratios, likewise.")
-@click.option("--baseline", type=PATH, metavar="FILE", help="Write the baseline hazards, likewise.")
 @click.option("--checks", type=PATH, metavar="FILE", help="Write the checks of the data and the model, likewise.")
 @click.option("--outliers", type=PATH, metavar="FILE", help="Write the suspect readings, with their ids, likewise.")
 @click.option("--no-checks", is_flag=True, help="Skip the checks.")
@@ -109,7 +69,6 @@ def fit(
     save: str | None,
     tidy: str | None,
     hazard_ratios: str | None,
-    baseline: str | None,
     checks: str | None,
     outliers: str | None,
     no_checks: bool,
@@ -121,7 +80,7 @@ def fit(
 
     A fit that does not converge is still printed and saved, and the exit code is then 3.
     """
-    model = _model(flags)
+    model, baseline = model_of(flags), baseline_file(flags)
     settings = {name: flags[name] for name in _SETTINGS if flags[name] is not None}
     control = Control(**settings, progress=progress_setting(), checks=not no_checks)
     if no_checks and checks is not None:
@@ -163,24 +122,3 @@ def fit(
     if STANDARD_OUTPUT not in outputs.values():
         show(result.summary(level))
     finish(result.converged)
-
-
-def _model(flags: dict[str, Any]) -> JointModel:
-    association = _association(flags["association"], flags["association_options"])
-    if flags["hazard"] is None and association not in ("shared", "none"):
-        raise click.UsageError("--association needs a --hazard formula.")
-    arguments = {name: flags[name] for name in ("mean", "variance", "hazard", "time", "censored", "id", "family")}
-    return JointModel(**arguments, association=association, correlation=flags["correlation"] or None)
-
-
-def _association(name: str, assignments: tuple[str, ...]) -> str | Association:
-    chosen = {}
-    for assignment in assignments:
-        option, equals, value = assignment.partition("=")
-        if not equals:
-            raise click.BadParameter(f"Write {assignment!r} as NAME=VALUE.", param_hint="--association-option")
-        try:
-            chosen[option] = json.loads(value)
-        except (ValueError, RecursionError):
-            chosen[option] = value
-    return restore({"name": name, "options": chosen}) if chosen else name

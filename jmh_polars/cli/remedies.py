@@ -1,4 +1,4 @@
-"""The library's messages name Python arguments as remedies. Here they name flags instead."""
+"""The library's messages name Python arguments as remedies. Here they name flags instead, or a study's keys."""
 
 import re
 from collections.abc import Collection
@@ -24,6 +24,13 @@ _REWORDINGS = {
 }
 _POLARS_EXAMPLE = re.compile(r", in years for example: .*365\.25")
 _CALL = re.compile(r"(?:jmh\.JointModel\(\.\.\.|model\.fit\(visits, subjects), ([^()]*)\)")  # a check's remedy
+_IN_A_STUDY = {
+    "See fit.checks().": "tables/checks.csv has them all.",
+    "fit.outliers(visits, subjects)  # lists them": "[tables.outliers] lists them",
+    "with fit.outliers()": "with [tables.outliers]",
+    "Cast it to Float64": "Name it under the file's `numbers`",
+}
+_CLEANING = re.compile(r'jmh\.clean_visits\(visits, (".*?"), time=.*?(valid=\(low, high\))?\)\.table')
 _ARGUMENT = re.compile(
     r"""
     (?<!\w)'[^'\n]*'(?!\w)                               # the user's own text, which stays as it is
@@ -34,6 +41,21 @@ _ARGUMENT = re.compile(
     """,
     re.VERBOSE | re.MULTILINE,
 )
+
+
+def with_keys(message: str) -> str:
+    """`message`, with the remedies of the checks as a study file has them."""
+
+    def as_keys(call: re.Match[str]) -> str:
+        section = "[fit]" if call[0].startswith("model.fit") else "[model]"
+        return f"under {section}, " + re.sub(r", (?=\w+ = )", " and ", call[1].replace("=", " = "))
+
+    def as_cleaning(call: re.Match[str]) -> str:
+        return f"valid = {{ {call[1]} = [low, high] }} under [cleaning]" if call[2] else "no keep_duplicates"
+
+    for python, toml in _IN_A_STUDY.items():
+        message = message.replace(python, toml)
+    return _CLEANING.sub(as_cleaning, _CALL.sub(as_keys, message))
 
 
 def with_flags(message: str, flags: Collection[str]) -> str:

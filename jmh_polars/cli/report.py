@@ -12,6 +12,7 @@ from jmh_polars.cli.options import PATH
 from jmh_polars.cli.outputs import check_outputs
 from jmh_polars.files.read import read_table
 from jmh_polars.files.write import unguarded
+from jmh_polars.study.run import write_report
 from jmh_polars.validation.evaluate import SCORES
 
 _EXAMPLES = """\b
@@ -29,6 +30,8 @@ Examples:
 @click.option("--validation", type=PATH, metavar="FILE", help="A table that `validate` wrote.")
 @click.option("--title", help="The page's heading.")
 @click.option("--landmark", type=float, metavar="TIME", help="Where the curves of incidence by variability start.")
+@click.option("--unit", metavar="TEXT", help="The biomarker's unit, such as mmHg.")
+@click.option("--min-count", type=click.IntRange(1), metavar="N", help="Hide counts below this.")
 @options.level
 @options.drop
 @reading_options
@@ -40,6 +43,8 @@ def report(
     validation: str | None,
     title: str | None,
     landmark: float | None,
+    unit: str | None,
+    min_count: int | None,
     level: float,
     drop: tuple[str, ...],
     **flags: Any,
@@ -55,7 +60,8 @@ def report(
     columns = Columns.of(fit, fit.fitted.weights, fit.fitted.cluster)
     tables = () if visits is None else read_tables(visits, subjects, columns, flags)
     say("Drawing the report")
-    fit.report(output, *tables, validation=scores, title=title, landmark=landmark, level=level, drop=drop)
+    keys = {"title": title, "landmark": landmark, "unit": unit, "min_count": min_count}
+    write_report(fit, output, *tables, validation=scores, level=level, drop=drop, **keys)
     say(f"Wrote {output}")
 
 

@@ -90,6 +90,7 @@ def validate(
     check_outputs([saved, visits, subjects, *against], tables={"--output": output})
     fits = _by_name([saved, *against]) if folds else {Path(saved).stem: options.load_for_use(saved)}
     name, fit = next(iter(fits.items()))
+    lag = _common_lag(fits)
     weights = fit.fitted.weights if weights is None else weights or None
     cluster = fit.fitted.cluster if cluster is None else cluster or None
     columns = reduce(operator.or_, (Columns.of(one, weights, cluster) for one in fits.values()))
@@ -101,7 +102,7 @@ def validate(
     if folds:
         control = replace(fit.fitted.control, threads=threads, progress=progress_setting())
         models = {name: one.model for name, one in fits.items()}
-        asked |= {"landmark": at, "horizons": horizons, "window": window}
+        asked |= {"landmark": at, "horizons": horizons, "window": window, "exclude_last": lag}
         scores = cross_validate(models, *tables, folds=folds, repeats=repeats, seed=seed, control=control, **asked)
     else:
         scores = pl.concat(score(fit, *tables, question, **asked) for question in questions)
@@ -110,7 +111,20 @@ def validate(
         show(
             _summary(scores, f"Means over {folds * repeats} folds") if folds else _summary(scores, f"Scores of {name}")
         )
-    finish(not (folds and scores["status"].is_in(["failed", "not_converged", "boundary"]).any()))
+    finish(not folds or all_folds_converged(scores))
+
+
+def all_folds_converged(scores: pl.DataFrame) -> bool:
+    return not scores["status"].is_in(["failed", "not_converged", "boundary"]).any()
+
+
+def _common_lag(fits: dict[str, Fit]) -> float | None:
+    lags = {name: fit.fitted.encoding.exclude_last for name, fit in fits.items()}
+    if len(set(lags.values())) > 1:
+        found = ", ".join(f"{name} has {lag or 0:g}" for name, lag in lags.items())
+        advice = f"The fits differ in --exclude-last ({found}). Validate each alone, with the same --seed."
+        raise click.BadParameter(advice, param_hint="--against")
+    return next(iter(lags.values()))
 
 
 def _questions(at: list[float] | str, horizons: list[float] | None, window: list[float] | None) -> list[Question]:

@@ -1,0 +1,241 @@
+"""Read a study file, and find all the mistakes that can be found without its data."""
+
+import os
+import tomllib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jmh_polars.association import restore
+from jmh_polars.cohort.checking.input_rules import drop_rules
+from jmh_polars.cohort.checking.selection import check_exclude_last
+from jmh_polars.errors import DataError, JMHError
+from jmh_polars.estimation.control import Control
+from jmh_polars.files.read import read_table
+from jmh_polars.model import JointModel, _error_kind
+from jmh_polars.records.events import CENSORED
+from jmh_polars.records.inputs import as_day
+from jmh_polars.study import sections
+from jmh_polars.study.keys import Mistakes, Section, checked, key_of, listed, nearest
+from jmh_polars.study.sections import RANGES, TABLES, UNASKED_TABLES
+from jmh_polars.validation.cross.folds import cross_validate
+from jmh_polars.validation.cross.horizons import as_questions
+
+_FILES = {"subjects": sections.Subjects, "diagnoses": sections.Diagnoses, "visits": sections.Visits}
+_SUPPLIED = ("self", "fit", "models", "visits", "subjects", "control", "client", "start", "checkpoint", "level")
+_OF_THE_FIT = ("weights", "cluster", "drop", "exclude_last")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A study file whose keys are sound. `given` has its sections, which hold only the keys that it sets."""
+
+    path: str
+    text: bytes
+    given: Section
+    model: JointModel
+
+    def __getitem__(self, section: str) -> Section:
+        return self.given.get(section, {})
+
+    @property
+    def time_unit(self) -> Any:
+        return self.given.get("time_unit", "years")
+
+    @property
+    def level(self) -> float:
+        return self.given.get("level", 0.95)
+
+    @property
+    def output(self) -> str:
+        return self._beside(self.given.get("output", f"{Path(self.path).stem}_results"))
+
+    @property
+    def files(self) -> dict[str, str]:
+        return {name: self._beside(self[name]["file"]) for name in _FILES if name in self.given}
+
+    def _beside(self, path: str) -> str:
+        """A path counts from the study file's folder."""
+        return path if "://" in path else os.path.join(os.path.dirname(self.path), os.path.expanduser(path))
+
+
+def read_plan(path: str) -> Plan:
+    path = os.path.expanduser(path)
+    try:
+        text = Path(path).read_bytes()
+        written = tomllib.loads(text.decode("utf-8-sig"))
+    except OSError as error:
+        raise DataError(
+            f"Cannot read {path}: {error.strerror}. `jmh-polars demo --write` leaves a study file."
+        ) from None
+    except UnicodeDecodeError:
+        raise DataError(f"{path} is not text in UTF-8, as a study file must be. Save it so.") from None
+    except (ValueError, RecursionError) as error:
+        raise DataError(
+            f"{path} is not valid TOML: {error}. Put text in quotes, and a path with backslashes in single ones."
+        ) from None
+    mistakes = Mistakes(path)
+    given = checked(written, (), mistakes, sections.Top)
+    _check_sections(given, mistakes)
+    _check_ranges(given, (), mistakes)
+    _check_records(given, mistakes)
+    _check_settings(given, mistakes)
+    whole = "mean" in given.get("model", {}) and len(given["model"]) == len(written["model"])
+    model = _model(given, mistakes) if whole else None
+    if model is not None:
+        _check_model(given, model, mistakes)
+    mistakes.stop()
+    assert model is not None
+    return Plan(path, text, given, model)
+
+
+def _check_sections(given: Section, mistakes: Mistakes) -> None:
+    """Leave in each only its sound keys."""
+    if "association" in given.get("model", {}):
+        with mistakes.under("model.association"):
+            written, given["model"]["association"] = given["model"]["association"], "shared"
+            given["model"]["association"] = _with_options(written)
+    takers: dict[str, tuple[list[Any], tuple[str, ...]]] = {
+        **{name: ([kind, read_table], ("path", "optional")) for name, kind in _FILES.items()},
+        "cleaning": ([sections.Cleaning], ()),
+        "model": ([JointModel], ()),
+        "fit": ([JointModel.fit], _SUPPLIED),
+        "control": ([Control], ("progress",)),
+        "validation": ([cross_validate, sections.Validation], _SUPPLIED + _OF_THE_FIT),
+        "report": ([sections.Report], ()),
+    }
+    for name, (functions, without) in takers.items():
+        if name in given:
+            if name in _FILES:  # read_table's `columns` is ours to choose, and [visits] has a key of that name
+                functions, without = functions[::-1], without + ("columns",) * (name != "visits")
+            given[name] = checked(given[name], [name], mistakes, *functions, without=without)
+    tables: Section = {name: {} for name in UNASKED_TABLES}
+    for name, keys in given.get("tables", {}).items():
+        if name in TABLES:
+            tables[name] = checked(keys, ["tables", name], mistakes, TABLES[name], without=(*_SUPPLIED, "drop"))
+        else:
+            mistakes.add(key_of("tables", name), f"There is no such table. {nearest(name, TABLES, 'tables')}")
+    given["tables"] = tables
+
+
+def _with_options(association: Any) -> Any:
+    """`{name = "...", options = {...}}` is an association with options, and any other table is one by cause."""
+    if isinstance(association, list):
+        return [_with_options(one) for one in association]
+    if not isinstance(association, dict):
+        return association
+    if set(association) == {"name", "options"}:
+        return restore(association)
+    return {cause: _with_options(one) for cause, one in association.items()}
+
+
+def _check_ranges(section: Section, where: tuple[str, ...], mistakes: Mistakes) -> None:
+    for name, value in section.items():
+        if isinstance(value, dict):
+            if where == ("tables",) or (not where and name in ("tables", "validation", "report")):
+                _check_ranges(value, (*where, name), mistakes)
+        elif name in RANGES:
+            holds, words = RANGES[name]
+            if value == [] or not all(map(holds, listed(value))):
+                mistakes.add(key_of(*where, name), f"This must be {words}, not {value}.")
+
+
+def _check_records(given: Section, mistakes: Mistakes) -> None:
+    subjects, visits, events = (given.get(name, {}) for name in ("subjects", "visits", "events"))
+    for name in ("origin", "end", "birth"):
+        with mistakes.under(f"subjects.{name}"):
+            for day in listed(subjects.get(name)):
+                as_day(day)
+    if "events" in given and (not events or CENSORED in events or not all(events.values())):
+        mistakes.add("events", f'Give each cause a label other than "{CENSORED}" and a column, as in death = "died".')
+    dates = {column for columns in events.values() for column in listed(columns)}
+    for name, codes in given.get("diagnoses", {}).get("codes", {}).items():
+        if events and name not in dates:
+            mistakes.add(key_of("diagnoses", "codes", name), f'No cause uses it. Under [events], write ... = "{name}".')
+        if not listed(codes):
+            mistakes.add(key_of("diagnoses", "codes", name), "Give at least one code.")
+    if "tests" in visits and "columns" in visits:
+        mistakes.add("visits.columns", "A file has a row for each test or repeat columns. Give `tests` or `columns`.")
+    for name in ("test", "value"):
+        if name in visits and "tests" not in visits:
+            mistakes.add(f"visits.{name}", 'This needs `tests` too, as in tests = {sbp = "systolic"}.')
+    cleaning = given.get("cleaning", {})
+    if "tests" in visits and cleaning.get("keep_duplicates"):
+        mistakes.add("cleaning.keep_duplicates", "Copies are always left out of a file with a row for each test.")
+    for name, (low, high) in cleaning.get("valid", {}).items():
+        if not low < high:
+            mistakes.add(key_of("cleaning", "valid", name), "Give the least value and then the greatest.")
+
+
+def _check_settings(given: Section, mistakes: Mistakes) -> None:
+    for name, value in given.get("control", {}).items():
+        with mistakes.under(f"control.{name}"):
+            Control(**{name: value})
+    fit, validation, tables = given.get("fit", {}), given.get("validation", {}), given["tables"]
+    with mistakes.under("fit.drop"):
+        drop_rules(fit.get("drop", ()))
+    with mistakes.under("fit.se"):
+        _error_kind(fit.get("se"), fit.get("weights"), fit.get("cluster"))
+    if "landmark" in validation:
+        with mistakes.under("validation"):
+            as_questions(validation["landmark"], validation.get("horizons"), validation.get("window"))
+    if "standardised_risks" in tables and len({"horizons", "window"} & set(tables["standardised_risks"])) != 1:
+        mistakes.add("tables.standardised_risks", "Give either `horizons` or `window`, as in horizons = [5, 10].")
+    knots = tables.get("dose_response", {}).get("knots", 3)
+    if len(set(knots)) < 3 if isinstance(knots, list) else knots not in (3, 4, 5):
+        mistakes.add("tables.dose_response.knots", "This takes 3, 4 or 5, or a list of three or more SDs.")
+    if "outliers" in tables and "min_count" in given.get("report", {}):
+        mistakes.add("tables.outliers", "It lists single readings with their ids, which report.min_count forbids.")
+
+
+def _model(given: Section, mistakes: Mistakes) -> JointModel | None:
+    """A model's error is laid to the first key with which it arises."""
+    arguments = {"time": given.get("time_unit", "years"), "censored": CENSORED} | given["model"]
+    if "hazard" not in arguments:
+        mistakes.add("model.hazard", 'This key is missing. Write it as in hazard = "Surv(exit, cause) ~ age".')
+        del arguments["censored"]
+    try:
+        return JointModel(**arguments)
+    except JMHError as error:
+        message = str(error)
+
+    def growing() -> Iterator[tuple[str, Section]]:
+        first = [name for name in ("mean", "variance", "hazard", "id", "censored") if name in arguments]
+        some = {"time": arguments["time"]}
+        for name in dict.fromkeys([*first, *arguments]):
+            some[name] = arguments[name]
+            yield name, some
+
+    for name, some in growing():
+        try:
+            JointModel(**some)
+        except JMHError as error:
+            if str(error) == message:
+                mistakes.add(f"model.{name}", message)
+                return None
+    mistakes.add("model", message)
+    return None
+
+
+def _check_model(given: Section, model: JointModel, mistakes: Mistakes) -> None:
+    """Against the columns and the causes that the records will have."""
+    spec, by_age = model.spec, "birth" in given.get("subjects", {})
+    if model.hazard is None:
+        return
+    if (spec.entry, spec.exit, spec.cause) != ("entry" if by_age else None, "exit", "cause"):
+        advice = "With subjects.birth, time is age. Write" if by_age else "Without subjects.birth, write"
+        mistakes.add("model.hazard", f"{advice} Surv({'entry, ' * by_age}exit, cause): the study makes these columns.")
+    if model.censored != CENSORED:
+        mistakes.add("model.censored", f'Those without an event have the cause "{CENSORED}". Leave this key out.')
+    for name in ("hazard", "association"):
+        if isinstance(by_cause := given["model"].get(name), dict) and (events := given.get("events")):
+            for cause in (cause for cause in by_cause if cause not in events):
+                advice = nearest(cause, events, "causes")
+                mistakes.add(key_of("model", name, cause), f"[events] has no such cause. {advice}")
+    for name in given.get("cleaning", {}).get("valid", {}):
+        if name not in spec.measured:
+            advice = nearest(name, spec.measured, "biomarkers")
+            mistakes.add(key_of("cleaning", "valid", name), f"The model has no such biomarker. {advice}")
+    with mistakes.under("fit.exclude_last"):
+        check_exclude_last(given.get("fit", {}).get("exclude_last"), spec)

@@ -1,0 +1,127 @@
+"""Read a study's files, and name the key behind each column that they lack."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import polars as pl
+
+from jmh_polars.association import covariates_of, resolve
+from jmh_polars.cohort.checking.opening import roles_of
+from jmh_polars.cohort.checking.selection import Selection
+from jmh_polars.files.read import read_file
+from jmh_polars.files.table_file import TableFile
+from jmh_polars.formula.syntax import columns_of
+from jmh_polars.prediction.landmarks import LAST_VISIT
+from jmh_polars.records.inputs import as_day
+from jmh_polars.study.keys import Mistakes, key_of, listed, nearest
+from jmh_polars.study.plan import Plan
+
+Need = tuple[str, str]  # a key, and the column that it names
+_READING = ("decimal", "date_format", "separator", "encoding", "sheet", "ragged")
+
+
+def read_sources(plan: Plan) -> dict[str, pl.DataFrame]:
+    """By section, with only the columns that the study uses."""
+    mistakes, visits = Mistakes(plan.path), plan["visits"]
+    made = {"exit", "cause", "exit_date", plan.model.time, *(["entry"] if "birth" in plan["subjects"] else [])}
+    made |= {*plan["diagnoses"].get("codes", ()), *visits.get("tests", ()), *visits.get("columns", ())}
+    reshaped, measured = "tests" in visits or "columns" in visits, plan.model.spec.measured
+    anywhere = [(key, name) for key, name in _of_analysis(plan) if name not in made and name not in measured]
+    for name in (name for name in measured if reshaped and name not in made):
+        key = "tests" if "tests" in visits else "columns"
+        mistakes.add("model.mean", f"visits.{key} does not make {name!r}. {nearest(name, visits[key], 'names there')}")
+
+    frames, names = {}, {}
+    for section, path in plan.files.items():
+        with mistakes.under(f"{section}.file"):
+            own = list(_of_file(plan, section))
+            shared = anywhere if section == "subjects" or (section == "visits" and not reshaped) else []
+            source = _source(plan, section, own, shared)
+            if section == "visits" and "columns" in visits:
+                read_file(source)  # for the names of its columns
+                own += _repeats(plan, list(source.seen), mistakes)
+                source = _source(plan, section, own, shared)
+            frames[section] = frame = read_file(source).lazy().collect()
+            names[section] = list(source.seen)
+            for key, name in own:
+                if name not in frame.columns:
+                    mistakes.add(key, f"{path} has no column {name!r}. {nearest(name, source.seen, 'columns')}")
+    if {"subjects", "visits"} <= set(frames):
+        holders = ["subjects"] if reshaped else ["subjects", "visits"]
+        for key, name in anywhere:
+            if not any(name in frames[section].columns for section in holders):
+                known = [*(name for section in holders for name in names[section]), plan.model.time]
+                paths = " or ".join(plan.files[section] for section in holders)
+                mistakes.add(key, f"There is no column {name!r} in {paths}. {nearest(name, known, 'columns')}")
+    mistakes.stop()
+    return frames
+
+
+def _selection(plan: Plan) -> Selection:
+    covariates = tuple(covariates_of(resolve(plan.model.association)))
+    return Selection(plan.model.spec, covariates, plan["fit"].get("weights"), plan["fit"].get("cluster"))
+
+
+def _of_analysis(plan: Plan) -> Iterator[Need]:
+    """What may be in the file of subjects or that of visits."""
+    in_mean = columns_of(*plan.model.spec.variables("xz"))
+    for role, name in ((key.role, key.name) for key in _selection(plan).keys):
+        of_biomarker = "model.mean" if name in in_mean else "model.variance"
+        keys = {"biomarker": of_biomarker, "weight": "fit.weights", "cluster": "fit.cluster"}
+        yield keys.get(role, f"model.{role}"), name
+    asked = {("tables", name): keys for name, keys in plan["tables"].items()} | {("validation",): plan["validation"]}
+    for where, keys in asked.items():
+        for key in ("by", "columns", "landmark"):
+            names = (name for name in listed(keys.get(key)) if isinstance(name, str) and name != LAST_VISIT)
+            yield from ((key_of(*where, key), name) for name in names)
+
+
+def _of_file(plan: Plan, section: str) -> Iterator[Need]:
+    """What must be in this file."""
+    keys = plan[section]
+    yield f"{section}.file", plan.model.id_column
+    if section == "subjects":
+        days = [(f"subjects.{key}", day) for key in ("origin", "end", "birth") for day in listed(keys.get(key))]
+        days += [(key_of("events", cause), day) for cause, some in plan["events"].items() for day in listed(some)]
+        diagnosed = plan["diagnoses"].get("codes", {})
+        yield from ((key, day) for key, day in days if isinstance(as_day(day), str) and day not in diagnosed)
+    elif "columns" not in keys:
+        own = ["code"] if section == "diagnoses" else ["test", "value"] if "tests" in keys else []
+        yield from ((f"{section}.{key}", keys.get(key, key)) for key in ["date", *own])
+        if not own:
+            yield from (("model.mean", name) for name in plan.model.spec.measured)
+
+
+def _repeats(plan: Plan, names: list[str], mistakes: Mistakes) -> Iterator[Need]:
+    patterns = {key_of("visits", "columns", name): pattern for name, pattern in plan["visits"]["columns"].items()}
+    for key, pattern in ({"visits.date": plan["visits"].get("date", "date")} | patterns).items():
+        matcher = re.compile("[0-9]+".join(map(re.escape, pattern.split("{}"))))
+        found = list(filter(matcher.fullmatch, names))
+        if pattern.count("{}") != 1:
+            mistakes.add(key, 'With repeat columns, put one {} in place of the visit\'s number, as in "sbp_i{}".')
+        elif not found:
+            mistakes.add(key, f"No column matches {pattern!r}. {nearest(pattern, names, 'columns')}")
+        yield from ((key, name) for name in found)
+
+
+def _source(plan: Plan, section: str, own: list[Need], shared: list[Need]) -> TableFile:
+    keys, roles = plan[section], roles_of(_selection(plan))
+    labels = [name for key, name in own if key in ("diagnoses.code", "visits.test")]
+    named = [*keys.get("text", ()), *keys.get("numbers", ())]
+    wanted = tuple(dict.fromkeys([*(name for _, name in own + shared), *named]))
+    missing = keys.get("missing", {})
+    if isinstance(missing, list):  # a subject may well have the id 999
+        missing = {name: missing for name in wanted if name not in (*roles.codes, *labels)}
+    source = TableFile(
+        plan.files[section],
+        (),
+        wanted,
+        text=(*keys.get("text", ()), *labels),
+        numbers=tuple(keys.get("numbers", ())),
+        missing={name: tuple(codes) for name, codes in missing.items()},
+        skip_lines=tuple(keys.get("skip_lines", ())),
+        codes=roles.codes,
+        quantities=roles.quantities,
+    )
+    return replace(source, **{name: keys[name] for name in _READING if name in keys})

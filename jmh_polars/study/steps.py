@@ -1,0 +1,93 @@
+"""From a study's dated records to its visits and subjects, with the account of each step."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import polars as pl
+
+from jmh_polars.records import Records, clean_visits, event_dates, first_event, stack_visits, visit_times
+from jmh_polars.records.laboratory import pivot_visits
+from jmh_polars.study.keys import Mistakes, key_of, listed
+from jmh_polars.study.plan import Plan
+
+_ROW = "row of visits"
+
+
+@dataclass(frozen=True)
+class Prepared:
+    visits: pl.DataFrame
+    subjects: pl.DataFrame
+    steps: dict[str, Records]  # for the flow chart
+
+
+def prepare(plan: Plan, frames: dict[str, pl.DataFrame]) -> Prepared:
+    mistakes, steps = Mistakes(plan.path), dict[str, Records]()
+    subjects, visits, id = frames["subjects"], frames["visits"], plan.model.id_column
+    people, readings, date = plan["subjects"], plan["visits"], plan["visits"].get("date", "date")
+
+    def step(name: str, records: Records) -> pl.DataFrame:
+        steps[name] = records
+        return records.table
+
+    if keys := plan["diagnoses"]:
+        with mistakes.under("diagnoses"):
+            events = {name: _has_code(keys["code"], codes) for name, codes in keys["codes"].items()}
+            dated = event_dates(subjects, frames["diagnoses"], events, date=keys.get("date", "date"), id=id)
+            subjects = step("Diagnoses", dated)
+        mistakes.stop()
+    with mistakes.under("subjects"):
+        given = partial(_as_given, by_age="birth" in people)
+        days = {name: given(people[name]) for name in ("origin", "end", "birth") if name in people}
+        causes = {cause: given(columns) for cause, columns in plan["events"].items()}
+        subjects = step("Outcomes", first_event(subjects.rename(given), causes, **days, id=id, unit=plan.time_unit))
+    mistakes.stop()
+    for cause in (cause for cause in plan["events"] if cause not in subjects["cause"]):
+        mistakes.add(key_of("events", cause), "Nobody has this event during follow-up. Check its dates, or remove it.")
+
+    with mistakes.under("visits"):
+        if "tests" in readings:  # repeats are merged after the cleaning, so that a typing error enters no mean
+            names = {name: readings[name] for name in ("test", "value") if name in readings}
+            visits = step("Tests", pivot_visits(visits, readings["tests"], time=date, id=id, repeats="keep", **names))
+        elif "columns" in readings:
+            visits, date = step("Repeat columns", stack_visits(visits, readings["columns"], date=date, id=id)), "date"
+        zero, time = days.get("birth", days["origin"]), plan.model.time
+        timed = visit_times(
+            visits, subjects, origin=zero, date=date, until="exit_date", id=id, unit=plan.time_unit, time=time
+        )
+        visits = step("Visits", timed)
+    mistakes.stop()
+    with mistakes.under("cleaning"):
+        visits = _cleaned(plan, visits, steps)
+    mistakes.stop()
+    return Prepared(visits, subjects, steps)
+
+
+def _as_given(days: Any, by_age: bool) -> Any:
+    """A column of dates may have the name of one that `first_event` makes."""
+    if isinstance(days, list):
+        return [_as_given(day, by_age) for day in days]
+    return f"{days} (as given)" if days in ("exit_date", "exit", "cause", *["entry"] * by_age) else days
+
+
+def _has_code(column: str, codes: object) -> pl.Expr:
+    """A code that ends in * stands for all that begin so."""
+    code, texts = pl.col(column).cast(pl.String), [str(one) for one in listed(codes)]
+    stems = (code.str.starts_with(text[:-1]) for text in texts if text.endswith("*"))
+    return pl.any_horizontal(code.is_in(texts), *stems)
+
+
+def _cleaned(plan: Plan, visits: pl.DataFrame, steps: dict[str, Records]) -> pl.DataFrame:
+    """A reading that is left out does not take those of the other biomarkers with it."""
+    keys, markers = dict(plan["cleaning"]), list(dict.fromkeys(plan.model.spec.measured))
+    valid = keys.pop("valid", {})
+    keys |= {"time": plan.model.time, "id": plan.model.id_column}
+    if len(markers) == 1:
+        steps["Cleaning"] = clean_visits(visits, markers[0], valid=valid.get(markers[0]), **keys)
+        return steps["Cleaning"].table
+    visits = visits.with_row_index(_ROW)
+    for name in markers:
+        kept = clean_visits(visits.drop_nulls(name), name, valid=valid.get(name), **keys)
+        visits = visits.drop(name).join(kept.table.select(_ROW, name), on=_ROW, how="left", maintain_order="left")
+        steps[f"Cleaning {name}"] = kept
+    return visits.drop(_ROW).filter(pl.any_horizontal(pl.col(name).is_not_null() for name in markers))
