@@ -6,7 +6,6 @@ import polars as pl
 
 _HIDDEN = "hidden"
 _BLOCKS = {  # a table's counts, and the columns within which they add up to a total that is shown somewhere
-    "flow_chart": (["rows", "subjects"], ["step"]),
     "subgroups": (["subjects", "events"], ["cause", "by"]),
     "two_stage": (["subjects", "events"], ["cause", "measure"]),
 }
@@ -18,6 +17,8 @@ def disclosed(name: str, table: pl.DataFrame, least: int | None) -> pl.DataFrame
         return table
     if name == "checks":  # its sentences count readings and events
         return table.drop("measured")
+    if name == "flow_chart":
+        return table.with_columns(_of_flow(count, least) for count in ("rows", "subjects"))
     if name == "table_one":
         return _table_one(table, least)
     counts, block = _BLOCKS.get(name, ([], []))
@@ -37,6 +38,15 @@ def _with_partner(count: str, block: Sequence[str], least: int) -> pl.Expr:
 def _shown(count: str, hidden: pl.Expr, least: int) -> pl.Expr:
     masked = pl.when(_small(count, least)).then(pl.lit(f"<{least}")).when(hidden).then(pl.lit(_HIDDEN))
     return masked.otherwise(pl.col(count).cast(pl.String)).alias(count)
+
+
+def _of_flow(count: str, least: int) -> pl.Expr:
+    """Any two totals might differ by a few, so those before the fit's are rounded, as the report's are."""
+    step = 10 ** len(str(5 * least - 1))
+    near = ((pl.col(count) / step).round() * step).cast(pl.Int64)
+    rounded = pl.when(pl.col(count) < step).then(pl.lit(f"under {step}")).otherwise(pl.format("about {}", near))
+    total = (pl.col("status") != "left out") & ~pl.col("step").str.starts_with("Model:")
+    return pl.when(total).then(rounded).otherwise(_shown(count, pl.lit(False), least)).alias(count)
 
 
 def _table_one(table: pl.DataFrame, least: int) -> pl.DataFrame:

@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -195,26 +195,21 @@ def _model(given: Section, mistakes: Mistakes) -> JointModel | None:
     if "hazard" not in arguments:
         mistakes.add("model.hazard", 'This key is missing. Write it as in hazard = "Surv(exit, cause) ~ age".')
         del arguments["censored"]
-    try:
+    with suppress(JMHError):
         return JointModel(**arguments)
-    except JMHError as error:
-        message = str(error)
-
-    def growing() -> Iterator[tuple[str, Section]]:
-        first = [name for name in ("mean", "variance", "hazard", "id", "censored") if name in arguments]
-        some = {"time": arguments["time"]}
-        for name in dict.fromkeys([*first, *arguments]):
-            some[name] = arguments[name]
-            yield name, some
-
-    for name, some in growing():
+    # A plain mean stands in for one that fails, so that the other formulas are still tried.
+    sound: Section = {"mean": [f"y{m} ~ 1" for m, _ in enumerate(listed(arguments["mean"]))] or "y ~ 1"}
+    formulas = [name for name in ("mean", "variance", "hazard") if name in arguments]
+    failed = False
+    for name in dict.fromkeys([*formulas, *arguments]):
+        if failed and name not in formulas:
+            break
         try:
-            JointModel(**some)
+            JointModel(**sound | {name: arguments[name]})
+            sound[name] = arguments[name]
         except JMHError as error:
-            if str(error) == message:
-                mistakes.add(f"model.{name}", message)
-                return None
-    mistakes.add("model", message)
+            mistakes.add(f"model.{name}", str(error))
+            failed = True
     return None
 
 
@@ -237,5 +232,9 @@ def _check_model(given: Section, model: JointModel, mistakes: Mistakes) -> None:
         if name not in spec.measured:
             advice = nearest(name, spec.measured, "biomarkers")
             mistakes.add(key_of("cleaning", "valid", name), f"The model has no such biomarker. {advice}")
+    if isinstance(units := given.get("report", {}).get("unit"), dict):
+        for name in units:
+            with mistakes.under(key_of("report", "unit", name)):
+                spec.place_of(name)
     with mistakes.under("fit.exclude_last"):
         check_exclude_last(given.get("fit", {}).get("exclude_last"), spec)

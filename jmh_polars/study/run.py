@@ -43,7 +43,8 @@ def run_study(
         (folder / COPY).write_bytes(plan.text)
         fit.save(folder / FIT)
         say("Making the tables")
-        for name, table in _tables(plan, data, fit, scores):
+        tables = dict(_tables(plan, data, fit, scores))
+        for name, table in tables.items():
             write_table(disclosed(name, table, plan["report"].get("min_count")), folder / TABLE_FOLDER / f"{name}.csv")
         say("Drawing the report")
         keys = {"validation": scores, "level": plan.level, **plan["report"]}

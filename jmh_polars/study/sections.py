@@ -71,7 +71,7 @@ class Validation:
 @dataclass
 class Report:
     title: str | None = None
-    unit: str | None = None
+    unit: str | Mapping[str, str] | None = None
     min_count: int | None = None
     landmark: float | None = None
 

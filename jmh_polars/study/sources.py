@@ -81,6 +81,8 @@ def _of_file(plan: Plan, section: str) -> Iterator[Need]:
     """What must be in this file."""
     keys = plan[section]
     yield f"{section}.file", plan.model.id_column
+    for option in ("text", "numbers", *["missing"] * isinstance(keys.get("missing"), dict)):
+        yield from ((f"{section}.{option}", name) for name in keys.get(option, ()))
     if section == "subjects":
         days = [(f"subjects.{key}", day) for key in ("origin", "end", "birth") for day in listed(keys.get(key))]
         days += [(key_of("events", cause), day) for cause, some in plan["events"].items() for day in listed(some)]
@@ -108,8 +110,7 @@ def _repeats(plan: Plan, names: list[str], mistakes: Mistakes) -> Iterator[Need]
 def _source(plan: Plan, section: str, own: list[Need], shared: list[Need]) -> TableFile:
     keys, roles = plan[section], roles_of(_selection(plan))
     labels = [name for key, name in own if key in ("diagnoses.code", "visits.test")]
-    named = [*keys.get("text", ()), *keys.get("numbers", ())]
-    wanted = tuple(dict.fromkeys([*(name for _, name in own + shared), *named]))
+    wanted = tuple(dict.fromkeys(name for _, name in own + shared))
     missing = keys.get("missing", {})
     if isinstance(missing, list):  # a subject may well have the id 999
         missing = {name: missing for name in wanted if name not in (*roles.codes, *labels)}

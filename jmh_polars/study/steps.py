@@ -44,6 +44,7 @@ def prepare(plan: Plan, frames: dict[str, pl.DataFrame]) -> Prepared:
     mistakes.stop()
     for cause in (cause for cause in plan["events"] if cause not in subjects["cause"]):
         mistakes.add(key_of("events", cause), "Nobody has this event during follow-up. Check its dates, or remove it.")
+    mistakes.stop()
 
     with mistakes.under("visits"):
         if "tests" in readings:  # repeats are merged after the cleaning, so that a typing error enters no mean
@@ -59,8 +60,18 @@ def prepare(plan: Plan, frames: dict[str, pl.DataFrame]) -> Prepared:
     mistakes.stop()
     with mistakes.under("cleaning"):
         visits = _cleaned(plan, visits, steps)
+    _check_landmarks(plan, subjects, mistakes)
     mistakes.stop()
     return Prepared(visits, subjects, steps)
+
+
+def _check_landmarks(plan: Plan, subjects: pl.DataFrame, mistakes: Mistakes) -> None:
+    """One in the wrong unit would otherwise show only after the fit."""
+    sections = {"validation": plan["validation"], "report": plan["report"]}
+    last = subjects["exit"].to_numpy().max()
+    for name, keys in (sections | {"tables.two_stage": plan["tables"].get("two_stage", {})}).items():
+        if any(not isinstance(time, str) and time >= last for time in listed(keys.get("landmark"))):
+            mistakes.add(f"{name}.landmark", f"Nobody is followed beyond {last:.4g} {plan.time_unit}. Choose less.")
 
 
 def _as_given(days: Any, by_age: bool) -> Any:

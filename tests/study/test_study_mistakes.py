@@ -1,0 +1,93 @@
+"""Each mistake is named by its key, before any fit."""
+
+from pathlib import Path
+
+import pytest
+
+from jmh_polars.cli.remedies import with_keys
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("variance =", "varaince =", "model.varaince: There is no such key. Did you mean 'variance'?"),
+        ("[visits]", "[vists]", "vists: There is no such key. Did you mean 'visits'?"),
+        ("[subjects]", "level = 95\n[subjects]", "level: This must be between 0 and 1"),
+        ("[subjects]", "fit = 3\n[subjects]", "fit: This takes a section, not 3"),
+        ("[subjects]", "[subjects", "not valid TOML"),
+        ('origin = "entered"', "", "subjects.origin: This key is missing"),
+        ('"entered"', '"enterd"', "subjects.origin: people.csv has no column 'enterd'. Did you mean 'entered'?"),
+        ('"last_seen"', '"2020-02-30"', "subjects.end: There is no date"),
+        ('"heart_failure"', '"hf"', "events.\"=failure\": people.csv has no column 'hf'"),
+        ('"died"', '"age"', "subjects: The column 'age' holds"),
+        ('"last_seen"', "1999-01-01", "events.death: Nobody has this event"),
+        ("readings.csv", "none.csv", "visits.file: none.csv: there is no such file"),
+        ("[model]", 'date = "day"\n[model]', "visits.date: readings.csv has no column 'day'"),
+        ("[model]", 'columns = {sbp = "sbp_{}"}\n[model]', "visits.columns.sbp: No column matches"),
+        ("[model]", 'value = "sbp"\n[model]', "visits.value: This needs `tests`"),
+        ("[model]", "missing = {spb = [999]}\n[model]", "visits.missing: readings.csv has no column 'spb'"),
+        ("[model]", 'text = ["spb"]\n[model]', "visits.text: readings.csv has no column 'spb'"),
+        ("sbp ~ age +", "sbp ~ age + +(", "model.mean:"),
+        ('"~ age +', '"~ nope(age) +', "model.variance:"),
+        ('"~ age +', '"~ bmi +', "model.variance: There is no column 'bmi'"),
+        ('"sbp ~', '"dbp ~', "model.mean: readings.csv has no column 'dbp'"),
+        ("age + sex", "age + sx", "model.hazard: There is no column 'sx' in people.csv or readings.csv. Did you"),
+        ("age + sex", "age + (sex", "model.hazard:"),
+        ("Surv(exit,", "Surv(futime,", "model.hazard: Without subjects.birth, write Surv(exit, cause)"),
+        ("[events]", 'birth = "born"\n[events]', "model.hazard: With subjects.birth, time is age"),
+        ("hazard =", "# hazard =", "model.hazard: This key is missing"),
+        ("[control]", 'family = "T"\n[control]', 'model.family: This takes "normal" or "t", not "T"'),
+        ("[control]", 'association = "valu"\n[control]', "model.association:"),
+        ("[control]", 'association = {name = "value", options = {x = 1}}\n[control]', "model.association:"),
+        ("[control]", 'correlation = "ar1"\n[control]', "model.correlation:"),
+        ("checks = false", "threads = 0", "control.threads:"),
+        ("[control]", "[fit]\nexclude_last = -1\n[control]", "fit.exclude_last:"),
+        ("[control]", "[fit]\nexclude_last = true\n[control]", "fit.exclude_last: This takes a number, not true"),
+        ("[control]", '[fit]\ndrop = "all"\n[control]', "fit.drop:"),
+        ("[control]", '[fit]\nweights = "w"\n[control]', "fit.weights: There is no column 'w'"),
+        ("[control]", "[cleaning]\nvalid.spb = [40, 300]\n[control]", "cleaning.valid.spb: The model has no such"),
+        ("[control]", "[cleaning]\nvalid.sbp = [300, 40]\n[control]", "cleaning.valid.sbp: Give the least"),
+        ("[control]", "[validation]\nlandmark = 5\n[control]", "validation:"),
+        ("[control]", "[validation]\n[control]", "validation.landmark: This key is missing"),
+        ("[control]", "[tables.subgroup]\n[control]", "tables.subgroup: There is no such table. Did you mean"),
+        ("[control]", '[tables.subgroups]\nby = "site"\n[control]', "tables.subgroups.by: There is no column"),
+        ("[control]", "[tables.variability_ratios]\nsd = 0\n[control]", "tables.variability_ratios.sd: This must be"),
+        ("[control]", "[tables.standardised_risks]\n[control]", "tables.standardised_risks: Give either"),
+        ("[control]", "[tables.outliers]\n[report]\nmin_count = 5\n[control]", "tables.outliers: It lists"),
+        ("[control]", '[report]\nunit.dbp = "mmHg"\n[control]', "report.unit.dbp: There is no biomarker"),
+        ("[control]", "[report]\nlandmark = 1000\n[control]", "report.landmark: Nobody is followed beyond"),
+        ("[control]", "[validation]\nlandmark = 99\nwindow = 1\n[control]", "validation.landmark: Nobody is followed"),
+    ],
+)
+def test_a_mistake_is_named(write, run, old, new, words):
+    write((old, new))
+    said = run(code=1)
+    assert words in said
+    assert "Fitting" not in said
+    assert {path.name for path in Path().iterdir()} == {"s.toml", "people.csv", "readings.csv"}
+
+
+def test_mistakes_are_told_together(write, run):
+    more = '[validation]\nlandmark = 5\nwindow = 3\nfolds = "four"\n[report]\ntitel = "x"'
+    write(("age + sex", "age + (sex"), ("sbp ~ age +", "sbp ~ age + +("), more=more)
+    said = run(code=1)
+    assert "s.toml has 4 mistakes" in said
+    assert all(f"  {key}: " in said for key in ("model.mean", "model.hazard", "validation.folds", "report.titel"))
+
+
+def test_a_file_that_is_no_study(write, run):
+    assert "Cannot read none.toml" in run("none.toml", 1)
+    Path("s.toml").write_bytes(b"\xff\xfe")
+    assert "UTF-8" in run(code=1)
+    Path("s.toml").write_text("")
+    assert "has 4 mistakes" in run(code=1)
+
+
+def test_remedies_are_given_as_keys():
+    assert with_keys('jmh.JointModel(..., correlation=["serial", "same_time"], family="t")') == (
+        'under [model], correlation = ["serial", "same_time"] and family = "t"'
+    )
+    assert with_keys("model.fit(visits, subjects, exclude_last=4.78)") == "under [fit], exclude_last = 4.78"
+    assert with_keys('jmh.clean_visits(visits, "sbp", time="years", valid=(low, high)).table') == (
+        'valid = { "sbp" = [low, high] } under [cleaning]'
+    )
