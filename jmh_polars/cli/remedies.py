@@ -28,6 +28,7 @@ _IN_A_STUDY = {
     "See fit.checks().": "tables/checks.csv has them all.",
     "fit.outliers(visits, subjects)  # lists them": "[tables.outliers] lists them",
     "with fit.outliers()": "with [tables.outliers]",
+    "choose limits for": "set",
     "Cast it to Float64": "Name it under the file's `numbers`",
 }
 _CLEANING = re.compile(r'jmh\.clean_visits\(visits, (".*?"), time=.*?(valid=\(low, high\))?\)\.table')
