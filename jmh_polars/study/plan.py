@@ -236,5 +236,8 @@ def _check_model(given: Section, model: JointModel, mistakes: Mistakes) -> None:
         for name in units:
             with mistakes.under(key_of("report", "unit", name)):
                 spec.place_of(name)
+    for name, keys in given["tables"].items():
+        with mistakes.under(key_of("tables", name, "biomarker")):
+            spec.place_of(keys.get("biomarker"))
     with mistakes.under("fit.exclude_last"):
         check_exclude_last(given.get("fit", {}).get("exclude_last"), spec)
