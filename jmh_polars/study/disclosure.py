@@ -22,6 +22,7 @@ def disclosed(name: str, table: pl.DataFrame, least: int | None) -> pl.DataFrame
     if name == "table_one":
         return _table_one(table, least)
     counts, block = _BLOCKS.get(name, ([], []))
+    block = [*block, *["biomarker"] * ("biomarker" in table.columns)]
     return table.with_columns(_shown(count, _with_partner(count, block, least), least) for count in counts)
 
 

@@ -75,11 +75,17 @@ def _tables(plan: Plan, data: Prepared, fit: Fit, scores: pl.DataFrame | None) -
         yield "validation", scores
     offered, skipped = {"visits": data.visits, "subjects": data.subjects, "level": plan.level}, []
     for name, keys in plan["tables"].items():
-        taken = {key: offered[key] for key in inspect.signature(TABLES[name]).parameters if key in offered}
-        try:
-            yield name, TABLES[name](fit, **taken, **keys)
-        except (ModelError, DataError) as refusal:
-            warn(f"The table {name} is skipped. {refusal}", ModelWarning)
-            skipped.append({"table": name, "reason": str(refusal)})
+        arguments, responses, parts = inspect.signature(TABLES[name]).parameters, plan.model.spec.responses, []
+        taken = {key: offered[key] for key in arguments if key in offered} | keys
+        for_each = len(responses) > 1 and "biomarker" in arguments and "biomarker" not in keys
+        for chosen in [{"biomarker": response} for response in responses] if for_each else [{}]:
+            try:
+                parts.append(TABLES[name](fit, **taken, **chosen))
+            except (ModelError, DataError) as refusal:
+                title = " of ".join([name, *chosen.values()])
+                warn(f"The table {title} is skipped. {refusal}", ModelWarning)
+                skipped.append({"table": title, "reason": str(refusal)})
+        if parts:
+            yield name, pl.concat(parts, how="vertical_relaxed")
     if skipped:
         yield "skipped", pl.DataFrame(skipped)

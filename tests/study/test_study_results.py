@@ -67,6 +67,8 @@ def test_several_biomarkers(write, run, reports):
     run()
     assert {"sbp.omega[Intercept]", "dbp.Intercept"} <= set(table("estimates")["term"])
     assert not jmh.load("s_results/fit.jmh").model.correlated_markers
+    assert set(table("variability_quartiles")["biomarker"]) == {"sbp"}
+    assert table("skipped")["table"].to_list() == ["variability_quartiles of dbp"]
 
 
 def test_no_table_shows_a_small_count(write, run, reports):
