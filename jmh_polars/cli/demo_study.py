@@ -49,7 +49,7 @@ two_stage = { landmark = 5.5 }
 
 [report]
 title = "Blood pressure variability in a simulated cohort"
-# unit = "mmHg"
+unit = "mmHg"
 # min_count = 10  # hide smaller counts
 """
 

@@ -43,7 +43,7 @@ def table_one(
     fitted, tables = fitted_of(fit, "table_one"), rereadable(visits, subjects)
     spec, cohort = fitted.encoding.spec, read(fitted, *tables)
     described = range(len(spec.biomarkers)) if biomarker is None else [spec.place_of(biomarker)]
-    variables = spec.variables("xzwvu")
+    variables = spec.variables("xzwvut")
     if columns is None:
         used = dict.fromkeys([*columns_of(*variables, *spec.strata), *fitted.encoding.covariates])
         columns = [name for name in used if name not in (spec.time, spec.id)]

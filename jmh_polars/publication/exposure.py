@@ -42,7 +42,13 @@ class Exposure:
         fitted = fitted_of(fit, caller)
         if fitted.features is None:
             raise ModelError(f"{caller}() needs a hazard, and this model has none. Give JointModel a hazard= formula.")
-        m, terms, solution = chosen(fitted.encoding.spec, biomarker), fitted.features.written, fitted.solution
+        m, solution = chosen(fitted.encoding.spec, biomarker), fitted.solution
+        terms = {name: fitted.features.written[name] for name in fitted.association_names}
+        if fitted.encoding.spec.curves or not all(terms.keys() <= set(own) for own in fitted.features.by_cause):
+            raise ModelError(
+                f"{caller}() needs one association for every cause, constant in time. For a dict as association=, or "
+                "for OverTime, use fit.hazard_ratios() or fit.hazard_ratios_over_time()."
+            )
         process = processes(fitted.encoding)[m]
         parts = (process.effect(OMEGA), *process.log_variance.operands)
         moved = [name for name, feature in terms.items() if any(part in parts for part in walk(feature))]
@@ -80,7 +86,7 @@ class Exposure:
     @property
     def positions(self) -> Ints:
         """Of each cause's coefficient, among the parameters."""
-        return self.fitted.solution.layout.alpha[:, list(self.terms).index(self.term)]
+        return self.fitted.solution.layout.alpha[:, self.fitted.feature_names.index(self.term)]
 
     def statements(self, shape: str = LINEAR, converged: bool | None = None) -> list[pl.Expr]:
         """The columns that say what a table assumes, and whether the fit behind it, by default this one, converged."""

@@ -63,5 +63,6 @@ def _of_fit(name: str, notes: Notes) -> Iterator[Row]:
     step, lost = f"{name}: visits", {DROP_RULES[rule]: dropped[rule] for rule in dropped if rule not in _OF_SUBJECTS}
     lost["their subject was left out"] = notes.orphaned_visits
     lost[f"missing {' or '.join(notes.missing_in_visits)}"] = notes.incomplete_visits
+    lost["shortly before exit"] = notes.excluded_visits
     yield from ((step, "left out", reason, count, None) for reason, count in lost.items() if count)
     yield step, "kept", None, notes.visits, notes.subjects - notes.subjects_without_visits

@@ -21,6 +21,7 @@ from jmh_polars.files.frames import TableLike
 from jmh_polars.inference.intervals import normal_quantile, wald_limits
 from jmh_polars.inference.risk_limits import incidence_limits
 from jmh_polars.inference.tables.estimates import delta_errors
+from jmh_polars.likelihood.baselines import constant
 from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.prediction.landmarks import AskedTimes, Times, just_after
 from jmh_polars.prediction.risks import risk_table
@@ -63,6 +64,8 @@ def standardised_risks(
     exposure, asked = Exposure.of(fit, "standardised_risks", biomarker), AskedTimes("horizons", horizons, window)
     normal_quantile(level)
     fitted, chosen = exposure.fitted, positive_numbers(percentiles, "percentiles")
+    if fitted.solution.layout.hazards.shared and not fitted.encoding.spec.smooth:
+        raise ModelError("standardised_risks() needs the same strata() for every cause, unless baseline= is smooth.")
     if chosen.min() < 1 or chosen.max() > 99:
         raise ModelError(f"percentiles= takes numbers from 1 to 99, such as [10, 90], not {percentiles!r}.")
     cohort, parameters = read(fitted, visits, subjects), fitted.solution.parameters
@@ -151,7 +154,9 @@ class _Question:
         unweighted = replace(self.cohort, weights=None, cluster=None)
         for j, score in enumerate(self.scores):
             shifted = log_jump + score * slope[fitted.solution.jumps.cause]
-            solution = replace(fitted.solution, parameters=fixed, log_jump=shifted)
+            raised = [constant(s, score * slope[s.cause]) - constant(s, 0.0) for s in layout.hazards.shapes]
+            smooth = fixed.baseline + np.concatenate([np.zeros(0), *raised])
+            solution = replace(fitted.solution, parameters=replace(fixed, baseline=smooth), log_jump=shifted)
             risk = risk_table(replace(fitted, solution=solution), unweighted, self.entry, ends, None)["risk"].to_numpy()
             np.add.at(sums[..., j], self.stratum, risk.reshape(*ends.shape, -1) * weights[:, None, None])
         return sums.swapaxes(1, 2) / weights.sum()
@@ -161,9 +166,11 @@ class _Question:
         fitted = self.exposure.fitted
         solution, error, jumps = fitted.solution, fitted.solution.baseline_error, fitted.solution.jumps
         base = self.by_stratum(solution.parameters, solution.log_jump)
-        if error is None:
+        if solution.covariance is None or (error is None and not len(solution.layout.baseline)):
             return np.full((2, base[0].size), np.nan)
         direct = self._by_parameters(base.sum(axis=0))
+        if error is None:  # a smooth baseline is among the parameters
+            return delta_errors(fitted, _with_differences(direct).reshape(len(direct), -1).T).reshape(2, -1)
         by_run, own = np.zeros((2, len(error.own), 2, *base.shape[1:]))
         variance = (error.own**2 * np.bincount(error.run, jumps.events))[error.run] / jumps.events  # of each log jump
         for moved, share in self._stretches():
@@ -187,7 +194,7 @@ class _Question:
         designs = {part.value[0] for f in self.exposure.terms.values() for part in walk(f) if part.kind == "design"}
         fixed = [j for letter, block in (("x", layout.beta), ("w", layout.tau)) if letter in designs for j in block]
         gradient = np.zeros((layout.size, *base.shape))
-        for j in [*fixed, *layout.hazard.ravel(), *layout.sigma]:
+        for j in [*fixed, *layout.hazard.ravel(), *layout.sigma, *layout.baseline]:
             if not steps[j] > 0:
                 gradient[j] = steps[j]
                 continue

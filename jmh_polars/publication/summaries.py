@@ -49,6 +49,8 @@ def two_stage(
     ):
         raise ModelError(f"landmark= takes one time or the name of a column of times, not {landmark!r}.")
     fitted = exposure.fitted
+    if fitted.encoding.spec.by_cause or fitted.encoding.t_names:
+        raise ModelError("two_stage() needs one hazard formula for every cause, without terms that change in time.")
     joint = quartile_table(exposure, read(fitted, *tables), groups, level, "two_stage")
     cohort = _eligible(fitted, read(fitted, *tables, until=landmark).of_biomarker(exposure.biomarker), min_visits)
     summaries = _summaries(cohort)
@@ -174,6 +176,7 @@ def _cox(fit: FitLike, rows: pl.DataFrame, flags: list[str]) -> Fitted:
         "id": "id",
         "correlation": None,
         "family": "normal",
+        "baseline": "unspecified",
     }
     visits = rows.unique("id", keep="first", maintain_order=True).select("id", time=0.0, y="level")
     columns = {"weights": fitted.weights and "weight", "cluster": fitted.cluster and "cluster"}

@@ -23,6 +23,7 @@ from jmh_polars.study.steps import Prepared, prepare
 from jmh_polars.validation.cross.folds import cross_validate
 
 Say = Callable[[str], None]
+_IN_THE_REPORT = ("variability_ratios", "dose_response", "subgroups", "standardised_risks", "two_stage")
 
 
 def run_study(
@@ -47,7 +48,8 @@ def run_study(
         for name, table in tables.items():
             write_table(disclosed(name, table, plan["report"].get("min_count")), folder / TABLE_FOLDER / f"{name}.csv")
         say("Drawing the report")
-        keys = {"validation": scores, "level": plan.level, **plan["report"]}
+        shown = [tables[name] for name in _IN_THE_REPORT if name in tables]
+        keys = {"validation": scores, "level": plan.level, "records": data.steps, "tables": shown, **plan["report"]}
         write_report(fit, folder / REPORT, data.visits, data.subjects, **keys)
     return fit, scores
 

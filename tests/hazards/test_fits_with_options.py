@@ -1,28 +1,11 @@
 """What users get from hazards by cause, in time, smooth and grouped."""
 
-import functools
-
 import numpy as np
 import polars as pl
 import pytest
-from hazard_cohort import QUIET, SHARP, entered, model, tables
+from hazard_cohort import BY_CAUSE, DATA, HAZARD, MODELS, QUIET, SHARP, entered, fit_of, model, tables
 
 import jmh_polars as jmh
-
-DATA, HAZARD = tables(500, seed=1), "Surv(exit, cause) ~ x + smoker"
-BY_CAUSE = {1: HAZARD, 2: "Surv(exit, cause) ~ x + strata(site)"}
-MODELS = {
-    "by cause": model(BY_CAUSE, {1: "shared", 2: "none"}),
-    "in time": model(f"{HAZARD} + smoker:I(t > 3)", jmh.OverTime("shared", "I(t > 3)", "omega[Intercept]")),
-    "weibull": model(HAZARD, baseline="weibull"),
-    "spline": model(BY_CAUSE, {1: "latent", 2: "value"}, baseline="spline"),
-    "grouped": model("Surv(year, cause) ~ x + smoker", ties="grouped"),
-}
-
-
-@functools.cache
-def fit_of(name):
-    return MODELS[name].fit(*DATA, control=QUIET)
 
 
 def covers(fit, truth):

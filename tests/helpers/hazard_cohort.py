@@ -1,5 +1,7 @@
 """A cohort with two causes, whose hazards are known."""
 
+import functools
+
 import numpy as np
 import polars as pl
 
@@ -41,3 +43,19 @@ def entered(visits, subjects):
 
 def model(hazard, association="shared", **options):
     return jmh.JointModel(**BIOMARKER | options, hazard=hazard, association=association)
+
+
+DATA, HAZARD = tables(500, seed=1), "Surv(exit, cause) ~ x + smoker"
+BY_CAUSE = {1: HAZARD, 2: "Surv(exit, cause) ~ x + strata(site)"}
+MODELS = {
+    "by cause": model(BY_CAUSE, {1: "shared", 2: "none"}),
+    "in time": model(f"{HAZARD} + smoker:I(t > 3)", jmh.OverTime("shared", "I(t > 3)", "omega[Intercept]")),
+    "weibull": model(HAZARD, baseline="weibull"),
+    "spline": model(BY_CAUSE, {1: "latent", 2: "value"}, baseline="spline"),
+    "grouped": model("Surv(year, cause) ~ x + smoker", ties="grouped"),
+}
+
+
+@functools.cache
+def fit_of(name):
+    return MODELS[name].fit(*DATA, control=QUIET)

@@ -1,6 +1,5 @@
 """The report's sentences are in the biomarker's units, its methods are this fit's, and small counts stay hidden."""
 
-import inspect
 import itertools
 import math
 import re
@@ -103,10 +102,7 @@ def test_several_biomarkers_each_get_their_answers(report):
     assert f"(SD) of {sd:.3f} (95%" in page.lead and "mmol/L" not in page.lead
     assert "No term of log(ldl) entered" in page.methods and "correlated between biomarkers" in page.methods
     means = VISITS.group_by("id").agg(pl.col("ldl").log().mean())["ldl"]
-    if "biomarker" in inspect.signature(jmh.table_one).parameters:
-        assert page.row("Person's mean of log(ldl)")[0].startswith(f"{means.median():.2f}")
-    else:
-        assert "table_one() is for models of one biomarker" in page.text
+    assert page.row("Person's mean of log(ldl)")[0].startswith(f"{means.median():.2f}")
 
 
 def test_a_table_that_refuses_the_model_is_left_out_with_its_reason(report):

@@ -63,9 +63,7 @@ def baselines(*fits: Plottable, labels: Labels = None, figure: "FigureBase | Non
     canvas.legend([(line, canvas.name(every[j].encoding.spec.baseline)) for j, line in entries.items()])
     where = "at the means of the hazard's terms" if centre.any() else "with the hazard's terms at zero"
     caution = next(filter(None, map(fit_caution, every)), "")
-    return canvas.finish(
-        f"{caution}For a subject {where}. A smooth baseline should follow the steps."
-    )
+    return canvas.finish(f"{caution}For a subject {where}. A smooth baseline should follow the steps.")
 
 
 def _at(fitted: Fitted, rows: pl.DataFrame, cause: str, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

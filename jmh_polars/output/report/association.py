@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from jmh_polars.errors import ModelError
@@ -11,6 +12,7 @@ from jmh_polars.inference.fitted import reads
 from jmh_polars.inference.hypotheses import wald
 from jmh_polars.inference.tables import effects, ratios
 from jmh_polars.inference.tables.estimates import tidy
+from jmh_polars.inference.tables.over_time import hazard_ratios_over_time
 from jmh_polars.output import numbers
 from jmh_polars.output.plots.canvas import cause_name
 from jmh_polars.output.report.sizes import Sizes, in_units
@@ -47,6 +49,9 @@ def term_words(marker: Marker, term: str) -> str:
     time = marker.fitted.encoding.spec.time
     known = _TERMS | {f"b[{time}]": "trend in {}", f"omega[{time}]": "trend in the variability of {}"}
     own = term.removeprefix(marker.prefix)
+    base, _, curve = own.partition(":")
+    if curve and base in known:
+        return f"{known[base].format(marker.name)} in interaction with {curve}"
     return known[own].format(marker.name) if own in known else term
 
 
@@ -119,9 +124,30 @@ def _per_term(
     table = ratios.hazard_ratios(study.fitted, ratios.has_sd(study.fitted), False, study.level)
     for cause, p_value in tests.items():
         rows = table.filter(pl.col("term").is_in(terms), submodel="association", cause=cause).to_dicts()
-        parts = [f"{_ratio(row, study.level)} {_step(row)} {term_words(marker, row['term'])}" for row in rows]
+        curves = _at_two_times(study, cause)
+        parts = [
+            f"{curves[row['term']]} for each unit of the {term_words(marker, row['term'])}"
+            if row["term"] in curves
+            else f"{_ratio(row, study.level)} {_step(row)} {term_words(marker, row['term'])}"
+            for row in rows
+            if not any(row["term"].startswith(f"{term}:") for term in curves)
+        ]
         test = "" if p_value is None else f" ({p_words(p_value)}{' for these together' * (len(rows) > 1)})"
         yield f"{held}, the hazard ratio of {cause_words(cause)} was {listed(parts)}{test}."
+
+
+def _at_two_times(study: Study, cause: str) -> dict[str, str]:
+    """For each term of the association that changes in time, its ratios early and late among the cause's events."""
+    fitted, jumps = study.fitted, study.fitted.solution.jumps
+    if not fitted.encoding.spec.curves:
+        return {}
+    times = np.quantile(jumps.time[jumps.cause == fitted.encoding.causes.index(cause)], [0.1, 0.9])
+    table = hazard_ratios_over_time(fitted, np.array([float(f"{time:.2g}") for time in times]), study.level)
+    found = table.filter(submodel="association", cause=cause).rows_by_key("term", named=True)
+    return {
+        term: " and ".join(f"{_ratio(row, study.level)} at {fitted.encoding.spec.time} {row['time']:g}" for row in rows)
+        for term, rows in found.items()
+    }
 
 
 def _step(row: dict[str, Any]) -> str:

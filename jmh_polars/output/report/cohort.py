@@ -72,8 +72,6 @@ def flow(study: Study, steps: dict[str, Records]) -> Iterator[Block]:
         rows.append((_step(step, status, reason), show(many), _people(counts, many, people, show(people))))
     own = flow_chart({_MODEL: study.fit}).filter(status="left out")
     lost = own.select("step", "reason", "rows", "subjects").rows()
-    if notes.excluded_visits and not own["reason"].str.contains("before exit").any():
-        lost.append((f"{_MODEL}: visits", "shortly before exit", notes.excluded_visits, None))
     for step, reason, many, people in lost:
         of_people = numbers.MISSING if people is None else counts.shown(people)
         rows.append((_step(step, "left out", reason), counts.shown(many), of_people))

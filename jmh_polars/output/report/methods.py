@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from importlib.metadata import PackageNotFoundError, version
 
-from jmh_polars.association import name_of, resolve
+from jmh_polars.association import OverTime, name_of, resolve
 from jmh_polars.association.structure import ByBiomarker
 from jmh_polars.formula.contrasts import ModelColumn
 from jmh_polars.formula.syntax import columns_of
@@ -19,6 +19,7 @@ _ASSOCIATIONS = {
     "value": "current values",
     "latent": "the random parts of current values",
     "slope": "current values and slopes",
+    "by_cause": "an association of its own for each cause",
 }
 _ERRORS = {
     "profile": "Standard errors came from the profile likelihood",
@@ -39,6 +40,15 @@ def methods(study: Study) -> str:
 def baseline_and_ties(fitted: Fitted) -> str:
     """The one sentence on the form of the baseline hazards, and on tied times."""
     baselines = "baseline hazards were" if len(fitted.encoding.causes) > 1 else "baseline hazard was"
+    spec = fitted.encoding.spec
+    if spec.baseline == "weibull":
+        return f"The {baselines} of Weibull form."
+    if spec.baseline == "spline":
+        return f"The {baselines} modelled on the log scale by natural cubic splines, with knots at quantiles of the event times."
+    if spec.ties == "grouped":
+        return (
+            f"The {baselines} left unspecified, and each exit was taken to lie in the interval that ended at its time."
+        )
     return f"The {baselines} left unspecified, and tied event times were handled by Breslow's method."
 
 
@@ -92,7 +102,7 @@ def _residuals(fitted: Fitted) -> Iterator[str]:
 
 def _hazards(fitted: Fitted) -> Iterator[str]:
     encoding, rows = fitted.encoding, tidy(fitted, 0.95).filter(submodel="hazard")
-    term_of = {column.name: name for column in encoding.columns["u"] for name in _terms([column])}
+    term_of = {column.name: name for k in "ut" for column in encoding.columns[k] for name in _terms([column])}
     by_terms: dict[tuple[str, ...], list[str]] = {}
     for cause in encoding.causes:
         terms = dict.fromkeys(term_of.get(term, term) for term in rows.filter(cause=cause)["term"])
@@ -102,12 +112,21 @@ def _hazards(fitted: Fitted) -> Iterator[str]:
         whose = f"The {kind}{'s' * (len(causes) > 1)} of {causes_listed(causes)}{' each' * (len(causes) > 1)}"
         covariates = f"adjusted for {listed(own)}" if own else "without covariates"
         yield f"{whose} followed a relative-risk model, {covariates}."
-    if encoding.spec.strata:
-        yield f"Baseline hazards were stratified by {listed([*dict.fromkeys(columns_of(*encoding.spec.strata))])}."
+    if encoding.t_names:
+        yield f"Terms with {encoding.spec.time} let the effect of a covariate change over follow-up."
+    by_strata: dict[tuple[str, ...], list[str]] = {}
+    for cause in encoding.causes:
+        by_strata.setdefault(columns_of(*encoding.spec.of_cause(cause).strata), []).append(cause)
+    for columns, causes in by_strata.items():
+        if columns:
+            whose = f" of {causes_listed(causes)}" * (len(by_strata) > 1)
+            yield f"Baseline hazards{whose} were stratified by {listed(columns)}."
 
 
 def _association(marker: Marker) -> str:
     fitted, association = marker.fitted, marker.fitted.association
+    if isinstance(association, OverTime):
+        association = resolve(association.association)
     if isinstance(association, ByBiomarker):
         association = resolve(association.associations[marker.place])
     rows = tidy(fitted, 0.95).filter(submodel="association")

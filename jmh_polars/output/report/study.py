@@ -1,6 +1,5 @@
 """What a report is made from: the fit, its biomarkers and perhaps its tables."""
 
-import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -124,8 +123,6 @@ class Study:
     def call(self, function: Callable[..., Any], marker: Marker, *arguments: Any, **options: Any) -> Any:
         """A function of `publication` or `plot`, for one biomarker."""
         if self.several:
-            if "biomarker" not in inspect.signature(function).parameters:
-                raise ModelError(f"{function.__name__}() is for models of one biomarker.")
             options["biomarker"] = marker.name
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # the fit gave them
