@@ -27,7 +27,8 @@ class RiskSets:
         if not len(jumps):
             return cls(jumps.time, *np.zeros((3, 0), np.int64))
         times, rank = np.unique(jumps.time, return_inverse=True)
-        keys = np.unique(jumps.stratum * (len(times) + 1) + rank + 1)
+        keys = np.sort(jumps.stratum * (len(times) + 1) + rank + 1)
+        keys = keys[np.diff(keys, prepend=0) > 0]  # np.unique hashes integers, which is many times slower
         counts = np.array(backend.run(_count, times, keys)).sum(axis=0, dtype=np.int64)
         return cls(times[keys % (len(times) + 1) - 1], *counts)
 
@@ -48,6 +49,8 @@ def _count(shard: Shard, times: Floats, keys: Ints) -> np.ndarray:
     base, first, last = rows.stratum * (len(times) + 1), rows.offsets[:-1], rows.offsets[1:] - 1
 
     def passed(ranks: Ints | int) -> Ints:
+        if len(keys) == len(times) == keys[-1] and not base.any():  # one stratum, whose keys are the ranks
+            return base + ranks
         return np.searchsorted(keys, base + ranks, side="right")
 
     def covering(low: Ints, high: Ints) -> Ints:
