@@ -11,7 +11,7 @@ from jmh_polars.estimation.solution import Solution
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference import Fitted
 from jmh_polars.inference.bootstrap import Bootstrap, bootstrap
-from jmh_polars.inference.checks import finding
+from jmh_polars.inference.checks import finding, of_hazards
 from jmh_polars.inference.checks.suspects import outliers
 from jmh_polars.inference.fitted import Refittable
 from jmh_polars.inference.hypotheses import wald
@@ -86,6 +86,14 @@ class Fit(Generic[Model]):
         `flagged` is null where the checks were not run.
         """
         return finding.table(self.fitted.checks)
+
+    def proportional_hazards(self) -> pl.DataFrame:
+        """Score tests of each term against a trend in time: submodel, cause, term, statistic, df and p_value.
+
+        Each cause ends with the row "GLOBAL", for all its terms at once. Without an association they are those of R's
+        `cox.zph`. They are robust if the standard errors are. `plot.proportional_hazards` shows the trends.
+        """
+        return of_hazards.table(self.fitted)
 
     def outliers(self, visits: TableLike, subjects: TableLike | None = None, *, drop: Drop = ()) -> pl.DataFrame:
         """The suspect readings, worst first: the id, time, observed, expected, distance and p_value.

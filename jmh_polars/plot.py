@@ -10,6 +10,7 @@ from jmh_polars.output.plots.errors import tails, variogram
 from jmh_polars.output.plots.fifths import incidence, trajectories
 from jmh_polars.output.plots.forest import hazard_ratios
 from jmh_polars.output.plots.patient import patient
+from jmh_polars.output.plots.proportional import proportional_hazards
 from jmh_polars.output.plots.publication import dose_response, standardised_risks, subgroups, two_stage
 from jmh_polars.output.plots.residuals import over_time, residuals
 from jmh_polars.output.plots.validation import calibration, metrics
@@ -22,6 +23,7 @@ __all__ = [
     "metrics",
     "over_time",
     "patient",
+    "proportional_hazards",
     "residuals",
     "standardised_risks",
     "subgroups",

@@ -6,15 +6,18 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from jmh_polars.inference.checks.trends import Trends
+
 # In the order of the table. One that can pass for a later one comes before it.
 OF_READINGS = ("outliers", "duplicates", "same_time", "serial", "heavy_tails", "terminal_change")
-NAMES = (*OF_READINGS, "ties", "early_risk_sets")
+NAMES = (*OF_READINGS, "ties", "early_risk_sets", "proportional_hazards")
 
 
 class Finding(NamedTuple):
     flagged: bool | None  # None if the check was not run
     measured: str
     remedy: str | None = None
+    trends: Trends | None = None  # of proportional_hazards alone
 
 
 Findings = dict[str, Finding]
@@ -28,7 +31,7 @@ def quoted(value: object) -> str:
 
 def table(findings: Findings) -> pl.DataFrame:
     schema = {"check": pl.String, "flagged": pl.Boolean, "measured": pl.String, "remedy": pl.String}
-    return pl.DataFrame([(name, *findings.get(name, _NOT_RUN)) for name in NAMES], schema, orient="row")
+    return pl.DataFrame([(name, *findings.get(name, _NOT_RUN)[:3]) for name in NAMES], schema, orient="row")
 
 
 def flags(findings: Findings) -> list[str]:
@@ -49,8 +52,10 @@ def warning(findings: Findings) -> str | None:
 
 
 def from_json(data: dict[str, Sequence[Any]]) -> Findings:
-    findings = {name: Finding(*parts) for name, parts in data.items()}
-    for flagged, measured, remedy in findings.values():
+    findings = {}
+    for name, parts in data.items():
+        flagged, measured, remedy, trends = (*parts, None) if len(parts) == 3 else parts
         if not (isinstance(flagged, bool | None) and isinstance(measured, str) and isinstance(remedy, str | None)):
             raise TypeError("a check is not a flag with its words")
+        findings[name] = Finding(flagged, measured, remedy, None if trends is None else Trends.from_json(*trends))
     return findings

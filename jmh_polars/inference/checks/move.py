@@ -42,7 +42,7 @@ def move(fitted: Fitted, before: Solution, after: Solution, errors: Floats, anyw
         shown.append(np.argmax(np.where(matters, in_errors, 0)))
     if not shown:
         return Move(False, "the estimates hardly move")
-    parts = [f"{_name(fitted, j)} goes from {_figure(old[j])} to {_figure(new[j])}" for j in shown]
+    parts = [f"{_name(fitted, j)} goes from {figure(old[j])} to {figure(new[j])}" for j in shown]
     return Move(bool(matters.any()), ", and ".join(parts))
 
 
@@ -53,5 +53,5 @@ def _name(fitted: Fitted, place: int) -> str:
     return term if submodel == "covariance" else f"the {submodel}'s {term}"
 
 
-def _figure(value: float) -> str:
+def figure(value: float) -> str:
     return f"{value:,.2f}" if abs(value) >= 0.1 else f"{value:.2g}"

@@ -10,7 +10,7 @@ from jmh_polars.inference.checks.finding import Finding, quoted
 from jmh_polars.inference.checks.inquiry import Inquiry
 
 NO_HAZARD = Finding(False, "The model has no hazard.")
-_TIES_REMEDY = "Give the exit times to the day or the month."
+_TIES_REMEDY = 'jmh.JointModel(..., ties="grouped")'
 _TIED_SHARE = 0.05  # Breslow's rule shrinks log hazard ratios by one to two times this share
 _UNSURE_HAZARD = 0.1  # the standard error that thin risk sets put into the cumulative hazard before entry
 
@@ -21,6 +21,8 @@ def ties(inquiry: Inquiry) -> Finding:
         return NO_HAZARD
     share = float(np.sum(sets.events * (sets.events - 1) / sets.at_risk) / sets.events.sum())
     measured = f"On average an event is tied with those of {share:.1%} of the subjects at risk."
+    if getattr(inquiry.fitted.encoding.spec, "ties", "breslow") == "grouped":
+        return Finding(False, f"{measured} The model allows for that.")
     if share < _TIED_SHARE or np.sum(sets.events - 1) < 5:
         return Finding(False, measured)
     effect = f"Ties so heavy shrink the log hazard ratios, by roughly {share:.0%} or more, and the risks too."

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jmh_polars.inference.checks import of_events, of_residuals, of_rows, terminal
+from jmh_polars.estimation.ascent import Ascent
+from jmh_polars.inference.checks import of_events, of_hazards, of_residuals, of_rows, terminal
 from jmh_polars.inference.checks.biomarkers import OneBiomarker, alone, count_visits, together
-from jmh_polars.inference.checks.finding import Finding, Findings
+from jmh_polars.inference.checks.finding import Finding, Findings, flags
 from jmh_polars.inference.checks.inquiry import Inquiry
 from jmh_polars.inference.fitted import Fitted
 from jmh_polars.likelihood.shard import Backend
@@ -25,10 +26,21 @@ _CHECKS: tuple[Callable[[Inquiry], Finding], ...] = (
 )
 
 
-def run_checks(fitted: Fitted, backend: Backend) -> Findings:
-    """By name. None is run if they are switched off, or if the fit has no finite estimates to judge readings by."""
+def run_checks(fitted: Fitted, backend: Backend, ascent: Ascent | None = None) -> Findings:
+    """By name. None is run if they are switched off, or if the fit has no finite estimates to judge readings by.
+
+    Proportional hazards are checked in the whole model, at the point where its `ascent` ended.
+    """
     if not fitted.control.checks or not np.isfinite(fitted.solution.parameters.vector()).all():
         return {}
+    found = _of_each_biomarker(fitted, backend)
+    if ascent is not None:
+        with np.errstate(all="ignore"):
+            found[of_hazards.NAME] = of_hazards.proportional_hazards(fitted, ascent, flags(found))
+    return found
+
+
+def _of_each_biomarker(fitted: Fitted, backend: Backend) -> Findings:
     if len(responses := fitted.encoding.spec.responses) == 1:
         return _run(fitted, backend)
     found = {}

@@ -2,4 +2,5 @@
 
 `survey` comes before the first pass, and `value` is a pass. `risk_sets` serves Breslow's formula, and `scores` the
 empirical information and the sandwich. `curvature` is the Hessian, and `spacing` describes the visits' times.
+`trends` serves the check of proportional hazards.
 """

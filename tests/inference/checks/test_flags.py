@@ -12,7 +12,7 @@ from records_cases import CONTROL, checked, finding, flags, messy, records
 import jmh_polars as jmh
 from jmh_polars.inference.checks import sample
 
-NAMES = "outliers duplicates same_time serial heavy_tails terminal_change ties early_risk_sets"
+NAMES = "outliers duplicates same_time serial heavy_tails terminal_change ties early_risk_sets proportional_hazards"
 
 
 def association(fit, cause="1"):
@@ -23,8 +23,8 @@ def test_a_clean_cohort_has_a_row_for_each_check_and_no_flag():
     table = checked(*records.cohort(1500, 1)).checks()
     assert table.columns == ["check", "flagged", "measured", "remedy"]
     assert table["check"].to_list() == NAMES.split()
-    assert table["flagged"].to_list() == [False] * 8
-    assert table["remedy"].null_count() == 8
+    assert table["flagged"].to_list() == [False] * 9
+    assert table["remedy"].null_count() == 9
 
 
 @pytest.mark.parametrize(
@@ -110,6 +110,7 @@ def test_ties_are_flagged_only_where_many_of_those_at_risk_share_them():
     found = finding(checked(visits, yearly), "ties")
     assert found["flagged"]
     assert f"{share:.1%}" in found["measured"]
+    assert found["remedy"] == 'jmh.JointModel(..., ties="grouped")'
 
 
 def test_a_lone_early_event_is_flagged_and_the_remedy_runs():
@@ -181,7 +182,7 @@ def test_the_checks_change_no_estimate_and_can_be_skipped():
     visits, subjects, fit = messy()
     skipped = checked(visits, subjects, control=replace(CONTROL, checks=False))
     assert skipped.tidy().equals(fit.tidy())
-    assert skipped.checks()["flagged"].null_count() == 8
+    assert skipped.checks()["flagged"].null_count() == 9
     with pytest.raises(jmh.ModelError, match="checks must be True or False"):
         jmh.Control(checks="no")
 

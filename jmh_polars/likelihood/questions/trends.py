@@ -1,0 +1,156 @@
+"""Scores for hazard coefficients that follow a trend g(t), and their variance.
+
+A term's *value* is what its coefficient multiplies. Where that is unknown, an event has its posterior mean, and a
+subject at risk has its posterior mean under the weight exp(eta). Each term has two scores: for 1, and for g.
+"""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import polars as pl
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.kernels.intervals import sum_intervals
+from jmh_polars.kernels.machine.lanes import WIDTH
+from jmh_polars.likelihood.packing.packer import Chunk
+from jmh_polars.likelihood.products import products
+from jmh_polars.likelihood.quadrature import read_scans
+from jmh_polars.likelihood.questions.risk_sets import _slopes, risk_moments
+from jmh_polars.likelihood.questions.scores import sum_by_cluster
+from jmh_polars.likelihood.shard import Request, Shard, add_up
+
+
+class Course(NamedTuple):
+    """By jump."""
+
+    trend: Floats
+    hazard: Floats  # Breslow's, whatever the fit's baseline is
+    means: Floats  # (terms, jumps): of the values, over the risk set
+    period: Ints  # a stretch of one cause's events, numbered over all causes
+
+
+class TrendSums(NamedTuple):
+    """Scores are in the order (1 or g, term)."""
+
+    residuals: Floats  # (1 or g, terms, periods): Schoenfeld's, the events' values less the risk sets' means
+    at_risk: Floats  # (causes, 1 or g or g^2, terms, terms): the values' products, summed over the hazard
+    of_subjects: Floats  # (causes, scores, scores): the weighted products of each subject's scores
+    of_units: Floats  # likewise, of the weighted scores; zero with clusters
+    clusters: pl.Series | None
+    of_clusters: Floats  # (clusters, causes * scores): their weighted scores
+
+
+class _Pass(NamedTuple):
+    """Of one chunk."""
+
+    hazard_moments: Floats
+    exposure: Floats  # under the fit's baseline
+    events: tuple[Ints, ...]  # the block, cause and lane of each
+    scores: Floats  # (events, terms): the likelihood's own
+
+
+_KEPT: WeakKeyDictionary[Shard, tuple[Hashable, list[_Pass]]] = WeakKeyDictionary()  # saves `trend_sums` a pass
+
+
+def numbers_at(shard: Shard, times: Floats) -> Floats:
+    """(1 + causes, times): how many are at risk, then how many have each cause. Strata and weights are ignored."""
+    rows, causes = shard.packer.cohort.follow_up, shard.packer.layout.n_causes
+    assert rows is not None
+    entered, left = (np.searchsorted(np.sort(time), times) for time in (rows.start, rows.stop))
+    exits = rows.stop[rows.offsets[1:] - 1]
+    ranks = [np.searchsorted(times, np.sort(exits[rows.cause == k + 1]), side="right") - 1 for k in range(causes)]
+    return np.array([entered - left, *(np.bincount(rank, minlength=len(times)) for rank in ranks)], dtype=np.float64)
+
+
+def value_marks(shard: Shard, request: Request) -> Floats:
+    """`risk_moments` of the hazards' terms, from a pass that serves `trend_sums` too."""
+    passes = _passes(shard, request)
+    _KEPT[shard] = request.key, passes
+    shard.keep_hazard_moments(request, [one.hazard_moments for one in passes])
+    return risk_moments(shard, request, shard.packer.layout.hazard)
+
+
+def _passes(shard: Shard, request: Request) -> list[_Pass]:
+    key, kept = _KEPT.pop(shard, (None, []))
+    if key == request.key:
+        return kept
+    integrand, rules, chunks = shard.integrand(request.state), shard.rules(request), shard.chunks(request.state.grid)
+
+    def chunk_pass(index: int) -> _Pass:
+        blocks, (block, cause, lane) = integrand.blocks(chunks[index]), np.nonzero(chunks[index].event_jump > 0)
+        results = integrand.integrate(chunks[index], rules[index], subjects=True, blocks=blocks)
+        scores = integrand.split(results.subjects)[2][block[:, None], shard.packer.layout.hazard[cause], lane[:, None]]
+        return _Pass(results.hazard_moments, blocks.exposure, (block, cause, lane), scores)
+
+    shard.keep_hazard_moments(request, None)
+    return shard.threads.map(chunk_pass, range(len(chunks)))
+
+
+def trend_sums(shard: Shard, request: Request, course: Course) -> TrendSums:
+    passes, grid = _passes(shard, request), request.state.grid
+    chunks, cohort, columns = shard.chunks(grid), shard.packer.cohort, shard.packer.layout.hazard
+    (causes, terms), values_of = columns.shape, _slopes(shard, request, columns)
+    powers, periods = course.trend ** np.arange(3)[:, None], int(course.period.max()) + 1
+    scans = grid.accumulate(powers * course.hazard)
+    mean_scans = grid.accumulate((powers[:2, None] * course.means * course.hazard).reshape(2 * terms, -1)).T.copy()
+
+    def chunk_sums(index: int) -> tuple[tuple[Floats, ...], Floats]:
+        chunk, results = chunks[index], passes[index]
+        real = len(chunk.weights) // (1 + chunk.ghosts)
+        values, exposure = values_of(chunk, results.hazard_moments), read_scans(scans, chunk.at_risk)
+        rate, values, weights = values[:, :, :1], values[:, :, 1:], chunk.weights[:real]
+
+        of_means, cells = np.zeros((len(chunk.weights), causes, WIDTH, 2 * terms)), chunk.points.offsets // grid.points
+        sum_intervals(mean_scans, results.hazard_moments, cells, *chunk.at_risk, of_means)
+        scores: Floats = np.empty((causes, real, 2, terms, WIDTH)).swapaxes(0, 1)  # each cause's lie together
+        of_means = of_means[:real].swapaxes(2, 3).reshape(scores.shape)
+        for k in range(2):
+            of_values = _by_subject(chunk, exposure[:, :, k, None] * values)[:real]
+            np.subtract(of_means[:, :, k], of_values, out=scores[:, :, k])
+
+        # The likelihood's own score is the event's value less the expected sum, for any association.
+        block, cause, lane = results.events
+        jump = chunk.event_jump[block, cause, lane] - 1
+        expected = _by_subject(chunk, results.exposure[:, :, None] * values)[block, cause, :, lane]
+        at_event = results.scores + expected - course.means.T[jump]
+        at_event = powers[:2].T[jump, :, None] * at_event[:, None]
+        scores[block, cause, :, :, lane] += at_event
+        period, weighted = course.period[jump], at_event.reshape(-1, 2 * terms).T * weights[block, lane]
+        residuals = np.array([np.bincount(period, row, periods) for row in weighted], np.float64)
+
+        scores = scores.reshape(real, causes, 2 * terms, WIDTH)
+        by_cause = (np.divide(values[:, c], np.maximum(rate[:, c], 1e-300), order="C") for c in range(causes))
+        exposure *= rate * chunk.point_weights()[:, None, None]
+        at_risk = np.array([[products(own, exposure[:, c, k]) for k in range(3)] for c, own in enumerate(by_cause)])
+        of_subjects = of_units = np.array([products(scores[:, c], weights) for c in range(causes)])
+        rows = np.zeros((0, causes * 2 * terms))
+        if cohort.cluster is not None:
+            rows = (scores * weights[:, None, None]).reshape(real, -1, WIDTH).mT.reshape(real * WIDTH, -1)
+            of_units, rows = np.zeros_like(of_subjects), rows[: len(chunk.subjects)]
+        elif cohort.weights is not None:
+            of_units = np.array([products(scores[:, c], weights**2) for c in range(causes)])
+        return (residuals.reshape(2, terms, periods), at_risk, of_subjects, of_units), rows
+
+    sums, parts = zip(*shard.threads.map(chunk_sums, range(len(chunks))), strict=True)
+    clusters, rows = None, np.concatenate(parts)
+    if cohort.cluster is not None:
+        clusters, rows = sum_by_cluster(cohort.cluster.gather(np.concatenate(shard.packer.chunks)), rows)
+    return TrendSums._make([*add_up(list(sums)), clusters, rows])
+
+
+def together(answers: list[TrendSums]) -> TrendSums:
+    """The shards' answers as one, with the clusters' products in `of_units`."""
+    whole = TrendSums._make([*add_up([answer[:4] for answer in answers]), *answers[0][4:]])
+    if whole.clusters is None:
+        return whole
+    labels = pl.concat([answer.clusters for answer in answers if answer.clusters is not None])
+    rows = sum_by_cluster(labels, np.concatenate([answer.of_clusters for answer in answers]))[1]
+    rows = rows.reshape(len(rows), len(whole.of_units), -1)
+    return whole._replace(of_units=np.einsum("nci,ncj->cij", rows, rows))
+
+
+def _by_subject(chunk: Chunk, values: Floats) -> Floats:
+    """Sums over each block's rows of points."""
+    return values if len(values) == len(chunk.weights) else np.add.reduceat(values, chunk.points.offsets[:-1])
