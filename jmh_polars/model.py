@@ -186,7 +186,7 @@ class JointModel:
                     fingerprint=digest,
                 )
                 maximum.progress.stage = "checks"
-                fitted = replace(fitted, checks=run_checks(fitted, backend))
+                fitted = replace(fitted, checks=run_checks(fitted, backend, maximum.ascent))
         for caution in cautions:
             warn(caution, ConvergenceWarning)
         if flagged := warning(fitted.checks):

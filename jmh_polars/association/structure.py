@@ -72,6 +72,9 @@ Given = str | Association | Sequence[str | Association] | Mapping[Any, Any]
 
 
 def resolve(association: Given) -> Association:
+    if isinstance(association, str) and ":" in association:  # as in "shared:I(years > 5)"
+        name, _, by = association.partition(":")
+        return ASSOCIATIONS.create("over_time", {"association": name.strip(), "by": by.strip()})
     if isinstance(association, Mapping):
         pairs = cause_keys(association, "association").items()
         return ByCause(tuple((cause, resolve("none" if one is None else one)) for cause, one in pairs))

@@ -1,6 +1,8 @@
 """The library's messages name Python arguments as remedies. Here they name flags instead, or a study's keys."""
 
+import json
 import re
+import shlex
 from collections.abc import Collection
 
 _REWORDINGS = {
@@ -23,7 +25,11 @@ _REWORDINGS = {
     ", or leave the name out of the option `columns`": "",
 }
 _POLARS_EXAMPLE = re.compile(r", in years for example: .*365\.25")
-_CALL = re.compile(r"(?:jmh\.JointModel\(\.\.\.|model\.fit\(visits, subjects), ([^()]*)\)")  # a check's remedy
+_TEXT = r'"(?:[^"\\]|\\.)*"'
+_CALL = re.compile(rf'(?:jmh\.JointModel\(\.\.\.|model\.fit\(visits, subjects), ((?:{_TEXT}|[^()"])*)\)')  # a remedy
+_KEYWORD = re.compile(
+    rf"(?P<comma>, )?\b(?P<name>\w+)=(?P<dict>\{{(?:{_TEXT}|[^}}])*\}})?|{_TEXT}"
+)  # text is passed over
 _IN_A_STUDY = {
     "See fit.checks().": "tables/checks.csv has them all.",
     "fit.outliers(visits, subjects)  # lists them": "[tables.outliers] lists them",
@@ -49,7 +55,11 @@ def with_keys(message: str) -> str:
 
     def as_keys(call: re.Match[str]) -> str:
         section = "[fit]" if call[0].startswith("model.fit") else "[model]"
-        return f"under {section}, " + re.sub(r", (?=\w+ = )", " and ", call[1].replace("=", " = "))
+        return f"under {section}, " + _KEYWORD.sub(as_key, call[1])
+
+    def as_key(match: re.Match[str]) -> str:
+        table = (match["dict"] or "").replace('": "', '" = "')
+        return f"{' and ' * bool(match['comma'])}{match['name']} = {table}" if match["name"] else match[0]
 
     def as_cleaning(call: re.Match[str]) -> str:
         return f"valid = {{ {call[1]} = [low, high] }} under [cleaning]" if call[2] else "no keep_duplicates"
@@ -71,8 +81,12 @@ def with_flags(message: str, flags: Collection[str]) -> str:
 
     for python, shell in _REWORDINGS.items():
         message = message.replace(python, shell)
-    message = _CALL.sub(
-        lambda call: "--" + call[1].replace("exclude_last", "exclude-last").replace("=", " ").replace(", ", " --"),
-        message,
-    )
+    message = _CALL.sub(lambda call: _KEYWORD.sub(_as_flags, call[1]), message)
     return _ARGUMENT.sub(as_flag, _POLARS_EXAMPLE.sub(", in years for example", message))
+
+
+def _as_flags(match: re.Match[str]) -> str:
+    if not match["name"]:
+        return match[0]
+    flag, entries = f"--{match['name'].replace('_', '-')} ", json.loads(match["dict"] or "{}").items()
+    return " " * bool(match["comma"]) + (" ".join(flag + shlex.quote(f"{k}={text}") for k, text in entries) or flag)

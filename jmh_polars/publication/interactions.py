@@ -9,11 +9,12 @@ import polars as pl
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.association import Process
 from jmh_polars.cohort import Cohort
-from jmh_polars.cohort.cohort import Design
+from jmh_polars.cohort.cohort import Design, FollowUp
 from jmh_polars.cohort.ids import ABSENT, locate
 from jmh_polars.cohort.notes import counted
 from jmh_polars.errors import DataError, DataWarning, ModelError, warn
 from jmh_polars.files.frames import TableLike
+from jmh_polars.inference import Fitted
 from jmh_polars.inference.hypotheses.wald import Contrast
 from jmh_polars.inference.intervals import normal_quantile
 from jmh_polars.publication.analysis import (
@@ -138,7 +139,10 @@ def _fit_within(
             for text, own in zip([given] * len(each) if isinstance(given, str) else given, each, strict=True)
         ]
         changes[formula] = texts[0] if len(set(texts)) == 1 else texts
-    changes["hazard"] = " + ".join([fit.model.hazard, *_lacking(flags, rows.u, rows.offsets, rows.stratum)])
+    hazards = {
+        cause: _hazard_within(exposure.fitted, rows, flags, k) for k, cause in enumerate(fit.fitted.encoding.causes)
+    }
+    changes["hazard"] = hazards if fit.fitted.encoding.spec.by_cause else next(iter(hazards.values()))
     id = exposure.fitted.encoding.spec.id
     visits, subjects = tables
     if subjects is None:
@@ -159,6 +163,16 @@ def _fit_within(
         pl.Series("p_interaction", np.repeat(tests, len(flags)), nan_to_null=True),
         *exposure.statements(converged=new.solution.converged),
     ]
+
+
+def _hazard_within(fitted: Fitted, rows: FollowUp, flags: dict[str, Floats], k: int) -> str:
+    """One cause's formula, with an intercept for each subgroup."""
+    own = fitted.encoding.of_cause(fitted.encoding.causes[k])
+    assert own.spec.hazard is not None
+    kept = [rows.u.names.index(name) for name in own.u_names]
+    design = Design(own.u_names, tuple(rows.u.columns[j] for j in kept), tuple(rows.u.per_subject[j] for j in kept))
+    lacking = _lacking(flags, design, rows.offsets, fitted.encoding.shared_strata[k][rows.stratum])
+    return " + ".join([own.spec.hazard.text, *lacking])
 
 
 def _lacking(flags: dict[str, Floats], design: Design, offsets: Ints, strata: Ints | None) -> list[str]:

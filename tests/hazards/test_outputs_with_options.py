@@ -71,3 +71,13 @@ def test_pooling_one_fit_with_itself_gives_its_estimates():
     pooled, own = jmh.pool([fit_of("spline")] * 2), fit_of("spline").tidy()
     assert pooled.select("term", "estimate").equals(own.select("term", "estimate"))
     assert pooled.filter(pl.col("submodel") == "baseline")["p_value"].is_null().all()
+
+
+def test_remedies_with_formulas_are_worded_for_the_command_line_and_a_study():
+    from jmh_polars.cli.remedies import with_flags, with_keys
+
+    remedy = 'jmh.JointModel(..., hazard={"1": "Surv(a, b) ~ ns(x, df=3)"}, association="shared:I(t > 3)")'
+    assert with_flags(remedy, []) == """--hazard '1=Surv(a, b) ~ ns(x, df=3)' --association "shared:I(t > 3)\""""
+    assert with_keys(remedy) == (
+        'under [model], hazard = {"1" = "Surv(a, b) ~ ns(x, df=3)"} and association = "shared:I(t > 3)"'
+    )

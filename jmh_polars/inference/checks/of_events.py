@@ -10,7 +10,7 @@ from jmh_polars.inference.checks.finding import Finding, quoted
 from jmh_polars.inference.checks.inquiry import Inquiry
 
 NO_HAZARD = Finding(False, "The model has no hazard.")
-_TIES_REMEDY = "Give the exit times to the day or the month."
+_TIES_REMEDY = 'jmh.JointModel(..., ties="grouped")'
 _TIED_SHARE = 0.05  # Breslow's rule shrinks log hazard ratios by one to two times this share
 _UNSURE_HAZARD = 0.1  # the standard error that thin risk sets put into the cumulative hazard before entry
 
@@ -21,8 +21,13 @@ def ties(inquiry: Inquiry) -> Finding:
         return NO_HAZARD
     share = float(np.sum(sets.events * (sets.events - 1) / sets.at_risk) / sets.events.sum())
     measured = f"On average an event is tied with those of {share:.1%} of the subjects at risk."
+    if inquiry.fitted.encoding.spec.ties == "grouped":
+        return Finding(False, f"{measured} The model allows for that.")
     if share < _TIED_SHARE or np.sum(sets.events - 1) < 5:
         return Finding(False, measured)
+    if inquiry.fitted.encoding.spec.smooth:
+        effect = "A smooth baseline takes these times as exact, which distorts it and the risks."
+        return Finding(True, f"{measured} {effect}", 'jmh.JointModel(..., baseline="unspecified", ties="grouped")')
     effect = f"Ties so heavy shrink the log hazard ratios, by roughly {share:.0%} or more, and the risks too."
     return Finding(True, f"{measured} {effect}", _TIES_REMEDY)
 
@@ -32,6 +37,8 @@ def early_risk_sets(inquiry: Inquiry) -> Finding:
     sets, rows, spec = inquiry.risk_sets, inquiry.cohort.follow_up, inquiry.fitted.encoding.spec
     if rows is None:
         return NO_HAZARD
+    if spec.smooth:
+        return Finding(False, "A smooth baseline has no jump for an event among few to inflate.")
     if not sets.thin.any():
         return Finding(False, "No event comes while few are at risk and most have yet to enter.")
     events, at_risk, later = (counts[sets.thin] for counts in (sets.events, sets.at_risk, sets.later))

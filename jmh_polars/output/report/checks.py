@@ -22,6 +22,7 @@ _MEANINGS = {
     "same_time": "Readings taken at the same time are more alike than the model allows.",
     "serial": "Readings taken close together are more alike than the model allows.",
     "heavy_tails": "Extreme readings are commoner than the model allows.",
+    "proportional_hazards": "A hazard ratio changes over follow-up, so its single figure is an average over time.",
     "terminal_change": "Readings change shortly before an event, so illness may be causing the variability.",
     "ties": "Many events share their times, which draws the hazard ratios towards 1.",
     "early_risk_sets": "Some events came when very few people were yet under follow-up, and weigh too much.",

@@ -44,7 +44,7 @@ def baseline_and_ties(fitted: Fitted) -> str:
     if spec.baseline == "weibull":
         return f"The {baselines} of Weibull form."
     if spec.baseline == "spline":
-        return f"The {baselines} modelled on the log scale by natural cubic splines, with knots at quantiles of the event times."
+        return f"The {baselines} log-linear in natural cubic splines of time, with knots at quantiles of the events."
     if spec.ties == "grouped":
         return (
             f"The {baselines} left unspecified, and each exit was taken to lie in the interval that ended at its time."
