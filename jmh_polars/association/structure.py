@@ -72,8 +72,8 @@ Given = str | Association | Sequence[str | Association] | Mapping[Any, Any]
 
 
 def resolve(association: Given) -> Association:
-    if isinstance(association, str) and ":" in association:  # as in "shared:I(years > 5)"
-        name, _, by = association.partition(":")
+    if isinstance(association, str) and ":" in association and association not in ASSOCIATIONS.names():
+        name, _, by = association.partition(":")  # as in "shared:I(years > 5)"
         return ASSOCIATIONS.create("over_time", {"association": name.strip(), "by": by.strip()})
     if isinstance(association, Mapping):
         pairs = cause_keys(association, "association").items()
