@@ -13,7 +13,7 @@ from fitted_models import MODEL, QUIET, fit_of, tables
 from hypothesis import given
 from hypothesis import strategies as st
 from installed_plugins import installed  # noqa: F401
-from polars.testing import assert_frame_equal
+from polars.testing import assert_frame_equal, assert_series_equal
 
 import jmh_polars as jmh
 from jmh_polars.association import Frozen
@@ -232,3 +232,24 @@ def test_files_of_format_version_1_still_open(name):
     risk = fit.predict(pl.DataFrame(said["visits"]), pl.DataFrame(said["subjects"]), landmark=1, horizons=[2, 4])
     assert risk["risk"].to_list() == pytest.approx(said["risk"], abs=1e-3)  # the quadrature is free to improve
     assert "Hazard ratio" in str(fit)
+
+
+@pytest.mark.parametrize("name", ["residuals", "biomarkers", "hazards", "grouped"])
+def test_files_of_format_version_2_still_open(name):
+    """These files must never be written again. The JSON holds what their fits said before they were saved."""
+    fit, said = jmh.load(DATA / f"version_2_{name}.jmh"), json.loads((DATA / "version_2.json").read_text())[name]
+    assert fit.log_likelihood == said["log_likelihood"] and fit.converged
+    assert fit.tidy()["term"].to_list() == said["term"] and fit.tidy()["estimate"].to_list() == said["estimate"]
+    assert_series_equal(fit.tidy()["std_error"], pl.Series("std_error", said["std_error"]), rel_tol=1e-12, abs_tol=0)
+    assert fit.checks().head(9).to_dict(as_series=False) == said["checks"]
+    visits, subjects = pl.DataFrame(said["visits"]), pl.DataFrame(said["subjects"])
+    risk = fit.predict(visits, subjects, landmark=1, horizons=[2, 4], intervals=True)
+    assert risk["risk"].to_list() == pytest.approx(said["risk"], abs=1e-3)  # the quadrature is free to improve
+    assert risk["std_error"].to_list() == pytest.approx(said["risk_error"], rel=0.02)
+    assert "Hazard ratio" in str(fit)
+
+
+def test_landmark_fits_of_format_version_2_still_open():
+    said = pl.DataFrame(json.loads((DATA / "version_2.json").read_text())["landmarks"])
+    found = jmh.load(DATA / "version_2_landmarks.jmh").tidy().select(said.columns)
+    assert_frame_equal(found, said, rel_tol=1e-12, abs_tol=0)
