@@ -27,8 +27,8 @@ _TOLERANCE, _QUADRATURE_TOLERANCE, _ITERATIONS = 0.1, 0.3, 60
 class Inquiry:
     """A remedy that matters is kept for the later checks, so that one departure is not reported again as another."""
 
-    def __init__(self, fitted: Fitted, backend: Backend) -> None:
-        self.fitted, self.backend = fitted, backend
+    def __init__(self, fitted: Fitted, backend: Backend, one_of_several: bool = False) -> None:
+        self.fitted, self.backend, self.one_of_several = fitted, backend, one_of_several
         self.risk_sets = RiskSets.of(backend, fitted.solution.jumps)
         self.sample = Sample.of(backend, fitted.notes, fitted.solution.parameters, self.risk_sets.thin_until)
         self.readings = Readings(self.sample.cohort, fitted.solution)

@@ -11,6 +11,7 @@ from jmh_polars.inference.tables.estimates import labels
 
 _SHARE = 0.1  # of an estimate's own size
 _OF_VARIABILITY, _OF_OTHERS = 0.25, 1.0  # standard errors of the sample, which do not shrink as a large cohort grows
+_VAGUE = 0.25  # a log hazard ratio whose standard error is more than this share of it is quoted with that error
 
 
 class Move(NamedTuple):
@@ -45,7 +46,11 @@ def move(fitted: Fitted, before: Solution, after: Solution, errors: Floats, anyw
         shown.append(np.argmax(np.where(matters, in_errors, 0)))
     if not shown:
         return Move(False, "the estimates hardly move")
-    parts = [f"{_name(fitted, j)} goes from {figure(old[j])} to {figure(new[j])}" for j in shown]
+    vague = np.isin(np.arange(size), layout.hazard) & (errors > _VAGUE * np.abs(new)) & (in_errors > 1)
+    parts = [
+        f"{_name(fitted, j)} goes from {figure(old[j])} to {figure(new[j])}{f' (SE {figure(errors[j])})' * int(vague[j])}"
+        for j in shown
+    ]
     return Move(bool(matters.any()), ", and ".join(parts))
 
 

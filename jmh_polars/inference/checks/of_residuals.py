@@ -137,7 +137,15 @@ def _with_term(inquiry: Inquiry, guess: dict[str, float], measured: str) -> Find
             "serial": " A share of {:.2f} of the variance is serially correlated.".format(law.get("serial", 0)),
             "df": " They fit a t with {:.3g} degrees of freedom.".format(law.get("df", 0)),
         }[next(iter(guess))]
+    return inquiry.verdict(
+        measured, first + _model_with(inquiry, parts, family), "With that in the model", cohort, after
+    )
+
+
+def _model_with(inquiry: Inquiry, parts: list[str], family: str) -> str:
     arguments = [f"correlation={quoted(parts if len(parts) > 1 else parts[0])}"] if parts else []
     arguments += ['family="t"'] * (family == "t")
-    remedy = f"{first}jmh.JointModel(..., {', '.join(arguments)})"
-    return inquiry.verdict(measured, remedy, "With that in the model", cohort, after)
+    if inquiry.one_of_several and len(arguments) == 2:
+        arguments.insert(0, f"mean={quoted(inquiry.fitted.encoding.spec.biomarkers[0].mean.text)}")
+        return f"jmh.JointModel(..., {', '.join(arguments)})  # alone, since several biomarkers cannot have both"
+    return f"jmh.JointModel(..., {', '.join(arguments)})"

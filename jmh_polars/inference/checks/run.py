@@ -46,11 +46,11 @@ def _of_each_biomarker(fitted: Fitted, backend: Backend) -> Findings:
     for m, response in enumerate(responses):
         own = OneBiomarker(backend, m)
         notes = replace(fitted.notes, visits=sum(own.run(count_visits)))
-        found[response] = _run(replace(alone(fitted, m), notes=notes), own)
+        found[response] = _run(replace(alone(fitted, m), notes=notes), own, one_of_several=True)
     return {name: together({response: found[response][name] for response in found}) for name in found[responses[0]]}
 
 
-def _run(fitted: Fitted, backend: Backend) -> Findings:
+def _run(fitted: Fitted, backend: Backend, one_of_several: bool = False) -> Findings:
     with np.errstate(all="ignore"):
-        inquiry = Inquiry(fitted, backend)
+        inquiry = Inquiry(fitted, backend, one_of_several)
         return {check.__name__: check(inquiry) for check in _CHECKS}

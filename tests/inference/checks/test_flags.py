@@ -255,3 +255,12 @@ def test_several_biomarkers_are_checked_one_at_a_time():
     assert re.match(r"For dbp alone: .* goes from", finding(fit, "outliers")["measured"])
     listed = fit.outliers(visits, subjects).filter(biomarker="dbp")
     assert set(listed["observed"]) >= set(visits.filter(wrong)["dbp"].drop_nulls())
+
+
+def test_a_remedy_for_one_of_several_biomarkers_is_a_model_that_can_be_fitted():
+    visits, subjects = records.cohort(1500, 2, df=4)
+    visits = visits.with_columns(other=np.random.default_rng(0).normal(size=len(visits)))
+    means = [records.MODEL["mean"], "other ~ 1"]
+    model = {"mean": means, "variance": ["~ age + (1 | id)", "~ 1"], "correlation": "serial"}
+    remedy = finding(checked(visits, subjects, model=model, se="none"), "heavy_tails")["remedy"]
+    assert remedy.startswith(f'jmh.JointModel(..., mean="{means[0]}", correlation="serial", family="t")  # alone')
