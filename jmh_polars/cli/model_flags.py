@@ -13,7 +13,7 @@ from jmh_polars.model import JointModel
 
 BASELINES = ("unspecified", "weibull", "spline")
 _HAZARD_BY_CAUSE = re.compile(r"\s*([^~]+?)\s*=\s*(Surv\s*\(.*)", re.DOTALL)
-_ASSOCIATION_BY_CAUSE = re.compile(r"\s*(.+?)\s*=\s*([^=]+?)\s*")
+_ASSOCIATION_BY_CAUSE = re.compile(r"\s*(.+?)\s*=\s*([^=:()]+?(?::.*?)?)\s*", re.DOTALL)
 
 model_options = options.together(
     click.option(

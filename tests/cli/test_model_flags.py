@@ -26,6 +26,13 @@ def test_by_cause():
     assert not {"baseline", "ties"} & set(arguments)
 
 
+@pytest.mark.parametrize("name", ["shared:I(years >= 5)", "value:ns(years, df=3)"])
+def test_an_equals_sign_in_a_term_in_time_names_no_cause(name):
+    text = f"--mean 'y ~ 1' --hazard '{SURV}' --association"
+    assert arguments_of(flags(f"{text} '{name}'"))["association"] == name
+    assert arguments_of(flags(f"{text} 'stroke = {name}'"))["association"] == {"stroke": name}
+
+
 def test_the_last_of_a_repeated_flag_still_counts():
     text = f"--mean 'y ~ 1' --mean 'y~x' --variance '~ x' --variance '~ z' --hazard 'x' --hazard '{SURV}'"
     arguments = arguments_of(flags(f"{text} --association none --association value"))
