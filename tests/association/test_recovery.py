@@ -152,7 +152,7 @@ def test_the_truth_is_recovered_with_a_spline_and_a_dose_that_is_carried_forward
 
 def test_with_random_intercepts_alone_latent_is_shared():
     """The two climb in different coordinates, so both must be taken to the very top."""
-    tables, control = jmh.simulate(500, seed=3), jmh.Control(tolerance=1e-6)
+    tables, control = jmh.simulate(500, seed=3), jmh.Control(tolerance=1e-6, quadrature_tolerance=1e-5)
     models = (jmh.JointModel(**jmh.true_model(), association=name) for name in ("shared", "latent"))
     shared, latent = (model.fit(*tables, control=control) for model in models)
     assert latent.log_likelihood == pytest.approx(shared.log_likelihood, abs=1e-6)

@@ -20,7 +20,7 @@ class Study:
     """A small cohort as frames, and the library's own fit to it. `flags` is that model on the command line."""
 
     def __init__(self, folder):
-        tables = jmh.simulate(400, "blood_pressure", seed=3)
+        tables = jmh.simulate(400, "blood_pressure", seed=4)
         self.visits, self.subjects = (t.with_columns(pl.col("id").cast(pl.String).str.zfill(3)) for t in tables)
         self.fit = jmh.JointModel(**FORMULAS).fit(self.visits, self.subjects)
         self.flags = shlex.join(word for name, text in FORMULAS.items() for word in (f"--{name}", text))

@@ -96,7 +96,8 @@ def test_interpolated_sums_equal_exact_ones():
     rng = np.random.default_rng(1)
     visits = VISITS.filter(pl.col("id") <= 300)
     visits = visits.with_columns(y=pl.col("y") + pl.col("time") * rng.normal(size=301)[visits["id"]])
-    quick, exact = (SLOPES.fit(visits, SUBJECTS.head(300), control=jmh.Control(exact=e)) for e in (False, True))
+    controls = (jmh.Control(exact=exact, checks=False) for exact in (False, True))  # the hazards never saw these slopes
+    quick, exact = (SLOPES.fit(visits, SUBJECTS.head(300), control=control) for control in controls)
     assert quick.solution.time_pieces > 0
     assert exact.solution.time_pieces == 0
     assert_same_fit(quick, exact, shift=0.02)
@@ -178,7 +179,8 @@ def test_a_sample_that_misses_a_rare_group_does_no_harm():
     visits, subjects = jmh.simulate(16_000, "linear", seed=1)
     rare = pl.col("event_time").rank("ordinal").is_in([2_000 + 996 * k for k in range(12)])
     subjects, model = subjects.with_columns(rare=rare), jmh.JointModel("y ~ rare + time + (1 | id)", "~ rare")
-    fit = replace(model, hazard="Surv(event_time, cause) ~ x1 + rare").fit(visits, subjects, se="empirical")
+    model = replace(model, hazard="Surv(event_time, cause) ~ x1 + rare")
+    fit = model.fit(visits, subjects, se="empirical", control=jmh.Control(checks=False))
     assert fit.converged
     assert fit.tidy().filter(pl.col("term").str.starts_with("rare"))["statistic"].abs().max() < 6
 

@@ -140,7 +140,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, content, message, o
         ("x\n13/01/2024\n01/13/2024\n", "mixes dates"),
         ("x\n2024-01-31\n2024-02-30\n", "holds dates, but also '2024-02-30' on line 3"),
         ("x\n" + "".join(f"{n} mmHg\n" for n in range(100, 120)), "'100 mmHg' on line 2"),
-        (gzip.compress(CLEAN.encode())[:-12], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
         (CLEAN.encode("utf-16")[:-1], "cut short"),
         (bytes(range(256)), "neither text nor a known format"),
     ],

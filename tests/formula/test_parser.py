@@ -34,7 +34,7 @@ def labels(terms):
     ],
 )
 def test_terms_expand_as_in_r(text, expected):
-    assert labels(parse_model(f"y ~ {text}", time="t").mean.fixed) == expected.split()
+    assert labels(parse_model(f"y ~ {text}", time="t").terms("x")) == expected.split()
 
 
 @pytest.mark.parametrize(
@@ -43,7 +43,7 @@ def test_terms_expand_as_in_r(text, expected):
 )
 def test_random_effects_have_an_intercept_unless_it_is_removed(text, expected):
     spec = parse_model(f"y ~ {text}", time="t")
-    assert (labels(spec.mean.random), labels(spec.mean.fixed), spec.id) == (expected.split(), ["1"], "p")
+    assert (labels(spec.terms("z")), labels(spec.terms("x")), spec.id) == (expected.split(), ["1"], "p")
 
 
 def test_the_id_comes_from_either_formula_or_the_argument():
@@ -56,7 +56,13 @@ def test_the_id_comes_from_either_formula_or_the_argument():
 
 def test_the_outcome_and_strata():
     spec = parse_model("log(bili) ~ t", hazard="Surv(a, `b c`, d) ~ strata(e, f) + g + strata(h) - 1", time="t")
-    assert (spec.response, spec.measured, spec.entry, spec.exit, spec.cause) == ("log(bili)", "bili", "a", "b c", "d")
+    assert (spec.response, spec.measured, spec.entry, spec.exit, spec.cause) == (
+        "log(bili)",
+        ("bili",),
+        "a",
+        "b c",
+        "d",
+    )
     assert [variable.label for variable in spec.strata] == ["e", "f", "h"]
     assert labels(spec.hazard.fixed) == ["1", "g"]
     assert parse_model(**spec.to_json()) == spec
@@ -151,7 +157,7 @@ def test_limits(text, message):
 
 
 def test_formulas_at_the_limits_are_read():
-    assert len(parse_model("y ~ " + "+".join(f"x{k}" for k in range(499)), time="t").mean.fixed.terms) == 499
+    assert len(parse_model("y ~ " + "+".join(f"x{k}" for k in range(499)), time="t").terms("x").terms) == 499
     deepest = "abs(" * 19 + "I(" + "-" * 50 + "age" + ")" * 20
     assert prepared(mean=f"y ~ {deepest}").cohort.x.columns[1].max() == 72
 

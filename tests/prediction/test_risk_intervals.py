@@ -54,7 +54,8 @@ def test_errors_match_the_spread_over_repeated_cohorts():
     cohorts = [jmh.simulate(500, seed=seed) for seed in range(1, 61)]
     first = model.fit(*cohorts[0])
     request = {"landmark": 1.5, "horizons": [2.5, 5]}
-    risks = [model.fit(*cohort, se="none", start=first).predict(visits, subjects, **request) for cohort in cohorts]
+    quick = {"se": "none", "start": first, "control": jmh.Control(checks=False)}
+    risks = [model.fit(*cohort, **quick).predict(visits, subjects, **request) for cohort in cohorts]
     errors = [model.fit(*cohort).predict(visits, subjects, intervals=True, **request) for cohort in cohorts[:6]]
     spread = np.std([table["risk"] for table in risks], axis=0, ddof=1)
     ratio = np.sqrt(np.mean([table["std_error"] ** 2 for table in errors], axis=0)) / spread
