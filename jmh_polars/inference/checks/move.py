@@ -47,10 +47,8 @@ def move(fitted: Fitted, before: Solution, after: Solution, errors: Floats, anyw
     if not shown:
         return Move(False, "the estimates hardly move")
     vague = np.isin(np.arange(size), layout.hazard) & (errors > _VAGUE * np.abs(new)) & (in_errors > 1)
-    parts = [
-        f"{_name(fitted, j)} goes from {figure(old[j])} to {figure(new[j])}{f' (SE {figure(errors[j])})' * int(vague[j])}"
-        for j in shown
-    ]
+    ends = {j: f"{figure(new[j])} (SE {figure(errors[j])})" if vague[j] else figure(new[j]) for j in shown}
+    parts = [f"{_name(fitted, j)} goes from {figure(old[j])} to {end}" for j, end in ends.items()]
     return Move(bool(matters.any()), ", and ".join(parts))
 
 

@@ -1,5 +1,6 @@
 """Checks of how readings scatter within subjects. Their statistics rest on `readings.Within`."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -142,7 +143,7 @@ def _with_term(inquiry: Inquiry, guess: dict[str, float], measured: str) -> Find
     )
 
 
-def _model_with(inquiry: Inquiry, parts: list[str], family: str) -> str:
+def _model_with(inquiry: Inquiry, parts: Sequence[str], family: str) -> str:
     arguments = [f"correlation={quoted(parts if len(parts) > 1 else parts[0])}"] if parts else []
     arguments += ['family="t"'] * (family == "t")
     if inquiry.one_of_several and len(arguments) == 2:

@@ -40,7 +40,7 @@ def test_a_departure_of_the_residuals_names_the_model_that_answers_it(name, draw
     fit, mended = checked(*tables), checked(*tables, model=remedy)
     assert (flags(fit), flags(mended)) == ([name], [])
     assert finding(fit, name)["remedy"] == 'jmh.JointModel(..., {}="{}")'.format(*remedy.popitem())
-    cause, *told = re.search(r"cause (\d) goes from (\S+) to (\S+),", finding(fit, name)["measured"]).groups()
+    cause, *told = re.search(r"cause (\d) goes from (\S+) to ([-.\d]+)", finding(fit, name)["measured"]).groups()
     assert list(map(float, told)) == pytest.approx([association(f, cause)[0] for f in (fit, mended)], abs=0.03)
 
 
