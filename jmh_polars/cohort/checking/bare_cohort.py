@@ -15,7 +15,7 @@ from jmh_polars.cohort.checking.visits import check_visits, stand_in
 from jmh_polars.cohort.cohort import NO_DESIGN, Cohort, Covariate, FollowUp, Key, Layout, ranges
 from jmh_polars.cohort.notes import DROP_RULES, Notes, add_counts
 from jmh_polars.cohort.parts import Parts, Whole
-from jmh_polars.cohort.ties import Ties
+from jmh_polars.cohort.ties import Ties, distinct_times
 from jmh_polars.files.frames import TableLike
 from jmh_polars.threads import in_threads
 
@@ -103,7 +103,7 @@ def _gather(numeric: NumericTables, selection: Selection, start_stop: bool) -> _
 
 def _follow_up_times(part: _Checked, selection: Selection) -> Floats:
     keys = (selection.key("entry"), selection.key("exit"))
-    return np.unique(np.concatenate([values for key, values in part.periods.columns.items() if key in keys]))
+    return distinct_times(np.concatenate([values for key, values in part.periods.columns.items() if key in keys]))
 
 
 def _check(part: _Checked, selection: Selection, ties: Ties | None) -> _Checked:

@@ -26,7 +26,8 @@ class _Events(NamedTuple):
     @classmethod
     def of(cls, stratum: Ints, time: Floats) -> "_Events":
         times, rank = np.unique(time, return_inverse=True)
-        return cls(times, np.unique(stratum * (len(times) + 1) + rank + 1))
+        keys = np.sort(stratum * (len(times) + 1) + rank + 1)
+        return cls(times, keys[np.diff(keys, prepend=0) > 0])  # np.unique hashes integers, which is many times slower
 
     def up_to(self, stratum: Ints, time: Floats) -> Ints:
         keys = stratum * (len(self.times) + 1) + np.searchsorted(self.times, time, side="right")

@@ -45,7 +45,8 @@ class OneBiomarker:
 
 
 def _ask(shard: Shard, m: int, question: Callable[..., Any], *arguments: Any) -> Any:
-    return question(SimpleNamespace(packer=SimpleNamespace(cohort=shard.packer.cohort.of_biomarker(m))), *arguments)
+    packer = SimpleNamespace(cohort=shard.packer.cohort.of_biomarker(m))
+    return question(SimpleNamespace(packer=packer, threads=shard.threads), *arguments)
 
 
 def count_visits(shard: Shard) -> int:

@@ -20,6 +20,7 @@ from jmh_polars.likelihood.shard import Backend, Shard
 
 _SUBJECTS, _VISITS, _FEWEST_SUBJECTS = 10_000, 250_000, 1_000  # up to the first two, a cohort is taken whole
 _DRAWN, _SINGLED_OUT = 0.8, 0.25  # shares of that size
+_BATCH = 8_192  # subjects, whose readings then stay in the cache
 _WILD = 6.0  # SDs from the reading before
 
 
@@ -64,7 +65,8 @@ def _draw(shard: Shard, chances: _Chances, parameters: Parameters | None) -> tup
     cohort = replace(shard.packer.cohort, cluster=None)
     if parameters is None:
         return cohort, np.zeros(len(cohort), dtype=bool), 0
-    singled = _has_wild_reading(cohort, parameters)
+    batches = [slice(start, start + _BATCH) for start in range(0, len(cohort), _BATCH)]
+    singled = np.concatenate(shard.threads.map(lambda some: _has_wild_reading(cohort, some, parameters), batches))
     if cohort.follow_up is not None and np.isfinite(chances.early):
         singled |= cohort.follow_up.start[cohort.follow_up.offsets[:-1]] < chances.early
     total = int(singled.sum())
@@ -78,17 +80,17 @@ def _usual_chance(cohort: Cohort, chances: _Chances) -> Floats:
     return np.where(cause > 0, chances.event, chances.censored)
 
 
-def _has_wild_reading(cohort: Cohort, parameters: Parameters) -> Bools:
+def _has_wild_reading(cohort: Cohort, subjects: slice, parameters: Parameters) -> Bools:
     """One far from the reading before it or, if it is the first, from the population."""
-    counts, n_b = np.diff(cohort.offsets), len(cohort.z.names)
-    residual, variance = cohort.y - linear(cohort.x, parameters.beta, counts), linear(cohort.w, parameters.tau, counts)
-    np.exp(variance, out=variance)
-    first, steps = cohort.offsets[:-1][counts > 0], np.diff(residual, prepend=0)
-    z = _at(cohort.z, first)
+    offsets = cohort.offsets[subjects.start : subjects.stop + 1]
+    rows, counts, n_b = slice(offsets[0], offsets[-1]), np.diff(offsets), len(cohort.z.names)
+    x, w, z = (_at(design, rows, subjects) for design in (cohort.x, cohort.w, cohort.z))
+    residual, variance = cohort.y[rows] - linear(x, parameters.beta, counts), np.exp(linear(w, parameters.tau, counts))
+    first, steps = offsets[:-1][counts > 0] - offsets[0], np.diff(residual, prepend=0)
     steps[first] = residual[first]
-    variance[first] += (loadings(z, parameters.sigma[:n_b, :n_b], np.minimum(counts, 1)) ** 2).sum(axis=0)
-    wild = np.zeros(len(cohort), dtype=bool)
-    wild[np.searchsorted(cohort.offsets, np.flatnonzero((steps / _WILD) ** 2 > variance), side="right") - 1] = True
+    variance[first] += (loadings(_at(z, first), parameters.sigma[:n_b, :n_b], np.minimum(counts, 1)) ** 2).sum(axis=0)
+    wild, far = np.zeros(len(counts), dtype=bool), np.flatnonzero((steps / _WILD) ** 2 > variance)
+    wild[np.searchsorted(offsets, offsets[0] + far, side="right") - 1] = True
     return wild
 
 
@@ -116,9 +118,9 @@ def _in_fixed_order(cohort: Cohort, lot: Floats) -> Cohort:
     return with_visits(cohort, rows)
 
 
-def _at(design: Design, rows: Ints) -> Design:
+def _at(design: Design, rows: Ints | slice, subjects: slice = slice(None)) -> Design:
     pairs = zip(design.columns, design.per_subject, strict=True)
-    return replace(design, columns=tuple(column if one else column[rows] for column, one in pairs))
+    return replace(design, columns=tuple(column[subjects if one else rows] for column, one in pairs))
 
 
 def with_visits(cohort: Cohort, rows: Ints) -> Cohort:

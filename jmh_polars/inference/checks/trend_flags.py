@@ -69,12 +69,20 @@ def _clear_trends(
 ) -> Iterator[_Trend]:
     """The clearest first. The rest are then judged given it, since one term's trend shows in those that go with it."""
     while terms:
-        trends = [_trend(fitted, scores, term) for term in terms]
+        trends = [
+            _trend(fitted, scores, term) for term in terms if _p_value(scores, term) < levels[term.of_variability]
+        ]
         if not (clear := [trend for trend in trends if trend.p_value < levels[trend.term.of_variability]]):
             return
         yield (first := min(clear, key=lambda trend: (trend.p_value, -trend.statistic)))
         scores = replace(scores, freed=(*scores.freed, *first.term.places))
         terms = [term for term in terms if term is not first.term]
+
+
+def _p_value(scores: TrendScores, term: Term) -> float:
+    """The plain test's, which is never above the cautious one."""
+    statistic, df, _ = scores.test(term.places, scores.spread)
+    return chi_square_tail(statistic, df) if df else 1
 
 
 def _trend(fitted: Fitted, scores: TrendScores, term: Term) -> _Trend:

@@ -34,7 +34,7 @@ class Blocks(NamedTuple):
 
     basis: Floats
     information: Floats  # (parameters, parameters)
-    following: Floats  # (parameters, jumps)
+    following: Floats | None  # (parameters, jumps); None if they stand still
     remainder: Floats  # (parameters, jumps): the information between those moves and each log jump
 
 
@@ -45,7 +45,7 @@ def eliminate(likelihood: Likelihood, point: Point, blocks: Blocks, common_falls
     information = information + bounded(likelihood, basis)
     wanted = np.array([likelihood.jumps.cause == cause for cause in range(likelihood.layout.n_causes)], float)
     left, known = rows.products(remainder, remainder, 1 / events), common_falls
-    smooth = 0.0
+    smooth, taken = 0.0, []
     for _ in range(_ROUNDS):
         smooth /= 2  # the share of the smooth part along the latest directions, which falls but not steadily
         for j, direction in enumerate(wanted):
@@ -53,7 +53,7 @@ def eliminate(likelihood: Likelihood, point: Point, blocks: Blocks, common_falls
                 share, overlap = rows.products(remainder, np.stack([pair[0], pair[1] / events])).T
                 information -= np.outer(share, share)
                 left += np.outer(share, share * np.sum(pair[1] ** 2 / events) - overlap) - np.outer(overlap, share)
-                rows.subtract(share, pair[0], following)
+                taken.append((share, pair[0]))
                 rows.subtract(share, pair[1], remainder)
                 smooth = max(smooth, abs(np.sum(events * pair[0] ** 2) - 1))
         root, known = inverse_root(information - left), None
@@ -66,9 +66,13 @@ def eliminate(likelihood: Likelihood, point: Point, blocks: Blocks, common_falls
         wanted = rows.mix((root @ vectors[:, missed[: max(len(missed) // 3, 1)]]).T, remainder) / events
         if not len(wanted):
             break
-    following -= np.divide(remainder, events, out=remainder)
+    best = np.divide(remainder, -events, out=remainder)  # in place, since these arrays are a large fit's peak
+    if following is not None:
+        best += following
+    for share, direction in taken:
+        rows.subtract(share, direction, best)
     root = inverse_root(information - left)
-    return Uncertainty(basis @ root, rows.mix(root.T, following, following), space.excess(), settled=not len(wanted))
+    return Uncertainty(basis @ root, rows.mix(root.T, best, best), space.excess(), settled=not len(wanted))
 
 
 def bounded(likelihood: Likelihood, basis: Floats) -> Floats:

@@ -45,7 +45,7 @@ def profile(metric: Metric) -> Uncertainty:
         fall = fall_along(likelihood, point, direction) / direction[j]
         information[j], information[:, j], by_jumps[j] = fall[:size], fall[:size], fall[size:]
     remainder = likelihood.rows.mix(basis.T, by_jumps[:size], by_jumps[:size])
-    blocks = Blocks(basis, basis.T @ information @ basis, np.zeros_like(remainder), remainder)
+    blocks = Blocks(basis, basis.T @ information @ basis, None, remainder)
     return eliminate(likelihood, point, blocks, by_jumps[size:])
 
 

@@ -18,7 +18,10 @@ from jmh_polars.cohort.ties import distinct_times
 POINTS = 6  # a piece, where the hazard varies in time
 _ANGLES = np.pi * (np.arange(POINTS) + 0.5) / POINTS
 _ROWS_A_QUERY = 250_000
-_FORWARD, _REVERSE = (scan(pl.col("value")).over("window") for scan in (forward_scan, reverse_scan))
+_FEW_WINDOWS = 64  # a query costs as much as summing this many one at a time
+_SCANS = {
+    reverse: scan(pl.col("value")).over("window") for reverse, scan in ((False, forward_scan), (True, reverse_scan))
+}
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,7 @@ class TimeGrid:
         self._keys = self._baseline(jumps.cause, jumps.stratum) * (len(self.times) + 1) + rank
         piece = self.piece(rank)
         self._group = np.concatenate([[-1], self._baseline(jumps.cause, jumps.stratum) * len(self.edges) + piece])
+        self._starts = np.flatnonzero(np.diff(self._group))
         self._windows: dict[int, pl.Series] = {}  # by the number of columns
         self._lagrange = None if knots is None else self.weights(piece, jumps.middle).T.copy()
 
@@ -134,17 +138,29 @@ class TimeGrid:
         """(columns, jumps) to (columns, points, 1 + jumps): sums so far in the piece of values times weights."""
         weighted = values[:, None] if self._lagrange is None else values[:, None] * self._lagrange
         scans = np.zeros((len(values), self.points, 1 + len(self.jumps)))
-        self._scan(_FORWARD, weighted, scans[:, :, 1:])
+        self._scan(weighted, scans[:, :, 1:], reverse=False)
         return scans
 
     def risk_sums(self, marks: Floats) -> Floats:
-        """(columns, points, 1 + jumps), as `mark_intervals` leaves them, to (columns, jumps) sums over risk sets."""
-        scans = np.empty((len(marks), self.points, len(self.jumps)))
-        self._scan(_REVERSE, marks[:, :, 1:], scans)
+        """(columns, points, 1 + jumps), as `mark_intervals` leaves them, to (columns, jumps) sums over risk sets.
+
+        The marks are overwritten.
+        """
+        scans = np.require(marks, requirements="W")[:, :, 1:]  # what a worker sent may be read-only
+        self._scan(scans, scans, reverse=True)
         return scans[:, 0] if self._lagrange is None else np.einsum("cgl,gl->cl", scans, self._lagrange)
 
-    def _scan(self, scan: pl.Expr, values: Floats, out: Floats) -> None:
-        """Scan along the last axis, afresh for each cause, stratum and piece. A few columns go end to end."""
+    def _scan(self, values: Floats, out: Floats, *, reverse: bool) -> None:
+        """Scan along the last axis, afresh in each window: a cause, stratum and piece."""
+        if len(self._starts) > _FEW_WINDOWS:
+            self._scan_by_query(_SCANS[reverse], values, out)
+            return
+        for start, end in itertools.pairwise([*self._starts, len(self.jumps)]):
+            window, order = np.s_[..., start:end], np.s_[..., :: -1 if reverse else 1]
+            np.cumsum(values[window][order], axis=-1, out=out[window][order])
+
+    def _scan_by_query(self, scan: pl.Expr, values: Floats, out: Floats) -> None:
+        """A few columns go end to end."""
         count, groups = len(self.jumps), int(self._group[-1]) + 1
         step = max(_ROWS_A_QUERY // max(count * self.points, 1), 1)
         for first in range(0, len(values) if count else 0, step):
