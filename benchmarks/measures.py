@@ -42,9 +42,10 @@ def read_cohort(folder: str) -> cohorts.Tables:
 
 def warm_up(name: str, changes: dict[str, Any]) -> None:
     """Compile or load the model's kernels."""
+    n = {"biomarkers": 100, "wide": 3_000}.get(name.split()[0], 500)
     control = jmh.Control(progress=False, max_iterations=8, quadrature_tolerance=10)
     with warnings.catch_warnings(action="ignore"):
-        cohorts.model(name, **changes).fit(*cohorts.tables(name, 100 if "biomarkers" in name else 500), control=control)
+        cohorts.model(name, **changes).fit(*cohorts.tables(name, n), control=control)
 
 
 def converged(model: jmh.JointModel, tables: cohorts.Tables, **control: Any) -> jmh.Fit:

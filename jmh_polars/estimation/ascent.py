@@ -94,6 +94,10 @@ class Ascent:
             change += (share - dot(fall, change) / product) * step
         return change, max(metric.distance(root, gradient), abs(dot(gradient, change)) ** 0.5)
 
+    def forget_steps(self) -> None:
+        """Once the climb is over. Each holds two numbers for every jump of the baselines."""
+        self._pairs.clear()
+
     def steps(self, em_first: int) -> Iterator[Step]:
         """Climb until the distance is within the tolerance, or steps no longer help."""
         plain, headway = self.control.method == "em", _Headway()

@@ -100,6 +100,7 @@ def maximise(
             and (vanishing := diagnosis.vanishing_variance(likelihood, climb.ascent.point, names))
         ):
             failure = f"{vanishing} {failure}"
+        climb.ascent.forget_steps()
         value = climb.log_likelihood * likelihood.mean_weight
         yield Maximum(climb.ascent, names, progress, value, climb.quadrature_error, failure, boundary, unidentified)
 

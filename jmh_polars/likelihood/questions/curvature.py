@@ -35,8 +35,17 @@ class _Tile(NamedTuple):
 
 
 def curvature(shard: Shard, request: Request) -> Curvature:
+    chart = Chart(shard.packer, request.state.setting)
+    sums, marks = _sum_subjects(shard, request, chart)
+    by_parameter, places = np.zeros((len(chart.mix), *marks.shape[1::-1])), chart.mix.nonzero()
+    combine_marks(marks, np.array(places).T.copy(), chart.mix[places], by_parameter)
+    return Curvature(chart.hessian(sums[:-1] + np.tril(sums[:-1], -1).T, sums[-1]), by_parameter)
+
+
+def _sum_subjects(shard: Shard, request: Request, chart: Chart) -> tuple[Floats, Floats]:
+    """The Hessian's lower triangle with the scores under it, and the marks, both by the chart's products."""
     integrand, grid = shard.integrand(request.state), request.state.grid
-    chart, chunks = Chart(shard.packer, request.state.setting), shard.chunks(grid)
+    chunks = shard.chunks(grid)
     size, smooth = len(chart.products.direction), bool(shard.packer.layout.hazards.shapes)
 
     def tiles(pair: tuple[Chunk, Placement]) -> list[_Tile]:
@@ -66,9 +75,7 @@ def curvature(shard: Shard, request: Request) -> Curvature:
             continue
         cells = chunk.points.offsets[start : stop + 1] // grid.points
         mark_products(rates, columns, cells, chunk.cell_weights, (chunk.lower, chunk.upper), chart.products, row, marks)
-    by_parameter, places = np.zeros((len(chart.mix), *marks.shape[1::-1])), chart.mix.nonzero()
-    combine_marks(marks, np.array(places).T.copy(), chart.mix[places], by_parameter)
-    return Curvature(chart.hessian(sums[:-1] + np.tril(sums[:-1], -1).T, sums[-1]), by_parameter)
+    return sums, marks
 
 
 def _rule(accuracy: Accuracy, placement: Placement) -> Rule:

@@ -1,0 +1,135 @@
+"""The tables of the performance page, each in Markdown."""
+
+from pathlib import Path
+from typing import Any
+
+import cohorts  # noqa: F401  (puts the examples on the path)
+import polars as pl
+from bench import Bench
+from simulations.pages import markdown
+
+_PROFILED = ("wide", 100_000), ("linear", 500_000)
+_TITLES = [f"`{name}`, {n:,}" for name, n in _PROFILED]
+
+
+def _cost(fit: dict[str, float]) -> str:
+    return f"{fit['seconds']:.3g} s, {fit['gib']:.2f} GiB"
+
+
+def studies(bench: Bench) -> str:
+    work: list[tuple[str, str, int, dict[str, Any], str]] = [
+        ("`wide`, 100,000 subjects", "wide", 100_000, {}, "2.7 times, 1 GiB"),
+        ("`wide`, 500,000 subjects", "wide", 500_000, {}, ""),
+        ('`wide`, 100,000, `association="value"`', "wide", 100_000, {"association": "value"}, "6 times, 1.5 GiB"),
+        ("`linear`, 500,000", "linear", 500_000, {}, "2 times, 1.3 GiB"),
+        ("`slopes`, 20,000", "slopes", 20_000, {}, "2.5 times, 1 GiB"),
+        ("the `linear` reference case, 1,000", "reference", 1_000, {}, "2.2 times"),
+    ]
+    rows = []
+    for title, name, n, changes, target in work:
+        now, before, gain = bench.fit(name, n, **changes), "", ""
+        if bench.against and target:
+            then = bench.fit(name, n, earlier=True, **changes)
+            before, gain = _cost(then), f"{then['seconds'] / now['seconds']:.1f} times"
+        size = f"{bench.visits[name, n]:,}", now["parameters"]
+        rows.append((title, *size, f"**{_cost(now)}**", *[before, gain, target] * bool(bench.against)))
+    earlier = [f"At {bench.against}", "Faster by", "Target, against 9c18913"] * bool(bench.against)
+    return markdown(["Work", "Visits", "Parameters", "Time and memory", *earlier], rows, 1)
+
+
+def smaller(bench: Bench) -> str:
+    threads = bench.call(
+        "measures.control_ratio", bench.cohort("linear", 500_000), "linear", {"threads": 1}, {"threads": 2}, 3
+    )
+    demo, risks = (
+        bench.call("measures.demo"),
+        bench.call("measures.prediction", bench.cohort("linear", 100_000), "linear"),
+    )
+    shift = bench.call("measures.interpolation_shift", bench.cohort("slopes", 500), "slopes")
+    rows = [
+        ("one thread to two, `linear`, 500,000", f"{threads:.2f} times", "1.7 times"),
+        (
+            "`jmh-polars demo`, the whole process",
+            f"{demo['first']:.0f} s first, {demo['later']:.1f} s after",
+            "25 s, 3 s",
+        ),
+        ("risks of 100,000 at three horizons, from a fit to as many", f"{risks['predict']:.1f} s", "5 s"),
+        ("scoring those risks", f"{risks['evaluate']:.1f} s", "2 s"),
+        ("the most that `exact=True` moves an estimate, `slopes`, 500", f"{shift:.4f} standard errors", "0.02"),
+    ]
+    if theirs := bench.call("peers.seconds", bench.cohort("reference", 1_000), "FastJM"):
+        times = theirs / bench.fit("reference", 1_000)["seconds"]
+        rows.append(
+            ("FastJM's `JMMLSM` on the reference case", f"{theirs:.0f} s: {times:,.0f} times ours", "5,000 times")
+        )
+    return markdown(["Work", "Measured", "Target"], rows, 1)
+
+
+def options(bench: Bench) -> str:
+    n, in_time = 100_000, "Surv(exit, cause) ~ age + age:I(years > 3)"
+    work: list[tuple[str, str, dict[str, Any], str]] = [
+        ('`correlation="serial"`, on such errors', "serial", {"correlation": "serial"}, "3"),
+        ('`family="t"`, on such errors', "heavy", {"family": "t"}, "8"),
+        ('`baseline="weibull"`', "clean", {"baseline": "weibull"}, "2"),
+        ('`baseline="spline"`', "clean", {"baseline": "spline"}, "2"),
+        ('`ties="grouped"`, on exits in whole years', "yearly", {"ties": "grouped"}, "2"),
+        ('`association="value"`', "clean", {"association": "value"}, ""),
+        ("a term `age:I(years > 3)`", "clean", {"hazard": in_time}, "as `value`"),
+    ]
+    plain = bench.fit("clean", n)["seconds"]
+    checks = bench.call("measures.control_ratio", bench.cohort("clean", n), "clean", {}, {"checks": False}, 9)
+    rows = [
+        ("the default", f"{plain:.1f}", "1", ""),
+        ("the same, against `Control(checks=False)`", "", f"{checks:.2f}", "1.15"),
+    ]
+    for title, name, changes, target in work:
+        seconds = bench.fit(name, n, **changes)["seconds"]
+        rows.append((title, f"{seconds:.1f}", f"{seconds / plain:.1f}", target))
+    return markdown(["100,000 subjects", "Seconds", "Times the default", "Target"], rows, 1)
+
+
+def biomarkers(bench: Bench) -> str:
+    work = (2, 100_000, "30 s, 1.5 GiB"), (3, 100_000, "240 s"), (4, 10_000, "240 s")
+    rows = [(count, f"{n:,}", _cost(bench.fit(f"biomarkers {count}", n)), target) for count, n, target in work]
+    return markdown(["Biomarkers", "Subjects", "Time and memory", "Target"], rows, 0)
+
+
+def stages(bench: Bench) -> str:
+    found = [bench.call("inside.stages", bench.cohort(name, n), name) for name, n in _PROFILED]
+    rows = [(stage, *(f"{one[stage]:.1f}" for one in found)) for stage in found[0]]
+    return markdown(["Seconds on one thread", *_TITLES], rows, 1)
+
+
+def limits(bench: Bench) -> str:
+    bandwidth, rate = bench.call("machine.bytes_a_second"), bench.call("machine.exponentials_a_second")
+    costs = [bench.call("inside.one_pass", bench.cohort(name, n), name) for name, n in _PROFILED]
+    lines = [
+        ("nodes", "nodes", 1),
+        ("bytes read", "bytes", 1),
+        ("exponentials", "exponentials", 1),
+        (f"ns to read those bytes at {bandwidth / 1e9:.0f} GB/s", "bytes", 1e9 / bandwidth),
+        (f"ns for those exponentials at {1e9 / rate:.2f} ns each", "exponentials", 1e9 / rate),
+        ("ns measured", "seconds", 1e9),
+    ]
+    rows = [(title, *(f"{scale * cost[key]:,.0f}" for cost in costs)) for title, key, scale in lines]
+    return markdown(["A subject in one pass, on one thread", *_TITLES], rows, 1)
+
+
+def flexvarjm(bench: Bench) -> str | None:
+    """Its coefficients of the log SD are doubled, to be ours of the log variance."""
+    folder = bench.cohort("small", 300)
+    if (seconds := bench.call("peers.seconds", folder, "FlexVarJM")) is None:
+        return None
+    theirs = {row["term"]: row for row in pl.read_csv(Path(folder, "estimates.csv"), null_values="NA").to_dicts()}
+    spent, ours = bench.call("peers.like_flexvarjm", folder)
+    suffixes, named = {"mean": "_Y", "variance": "_Var", "hazard": "_"}, {"mean": "Value", "sd": "Variance"}
+    rows = [("seconds", f"{spent:.2f}", f"{seconds:,.0f}")]
+    for submodel, term, estimate, error in (row for row in ours if row[0] != "covariance"):
+        name = (
+            term.replace("Intercept", "(Intercept)") + suffixes[submodel]
+            if submodel in suffixes
+            else f"Current {named[term]}"
+        )
+        other, spread = (theirs[name][key] * (1 + (submodel == "variance")) for key in ("Estimation", "SE"))
+        rows.append((f"{submodel}: {term}", f"{estimate:.3f} ({error:.3f})", f"{other:.3f} ({spread:.3f})"))
+    return markdown(["Estimate (SE)", "jmh_polars", "FlexVarJM"], rows, 1)
