@@ -89,6 +89,20 @@ def contract(table: PackedTable, entries: Entries, values: Floats, out: Floats) 
 
 
 @kernel
+def add_by_subject(offsets: Ints, left: Floats, right: Floats, out: Floats) -> None:
+    """Add each row's left_i * right_j to `out` (blocks, causes, i, j, WIDTH). Both are (rows, causes, any, WIDTH)."""
+    causes, n_left, n_right = left.shape[1], left.shape[2], right.shape[2]
+    for block in range(len(offsets) - 1):
+        sums = view(out, block * causes * n_left, n_right)
+        for row in range(offsets[block], offsets[block + 1]):
+            a, b = view(left, row * causes, n_left), view(right, row * causes, n_right)
+            for cause in range(causes):
+                for i in range(n_left):
+                    for j in range(n_right):
+                        sums[cause * n_left + i, j] += a[cause, i] * b[cause, j]
+
+
+@kernel
 def add_products(table: PackedTable, weights: Floats, whole: Floats, between: Floats) -> None:
     """Add sum_row weight * column_i * column_j to the lower triangle of `whole` (columns, columns, WIDTH).
 

@@ -111,8 +111,15 @@ class Shard:
     def chunks(self, grid: TimeGrid) -> list[Chunk]:
         if grid.pieces not in self._chunks:
             self._chunks = dict(list(self._chunks.items())[-1:])  # the working grid stays while a finer one checks it
-            self._chunks[grid.pieces] = self.threads.map(lambda who: self.packer.pack(who, grid), self.packer.chunks)
+            other, who = next(iter(self._chunks.values()), None), self.packer.chunks
+            self._chunks[grid.pieces] = self.threads.map(
+                lambda i: self.packer.pack(who[i], grid, other[i].visits if other else None), range(len(who))
+            )
         return self._chunks[grid.pieces]
+
+    def keep_only(self, grid: TimeGrid) -> None:
+        """Give back the memory of the latest pass, and of any other grid."""
+        self._chunks, self._hazard_moments = {grid.pieces: self.chunks(grid)}, (None, None)
 
     def integrand(self, state: State) -> Integrand:
         return self._integrand.get(state.serial, lambda: Integrand(self.packer, state.setting, state.scans))

@@ -16,7 +16,7 @@ from jmh_polars.likelihood.packing.columns import PointColumns, VisitColumns, vi
 from jmh_polars.likelihood.packing.timegrid import TimeGrid
 from jmh_polars.likelihood.parameters import Layout
 
-_LIGHT_CHUNKS, _HEAVY_CHUNKS = (4_096, 8_192), (384, 4_096)  # the fewest and the most subjects
+_LIGHT_CHUNKS, _HEAVY_CHUNKS = (4_096, 8_192), (384, 2_048)  # the fewest and the most subjects
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,8 @@ class Packer:
         time = np.nan_to_num(self.cohort.follow_up.stop[:1], posinf=0.0)
         return self.features.channels(self.cohort, np.zeros(1, np.int64), time, time)
 
-    def pack(self, subjects: Ints, grid: TimeGrid) -> Chunk:
+    def pack(self, subjects: Ints, grid: TimeGrid, visits: PackedTable | None = None) -> Chunk:
+        """`visits` are those of the same subjects' chunk on another grid."""
         padded = np.append(subjects, np.repeat(subjects[-1], -len(subjects) % WIDTH))
         weights = np.ones(len(padded)) if self.cohort.weights is None else self.cohort.weights[padded]
         weights[len(subjects) :] = 0
@@ -84,7 +85,7 @@ class Packer:
         if ghosts:
             padded, weights, counts = np.tile(padded, 2), np.append(weights, -weights), np.append(counts, 0 * counts)
         weights = weights.reshape(-1, WIDTH)
-        visits = self._visits(padded, counts)
+        visits = visits or self._visits(padded, counts)
         if cells is None:
             return _without_hazard(subjects, weights, visits)
 

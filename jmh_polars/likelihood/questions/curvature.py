@@ -35,6 +35,7 @@ class _Tile(NamedTuple):
 
 
 def curvature(shard: Shard, request: Request) -> Curvature:
+    shard.keep_only(request.state.grid)
     chart = Chart(shard.packer, request.state.setting)
     sums, marks = _sum_subjects(shard, request, chart)
     by_parameter, places = np.zeros((len(chart.mix), *marks.shape[1::-1])), chart.mix.nonzero()

@@ -14,6 +14,7 @@ import polars as pl
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.kernels.intervals import sum_intervals
 from jmh_polars.kernels.machine.lanes import WIDTH
+from jmh_polars.kernels.tables import add_by_subject
 from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.likelihood.products import products
 from jmh_polars.likelihood.quadrature import read_scans
@@ -100,29 +101,29 @@ def trend_sums(shard: Shard, request: Request, course: Course) -> TrendSums:
         chunk, results = chunks[index], passes[index]
         real = len(chunk.weights) // (1 + chunk.ghosts)
         values, exposure = values_of(chunk, results.hazard_moments), read_scans(scans, chunk.at_risk)
-        rate, values, weights = values[:, :, :1], values[:, :, 1:], chunk.weights[:real]
+        weights = chunk.weights[:real]
+        expected = _by_subject(
+            chunk, np.concatenate([exposure[:, :, :2], results.exposure[:, :, None]], axis=2), values
+        )
 
         of_means, cells = np.zeros((len(chunk.weights), causes, WIDTH, 2 * terms)), chunk.points.offsets // grid.points
         sum_intervals(mean_scans, results.hazard_moments, cells, *chunk.at_risk, of_means)
         scores: Floats = np.empty((causes, real, 2, terms, WIDTH)).swapaxes(0, 1)  # each cause's lie together
         of_means = of_means[:real].swapaxes(2, 3).reshape(scores.shape)
-        for k in range(2):
-            of_values = _by_subject(chunk, exposure[:, :, k, None] * values)[:real]
-            np.subtract(of_means[:, :, k], of_values, out=scores[:, :, k])
+        np.subtract(of_means, expected[:real, :, :2, 1:], out=scores)
 
         # The likelihood's own score is the event's value less the expected sum, for any association.
         block, cause, lane = results.events
         jump = chunk.event_jump[block, cause, lane] - 1
-        expected = _by_subject(chunk, results.exposure[:, :, None] * values)[block, cause, :, lane]
-        at_event = results.scores + expected - course.means.T[jump]
+        at_event = results.scores + expected[block, cause, 2, 1:, lane] - course.means.T[jump]
         at_event = powers[:2].T[jump, :, None] * at_event[:, None]
         scores[block, cause, :, :, lane] += at_event
         period, weighted = course.period[jump], at_event.reshape(-1, 2 * terms).T * weights[block, lane]
         residuals = np.array([np.bincount(period, row, periods) for row in weighted], np.float64)
 
         scores = scores.reshape(real, causes, 2 * terms, WIDTH)
-        by_cause = (np.divide(values[:, c], np.maximum(rate[:, c], 1e-300), order="C") for c in range(causes))
-        exposure *= rate * chunk.point_weights()[:, None, None]
+        by_cause = (np.ascontiguousarray(values[:, c, 1:]) for c in range(causes))
+        exposure *= chunk.point_weights()[:, None, None] / np.maximum(values[:, :, :1], 1e-150)
         at_risk = np.array([[products(own, exposure[:, c, k]) for k in range(3)] for c, own in enumerate(by_cause)])
         of_subjects = of_units = np.array([products(scores[:, c], weights) for c in range(causes)])
         rows = np.zeros((0, causes * 2 * terms))
@@ -151,6 +152,8 @@ def together(answers: list[TrendSums]) -> TrendSums:
     return whole._replace(of_units=np.einsum("nci,ncj->cij", rows, rows))
 
 
-def _by_subject(chunk: Chunk, values: Floats) -> Floats:
-    """Sums over each block's rows of points."""
-    return values if len(values) == len(chunk.weights) else np.add.reduceat(values, chunk.points.offsets[:-1])
+def _by_subject(chunk: Chunk, exposures: Floats, values: Floats) -> Floats:
+    """(blocks, causes, exposures, values, WIDTH): each subject's sums of exposure * value over its time points."""
+    sums = np.zeros((len(chunk.weights), *exposures.shape[1:3], *values.shape[2:]))
+    add_by_subject(chunk.points.offsets, exposures, values, sums)
+    return sums
