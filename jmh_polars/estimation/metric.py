@@ -130,5 +130,6 @@ def cox_information(likelihood: Likelihood, point: Point, breslow: Breslow) -> F
     scans = grid.accumulate((events / breslow.at_risk)[None])
     sums = likelihood.ask(hazard_products, point.request, breslow.moving, scans)
     for jumps, second in zip(likelihood.by_cause, sums, strict=True):
-        second -= likelihood.rows.products(breslow.means[:, jumps], breslow.means[:, jumps], events[jumps])
+        means = breslow.means[:, jumps]
+        second -= likelihood.rows.products(means, means, events[jumps])
     return sums

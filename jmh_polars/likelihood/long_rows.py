@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jmh_polars.arrays import Floats
+from jmh_polars.kernels.matrices import mix_rows, row_products
 from jmh_polars.likelihood.products import total
 from jmh_polars.threads import Result, Threads
 
@@ -21,14 +22,15 @@ class LongRows:
         """(a * weights) @ b.T"""
 
         def stretch_products(part: slice) -> Floats:
-            return np.einsum("il,jl->ij", a[:, part], b[:, part] if weights is None else b[:, part] * weights[part])
+            left = a[:, part]
+            return row_products(left, left if a is b else b[:, part], None if weights is None else weights[part])
 
         return total(self._map(stretch_products, a))
 
     def mix(self, mix: Floats, rows: Floats, out: Floats | None = None) -> Floats:
         """mix @ rows. `out` may be `rows` itself."""
         mixed = np.empty((*mix.shape[:-1], rows.shape[1])) if out is None else out
-        self._map(lambda part: np.copyto(mixed[..., part], np.einsum("...i,il->...l", mix, rows[:, part])), rows)
+        self._map(lambda part: mix_rows(mix, rows[:, part], mixed[..., part]), rows)
         return mixed
 
     def subtract(self, shares: Floats, row: Floats, out: Floats) -> None:

@@ -8,6 +8,7 @@ from jmh_polars.arrays import Floats, Ints
 from jmh_polars.cohort.cohort import Cohort, Design, FollowUp
 from jmh_polars.cohort.parts import Parts
 from jmh_polars.errors import DataError
+from jmh_polars.kernels.matrices import row_products
 
 _CONSTANT = 1e-9  # a standard deviation this small beside the column's size is rounding
 _COLLINEAR = 1e-11  # and so is this share of a column's variance, left over by the columns before it
@@ -90,14 +91,14 @@ def _moments(design: Design, offsets: Ints) -> Moments:
 
 
 def sums_of_products(columns: list[Floats], mean: Floats, roots: Floats | None) -> Floats:
-    """Sums of products about the mean, in blocks that stay in the cache. einsum starts no BLAS threads."""
+    """Sums of products about the mean, in blocks that stay in the cache."""
     total = np.zeros((len(columns), len(columns)))
     for start in range(0, len(columns[0]) if columns else 0, _BLOCK):
         block = np.stack([column[start : start + _BLOCK] for column in columns])
         block -= mean[:, None]
         if roots is not None:
             block *= roots[start : start + _BLOCK]
-        total += np.einsum("in,jn->ij", block, block)
+        total += row_products(block, block)
     return total
 
 

@@ -100,10 +100,8 @@ def trend_scores(fitted: Fitted, ascent: Ascent) -> list[TrendScores]:
         to_users[layout.n_gamma :, layout.n_gamma :] = likelihood.form.factor(request.state.setting.vector)
     both, found = np.kron(np.eye(2), to_users), []
     for k, own in enumerate(likelihood.by_cause):
-        weights = jumps.events[own] * trend[own] ** np.arange(3)[:, None]
-        plain, once, twice = sums.at_risk[k] - [
-            likelihood.rows.products(means[:, own], means[:, own], w) for w in weights
-        ]
+        weights, rows = jumps.events[own] * trend[own] ** np.arange(3)[:, None], means[:, own]
+        plain, once, twice = sums.at_risk[k] - [likelihood.rows.products(rows, rows, w) for w in weights]
         cox = np.block([[plain, once], [once, twice]])
         cox, of_subjects, of_units = (both @ part @ both.T for part in (cox, sums.of_subjects[k], sums.of_units[k]))
         information = _information(cox, of_subjects, layout.n_gamma + len(fitted.encoding.t_names))

@@ -7,6 +7,7 @@ import numpy as np
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.kernels.intervals import mark_intervals
 from jmh_polars.kernels.machine import lanes
+from jmh_polars.kernels.matrices import row_products
 from jmh_polars.kernels.tables import contract
 from jmh_polars.likelihood.loadings import entries
 from jmh_polars.likelihood.packing.packer import Chunk
@@ -43,6 +44,7 @@ def hazard_products(shard: Shard, request: Request, moving: Ints, scans: Floats)
     """
     form, slopes = request.state.setting.form, _slopes(shard, request, moving)
     derivatives = _moving_derivatives(shard, request, moving)[:, :, 1:]
+    flat = moving.shape[1], derivatives.shape[2] * derivatives.shape[3]
 
     def chunk_products(pair: tuple[Chunk, Floats]) -> Floats:
         chunk, hazard_moments = pair
@@ -55,7 +57,7 @@ def hazard_products(shard: Shard, request: Request, moving: Ints, scans: Floats)
             sums[cause] = products(values[:, cause, 1:] / rate[:, cause, None], weights)
             if not form.nonlinear:
                 spread = 0.5 * by_effect @ table_products(chunk.points, weights)[0]
-                sums[cause] += np.einsum("iaj,kaj->ik", spread, by_effect)
+                sums[cause] += row_products(spread.reshape(flat), by_effect.reshape(flat))
         return sums
 
     pairs = list(zip(shard.chunks(request.state.grid), hazard_moments_of(shard, request), strict=True))
