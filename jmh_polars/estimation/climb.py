@@ -18,6 +18,7 @@ _AT_THE_EDGE = 0.3  # standard errors: at a singular Sigma the score is too nois
 _TELLING = 3.0  # standard errors from a maximum
 _FALLEN = 1.0  # in the log likelihood
 _MARGIN = 2  # the finer rule's shift is itself an estimate, so it must be this many times within the tolerance
+_VALUE_MARGIN = 4  # a shift can be small by chance, so the log likelihood over sqrt(subjects) must hold still too
 
 
 @dataclass(frozen=True)
@@ -99,8 +100,10 @@ def climb_from(
         reached, coarse = ascent.distance < control.tolerance, likelihood.tuning
         at_the_edge = at_the_edge or (not reached and path.back_to_the_edge(np.inf))
         finer, shift = _finer(ascent)
-        trusted = finer.finite and abs(finer.value - ascent.point.value) < _FALLEN + 0.1 * likelihood.counts.subjects
-        if shift * _MARGIN <= control.quadrature_tolerance and (reached or refinements):
+        change, subjects = abs(finer.value - ascent.point.value), likelihood.counts.subjects
+        trusted = finer.finite and change < _FALLEN + 0.1 * subjects
+        doubt = max(shift * _MARGIN, change * _VALUE_MARGIN / np.sqrt(subjects))
+        if doubt <= control.quadrature_tolerance and (reached or refinements):
             break
         if refinements == _REFINEMENTS or not trusted:
             break
@@ -145,6 +148,8 @@ def verdict(climb: Climb, names: Names) -> tuple[str | None, bool]:
     if near and (flat := diagnosis.flat_hazard(ascent.metric, names, covariates_only=singular is not None)):
         return flat, False
     if climb.ending in ("maximum", "edge"):
+        if flat := diagnosis.flat_variance(ascent.metric, names):
+            return flat, False
         return singular, singular is not None
     away = f"about {ascent.distance:.2g} standard errors" if ascent.distance < 1e4 else "far"
     moved = f"{climb.quadrature_error:.2g}" if climb.quadrature_error < 1e4 else "very many"

@@ -19,6 +19,7 @@ _FAINT = 3.0  # a variance of omega within this many standard errors of zero is 
 _WILDEST = 5.0  # an SD of the log variance; two subjects' SDs would then commonly differ a thousandfold
 _STEEPEST = 6.0  # an SD of the log hazard through the association: a hazard ratio of 400 for each SD
 _SAME_VALUE = 0.05  # of the log likelihood
+_FURTHER = 4.0  # a fall of some visits' log variance, which must cost likelihood if the fit is at a maximum
 _WIDEST = 10.0  # a range of the fixed part of the log variance: one visit's SD would be 150 times another's
 
 
@@ -73,13 +74,38 @@ def unbounded(likelihood: Likelihood, sure: bool) -> str | None:
 
 def vanishing_variance(likelihood: Likelihood, point: Point, names: Names) -> str | None:
     """A term of the log variance runs to infinity if it picks out a few visits that the mean can fit exactly."""
-    parts = np.array(likelihood.backend.run(log_variance_ranges, point.position[likelihood.layout.tau]))
-    wholes, widths = np.split(parts[:, :, 1].max(axis=0) - parts[:, :, 0].min(axis=0), [likelihood.layout.biomarkers])
-    if not wholes.max() > _WIDEST:
+    wholes, widths = (np.ptp(part, axis=1) for part in _ranges(likelihood, point.position[likelihood.layout.tau]))
+    return _extreme(names.variance[np.argmax(widths)]) if wholes.max() > _WIDEST else None
+
+
+def flat_variance(metric: Metric, names: Names) -> str | None:
+    """The same where a random effect takes up those visits. The likelihood then levels off, as if at a maximum.
+
+    A level with one subject has no empirical information either, so the likelihood is tried further out.
+    """
+    likelihood, block = metric.likelihood, metric.likelihood.layout.tau
+    own, units = metric.information()[np.ix_(block, block)], likelihood.tuning.units[:, block]
+    if not np.isfinite(own).all():
         return None
+    values, vectors = np.linalg.eigh(own)
+    for change in (units @ vectors[:, values < 1e-3 * likelihood.counts.subjects]).T:
+        wholes, terms = _ranges(likelihood, change[block])
+        if _gain(metric, -_FURTHER / wholes.flat[np.argmax(np.abs(wholes))] * change) > -_SAME_VALUE:
+            return _extreme(names.variance[np.argmax(np.ptp(terms, axis=1))])
+    return None
+
+
+def _ranges(likelihood: Likelihood, tau: Floats) -> list[Floats]:
+    """The least and the greatest over all readings, of each biomarker's w'tau and of each term."""
+    parts = np.array(likelihood.backend.run(log_variance_ranges, tau))
+    ends = np.column_stack([parts[:, :, 0].min(axis=0), parts[:, :, 1].max(axis=0)])
+    return np.split(ends, [likelihood.layout.biomarkers])
+
+
+def _extreme(term: str) -> str:
     return (
-        f"The coefficient of {names.variance[np.argmax(widths)]} in the variance is extreme. If it picks out so "
-        "few visits that the mean fits them exactly, it has no limit: merge rare levels, or remove the term."
+        f"The coefficient of {term} in the variance is extreme. If it picks out so few visits that the mean fits them "
+        "exactly, it has no limit: merge rare levels, or remove the term."
     )
 
 

@@ -94,12 +94,9 @@ def maximise(
         climb = max(climbs, key=_merit)
         likelihood.retune(**{field.name: getattr(climb.tuning, field.name) for field in fields(Tuning)})
         failure, boundary = verdict(climb, names)
-        if (
-            failure
-            and not boundary
-            and (vanishing := diagnosis.vanishing_variance(likelihood, climb.ascent.point, names))
-        ):
-            failure = f"{vanishing} {failure}"
+        if failure and not boundary:
+            vanishing = diagnosis.vanishing_variance(likelihood, climb.ascent.point, names)
+            failure = f"{vanishing} {failure}" if vanishing and vanishing != failure else failure
         climb.ascent.forget_steps()
         value = climb.log_likelihood * likelihood.mean_weight
         yield Maximum(climb.ascent, names, progress, value, climb.quadrature_error, failure, boundary, unidentified)

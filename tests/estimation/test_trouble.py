@@ -90,11 +90,31 @@ def test_too_much_memory_is_refused(monkeypatch):
         replace(MODEL, association="value").fit(VISITS, SUBJECTS, control=jmh.Control(exact=True))
 
 
-def test_a_variance_term_without_a_limit_is_named():
-    lone = SUBJECTS.filter(pl.col("event_time") < 0.25)["id"][0]
-    model = jmh.JointModel("y ~ rare + time + (1 | id)", "~ rare + (1 | id)", "Surv(event_time, cause) ~ x1")
-    with pytest.warns(jmh.ConvergenceWarning, match="coefficient of rare in the variance is extreme"):
-        model.fit(VISITS, SUBJECTS.with_columns(rare=(pl.col("id") == lone).cast(pl.Int64)))
+RARE = jmh.JointModel("y ~ rare + time + (1 | id)", "~ rare + (1 | id)", "Surv(event_time, cause) ~ x1")
+
+
+@pytest.mark.parametrize("which", range(8))
+@pytest.mark.parametrize(("spread", "reference"), [(0, False), (30, False), (0, True)])
+def test_a_variance_term_without_a_limit_is_named(which, spread, reference):
+    """The level has one visit. The wider the subjects' spread, the sooner the likelihood levels off."""
+    lone = SUBJECTS.filter(pl.col("event_time") < 0.25)["id"][which]
+    visits = VISITS.with_columns(pl.col("y") + spread * pl.col("id").sin())
+    with pytest.warns(jmh.ConvergenceWarning, match="coefficient of rare in the variance is extreme") as said:
+        fit = RARE.fit(visits, SUBJECTS.with_columns(rare=((pl.col("id") == lone) != reference).cast(pl.Int64)))
+    assert not fit.converged
+    assert str(said[0].message).count("coefficient of rare") == 1
+
+
+@pytest.mark.parametrize("which", range(4))
+@pytest.mark.parametrize("scale", [1, 0.01, 100])
+def test_a_level_with_one_subject_and_many_visits_has_a_limit(which, scale):
+    rare = pl.col("id") == SUBJECTS.filter(pl.col("event_time") > 3)["id"][which]
+    noise = pl.Series(np.random.default_rng(which).normal(size=len(VISITS)))
+    visits = VISITS.with_columns(y=pl.when(rare).then(scale * noise).otherwise("y"))
+    model = replace(RARE, mean="y ~ rare * time + (1 | id)")
+    assert model.fit(
+        visits, SUBJECTS.with_columns(rare=rare.cast(pl.Int64)), control=jmh.Control(checks=False)
+    ).converged
 
 
 @pytest.mark.parametrize("sampled", [0, 6, 12, 18])
