@@ -29,7 +29,7 @@ def studies(bench: Bench) -> str:
     for title, name, n, changes, target in work:
         now, before, gain = bench.fit(name, n, **changes), "", ""
         if bench.against and target:
-            then = bench.fit(name, n, earlier=True, **changes)
+            now, then = bench.in_turns(name, n, **changes)
             before, gain = _cost(then), f"{then['seconds'] / now['seconds']:.1f} times"
         size = f"{bench.visits[name, n]:,}", now["parameters"]
         rows.append((title, *size, f"**{_cost(now)}**", *[before, gain, target] * bool(bench.against)))
