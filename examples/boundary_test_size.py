@@ -15,7 +15,7 @@ import jmh_polars as jmh
 
 def one_test(constant: jmh.JointModel, subjects: int, seed: int) -> dict[str, object]:
     tables = jmh.simulate(subjects, "homogeneous", seed=seed)
-    control = jmh.Control(progress=False)
+    control = jmh.Control(progress=False, checks=False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jmh.ConvergenceWarning)  # the larger model's variance is truly zero
         models = constant, replace(constant, variance="~ 1 + (1 | id)")
