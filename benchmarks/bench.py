@@ -17,7 +17,7 @@ _LONG = 30  # seconds: a fit that outlasts the machine's slow spells is timed on
 
 
 class Bench:
-    """Cohorts, and the earlier commit's package if there is one, lie in a temporary folder. Nothing is run twice."""
+    """Cohorts, and the earlier commit's package if there is one, lie in a temporary folder. Answers are kept."""
 
     def __init__(self, against: str | None) -> None:
         self._folder = tempfile.TemporaryDirectory()
