@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -34,6 +34,7 @@ from jmh_polars.inference.standard_errors.covariance import with_errors
 from jmh_polars.inference.standard_errors.information import KINDS
 from jmh_polars.likelihood.parameters import Hazards, Structure
 from jmh_polars.likelihood.residuals import residual_terms
+from jmh_polars.refusals import refuse_together
 
 ErrorKind = Literal["profile", "empirical", "robust", "none"]
 
@@ -93,6 +94,14 @@ class JointModel:
             object.__setattr__(self, "variance", variances[0])  # so that a saved model equals this one
         if not isinstance(self.correlation, str | None):
             object.__setattr__(self, "correlation", tuple(sorted(set(self.correlation), reverse=True)))
+        refuse_together(self._options)
+
+    @property
+    def _options(self) -> list[str]:
+        """Where it departs from the default model, in the words of `refusals`."""
+        given = ((field.name, getattr(self, field.name), field.default) for field in fields(self) if field.kw_only)
+        options = [f"{name}={value!r}" for name, value, usual in given if value not in (usual, ())]
+        return [*options, "several biomarkers"] if len(self.spec.biomarkers) > 1 else options
 
     @property
     def _residual_terms(self) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ import jmh_polars as jmh
 from jmh_polars.association.structure import ASSOCIATIONS
 from jmh_polars.cli import main
 from jmh_polars.landmarking.variants import VARIANTS
+from jmh_polars.refusals import REFUSALS
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
@@ -92,3 +93,11 @@ def test_the_api_page_names_everything_public():
     public = [*jmh.__all__, *jmh.plot.__all__, *(name for name in dir(jmh.Fit) if not name.startswith("_"))]
     page = text_of(ROOT / "docs" / "api.md")
     assert [name for name in public if not re.search(rf"[`.]{name}\b", page)] == []
+
+
+def test_the_manual_shows_the_list_of_refusals():
+    rows = [f"| {' with '.join(f'`{name}`' for name in one.options)} | {one.reason} |" for one in REFUSALS]
+    (section,) = (
+        text_of(page).partition("| Options | Why |")[2] for page in PAGES if "| Options | Why" in text_of(page)
+    )
+    assert section.split("\n\n")[0].strip().splitlines()[1:] == rows

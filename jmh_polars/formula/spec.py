@@ -190,11 +190,6 @@ def _check_choices(chosen: dict[str, str], hazard: Formula | None) -> None:
             raise ModelError(f"There is no {name}={value!r}. Choose one of {', '.join(map(repr, _CHOICES[name]))}.")
         if hazard is None and value != _CHOICES[name][0]:
             raise ModelError(f"{name}={value!r} belongs to the hazard. Give the model a hazard= formula.")
-    if chosen["baseline"] != "unspecified" and chosen["ties"] == "grouped":
-        raise ModelError(
-            f"baseline={chosen['baseline']!r} cannot be combined with ties='grouped', which gives each interval a "
-            "baseline of its own. Leave out baseline=."
-        )
 
 
 def _parse_biomarkers(mean: Any, variance: Any) -> tuple[Biomarker, ...]:

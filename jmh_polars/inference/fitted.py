@@ -58,6 +58,9 @@ class Refittable(Protocol):
     @property
     def association(self) -> Any: ...
 
+    @property
+    def _options(self) -> list[str]: ...
+
     def fit(
         self, visits: Any, subjects: Any, *, se: Any, control: Control, drop: frozenset[str], exclude_last: float | None
     ) -> Any: ...

@@ -34,11 +34,6 @@ def residual_terms(
         raise ModelError(f"There is no family={family!r}. Choose 'normal' or 't'.")
     if not isinstance(correlated_markers, bool | np.bool_):
         raise ModelError(f"correlated_markers is True or False, not {correlated_markers!r}.")
-    if len(responses) > 1 and parts and family == "t":
-        raise ModelError(
-            "With several biomarkers, family='t' and correlation= cannot be combined: a reading would belong to two t "
-            "variables, its visit's and its time's. Remove gross errors with jmh.clean_visits(), and keep correlation=."
-        )
     joined = responses if correlated_markers else ()
     wanted = {*parts, *["range"] * ("serial" in parts), *["df"] * (family == "t")}
     pairs = [f"cor({earlier}, {later})" for m, later in enumerate(joined) for earlier in joined[:m]]

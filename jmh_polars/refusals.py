@@ -1,0 +1,40 @@
+"""The one list of options that cannot be used together. The manual shows it, and the tests hold both to it."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from jmh_polars.errors import ModelError
+
+
+class Refusal(NamedTuple):
+    """An option is named as it is written, with its value left off where any value counts: "baseline="."""
+
+    options: tuple[str, ...]  # of a model, or a function that takes one, such as "two_stage()"
+    reason: str
+    remedy: str
+
+    def message(self, given: list[str]) -> str:
+        *first, last = given
+        return f"{' and '.join(first)} cannot be combined with {last}: {self.reason}. {self.remedy}"
+
+
+REFUSALS = (
+    Refusal(
+        ("baseline=", "ties='grouped'"),
+        "grouped ties give each interval a baseline of its own",
+        "Leave out baseline=.",
+    ),
+    Refusal(
+        ("family='t'", "correlation=", "several biomarkers"),
+        "a reading would belong to two t variables, its visit's and its time's",
+        "Remove gross errors with jmh.clean_visits(), and keep correlation=.",
+    ),
+)
+
+
+def refuse_together(options: Iterable[str]) -> None:
+    """`options` are those of `JointModel._options`, such as "baseline='spline'", and perhaps a function's name."""
+    names = {name: option for option in options for name in (option, "".join(option.partition("=")[:2]))}
+    for refusal in REFUSALS:
+        if all(name in names for name in refusal.options):
+            raise ModelError(refusal.message([names[name] for name in refusal.options]))
