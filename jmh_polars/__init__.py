@@ -6,6 +6,7 @@ from jmh_polars import plot
 from jmh_polars.association import Association, Feature, Frozen, OverTime, Process, register_association
 from jmh_polars.cohort.scans import cumulative_sum, risk_set_sum
 from jmh_polars.comparison import compare
+from jmh_polars.derivation import add_terms
 from jmh_polars.errors import (
     ConvergenceWarning,
     DataError,
@@ -73,6 +74,7 @@ __all__ = [
     "SavedFitError",
     "WriteError",
     "aalen_johansen",
+    "add_terms",
     "arv",
     "calibration",
     "clean_visits",

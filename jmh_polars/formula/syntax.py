@@ -12,7 +12,7 @@ MAX_OPERATIONS = 50
 _MAX_NODES = 10 * MAX_OPERATIONS
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 LOGICAL = (*COMPARISONS, "&", "|", "!")
-_TRUTHS = {"True": True, "TRUE": True, "true": True, "False": False, "FALSE": False, "false": False}
+TRUTHS = {"True": True, "TRUE": True, "true": True, "False": False, "FALSE": False, "false": False}
 
 
 @dataclass(frozen=True)
@@ -137,8 +137,8 @@ class _Parser:
             return keyword, self.numbers(")")
         if tokens.peek().kind == "text":
             return keyword, tokens.advance().text[1:-1]
-        if truth := tokens.accept(*_TRUTHS):
-            return keyword, _TRUTHS[truth]
+        if truth := tokens.accept(*TRUTHS):
+            return keyword, TRUTHS[truth]
         return keyword, self.signed_number()
 
     def numbers(self, closing: str) -> tuple[float, ...]:
@@ -232,8 +232,8 @@ class _Parser:
             return Constant(self.signed_number())
         if token.kind == "text":
             return Constant(tokens.advance().text[1:-1])
-        if truth := tokens.accept(*_TRUTHS):
-            return Constant(float(_TRUTHS[truth]))
+        if truth := tokens.accept(*TRUTHS):
+            return Constant(float(TRUTHS[truth]))
         node = self.variable()
         if is_call(node, "factor", *BASES):
             raise tokens.error(

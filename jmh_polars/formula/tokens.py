@@ -26,6 +26,12 @@ _STRAY = {
 _CONTEXT = 50  # characters shown on each side of a mistake
 
 
+def is_plain_name(text: str) -> bool:
+    """Whether it is read as one name without back quotes."""
+    match = _TOKEN.match(text)
+    return match is not None and match.lastgroup == "name" and match[0] == text
+
+
 @dataclass(frozen=True)
 class Token:
     kind: str  # number, name, quoted, text, symbol or end

@@ -1,11 +1,13 @@
 """Everything that is kept of a fit. It holds no ids and no rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol
+from typing import Any, Protocol
 
 from jmh_polars.association import Association, BoundFeatures, Feature
 from jmh_polars.association.language import walk
 from jmh_polars.cohort import Encoding, Notes
+from jmh_polars.derivation import Derivable
 from jmh_polars.estimation.control import Control
 from jmh_polars.estimation.solution import Solution
 from jmh_polars.inference.checks.finding import Findings
@@ -50,17 +52,11 @@ def reads(feature: Feature, effects: tuple[str, ...], designs: str) -> bool:
     )
 
 
-class Refittable(Protocol):
-    """What a fit needs of the `JointModel` that made it: to save it, and to fit a simpler one."""
-
-    __dataclass_fields__: ClassVar[dict[str, Any]]
-
-    @property
-    def association(self) -> Any: ...
+class Refittable(Derivable, Protocol):
+    """What a fit needs of the `JointModel` that made it: to save it, and to fit another like it."""
 
     @property
     def _options(self) -> list[str]: ...
 
-    def fit(
-        self, visits: Any, subjects: Any, *, se: Any, control: Control, drop: frozenset[str], exclude_last: float | None
-    ) -> Any: ...
+    @property
+    def fit(self) -> Callable[..., Any]: ...

@@ -39,10 +39,10 @@ class Stacked(jmh.LandmarkVariant):
             copy_id = (pl.col(id).cast(pl.String) + f" at {landmark}").alias(id)
             visits.append(copy.visits.with_columns(copy_id))
             subjects.append(copy.subjects.with_columns(copy_id, cluster, pl.lit(landmark).alias(LANDMARK)))
-        hazard, association = f"{model.hazard} + strata({LANDMARK})", jmh.Frozen(model.association, at=LANDMARK)
+        stratified = jmh.add_terms(model, hazard=f"strata({LANDMARK})")
         return replace(
             study,
-            model=replace(model, hazard=hazard, association=association),
+            model=replace(stratified, association=jmh.Frozen(model.association, at=LANDMARK)),
             visits=pl.concat(visits),
             subjects=pl.concat(subjects),
             cluster=CLUSTER,
