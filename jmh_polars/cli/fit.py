@@ -7,7 +7,7 @@ import click
 from jmh_polars.cli import options
 from jmh_polars.cli.console import Command, finish, progress_setting, say, show
 from jmh_polars.cli.inputs import FILES_HELP, Columns, read_tables, reading_options
-from jmh_polars.cli.model_flags import baseline_file, model_of, model_options
+from jmh_polars.cli.model_flags import baseline_file, confidence_level, model_of, model_options
 from jmh_polars.cli.options import PATH
 from jmh_polars.cli.outputs import check_outputs, write
 from jmh_polars.estimation.control import Control
@@ -47,7 +47,6 @@ _control_options = options.together(
 @click.option("--cluster", metavar="COLUMN", help="The cluster that each subject belongs to.")
 @click.option("--exclude-last", type=float, metavar="TIME", help="Leave out the visits this soon before exit.")
 @options.drop
-@options.level
 @click.option("--save", type=PATH, metavar="FILE", help="Save the fit, for predict, validate and report.")
 @click.option("--tidy", type=PATH, metavar="FILE", help="Write the estimates (.csv, .tsv, .parquet, .arrow; - prints).")
 @click.option("--hazard-ratios", type=PATH, metavar="FILE", help="Write the hazard ratios, likewise.")
@@ -65,7 +64,6 @@ def fit(
     weights: str | None,
     cluster: str | None,
     drop: tuple[str, ...],
-    level: float,
     save: str | None,
     tidy: str | None,
     hazard_ratios: str | None,
@@ -80,7 +78,7 @@ def fit(
 
     A fit that does not converge is still printed and saved, and the exit code is then 3.
     """
-    model, baseline = model_of(flags), baseline_file(flags)
+    model, baseline, level = model_of(flags), baseline_file(flags), confidence_level(flags)
     settings = {name: flags[name] for name in _SETTINGS if flags[name] is not None}
     control = Control(**settings, progress=progress_setting(), checks=not no_checks)
     if no_checks and checks is not None:

@@ -1,19 +1,29 @@
 """The flags of `fit` that write down the model."""
 
+import contextlib
+import dataclasses
 import json
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, get_type_hints
 
 import click
 
 from jmh_polars.association import Association, restore
 from jmh_polars.cli import options
+from jmh_polars.cli.field_flags import choices, keyword_options
 from jmh_polars.model import JointModel
 
-BASELINES = ("unspecified", "weibull", "spline")
+_HINTS = get_type_hints(JointModel)
+BASELINES, _LEVELS = choices(_HINTS["baseline"]), choices(_HINTS.get("level"))
+_OWN_FLAGS = (
+    "correlation",
+    "correlated_markers",
+    "baseline",
+    "level",
+)  # all other keyword arguments get theirs by type
 _HAZARD_BY_CAUSE = re.compile(r"\s*([^~]+?)\s*=\s*(Surv\s*\(.*)", re.DOTALL)
-_ASSOCIATION_BY_CAUSE = re.compile(r"\s*(.+?)\s*=\s*([^=:()]+?(?::.*?)?)\s*", re.DOTALL)
+_ASSOCIATION_BY_CAUSE = re.compile(r"\s*((?:[^()]|\([^()]*\))+?)\s*=\s*([^=:()]+?(?:[:(].*?)?)\s*", re.DOTALL)
 
 model_options = options.together(
     click.option(
@@ -59,7 +69,6 @@ model_options = options.together(
         multiple=True,
         help="Of a subject's residuals: fading with time, or at one time. Give it twice for both.",
     ),
-    click.option("--family", type=click.Choice(["normal", "t"]), default="normal", help="t gives heavy tails."),
     click.option("--uncorrelated-markers", is_flag=True, help="Take different biomarkers' errors as independent."),
     click.option(
         "--baseline",
@@ -68,9 +77,14 @@ model_options = options.together(
         help="The baseline hazards' kind: unspecified (the default), weibull or spline. Or a table to write them to. "
         "Give it twice for both.",
     ),
-    click.option("--ties", type=click.Choice(["breslow", "grouped"]), help="grouped suits exits known to a period."),
-    click.option("--censored", metavar="LABEL", help="The cause that means no event, if it is not 0."),
-    click.option("--id", metavar="COLUMN", help="The subjects' ids, where no random effect names them."),
+    click.option(
+        "--level",
+        multiple=True,
+        metavar="|".join(["SHARE", *_LEVELS]),
+        help="The level of confidence intervals, by default 0.95."
+        + (" Or the distribution of the subjects' levels. Give it twice for both." if _LEVELS else ""),
+    ),
+    *keyword_options(JointModel, without=_OWN_FLAGS),
 )
 
 
@@ -94,7 +108,8 @@ def arguments_of(flags: dict[str, Any]) -> dict[str, Any]:
     associations = {
         cause: _for_each([made[name] for name in some], len(means), "--association") for cause, some in names.items()
     }
-    arguments = {name: flags[name] for name in ("time", "censored", "id", "family")} | {
+    arguments = {
+        "time": flags["time"],
         "mean": means,
         "variance": _for_each(flags["variance"] or ["~ 1"], len(means), "--variance"),
         "hazard": hazards[None][-1]
@@ -104,9 +119,21 @@ def arguments_of(flags: dict[str, Any]) -> dict[str, Any]:
         "correlation": flags["correlation"] or None,
         "correlated_markers": not flags["uncorrelated_markers"],
     }
-    kinds = [value for value in flags["baseline"] if value in BASELINES]
-    chosen = {"baseline": kinds[-1] if kinds else None, "ties": flags["ties"]}
+    keywords = (field.name for field in dataclasses.fields(JointModel) if field.kw_only)
+    chosen = {name: flags[name] for name in keywords if name not in _OWN_FLAGS}
+    for name, kinds in (("baseline", BASELINES), ("level", _LEVELS)):
+        chosen[name] = next((value for value in reversed(flags[name]) if value in kinds), None)
     return arguments | {name: value for name, value in chosen.items() if value is not None}
+
+
+def confidence_level(flags: dict[str, Any]) -> float:
+    """A number is never the name of a distribution."""
+    given = ["0.95", *(value for value in flags["level"] if value not in _LEVELS)][-1]
+    with contextlib.suppress(ValueError):
+        if 0 < float(given) < 1:
+            return float(given)
+    advice = " or ".join(["a number between 0 and 1, such as 0.95", *_LEVELS])
+    raise click.BadParameter(f"Give {advice}, not {given!r}.", param_hint="--level")
 
 
 def baseline_file(flags: dict[str, Any]) -> str | None:

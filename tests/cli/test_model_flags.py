@@ -1,14 +1,20 @@
 """Repeated flags: several biomarkers, hazards by cause, and the two meanings of --baseline."""
 
 import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Literal
 
+import click
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
 import jmh_polars as jmh
-from jmh_polars.cli import main
+from jmh_polars.cli import main, model_flags
+from jmh_polars.cli.field_flags import keyword_options
 from jmh_polars.cli.model_flags import arguments_of, baseline_file
+from jmh_polars.cli.options import together
 
 SURV = "Surv(exit, cause == 1) ~ I(age >= 60)"
 TWO = "--mean 'sbp ~ age + (1 | id)' --mean 'dbp ~ 1 + (1 | id)'"
@@ -26,7 +32,9 @@ def test_by_cause():
     assert not {"baseline", "ties"} & set(arguments)
 
 
-@pytest.mark.parametrize("name", ["shared:I(years >= 5)", "value:ns(years, df=3)"])
+@pytest.mark.parametrize(
+    "name", ["shared:I(years >= 5)", "value:ns(years, df=3)", "curved(shared)", "shared:I(t >= log(2))"]
+)
 def test_an_equals_sign_in_a_term_in_time_names_no_cause(name):
     text = f"--mean 'y ~ 1' --hazard '{SURV}' --association"
     assert arguments_of(flags(f"{text} '{name}'"))["association"] == name
@@ -81,3 +89,54 @@ def test_two_biomarkers_are_fitted_and_validated_with_their_lag(run, study):
     scores = jmh.cross_validate({"f": model}, visits, study.subjects, landmark=5, window=5, folds=2, exclude_last=2)
     assert_frame_equal(pl.read_parquet("scores.parquet"), scores)
     assert "differ in --exclude-last" in run(f"{validate} --against bp.jmh", 2).stderr
+
+
+@dataclass(kw_only=True)
+class Later:
+    """A model with an argument of each type.
+
+    within_visit: the log variance
+        within a visit.
+    """
+
+    shape: Literal["normal", "skewed"] = "normal"
+    within_visit: str | None = None
+    recurrent: str | Sequence[str] = ()
+    frailty: bool = True
+    transitions: Mapping[str, Sequence[str]] | None = None
+    interval_censored: Mapping[str, str] | None = None
+    delay: float | None = None
+
+
+def test_a_keyword_argument_gets_its_flag_from_its_type():
+    command = click.command()(together(*keyword_options(Later, without=["shape"]))(lambda **_: None))
+    assert set(command.make_context("fit", []).params.values()) == {None}
+    text = (
+        "--within-visit '~ 1' --recurrent a --recurrent b --no-frailty --interval-censored ill=seen --delay 2 "
+        "--transitions well=ill --transitions 'well = death' --transitions ill=death"
+    )
+    assert command.make_context("fit", shlex.split(text)).params == {
+        "within_visit": "~ 1",
+        "recurrent": ["a", "b"],
+        "frailty": False,
+        "transitions": {"well": ["ill", "death"], "ill": ["death"]},
+        "interval_censored": {"ill": "seen"},
+        "delay": 2.0,
+    }
+    assert command.params[0].help == "The log variance within a visit."
+    with pytest.raises(click.BadParameter, match="KEY=VALUE"):
+        command.make_context("fit", ["--transitions", "well"])
+
+
+def test_every_argument_of_the_model_has_a_flag():
+    given = flags("--mean 'y ~ 1'")
+    assert [field.name for field in fields(jmh.JointModel) if field.name not in given] == ["correlated_markers"]
+
+
+def test_level_is_a_share_or_a_distribution(monkeypatch):
+    monkeypatch.setattr(model_flags, "_LEVELS", ["normal", "skewed"])
+    given = flags("--mean 'y ~ 1' --level skewed --level 0.9")
+    assert (arguments_of(given)["level"], model_flags.confidence_level(given)) == ("skewed", 0.9)
+    for wrong in ("95", "nan", "skew"):
+        with pytest.raises(click.BadParameter, match="between 0 and 1"):
+            model_flags.confidence_level(flags(f"--mean 'y ~ 1' --level {wrong}"))
