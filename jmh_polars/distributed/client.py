@@ -27,17 +27,26 @@ def workers_of(client: Any) -> list[str]:
     try:
         from distributed import Client
     except ImportError:
-        raise ModelError("client= needs Dask. Install the extra: pip install 'jmh-polars[dask]'.") from None
+        raise ModelError("client= needs Dask. Install it with: pip install 'dask[distributed]'") from None
     if not isinstance(client, Client):
         raise ModelError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
     if client.asynchronous or client.status != "running":
         state = "asynchronous" if client.asynchronous else client.status
         raise ModelError(f"The Dask client is {state}. Give a running, synchronous Client(...).")
     try:
-        client.wait_for_workers(1, timeout=_WAIT)
+        if not client.nthreads():  # an adaptive cluster starts a worker only when a task is waiting
+            _await_task(client)
     except TimeoutError:
         raise ModelError(f"The Dask cluster has had no worker for {_WAIT} seconds. Start or scale it.") from None
     return sorted(client.nthreads())
+
+
+def _await_task(client: Any) -> None:
+    waiting = client.submit(int, key=f"jmh_first-{uuid.uuid4().hex}")
+    try:
+        client.wait_for_workers(1, timeout=_WAIT)
+    finally:
+        waiting.cancel()
 
 
 class Parcel:

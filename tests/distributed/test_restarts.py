@@ -68,3 +68,12 @@ def test_a_closed_client_is_named(lone, monkeypatch):
     after_a_pass(monkeypatch, lone.close)
     with pytest.raises(jmh.ModelError, match="closed or restarted"):
         MODEL.fit(*TABLES, client=lone)
+
+
+def test_an_adaptive_cluster_that_starts_empty_gets_a_worker(lone):
+    empty(lone)
+    adaptive = lone.cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=1000)
+    try:
+        assert map_tasks(max, 1, [2, 3], client=lone) == [2, 3]
+    finally:
+        adaptive.stop()
