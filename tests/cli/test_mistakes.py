@@ -149,3 +149,9 @@ def test_flags_replace_arguments_but_not_the_users_own_text():
     message = "site/time=3/v.csv: the fit's 'time=3' needs time=, df=3 or the option `skip_lines`.\n  y ~ `time`"
     expected = "site/time=3/v.csv: the fit's 'time=3' needs --time, df=3 or --skip-lines.\n  y ~ `time`"
     assert with_flags(message, {"--time", "--skip-lines"}) == expected
+
+
+def test_a_setting_that_stops_compilation_is_named(run):
+    command = [sys.executable, "-m", "jmh_polars", *f"{PREDICT} --landmark 5 --window 1 -q".split()]
+    result = subprocess.run(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, capture_output=True, text=True)
+    assert result.returncode == 1 and result.stderr.startswith("Error: NUMBA_DISABLE_JIT is set")

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core import codegen, compiler
+from numba.core import codegen, compiler, config
 
+from jmh_polars.errors import ModelError
 from jmh_polars.kernels.machine.cache import KernelCache
 
 # Without numba's runtime no references are counted, which is quicker to compile and to run. Kernels cannot allocate.
@@ -15,10 +16,20 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wra
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls: serial, free of the GIL and cached on disk."""
+    if getattr(config, "DISABLE_JIT", False):
+        return _not_compiled
     compiled: Any = numba.njit(**_OPTIONS)(function)
     with contextlib.suppress(OSError):  # without its source, nothing tells whether stored code is still this kernel's
         compiled._cache = KernelCache(function)
     return compiled
+
+
+def _not_compiled(*_: Any) -> None:
+    """The kernels' vector types exist in machine code alone."""
+    raise ModelError(
+        "NUMBA_DISABLE_JIT is set, but a model can be computed only in compiled code. Remove that setting from the "
+        "environment (or disable_jit from .numba_config.yaml), and start Python again."
+    )
 
 
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
