@@ -101,3 +101,9 @@ def test_the_manual_shows_the_list_of_refusals():
         text_of(page).partition("| Options | Why |")[2] for page in PAGES if "| Options | Why" in text_of(page)
     )
     assert section.split("\n\n")[0].strip().splitlines()[1:] == rows
+
+
+def test_nothing_tells_users_to_install_this_project_by_name():
+    """It is not in a public index, where a stranger could take its name."""
+    files = [*PAGES, *ROOT.glob("plugins/*/README.md"), *ROOT.glob("examples/*.py"), *ROOT.glob("jmh_polars/**/*.py")]
+    assert [name_of(file) for file in files if re.search(r"install [^\n`]*jmh.polars", text_of(file))] == []

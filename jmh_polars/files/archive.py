@@ -93,7 +93,7 @@ def _lengths(path: FilePath, kind: Kind, prefix: bytes, size: int) -> tuple[int,
         raise _refusal(
             path,
             f"it has format version {version}, which is newer than this jmh_polars reads ({kind.version}). "
-            "Upgrade with: pip install --upgrade jmh-polars",
+            "Upgrade to the source that wrote it, by running `pip install .` in that folder.",
         )
     if header > MOST_HEADER_BYTES or data > MOST_ARRAY_BYTES:
         raise damaged(path, kind, f"it claims {header + data:,} bytes, but {_too_large(kind)}")

@@ -107,9 +107,8 @@ class TableFile:
         try:
             return importlib.import_module(module)
         except ImportError as error:
-            raise self.error(
-                f'this format needs the package {module}. Install it with: pip install "jmh-polars[files]"'
-            ) from error
+            advice = f"Install it with: pip install {module}"
+            raise self.error(f"this format needs the package {module}. {advice}") from error
 
     def unreadable(self, kind: str, error: BaseException) -> DataError:
         reason = str(error).strip().partition("\n")[0]

@@ -82,7 +82,7 @@ def test_paths_that_lead_nowhere(tmp_path):
 def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch, name, module):
     WRITERS[name](TABLE, tmp_path / name)
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(DataError, match=r'pip install "jmh-polars\[files\]"'):
+    with pytest.raises(DataError, match=f"pip install {module}$"):
         read_table(tmp_path / name)
 
 
