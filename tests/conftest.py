@@ -1,7 +1,6 @@
+import gc
 import os
-from pathlib import Path
 
-import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and take time from the other test processes
@@ -12,8 +11,7 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
-def pytest_collection_modifyitems(items):
-    slow = set(Path(__file__).with_name("slow.txt").read_text(encoding="utf-8").splitlines())
-    for item in items:
-        if item.nodeid in slow:
-            item.add_marker(pytest.mark.slow)
+def pytest_collection_finish():
+    """Python would spend a tenth of the run in searching the imported modules for garbage."""
+    gc.freeze()
+    gc.set_threshold(20_000)

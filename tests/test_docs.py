@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 from click.testing import CliRunner
 from polars.testing import assert_frame_equal
+from slow_cases import with_slow
 
 import jmh_polars as jmh
 from jmh_polars.association.structure import ASSOCIATIONS
@@ -40,12 +41,17 @@ def run_code(page, tmp_path, monkeypatch):
     return runpy.run_path(str(script), run_name="__main__")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(text_of(p)) and p != FIRST_STUDY], ids=name_of)
+WITH_CODE = [page for page in PAGES if BLOCK.search(text_of(page)) and page != FIRST_STUDY]
+LONG = [DOCS / f"{name}.md" for name in ("biomarkers", "plots", "residuals", "tutorial")]
+
+
+@pytest.mark.parametrize("page", with_slow(WITH_CODE, *LONG), ids=name_of)
 def test_code_runs(page, tmp_path, monkeypatch):
     """A warning that the page does not catch fails it."""
     run_code(page, tmp_path, monkeypatch)
 
 
+@pytest.mark.slow
 def test_the_first_study_gives_its_numbers_from_python_and_from_its_file(tmp_path, monkeypatch):
     page = text_of(FIRST_STUDY)
     with pytest.warns(jmh.DataWarning) as said:

@@ -137,6 +137,7 @@ def test_the_supermodel_is_the_fit_to_a_stack_built_by_hand(cluster):
     assert_allclose(stacked["std_error"], expected["std_error"], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_supermodels_errors_are_the_spread_of_its_estimates():
     """Errors that took the copies for independent subjects would be about 0.6 of it."""
     model = jmh.JointModel("y ~ time + (1 | id)", hazard="Surv(event_time, cause) ~ x1", association="value")
@@ -147,7 +148,7 @@ def test_the_supermodels_errors_are_the_spread_of_its_estimates():
     assert 0.85 < ratios["ratio"].mean() < 1.2
 
 
-@pytest.mark.parametrize("association", ["current_sd", "cumulative_exposure"])
+@pytest.mark.parametrize("association", [pytest.param("current_sd", marks=pytest.mark.slow), "cumulative_exposure"])
 def test_a_plugin_can_be_landmarked_and_cross_validated(association):
     model = replace(MODEL, association=association, hazard="Surv(event_time, cause) ~ x3")
     fits = jmh.landmark(model, VISITS, SUBJECTS, at=2, se="none")

@@ -88,7 +88,7 @@ def test_an_area_continues_its_branch_past_a_change():
     assert_allclose(bound(2, times, as_of=2.0)[0], 1.1 * dose[0] + (times - 1.1) * dose[1])
 
 
-@pytest.mark.parametrize("mean", [MEANS[0], MEANS[3]])
+@pytest.mark.parametrize("mean", [MEANS[0], pytest.param(MEANS[3], marks=pytest.mark.slow)])
 def test_nonlinear_slopes_and_areas(mean):
     def write(p):
         f = (p.mean / 4).exp() * p.log_variance.sqrt() + p.mean.log().tanh() / (1 + p.latent_mean**2)

@@ -10,6 +10,7 @@ import polars as pl
 import pytest
 from installed_plugins import ROOT, installed  # noqa: F401
 from numpy.testing import assert_allclose
+from slow_cases import with_slow
 
 import jmh_polars as jmh
 from jmh_polars.errors import ModelWarning
@@ -74,16 +75,21 @@ def assert_truth_recovered(association, truth, people):
 
 
 @pytest.mark.usefixtures("installed")
-@pytest.mark.parametrize("association", [name for name in TRUTHS if name != "slope"])
+@pytest.mark.parametrize(
+    "association",
+    with_slow([name for name in TRUTHS if name != "slope"], "value", "latent", "current_sd", "cumulative_exposure"),
+)
 def test_the_truth_is_recovered(association):
     assert_truth_recovered(association, TRUTHS[association], 3_000)
 
 
+@pytest.mark.slow
 def test_the_truth_is_recovered_with_slopes_and_the_absorbed_one_is_dropped():
     with pytest.warns(ModelWarning, match="'log_variance_slope' was dropped"):
         assert_truth_recovered("slope", TRUTHS["slope"], 3_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("association", ["shared", "value"])
 def test_the_truth_is_recovered_under_delayed_entry(association):
     assert_truth_recovered(association, replace(TRUTHS[association], latest_entry=3.0), 6_000)
@@ -124,6 +130,7 @@ def test_the_slope_of_the_log_variance_is_recovered():
         assert_recovers(model, tables, truth)
 
 
+@pytest.mark.slow
 def test_the_truth_is_recovered_with_a_spline_and_a_dose_that_is_carried_forward():
     rng, grid, visit_times = np.random.default_rng(1), np.linspace(0, 4, 801), np.arange(0, 4, 0.5)
     b0, b1, b2, omega = rng.normal(size=(4, 1_500, 1)) * np.array([1, 1, 1, 0.7])[:, None, None]
@@ -160,6 +167,7 @@ def test_with_random_intercepts_alone_latent_is_shared():
     assert_allclose(latent.tidy()["std_error"], shared.tidy()["std_error"], rtol=1e-3)  # from differences of scores
 
 
+@pytest.mark.slow
 def test_the_coverage_example_runs():
     script = ROOT / "examples" / "association_coverage.py"
     command = [sys.executable, script, "--replicates=2", "--people=300", "--processes=1"]

@@ -56,6 +56,7 @@ def test_fifths_are_those_of_the_forecast_among_those_who_were_read(changes, nam
     assert fifths.within_sd[1] == pytest.approx(top["within_sd"].median(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_patient_has_the_readings_and_the_band_of_the_biomarker():
     fit, (visits, subjects) = fit_of(), tables()
     mean, used, later, _ = jmh.plot.patient(fit, *tables(), biomarker="dbp", **PLOTS["patient"]).axes[0].lines

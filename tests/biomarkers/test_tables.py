@@ -6,6 +6,7 @@ from statistics import NormalDist
 import numpy as np
 import polars as pl
 import pytest
+from slow_cases import with_slow
 from two_pressures import CONTROL, MEANS, MODEL, estimates, fit_of, grid, incidence, tables
 
 import jmh_polars as jmh
@@ -32,7 +33,7 @@ def test_a_table_needs_a_biomarker_and_names_the_choices(name):
         CALLS[name](fit_of(variance=("~ 1 + (1 | id)", "~ 1")), biomarker="dbp")
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", with_slow(CALLS, "dose_response"))
 def test_a_table_is_the_same_under_another_order_and_other_names_of_terms(name):
     if slow := name in ("dose_response", "standardised_risks"):  # with two omegas
         variances = ("~ 1", MODEL.variance)

@@ -19,6 +19,7 @@ def printed(result):
     return pl.read_csv(io.StringIO(result.stdout), schema_overrides={"id": pl.String, "cause": pl.String})
 
 
+@pytest.mark.slow
 def test_the_manual_runs(run):
     blocks = re.findall(r"```sh\n(.*?)```", MANUAL.read_text(encoding="utf-8"), re.DOTALL)
     commands = "".join(blocks).replace("\\\n", " ").splitlines()

@@ -71,7 +71,14 @@ def test_other_programs_and_background_jobs_keep_their_own_handling(pressed_on_i
     assert started(pressed_on_import, "-m", "jmh_polars", handler=signal.SIG_IGN) == (7, "")
 
 
-@pytest.mark.parametrize("moment", ["in_a_finaliser()", "made_into_another_error()", "atexit.register(press)"])
+@pytest.mark.parametrize(
+    "moment",
+    [
+        "in_a_finaliser()",
+        pytest.param("made_into_another_error()", marks=pytest.mark.slow),
+        pytest.param("atexit.register(press)", marks=pytest.mark.slow),
+    ],
+)
 def test_later(tmp_path, moment):
     (tmp_path / "jmh-polars").write_text(COMMAND.format(moment))
     assert started(tmp_path, "jmh-polars", "demo") == (130, "Interrupted.\n")

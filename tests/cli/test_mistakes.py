@@ -127,6 +127,7 @@ def test_compiling_is_announced_once(run, study, monkeypatch):
     assert run(FIT).stderr.count("Compiling") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="a closed pipe is another error there")
 def test_a_closed_pipe_ends_the_process_quietly(run):
     reader, writer = os.pipe()

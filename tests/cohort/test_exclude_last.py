@@ -28,6 +28,7 @@ def test_it_equals_the_fit_to_filtered_visits_and_keeps_every_subject(fit):
     assert f"shortly before exit: {len(VISITS) - len(EARLY):,} visits" in " ".join(repr(fit).split())
 
 
+@pytest.mark.slow
 def test_what_reads_outcomes_leaves_them_out_too_but_a_prediction_does_not(fit, tmp_path):
     fit.save(tmp_path / "fit.jmh")
     loaded, by_hand = jmh.load(tmp_path / "fit.jmh"), MODEL.fit(EARLY, SUBJECTS)

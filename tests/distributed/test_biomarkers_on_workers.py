@@ -5,6 +5,7 @@ import pytest
 from two_pressures import CONTROL, MODEL, tables
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_fit_when_most_subjects_lack_a_biomarker(client):
     visits, subjects = tables()
     visits = visits.with_columns(pl.when(pl.col("id") < 200).then("dbp")).drop_nulls("sbp")

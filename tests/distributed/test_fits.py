@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import polars as pl
 import pytest
+from slow_cases import with_slow
 
 import jmh_polars as jmh
 from jmh_polars.errors import DataError, ModelError, ModelWarning
@@ -77,8 +78,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(("joint", "subjects", "options"), CASES.values(), ids=CASES)
-def test_the_same_estimates_and_errors(client, files, joint, subjects, options):
+@pytest.mark.parametrize("name", with_slow(CASES, "empirical", "weights"))
+def test_the_same_estimates_and_errors(client, files, name):
+    joint, subjects, options = CASES[name]
     local = joint.fit(VISITS, subjects, **options)  # first, so that the workers find the kernels compiled
     assert_same(joint.fit(files / "visits" / "*.parquet", subjects, client=client, **options), local)
 
@@ -144,6 +146,7 @@ def test_a_killed_worker_changes_nothing(client, files, monkeypatch):
     assert_same(found, model().fit(VISITS, SUBJECTS))
 
 
+@pytest.mark.slow
 def test_a_condition_and_an_absorbed_term_are_those_of_the_whole_cohort(client):
     chosen = model("Surv(event_time, cause == 2) ~ x1 + strata(site)")
     assert_same(chosen.fit(VISITS, SUBJECTS, client=client), chosen.fit(VISITS, SUBJECTS))

@@ -2,6 +2,7 @@
 
 import pytest
 from hazard_cohort import QUIET, entered, model, tables
+from slow_cases import with_slow
 
 import jmh_polars as jmh
 
@@ -16,7 +17,7 @@ MODELS = {
 
 
 @pytest.mark.filterwarnings("ignore::jmh_polars.ConvergenceWarning")  # these errors are in truth independent and normal
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", with_slow(MODELS, "grouped, in time"))
 def test_workers_agree_with_one_process(name, client):
     data = entered(*tables(400, seed=1))
     here, there = (MODELS[name].fit(*data, control=QUIET, client=where) for where in (None, client))

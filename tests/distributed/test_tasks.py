@@ -55,6 +55,7 @@ def test_progress_goes_to_stderr_when_asked_for(capsys):
     assert capsys.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 def test_cross_validation(client):
     def run(where):
         return jmh.cross_validate(MODEL, VISITS, SUBJECTS, landmark=1, horizons=[3], folds=2, seed=1, client=where)

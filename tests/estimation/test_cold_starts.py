@@ -13,10 +13,10 @@ SWEEP = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "cold_starts
 @pytest.mark.parametrize(
     "case",
     [
-        ("bili", "slopes", "shared"),
+        pytest.param(("bili", "slopes", "shared"), marks=pytest.mark.slow),
         ("bili in days", "slope", "slope"),
         ("albumin by age", "intercepts", "value"),
-        ("hdl", "interaction", "slope"),
+        pytest.param(("hdl", "interaction", "slope"), marks=pytest.mark.slow),
     ],
     ids=" ".join,
 )

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import polars as pl
 import pytest
+from slow_cases import with_slow
 
 import jmh_polars as jmh
 
@@ -44,7 +45,7 @@ def test_a_few_subjects_with_a_third_visit_identify_them():
     assert "cannot tell" not in said(jmh.JointModel("y ~ time + (time | id)"), visits, se="none")[1]
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", with_slow(range(8), *range(2, 8)))
 def test_needless_slopes_in_the_mean_are_not_blamed_on_omega(seed):
     fit, message = said(jmh.JointModel("y ~ time + (time + I(time^2) | id)", "~ (1 | id)"), panel(seed, range(7)))
     assert "omega" not in message and "variability" not in message

@@ -31,6 +31,7 @@ def residual_rows(fit):
     return {row["term"]: row for row in fit.tidy().filter(submodel="residual").iter_rows(named=True)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_the_truth_is_recovered(name):
     table = (

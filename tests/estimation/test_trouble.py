@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
+from slow_cases import with_slow
 
 import jmh_polars as jmh
 from jmh_polars.likelihood import limits
@@ -93,7 +94,7 @@ def test_too_much_memory_is_refused(monkeypatch):
 RARE = jmh.JointModel("y ~ rare + time + (1 | id)", "~ rare + (1 | id)", "Surv(event_time, cause) ~ x1")
 
 
-@pytest.mark.parametrize("which", range(8))
+@pytest.mark.parametrize("which", with_slow(range(8), *range(1, 8)))
 @pytest.mark.parametrize(("spread", "reference"), [(0, False), (30, False), (0, True)])
 def test_a_variance_term_without_a_limit_is_named(which, spread, reference):
     """The level has one visit. The wider the subjects' spread, the sooner the likelihood levels off."""
@@ -105,7 +106,7 @@ def test_a_variance_term_without_a_limit_is_named(which, spread, reference):
     assert str(said[0].message).count("coefficient of rare") == 1
 
 
-@pytest.mark.parametrize("which", range(4))
+@pytest.mark.parametrize("which", with_slow(range(4), 1, 2, 3))
 @pytest.mark.parametrize("scale", [1, 0.01, 100])
 def test_a_level_with_one_subject_and_many_visits_has_a_limit(which, scale):
     rare = pl.col("id") == SUBJECTS.filter(pl.col("event_time") > 3)["id"][which]
@@ -117,7 +118,7 @@ def test_a_level_with_one_subject_and_many_visits_has_a_limit(which, scale):
     ).converged
 
 
-@pytest.mark.parametrize("sampled", [0, 6, 12, 18])
+@pytest.mark.parametrize("sampled", with_slow([0, 6, 12, 18], 0, 12, 18))
 def test_a_level_with_one_visit_in_the_pilots_sample_does_not_spoil_the_fit(sampled):
     visits, subjects = jmh.simulate(15_500, seed=1)
     subjects = subjects.sort("event_time").with_row_index("place")
@@ -142,7 +143,9 @@ def test_far_nodes_of_a_refined_rule_add_nothing_for_a_subject_with_one_visit(se
     assert replace(model, association=Spread()).fit(*jmh.simulate(600, seed=seed), se="none").converged
 
 
-@pytest.mark.parametrize(("scenario", "subjects", "seed"), [("spline", 200, 10), ("strong", 200, 2013)])
+@pytest.mark.parametrize(
+    ("scenario", "subjects", "seed"), [("spline", 200, 10), pytest.param("strong", 200, 2013, marks=pytest.mark.slow)]
+)
 def test_a_steep_nonlinear_association_that_varies_in_time_has_the_errors_of_exact_sums(scenario, subjects, seed):
     x, z = ("x1", "time") if scenario == "spline" else ("x1 + x2 + x3", "1")
     formulas = f"y ~ {x} + time + ({z} | id)", "~ x1 + time + (1 | id)", f"Surv(event_time, cause) ~ {x}"

@@ -18,6 +18,7 @@ def test_one_replicate_is_near_the_truth(monkeypatch):
     assert "1 cohorts of 1,000; 0 failed" in study["report"]([run], 1_000, truth)
 
 
+@pytest.mark.slow
 def test_held_out_risks_on_real_records():
     example = runpy.run_path(str(EXAMPLES / "second_biomarker.py"))
     visits, subjects = example["load"]()

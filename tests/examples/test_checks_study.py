@@ -8,6 +8,7 @@ import pytest
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jmh_polars.errors.JMHWarning")
 def test_the_large_departures_are_named_and_mended(monkeypatch, capsys):
     monkeypatch.syspath_prepend(EXAMPLES)

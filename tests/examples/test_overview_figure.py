@@ -1,7 +1,10 @@
 import runpy
 from pathlib import Path
 
+import pytest
 
+
+@pytest.mark.slow
 def test_the_picture_is_a_small_png(tmp_path):
     script = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "overview_figure.py"))
     script["draw"](tmp_path / "overview.png")

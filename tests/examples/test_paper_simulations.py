@@ -25,6 +25,7 @@ def run(*arguments):
     return subprocess.run(command, capture_output=True, encoding="utf-8", check=False)
 
 
+@pytest.mark.slow
 def test_every_study_runs_and_fills_its_place_in_the_page(tmp_path, part):
     page, text = tmp_path / "page.md", (ROOT / "docs" / "simulations.md").read_text(encoding="utf-8")
     page.write_text(text, encoding="utf-8")

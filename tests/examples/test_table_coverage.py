@@ -3,9 +3,12 @@
 import runpy
 from pathlib import Path
 
+import pytest
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
+@pytest.mark.slow
 def test_one_replicate_is_near_the_truth(monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
     study = runpy.run_path(str(EXAMPLES / "table_coverage.py"))

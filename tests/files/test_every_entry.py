@@ -3,6 +3,7 @@
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
+from slow_cases import with_slow
 
 import jmh_polars as jmh
 
@@ -23,6 +24,7 @@ def tables(request, tmp_path):
     return tmp_path / "v", tmp_path / "s.csv"
 
 
+@pytest.mark.parametrize("tables", with_slow(["paths", "categoricals"], "categoricals"), indirect=True)
 def test_predictions_plots_and_the_report(tables, tmp_path):
     fit = MODEL.fit(*tables, control=CONTROL)
     found, expected = (fit.random_effects(*given, landmark="last_visit") for given in (tables, (VISITS, SUBJECTS)))

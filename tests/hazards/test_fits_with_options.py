@@ -18,6 +18,7 @@ def covers(fit, truth):
 TRUTH = {"x": 0.4, "smoker": 0.5, "b[Intercept]": 0.5, "omega[Intercept]": 0.5}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("hazard", "options", "more"),
     [

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hazard_cohort import entered, model, tables
 from scipy.interpolate import CubicSpline
+from slow_cases import with_slow
 
 import jmh_polars as jmh
 from jmh_polars.association import bind, resolve
@@ -82,7 +83,7 @@ def log_survival_factor(joint, likelihood, parameters, point, subject, b, omega)
     return value, -cumulative(0, subject["entry"]) - cumulative(1, subject["entry"])
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", with_slow(MODELS, "weibull, value", "spline"))
 def test_the_likelihood_is_its_definition(name):
     likelihood, parameters, point = trial(MODELS[name])
     grid = np.stack(np.meshgrid(np.arange(-5.5, 5.6, 0.06), np.arange(-6, 7, 0.2))).reshape(2, -1)

@@ -10,6 +10,7 @@ from hazard_cohort import DATA, HAZARD, MODELS, QUIET, fit_of, model
 import jmh_polars as jmh
 
 
+@pytest.mark.slow
 def test_standardised_risks_under_a_true_smooth_baseline_are_near_those_under_the_unspecified_one():
     smooth, steps = (
         jmh.standardised_risks(fit, *DATA, horizons=4)
@@ -38,11 +39,11 @@ def test_tables_of_one_constant_association_refuse_the_others(name):
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("by cause", "Baseline hazards of cause 2 were stratified by site"),
+        pytest.param("by cause", "Baseline hazards of cause 2 were stratified by site", marks=pytest.mark.slow),
         ("in time", r"hazard ratio of cause 1 was [\d.]+ \([^)]*\) at t [\d.]+ and [\d.]+ \([^)]*\) at t [\d.]+ for"),
-        ("weibull", "of Weibull form"),
-        ("spline", "natural cubic splines"),
-        ("grouped", "in the interval that ended"),
+        pytest.param("weibull", "of Weibull form", marks=pytest.mark.slow),
+        pytest.param("spline", "natural cubic splines", marks=pytest.mark.slow),
+        pytest.param("grouped", "in the interval that ended", marks=pytest.mark.slow),
     ],
 )
 def test_the_report_is_true_to_the_model(name, words, tmp_path):

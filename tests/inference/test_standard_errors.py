@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
+from slow_cases import with_slow
 
 import jmh_polars as jmh
 from jmh_polars.cohort import prepare
@@ -88,6 +89,7 @@ def test_robust_errors_under_a_true_model_are_near_the_models(hazard):
         assert errors[0].mean() == pytest.approx(errors[1].mean(), rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_errors_of_weak_associations_are_those_of_a_dense_rule(monkeypatch):
     model, cohort = jmh.JointModel(**jmh.true_model("spline")), jmh.simulate(3_000, "spline", seed=3)
     fit = model.fit(*cohort)
@@ -114,7 +116,7 @@ WIDER = {
 
 
 @pytest.mark.filterwarnings("ignore::jmh_polars.JMHWarning")
-@pytest.mark.parametrize("name", WIDER)
+@pytest.mark.parametrize("name", with_slow(WIDER, "slopes in both parts"))
 def test_the_hessian_of_one_pass_equals_differences_of_the_gradient(name, monkeypatch):
     visits, subjects = jmh.simulate(400, seed=5, residuals=LAW)
     subjects = subjects.with_columns(

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from likelihood_trials import ASSOCIATIONS, OUTCOMES, SHAPES, Trial, spread_out, with_some_of_each
+from slow_cases import with_slow
 
 from jmh_polars.estimation.metric import Metric
 
@@ -19,8 +20,11 @@ def test_linear_scans_equal_naive_sums(name, outcomes, seed, entry, strata, weig
     Trial(truth, *with_some_of_each(outcomes), seed, weights).check_sums(13)
 
 
-@pytest.mark.parametrize("truth", [*ASSOCIATIONS.values(), *SHAPES.values()], ids=[*ASSOCIATIONS, *SHAPES])
-def test_three_causes_on_a_dense_grid(truth):
+@pytest.mark.parametrize(
+    "name", with_slow(ASSOCIATIONS | SHAPES, "slope, variance slopes", "current_sd, variance slopes")
+)
+def test_three_causes_on_a_dense_grid(name):
+    truth = (ASSOCIATIONS | SHAPES)[name]
     trial = spread_out(truth)
     trial.check_sums(11 if truth.n_b + truth.n_omega > 3 else 17)
     trial.check_gradient()

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from likelihood_trials import ASSOCIATIONS, OUTCOMES, SHAPES, Trial, spread_out, with_some_of_each
+from slow_cases import with_slow
 
 BOTH = {"serial": 0.5, "same_time": 0.2, "range": 0.7}
 LAWS = {
@@ -37,7 +38,7 @@ def test_each_law_on_a_dense_grid(name, law):
     trial.check_gradient()
 
 
-@pytest.mark.parametrize("law", ["both", "both and t"])
+@pytest.mark.parametrize("law", with_slow(["both", "both and t"], "both and t"))
 @pytest.mark.parametrize("name", ["slope, variance slopes", "current_sd, variance slopes"])
 def test_slopes_in_the_variance_are_whitened_at_each_node(name, law):
     trial = spread_out(under(replace(SHAPES[name], n_b=1), LAWS[law]), 12, 2)

@@ -36,6 +36,7 @@ def test_checks_are_saved_and_those_of_version_1_were_not_run(tmp_path):
     assert "Checks not run" in " ".join(repr(old).split())
 
 
+@pytest.mark.slow
 def test_refits_skip_the_checks(monkeypatch, tmp_path):
     visits, subjects = records.cohort(400, 1, rate=0.05)
     fit = checked(visits, subjects)

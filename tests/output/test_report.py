@@ -62,10 +62,16 @@ def test_a_loaded_fit_needs_no_data(report, no_pixels, tmp_path):
         ({"hazard": None}, "Yes", "This model cannot say", 4),
         ({"variance": "~ 1"}, "This model cannot say", "This model cannot say", 5),
         ({"association": "none"}, "Yes", "This model cannot say", 6),
-        ({"association": "value"}, "Yes", "Yes", 7),
+        pytest.param({"association": "value"}, "Yes", "Yes", 7, marks=pytest.mark.slow),
         ({"se": "none"}, "Yes", "No answer", 7),
-        ({"weights": "weight"}, "Yes", "Yes", 7),
-        ({"hazard": "Surv(entry, event_time, cause) ~ x1 + x3 + strata(site)"}, "Yes", "Yes", 7),
+        pytest.param({"weights": "weight"}, "Yes", "Yes", 7, marks=pytest.mark.slow),
+        pytest.param(
+            {"hazard": "Surv(entry, event_time, cause) ~ x1 + x3 + strata(site)"},
+            "Yes",
+            "Yes",
+            7,
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_each_kind_of_model_answers_what_it_can(report, no_pixels, options, first, second, images):

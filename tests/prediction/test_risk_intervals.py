@@ -49,6 +49,7 @@ def test_the_jumps_own_errors_equal_differences_in_each(name):
     assert table["std_error"].to_numpy() == pytest.approx(np.linalg.norm(slopes, axis=0), rel=0.015)
 
 
+@pytest.mark.slow
 def test_errors_match_the_spread_over_repeated_cohorts():
     model, (visits, subjects) = jmh.JointModel(**jmh.true_model()), jmh.simulate(8, seed=0)
     cohorts = [jmh.simulate(500, seed=seed) for seed in range(1, 61)]
@@ -98,6 +99,7 @@ def test_copies_of_a_subject_in_one_cluster_do_not_narrow_the_intervals(hazard):
     assert copied.to_numpy() == pytest.approx(single.to_numpy(), rel=0.12)
 
 
+@pytest.mark.slow
 def test_errors_under_case_cohort_weights_match_the_spread_over_repeated_cohorts():
     model = jmh.JointModel("y ~ 1 + (1 | id)", hazard="Surv(exit, cause) ~ z")
 

@@ -83,7 +83,7 @@ def test_default_landmarks_lie_within_follow_up(shift):
     [
         ("sqrt(time)", "slope"),
         ("log(time)", "value"),
-        ("I(time^0.8)", "slope"),
+        pytest.param("I(time^0.8)", "slope", marks=pytest.mark.slow),
         ("I(time^-0.2)", "value"),
     ],
 )
