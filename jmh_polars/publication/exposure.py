@@ -19,6 +19,7 @@ from jmh_polars.inference import Fitted
 from jmh_polars.inference.biomarker import chosen
 from jmh_polars.inference.hypotheses import wald
 from jmh_polars.inference.intervals import wald_limits
+from jmh_polars.inference.tables.delta import delta_method
 from jmh_polars.inference.tables.estimates import delta_errors
 from jmh_polars.likelihood.parameters import Layout, Parameters
 from jmh_polars.publication.analysis import FitLike, fitted_of, warn_unless_converged, weights_of
@@ -148,20 +149,7 @@ class Typical:
 
 
 def with_errors(fitted: Fitted, function: Callable[[Parameters], Floats]) -> tuple[Floats, Floats]:
-    """A smooth function of the parameters, flattened, and its errors by the delta method.
-
-    A residual term at its limit has no error, and counts as known, as it does in the other estimates' errors.
-    """
-    solution = fitted.solution
-    layout, vector, value = solution.layout, solution.parameters.vector(), function(solution.parameters).ravel()
-    error = delta_errors(fitted, np.eye(layout.size))
-    steps = np.where(error > 0, 1e-4 * error, 1e-7 * (np.abs(vector) + 1e-3))
-    gradient = np.zeros((len(value), layout.size))
-    for j, step in enumerate(np.diag(steps)):
-        if j not in layout.residual or error[j] > 0:
-            above, below = (function(layout.unpack(vector + sign * step)).ravel() for sign in (1, -1))
-            gradient[:, j] = (above - below) / (2 * steps[j])
-    return value, np.full(len(value), np.nan) if solution.covariance is None else delta_errors(fitted, gradient)
+    return delta_method(fitted, lambda parameters: function(parameters).ravel())
 
 
 def p_values(estimate: Floats, error: Floats) -> Floats:

@@ -1,1 +1,4 @@
-"""Tables of a fit. `estimates` names the parameters; `effects`, `ratios` and `baseline` follow from it."""
+"""Tables of a fit. `estimates` names the parameters, and `delta` gives the standard errors of functions of them.
+
+`effects`, `ratios`, `over_time` and `baseline` follow from those two.
+"""

@@ -12,7 +12,8 @@ from jmh_polars.formula.contrasts import ModelColumn
 from jmh_polars.formula.syntax import columns_of
 from jmh_polars.inference.fitted import Fitted
 from jmh_polars.inference.intervals import wald_limits
-from jmh_polars.inference.tables.estimates import Label, delta_errors, labels
+from jmh_polars.inference.tables.delta import standard_errors
+from jmh_polars.inference.tables.estimates import Label, labels
 
 _TIMES = 200
 
@@ -43,7 +44,7 @@ def hazard_ratios_over_time(fitted: Fitted, times: Floats | None, level: float) 
                 if label in places:
                     gradient[:, places[label]] = 1
         for label, gradient in gradients.items():
-            estimate, error = gradient @ solution.parameters.vector(), delta_errors(fitted, gradient)
+            estimate, error = gradient @ solution.parameters.vector(), standard_errors(fitted, gradient)
             ratios = zip(
                 ["hazard_ratio", "conf_low", "conf_high"], [estimate, *wald_limits(estimate, error, level)], strict=True
             )

@@ -3,15 +3,18 @@
 import numpy as np
 import polars as pl
 
+from jmh_polars.arrays import Floats
 from jmh_polars.errors import ModelError
 from jmh_polars.inference.fitted import Fitted
-from jmh_polars.inference.tables.effects import as_fitted, as_residual, standard_deviations
-from jmh_polars.inference.tables.estimates import Label, delta_errors, wald_table
+from jmh_polars.inference.tables.delta import delta_method
+from jmh_polars.inference.tables.effects import Separation, effects_of_terms
+from jmh_polars.inference.tables.estimates import Label, wald_table
+from jmh_polars.likelihood.parameters import Parameters
 
 
 def has_sd(fitted: Fitted) -> bool:
     """Whether any term of the association is a random effect, whose SD the model estimates."""
-    return any(effect is not None for effect in as_fitted(fitted).effect)
+    return any(effect is not None for effect in effects_of_terms(fitted))
 
 
 def hazard_ratios(fitted: Fitted, per_sd: bool, residual: bool, level: float) -> pl.DataFrame:
@@ -23,23 +26,23 @@ def hazard_ratios(fitted: Fitted, per_sd: bool, residual: bool, level: float) ->
             "per_sd=True needs a random effect in the hazard, as with association='shared': the model gives no other "
             "term a standard deviation. Leave it out, or use contrast() for an increase of your own choice."
         )
-    effects = as_residual(fitted) if residual else as_fitted(fitted)
-    covariates = *encoding.u_names, *encoding.t_names
-    estimate = np.concatenate([fitted.solution.parameters.hazard[:, : len(covariates)], effects.alpha], axis=1)
-    gradient = np.concatenate(
-        [np.eye(layout.size)[layout.hazard[:, : len(covariates)]], effects.alpha_gradient], axis=1
-    )
-    terms = [("hazard", name) for name in covariates] + [("association", name) for name in effects.terms]
-    (sd, sd_gradient), per, scale = standard_deviations(effects), np.ones(len(terms)), ["unit"] * len(terms)
-    with np.errstate(all="ignore"):
-        for j, effect in enumerate(effects.effect, start=len(covariates)):
-            if per_sd and effect is not None:
-                per[j], scale[j] = sd[effect], "sd"
-                gradient[:, j] = gradient[:, j] * sd[effect] + estimate[:, j, None] * sd_gradient[effect]
-        error = delta_errors(fitted, gradient.reshape(-1, layout.size))
+    separation, covariates = Separation(fitted) if residual else None, (*encoding.u_names, *encoding.t_names)
+    terms = [("hazard", name) for name in covariates]
+    terms += [("association", name) for name in (separation.terms if separation else fitted.association_names)]
+    effects = enumerate(effects_of_terms(fitted) if per_sd else (), start=len(covariates))
+    scaled = {j: effect for j, effect in effects if effect is not None}
+
+    def coefficients_and_steps(parameters: Parameters) -> tuple[Floats, Floats]:
+        parameters, steps = separation.parameters(parameters) if separation else parameters, np.ones(len(terms))
+        steps[list(scaled)] = np.sqrt(np.diag(parameters.sigma)[list(scaled.values())])
+        return parameters.hazard, steps
+
+    estimate, error = delta_method(fitted, lambda parameters: np.multiply(*coefficients_and_steps(parameters)).ravel())
+    per = coefficients_and_steps(fitted.solution.parameters)[1]
+    scale = ["sd" if j in scaled else "unit" for j in range(len(terms))]
     rows = [Label(submodel, cause, term) for cause in encoding.causes for submodel, term in terms]
     return (
-        wald_table(rows, (estimate * per).ravel(), error, np.empty(0, np.int64), level)
+        wald_table(rows, estimate, error, np.empty(0, np.int64), level)
         .select(
             *Label._fields,
             pl.Series("scale", scale * layout.n_causes, pl.String),
