@@ -3,7 +3,7 @@
 from jmh_polars import interrupts as _interrupts  # noqa: F401  (first, since the other imports take a while)
 from jmh_polars import namespace as _namespace  # noqa: F401  (registers `.jmh` on Polars' frames and expressions)
 from jmh_polars import plot
-from jmh_polars.association import Association, Feature, Frozen, OverTime, Process, register_association
+from jmh_polars.association import Association, Curved, Feature, Frozen, OverTime, Process, register_association
 from jmh_polars.cohort.scans import cumulative_sum, risk_set_sum
 from jmh_polars.comparison import compare
 from jmh_polars.derivation import add_terms
@@ -53,6 +53,7 @@ __all__ = [
     "Bootstrap",
     "Control",
     "ConvergenceWarning",
+    "Curved",
     "DataError",
     "DataWarning",
     "Feature",

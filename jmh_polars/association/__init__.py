@@ -1,7 +1,7 @@
 """How the biomarker enters the hazards: a language for features, compiled to what the kernels take."""
 
 from jmh_polars.association.binding import BoundFeatures, bind
-from jmh_polars.association.builtin import Frozen, OverTime
+from jmh_polars.association.builtin import Curved, Frozen, OverTime
 from jmh_polars.association.identifiability import identifiable
 from jmh_polars.association.language import Feature, Process
 from jmh_polars.association.structure import (
@@ -19,6 +19,7 @@ from jmh_polars.association.tape import feature_values
 __all__ = [
     "Association",
     "BoundFeatures",
+    "Curved",
     "Feature",
     "Frozen",
     "OverTime",

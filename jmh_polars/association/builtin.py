@@ -1,10 +1,12 @@
-"""The associations of Li et al. (arXiv:2301.06584), and two wrappers for any association."""
+"""The associations of Li et al. (arXiv:2301.06584), and three wrappers for any association."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 
 from jmh_polars.association.language import Feature, Process
-from jmh_polars.association.structure import Association, Given, register_association, resolve
+from jmh_polars.association.structure import Association, Given, name_of, register_association, resolve
 from jmh_polars.errors import ModelError
 
 
@@ -116,7 +118,57 @@ class OverTime(Association):
         }
 
 
-def _settle(wrapper: Frozen | OverTime) -> None:
+@register_association("curved")
+@dataclass(frozen=True)
+class Curved(Association):
+    """Another association with the square of its level, so that the hazard may bend, as in a J-curve.
+
+    `b[Intercept]` and `latent_mean` are squared as they are. `mean` is squared about `centre`, which by default is the
+    average reading, rounded. The centre changes only the coefficient of `mean`, which is the slope there.
+    """
+
+    association: Given = "shared"
+    centre: float | None = None
+
+    def __post_init__(self) -> None:
+        _settle(self)
+        if isinstance(resolve(self.association), Curved):
+            raise ModelError("The association is curved already. Leave one Curved out.")
+        if self.centre is not None and not (isinstance(self.centre, Real) and math.isfinite(self.centre)):
+            raise ModelError(f"Curved takes a value of the biomarker as centre=, not {self.centre!r}.")
+
+    def features(self, process: Process) -> dict[str, Feature]:
+        inner = resolve(self.association)
+        features = dict(inner.features(process))
+        if not process.biomarkers:  # only what it reads is asked for
+            return features
+        centre = process._centre if self.centre is None else self.centre
+        centres = {process.effect("b[Intercept]"): 0.0, process.latent_mean: 0.0, process.mean: centre}
+        squares = {
+            f"{term}^2": (feature + -centres[level]) ** 2
+            for term, feature in features.items()
+            if (level := _at_any_time(feature)) in centres
+        }
+        if features and not squares:
+            raise ModelError(
+                f"Curved squares the level, but the association {name_of(inner)!r} has only {', '.join(features)}. "
+                "Use 'shared' with (1 | id) in the mean, or 'value', 'latent' or 'slope'."
+            )
+        return features | squares
+
+
+def centred_squares(features: Mapping[str, Feature]) -> dict[str, float]:
+    """The terms that `Curved` made about a centre other than zero, with that centre."""
+    squared = {term: f.operands[0] for term, f in features.items() if term.endswith("^2") and f.kind == "power"}
+    shifts = {term: inner.operands[1] for term, inner in squared.items() if inner.kind == "add"}
+    return {term: -shift.value for term, shift in shifts.items() if shift.kind == "constant"}
+
+
+def _at_any_time(feature: Feature) -> Feature:
+    return _at_any_time(feature.operands[0]) if feature.kind in ("at", "lag") else feature
+
+
+def _settle(wrapper: Frozen | OverTime | Curved) -> None:
     """A dict could be neither hashed nor saved."""
     if isinstance(wrapper.association, Mapping):
         object.__setattr__(wrapper, "association", resolve(wrapper.association))

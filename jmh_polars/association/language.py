@@ -140,6 +140,11 @@ class Process:
     _all: tuple[tuple[str, tuple[str, ...]], ...] = ()  # each one's response and effects; none before a model is known
     _cause: str | None = None  # in whose hazard the features will stand
     _curves: tuple[tuple[str, tuple[str, ...]], ...] = ()  # the columns of the model's terms in time, by their text
+    _centres: tuple[float, ...] = ()  # each biomarker's average reading, rounded
+
+    @property
+    def _centre(self) -> float:
+        return self._centres[self._place] if self._centres else 0.0
 
     @property
     def biomarkers(self) -> tuple[str, ...]:

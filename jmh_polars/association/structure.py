@@ -2,8 +2,10 @@
 
 import dataclasses
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -72,6 +74,8 @@ Given = str | Association | Sequence[str | Association] | Mapping[Any, Any]
 
 
 def resolve(association: Given) -> Association:
+    if isinstance(association, str) and (inner := _inside("curved", association)) is not None:
+        return ASSOCIATIONS.create("curved", {"association": inner})
     if isinstance(association, str) and ":" in association and association not in ASSOCIATIONS.names():
         name, _, by = association.partition(":")  # as in "shared:I(years > 5)"
         return ASSOCIATIONS.create("over_time", {"association": name.strip(), "by": by.strip()})
@@ -84,13 +88,22 @@ def resolve(association: Given) -> Association:
     return each[0] if len(each) == 1 else ByBiomarker(tuple(association))
 
 
+def _inside(wrapper: str, text: str) -> str | None:
+    """The x of "wrapper(x)", unless that bracket closes before the end, as in "curved(shared):I(years > 5)"."""
+    if not (found := re.fullmatch(rf"\s*{wrapper}\s*\((.*)\)\s*", text, re.DOTALL)):
+        return None
+    depths = accumulate((letter == "(") - (letter == ")") for letter in found[1])
+    return found[1].strip() if min(depths, default=0) >= 0 else None
+
+
 def processes(encoding: Encoding, cause: str | None = None) -> list[Process]:
     """One for each biomarker."""
     each = tuple(
         (response, encoding.of_biomarker(m).effect_names) for m, response in enumerate(encoding.spec.responses)
     )
     curves = tuple((text, tuple(column.name for column in own)) for text, own in encoding.curves.items())
-    return [Process(effects, m, each, cause, curves) for m, (_, effects) in enumerate(each)]
+    centres = tuple(dict(encoding.centres).get(response, 0.0) for response in encoding.spec.responses)
+    return [Process(effects, m, each, cause, curves, centres) for m, (_, effects) in enumerate(each)]
 
 
 def features_by_cause(association: Association, encoding: Encoding) -> list[dict[str, Feature]]:
@@ -118,7 +131,8 @@ def all_features(association: Association, encoding: Encoding, cause: str) -> di
 
 def name_of(association: Association) -> str:
     """The registered name, or failing that the class's."""
-    return ASSOCIATIONS.name_of(association) or type(association).__name__
+    name = ASSOCIATIONS.name_of(association) or type(association).__name__
+    return f"curved({name_of(resolve(vars(association)['association']))})" if name == "curved" else name
 
 
 def features_of(association: Association, process: Process = _TYPICAL) -> dict[str, Feature]:

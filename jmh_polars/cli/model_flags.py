@@ -52,8 +52,8 @@ model_options = options.together(
         "--association",
         multiple=True,
         metavar="[CAUSE=]NAME",
-        help="How the biomarker enters the hazards: shared (the default), value, latent, slope, none, or a plugin's "
-        "name. Once, once for each biomarker, or for each cause as in stroke=value.",
+        help="How the biomarker enters the hazards: shared (the default), value, latent, slope, none, "
+        "'curved(shared)' or a plugin's name. Once, once for each biomarker, or for each cause as in stroke=value.",
     ),
     click.option(
         "--association-option",

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jmh_polars.arrays import Floats
 from jmh_polars.cohort.checking.bare_cohort import Tables, assemble
 from jmh_polars.cohort.checking.input_rules import drop_rules
 from jmh_polars.cohort.checking.selection import Selection, Until, Vocabulary
@@ -72,6 +73,8 @@ def prepare_parts(
             )
         if min(lows) == max(highs):
             raise DataError(f"The biomarker {response!r} is constant at {min(lows):g}, so there is nothing to model.")
+        centre = _round_average(np.sum(own.ask(_sums_of_response, min(lows)), axis=0), min(lows))
+        encoding = replace(encoding, centres=(*encoding.centres, (response, centre)))
         check_designs(selection.spec, pooled_moments(own, len(encoding.stratum_values)), m)
     notes = bare.notes
     if selection.spec.hazard is not None:
@@ -88,6 +91,18 @@ def prepare_parts(
 
 def _range_of_response(cohort: Cohort) -> tuple[float, float]:
     return cohort.y.min(initial=np.inf), cohort.y.max(initial=-np.inf)
+
+
+def _sums_of_response(cohort: Cohort, origin: float) -> tuple[float, float, float]:
+    shifted = cohort.y - origin
+    return len(shifted), shifted.sum(), np.square(shifted, out=shifted).sum()
+
+
+def _round_average(sums: Floats, origin: float) -> float:
+    """To the first digit of the SD, so that a few readings more or less seldom change it."""
+    mean, square = sums[1:] / sums[0]
+    sd = np.sqrt(square - mean**2)
+    return round(float(origin + mean), -int(np.floor(np.log10(sd)))) if 0 < sd < np.inf else 0.0
 
 
 def _only(cohorts: Parts[Cohort]) -> Cohort:

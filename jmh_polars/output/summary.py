@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import polars as pl
 
-from jmh_polars.association import name_of, resolve
+from jmh_polars.association import Curved, name_of, resolve
+from jmh_polars.association.builtin import centred_squares
 from jmh_polars.association.structure import ByCause
 from jmh_polars.cohort.notes import counted
 from jmh_polars.formula import Spec
@@ -75,7 +76,11 @@ def _model_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
             yield "Exit times", "grouped: each stands for the interval that ends there"
         if isinstance(fitted.association, ByCause):
             listed = "; ".join(f"{cause}: {name_of(resolve(own))}" for cause, own in fitted.association.associations)
+        if isinstance(fitted.association, Curved):
+            listed = "" if fitted.association.centre is None else f"centre={fitted.association.centre:g}"
         yield "Association", name_of(fitted.association) + (f" ({listed})" if listed else "")
+        if squares := centred_squares(fitted.features.written if fitted.features else {}):
+            yield "Squares", ", ".join(f"{term} is about {centre:g}" for term, centre in squares.items())
     if fitted.encoding.exclude_last:
         yield "Lag", f"visits within {fitted.encoding.exclude_last:g} of exit are left out"
     if fitted.weights is not None:

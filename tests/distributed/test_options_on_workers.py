@@ -10,6 +10,7 @@ HAZARD = "Surv(entry, exit, cause) ~ x"
 MODELS = {
     "correlated t errors": model(HAZARD, correlation="serial", family="t"),
     "spline by cause": model({1: f"{HAZARD} + smoker", 2: f"{HAZARD} + strata(site)"}, baseline="spline"),
+    "curved": model(HAZARD, "curved(value)"),
     "grouped, in time": model(
         "Surv(entry, year, cause) ~ x + x:ns(t, df=2)", jmh.OverTime("shared", "I(t > 3)"), ties="grouped"
     ),
@@ -17,7 +18,7 @@ MODELS = {
 
 
 @pytest.mark.filterwarnings("ignore::jmh_polars.ConvergenceWarning")  # these errors are in truth independent and normal
-@pytest.mark.parametrize("name", with_slow(MODELS, "grouped, in time"))
+@pytest.mark.parametrize("name", with_slow(MODELS, "grouped, in time", "curved"))
 def test_workers_agree_with_one_process(name, client):
     data = entered(*tables(400, seed=1))
     here, there = (MODELS[name].fit(*data, control=QUIET, client=where) for where in (None, client))

@@ -17,7 +17,7 @@ from jmh_polars import cli
 HERE = Path(__file__).parent
 WORKING_STATE = {"Fit.fitted", "Fit.solution", "JointModel.spec"}  # docs/api.md says that these may change
 OPERATORS = {f"__{side}{name}__" for name in ("add", "sub", "mul", "truediv", "pow", "neg") for side in ("", "r")}
-BUILT_BY_USERS = {"Control", "Frozen", "JointModel", "LandmarkData"}
+BUILT_BY_USERS = {"Control", "Curved", "Frozen", "JointModel", "LandmarkData"}
 
 
 def arguments(name, function):

@@ -41,6 +41,7 @@ class Encoding:
     exclude_last: float | None = None  # applies wherever outcomes are read
     hazard_knots: tuple[float, ...] = ()  # like `time_knots`, for the design t
     shapes: tuple[Shape, ...] = ()  # of smooth baselines
+    centres: tuple[tuple[str, float], ...] = ()  # each response with its average reading, rounded
 
     @cached_property
     def coders(self) -> dict[str, Coder]:
@@ -216,6 +217,7 @@ class Encoding:
             "exclude_last": self.exclude_last,
             "hazard_knots": list(self.hazard_knots),
             "shapes": list(map(list, self.shapes)),
+            "centres": dict(self.centres),
         }
 
     @classmethod
@@ -237,6 +239,7 @@ class Encoding:
             data.get("exclude_last"),
             tuple(map(float, data.get("hazard_knots", ()))),
             tuple(Shape(int(k), int(s), float(t), tuple(map(float, x))) for k, s, t, x in data.get("shapes", ())),
+            tuple((response, float(centre)) for response, centre in dict(data.get("centres", {})).items()),
         )
 
 

@@ -49,6 +49,7 @@ def term_words(marker: Marker, term: str) -> str:
     time = marker.fitted.encoding.spec.time
     known = _TERMS | {f"b[{time}]": "trend in {}", f"omega[{time}]": "trend in the variability of {}"}
     own = term.removeprefix(marker.prefix)
+    known |= {f"{level}^2": f"square of the {words}" for level, words in known.items()}
     base, _, curve = own.partition(":")
     if curve and base in known:
         return f"{known[base].format(marker.name)} in interaction with {curve}"

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from importlib.metadata import PackageNotFoundError, version
 
-from jmh_polars.association import OverTime, name_of, resolve
+from jmh_polars.association import Curved, OverTime, name_of, resolve
 from jmh_polars.association.structure import ByBiomarker
 from jmh_polars.formula.contrasts import ModelColumn
 from jmh_polars.formula.syntax import columns_of
@@ -125,7 +125,7 @@ def _hazards(fitted: Fitted) -> Iterator[str]:
 
 def _association(marker: Marker) -> str:
     fitted, association = marker.fitted, marker.fitted.association
-    if isinstance(association, OverTime):
+    while isinstance(association, OverTime | Curved):
         association = resolve(association.association)
     if isinstance(association, ByBiomarker):
         association = resolve(association.associations[marker.place])
