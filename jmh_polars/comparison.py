@@ -87,6 +87,11 @@ def _check_same_data(one: Fitted, other: Fitted, pair: str) -> None:
             f"{pair} are of different data: only one models the events. To test the link between the biomarker and "
             "the events, give both the hazard and the smaller association='none'."
         )
+    if (lags := [fit.encoding.exclude_last or 0 for fit in (one, other)])[0] != lags[1]:
+        raise ModelError(
+            f"{pair} are of different data: one has exclude_last={lags[0]:g} and the other {lags[1]:g}, so they answer "
+            "different questions. Give both the same exclude_last=, or set their hazard ratios side by side."
+        )
     if one.fingerprint != other.fingerprint:
         sizes = [f"{fit.notes.subjects:,} subjects with {fit.notes.visits:,} visits" for fit in (one, other)]
         difference = " against ".join(sizes) if sizes[0] != sizes[1] else "their measurements, times or causes differ"

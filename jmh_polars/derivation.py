@@ -8,10 +8,11 @@ Never build or cut a formula's text, and never call `JointModel(...)` with anoth
 the model needs nothing here, unless it has an entry for each biomarker: `one_biomarker` must then choose among them.
 """
 
-from dataclasses import fields, is_dataclass, replace
+from collections.abc import Callable
+from dataclasses import is_dataclass, replace
 from typing import Any, ClassVar, Protocol, TypeVar
 
-from jmh_polars.association.structure import Association, ByBiomarker, resolve
+from jmh_polars.association.structure import Association, ByBiomarker, ByCause, Given, resolve
 from jmh_polars.errors import ModelError
 from jmh_polars.formula import Spec, editing
 
@@ -39,10 +40,10 @@ def derive(model: Model, spec: Spec | None = None, **arguments: Any) -> Model:
 
 def one_biomarker(model: Model, biomarker: int, **arguments: Any) -> Model:
     """The model of one of its biomarkers alone, with that one's association."""
-    whole = resolve(model.association)
-    own = _association_of(whole, biomarker)
-    chosen = {} if own == whole else {"association": own}
-    return derive(model, editing.of_biomarker(model.spec, biomarker), **chosen | arguments)
+    own = rewrite_association(
+        model.association, lambda one: one.associations[biomarker] if isinstance(one, ByBiomarker) else one
+    )
+    return derive(model, editing.of_biomarker(model.spec, biomarker), **{"association": own} | arguments)
 
 
 def add_terms(
@@ -61,16 +62,17 @@ def add_terms(
     return derive(model, spec)
 
 
-def _association_of(given: Any, biomarker: int) -> Any:
-    """With each list by biomarker replaced by this one's entry, however deep in wrappers such as `Frozen` it lies."""
-    if isinstance(given, ByBiomarker):
-        return resolve(given.associations[biomarker])
-    if isinstance(given, tuple):  # such as the pairs of `ByCause`
-        return tuple(_association_of(item, biomarker) for item in given)
-    if not (isinstance(given, Association) and is_dataclass(given)):
-        return given
-    options = {field.name: getattr(given, field.name) for field in fields(given) if field.init}
-    if isinstance(options.get("association"), list | tuple):
-        options["association"] = resolve(options["association"])
-    chosen = {name: _association_of(value, biomarker) for name, value in options.items()}
-    return given if chosen == options else replace(given, **chosen)
+def rewrite_association(given: Given, change: Callable[[Association], Given]) -> Any:
+    """Apply `change` to an association and to each one inside it, the innermost first.
+
+    A wrapper such as `Frozen` keeps what it wraps in a field named `association`. What does not change stays as given.
+    """
+    old = new = resolve(given)
+    if isinstance(old, ByBiomarker):
+        new = ByBiomarker(tuple(rewrite_association(one, change) for one in old.associations))
+    elif isinstance(old, ByCause):
+        new = ByCause(tuple((cause, rewrite_association(one, change)) for cause, one in old.associations))
+    elif is_dataclass(old) and (inner := getattr(old, "association", None)) is not None:
+        new = replace(old, association=rewrite_association(inner, change))
+    changed = change(new)
+    return given if changed == old else changed

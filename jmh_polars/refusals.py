@@ -18,6 +18,8 @@ class Refusal(NamedTuple):
         return f"{' and '.join(first)} cannot be combined with {last}: {self.reason}. {self.remedy}"
 
 
+EARLIER_ROWS = "an association that reads earlier start-stop rows"
+
 REFUSALS = (
     Refusal(
         ("baseline=", "ties='grouped'"),
@@ -28,6 +30,11 @@ REFUSALS = (
         ("family='t'", "correlation=", "several biomarkers"),
         "a reading would belong to two t variables, its visit's and its time's",
         "Remove gross errors with jmh.clean_visits(), and keep correlation=.",
+    ),
+    Refusal(
+        ("landmark()", "baseline=", EARLIER_ROWS),
+        "everyone enters at the landmark, so the rows before it are not kept",
+        "Leave out baseline=, or give the covariate that changes as a column of visits and not of subjects.",
     ),
 )
 

@@ -12,7 +12,6 @@ import pickle
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -20,6 +19,7 @@ import polars as pl
 from jmh_polars.association import Association, bind, covariates_of, describe, feature_values, resolve, restore
 from jmh_polars.association.structure import ASSOCIATIONS, features_of
 from jmh_polars.cohort import prepare
+from jmh_polars.derivation import derive
 from jmh_polars.errors import JMHError, ModelWarning
 from jmh_polars.landmarking import LandmarkData, LandmarkVariant, landmark
 from jmh_polars.landmarking.fitting import build, groups_of
@@ -71,7 +71,7 @@ def check_association_saves(association: str | Association) -> None:
 def check_association_is_finite(association: str | Association) -> None:
     """The features are finite in the tails of the random effects too, where the quadrature will go."""
     with _as_assertion():
-        model = replace(_MODEL, association=association)
+        model = derive(_MODEL, association=association)
         instance = ASSOCIATIONS.resolve(association)
         encoding, cohort, _ = prepare(model.spec, *_example(model), covariates=covariates_of(instance))
         features = bind(instance, encoding)
@@ -87,7 +87,7 @@ def check_association_is_finite(association: str | Association) -> None:
 def check_association_fits_and_predicts(association: str | Association) -> None:
     """On a simulated cohort the fit converges with finite standard errors, and its risks are probabilities."""
     with _as_assertion():
-        model = replace(_MODEL, association=association)
+        model = derive(_MODEL, association=association)
         visits, subjects = _example(model)
         fit = model.fit(visits, subjects)
         _require(fit.converged, "The fit did not converge.")
@@ -122,7 +122,7 @@ def check_landmarking_fits_and_predicts(variant: str | LandmarkVariant) -> None:
     """On a simulated cohort every landmark converges with finite standard errors, and its risks are probabilities."""
     visits, subjects = _example(_MODEL)
     with _as_assertion():
-        fits = landmark(replace(_MODEL, association="value"), visits, subjects, at=_LANDMARKS, variant=variant)
+        fits = landmark(derive(_MODEL, association="value"), visits, subjects, at=_LANDMARKS, variant=variant)
         _require(not fits.failures, f"Some landmarks failed: {fits.failures}")
         _require(all(fit.converged for fit in fits.fits.values()), "Some landmarks did not converge.")
         _require_results(fits.tidy(), fits.predict(visits, subjects.head(20), window=0.5))

@@ -8,6 +8,7 @@ import pytest
 
 import jmh_polars as jmh
 from jmh_polars.association import resolve
+from jmh_polars.association.structure import ByCause
 from jmh_polars.derivation import derive, one_biomarker
 from jmh_polars.formula import editing
 from jmh_polars.inference.refit import FitArguments, refit
@@ -39,8 +40,8 @@ def test_added_terms_reach_every_formula_and_the_other_arguments_stay():
     [
         ("latent", "latent"),
         (["shared", "value"], "value"),
-        ({1: ["shared", "value"], 2: "none"}, {1: "value", 2: "none"}),
-        (jmh.Frozen(jmh.OverTime(["shared", "value"], "t"), 2), jmh.Frozen(jmh.OverTime(resolve("value"), "t"), 2)),
+        ({1: ["shared", "value"], 2: ["value", "none"]}, ByCause((("1", "value"), ("2", "none")))),
+        (jmh.Frozen(jmh.OverTime(["shared", "value"], "t"), 2), jmh.Frozen(jmh.OverTime("value", "t"), 2)),
     ],
 )
 def test_one_biomarker_keeps_its_own_association_and_the_id(whole, own):

@@ -1,7 +1,8 @@
 """Parsed formulas as text again. Parsing what is written here gives the same structure."""
 
+from jmh_polars.formula.functions import Option
 from jmh_polars.formula.surv import Surv
-from jmh_polars.formula.syntax import TRUTHS, Name, Variable
+from jmh_polars.formula.syntax import TRUTHS, Call, Constant, Name, Node, Variable
 from jmh_polars.formula.terms import NO_TERMS, Formula, Term, Terms
 from jmh_polars.formula.tokens import is_plain_name
 
@@ -13,6 +14,13 @@ def write_name(column: str) -> str:
 
 def write_variable(variable: Variable) -> str:
     return write_name(variable.label) if isinstance(variable, Name) else variable.label
+
+
+def write_call(function: str, argument: Node, options: dict[str, Option]) -> Call:
+    """A new call, with the label that writes it."""
+    ordered = tuple(sorted(options.items()))
+    given = "".join(f", {name}={_option(value)}" for name, value in ordered)
+    return Call(function, argument, ordered, f"{function}({_expression(argument)}{given})")
 
 
 def write_term(term: Term) -> str:
@@ -38,3 +46,23 @@ def write_formula(left: str, formula: Formula) -> str:
 
 def _summands(terms: Terms) -> list[str]:
     return ["0"] * (not terms.intercept) + [write_term(term) for term in terms.terms]
+
+
+def _expression(node: Node, inside: bool = False) -> str:
+    """An operation inside another is bracketed, and so is a negative number."""
+    if isinstance(node, Name | Call):
+        return write_variable(node)
+    if isinstance(node, Constant):
+        text = _option(node.value)
+        return f"({text})" if inside and text.startswith("-") else text
+    first, *second = (_expression(operand, inside=True) for operand in node.operands)
+    text = f"{first} {node.symbol} {second[0]}" if second else node.symbol + first
+    return f"({text})" if inside else text
+
+
+def _option(value: Option) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_option, value))}]"
+    if isinstance(value, str):
+        return f"'{value}'" if '"' in value else f'"{value}"'
+    return repr(value).removesuffix(".0")

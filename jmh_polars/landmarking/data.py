@@ -8,6 +8,7 @@ from jmh_polars.association import Frozen
 from jmh_polars.cohort.checking.causes import cause_label
 from jmh_polars.cohort.checking.events import computed_label
 from jmh_polars.cohort.ties import TIE_TOLERANCE
+from jmh_polars.derivation import derive
 from jmh_polars.model import JointModel
 
 
@@ -38,9 +39,12 @@ class LandmarkData:
             held = present.unique(spec.id).drop(spec.entry, str(spec.exit), str(spec.cause))
             later = rows.filter(~started).select(spec.id, spec.entry, spec.exit, spec.cause).join(held, on=spec.id)
             subjects = pl.concat([rows.filter(started), later.select(rows.columns)]).sort(spec.id, spec.entry)
+            if spec.smooth:  # see `landmarking.entry`
+                subjects = subjects.filter(self._is_later(spec.exit, landmark))
+                subjects = subjects.with_columns(pl.col(spec.entry).clip(lower_bound=landmark))
         known = ~self._is_later(spec.time, landmark) | pl.col(spec.time).is_null()  # the fit counts what is missing
         visits = self.visits.filter(known, id.is_in(present[spec.id].implode()))
-        model = replace(self.model, association=Frozen(self.model.association, landmark))
+        model = derive(self.model, association=Frozen(self.model.association, landmark))
         return replace(self, model=model, visits=visits, subjects=subjects)
 
     def at_risk(self, time: float) -> pl.Series:
@@ -72,3 +76,10 @@ class LandmarkData:
 def censoring_label(model: JointModel) -> str:
     spec = model.spec
     return computed_label(spec, cause_label(0 if spec.no_event is None else spec.no_event))
+
+
+def changing_columns(table: pl.DataFrame, id: str) -> frozenset[str]:
+    """Those that have more than one value within some subject."""
+    names = [name for name in table.columns if name != id]
+    counts = table.group_by(id).agg(pl.col(name).drop_nulls().n_unique() for name in names)
+    return frozenset(name for name in names if (counts[name] > 1).any())

@@ -93,6 +93,7 @@ class LandmarkFits:
         tables, footer = [], []
         for times, fit in self._distinct_fits():
             own, where = fit.summary(level), f"Landmark {listed(times)}"
+            facts |= {label: text for label, text in own.facts if label == "Lag"}
             facts[where] = ". ".join(text for label, text in own.facts if label in ("Data", "Not used"))
             cautions += [f"{where}: {caution}" for caution in own.cautions]
             footer += [(label, text) for label, text in own.footer if label == "Standard errors"]

@@ -5,6 +5,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from jmh_polars.cohort.checking.input_rules import drop_rules
 from jmh_polars.cohort.checking.selection import check_exclude_last
 from jmh_polars.cohort.preparation import UNCENSORED
 from jmh_polars.distributed.tasks import map_tasks
@@ -12,12 +15,19 @@ from jmh_polars.errors import DataError, JMHError, JMHWarning, ModelError, Model
 from jmh_polars.estimation.control import Control
 from jmh_polars.files.frames import TableLike
 from jmh_polars.fit import Fit
-from jmh_polars.landmarking.data import LandmarkData
+from jmh_polars.inference.refit import FitArguments
+from jmh_polars.landmarking.data import LandmarkData, changing_columns
+from jmh_polars.landmarking.entry import ready_for_entry
 from jmh_polars.landmarking.fits import LandmarkFits, listed
 from jmh_polars.landmarking.tables import whole_study
+from jmh_polars.landmarking.terms import with_estimable_terms
 from jmh_polars.landmarking.variants import VARIANTS, LandmarkVariant, authors_code
 from jmh_polars.model import ErrorKind, JointModel
 from jmh_polars.prediction.landmarks import Times, as_times
+from jmh_polars.refusals import refuse_together
+from jmh_polars.validation.times import at_most, warn_of_split_intervals
+
+_MOST_LANDMARKS = 10_000
 
 
 class _Job(NamedTuple):
@@ -25,7 +35,8 @@ class _Job(NamedTuple):
 
     study: LandmarkData
     variant: LandmarkVariant
-    options: dict[str, Any]  # of `JointModel.fit`
+    changing: frozenset[str]  # the covariates that change within some subject
+    arguments: FitArguments
 
 
 class _Attempt(NamedTuple):
@@ -63,29 +74,26 @@ def landmark(
         raise ModelError(f"control must be a jmh.Control(...), not {control!r}.")
     if model.hazard is None:
         raise ModelError("Landmarking needs a hazard. Add hazard='Surv(exit, cause) ~ ...' to the model.")
-    if model.spec.smooth:
-        raise ModelError(
-            f"Landmarking cannot be combined with baseline={model.baseline!r}: those at risk at a landmark have no "
-            "events before it, which a smooth baseline cannot follow. Use the unspecified baseline."
-        )
-    landmarks, chosen, control = as_times(at, "at"), _variant(variant, window), control or Control()
+    refuse_together(["landmark()", *model._options])
+    landmarks = as_times(at_most(at, _MOST_LANDMARKS, "at"), "at")
+    chosen, control, rules = _variant(variant, window), control or Control(), tuple(sorted(drop_rules(drop)))
     check_exclude_last(exclude_last, model.spec)
-    drop = drop if isinstance(drop, str) else tuple(drop)
     study = whole_study(
-        model, visits, subjects, weights=weights, cluster=cluster, drop=drop, tie_tolerance=control.tie_tolerance
+        model, visits, subjects, weights=weights, cluster=cluster, drop=rules, tie_tolerance=control.tie_tolerance
     )
-    groups = groups_of(chosen, landmarks)
+    groups, changing = groups_of(chosen, landmarks), _changing_covariates(study)
+    ends = [time + chosen.window for time in landmarks] if chosen.window else []
+    warn_of_split_intervals(model.spec, study.subjects[str(model.spec.exit)].to_numpy(), np.array([*landmarks, *ends]))
     # One progress line: over the landmarks, or that of the fit if there is only one and it runs here.
     alone = len(groups) == 1 and client is None
+    control_of_fits = replace(control, progress=control.progress if alone else False)
     job = _Job(
-        study,
+        ready_for_entry(study, landmarks[-1]) if model.spec.smooth else study,
         chosen,
-        {
-            "se": se,
-            "control": replace(control, checks=False, progress=control.progress if alone else False),
-            "drop": drop,
-            "exclude_last": exclude_last,
-        },
+        changing,
+        FitArguments(
+            se=se, control=control_of_fits, weights=weights, cluster=cluster, drop=rules, exclude_last=exclude_last
+        ),
     )
     progress = False if alone else control.progress
     attempts = map_tasks(_attempt, job, groups, client=client, label="landmarks", progress=progress)
@@ -129,11 +137,20 @@ def _attempt(job: _Job, landmarks: tuple[float, ...]) -> _Attempt:
                 raise DataError(
                     "Nobody is at risk then. Choose a landmark within follow-up, in the units of its times."
                 )
-            fit = data.model.fit(data.visits, data.subjects, weights=data.weights, cluster=data.cluster, **job.options)
+            data = with_estimable_terms(data, job.changing)
+            fit = job.arguments.fit(data.model, data.visits, data.subjects, weights=data.weights, cluster=data.cluster)
         except (DataError, ModelError) as error:
             return _Attempt(error, [])
     fit = replace(fit, fitted=replace(fit.fitted, notes=fit.fitted.notes.followed_from(min(landmarks))))
     return _Attempt(fit, [(str(warning.message), warning.category) for warning in warned])
+
+
+def _changing_covariates(study: LandmarkData) -> frozenset[str]:
+    spec, changing = study.model.spec, frozenset[str]()
+    for table in (study.visits, study.subjects):
+        covariates = set(table.columns) - {spec.id, spec.time, spec.entry, spec.exit, spec.cause, *spec.measured}
+        changing |= changing_columns(table.select(spec.id, *covariates), spec.id)
+    return changing
 
 
 def _variant(variant: str | LandmarkVariant, window: float | None) -> LandmarkVariant:

@@ -5,11 +5,10 @@ from contextlib import suppress
 from typing import Any
 
 from jmh_polars import loading
-from jmh_polars.association.structure import _from_json
 from jmh_polars.files.archive import read_archive
 from jmh_polars.fit import Fit
 from jmh_polars.landmarking.fits import LandmarkFits
-from jmh_polars.landmarking.saving import SAVED_LANDMARKS
+from jmh_polars.landmarking.saving import SAVED_LANDMARKS, restored_options
 from jmh_polars.landmarking.variants import VARIANTS
 from jmh_polars.model import JointModel
 from jmh_polars.output.saved import Arrays
@@ -36,9 +35,6 @@ def _holds_landmarks(path: str | os.PathLike[str]) -> bool:
 
 
 def _restored(content: dict[str, Any], arrays: Arrays) -> LandmarkFits:
-    def options(saved: dict[str, Any]) -> dict[str, Any]:
-        return {name: _from_json(value) for name, value in saved.items()}
-
     distinct = {
         number: loading.fit_from(
             own, {name.partition("/")[2]: array for name, array in arrays.items() if name.startswith(f"{number}/")}
@@ -49,8 +45,8 @@ def _restored(content: dict[str, Any], arrays: Arrays) -> LandmarkFits:
     if not (fits := {time: distinct[number] for time, _, number in landmarks if number is not None}):
         raise ValueError("no landmark has a fit")
     return LandmarkFits(
-        model=JointModel(**options(content["model"])),
-        variant=VARIANTS.create(content["variant"]["name"], options(content["variant"]["options"])),
+        model=JointModel(**restored_options(content["model"])),
+        variant=VARIANTS.create(content["variant"]["name"], restored_options(content["variant"]["options"])),
         at_risk={time: count for time, count, _ in landmarks},
         fits=fits,
         failures={time: _REASON_WITHHELD for time, _, number in landmarks if number is None},

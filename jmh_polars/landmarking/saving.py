@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
-from jmh_polars.association.structure import _to_json
+from jmh_polars.association.structure import _from_json, _to_json
 from jmh_polars.errors import PluginError
 from jmh_polars.files.archive import FilePath, Kind, write_archive
 from jmh_polars.fit import Fit
@@ -44,4 +44,23 @@ def save(
 
 def _options(owner: Any, title: str) -> dict[str, Any]:
     names = [field.name for field in fields(owner) if field.init] if is_dataclass(owner) else []
-    return {name: _to_json(getattr(owner, name), f"{name} of {title}") for name in names}
+    return {name: _option(getattr(owner, name), f"{name} of {title}") for name in names}
+
+
+def _option(value: Any, title: str) -> Any:
+    """A dict, such as that of the hazards by cause, is kept as pairs so that it cannot pass for an association."""
+    if isinstance(value, Mapping):
+        return {"pairs": [[_to_json(key, title), _option(entry, title)] for key, entry in value.items()]}
+    return _to_json(value, title)
+
+
+def restored_options(saved: dict[str, Any]) -> dict[str, Any]:
+    return {name: _restored(value) for name, value in saved.items()}
+
+
+def _restored(value: Any) -> Any:
+    match value:
+        case {"pairs": list(pairs)}:
+            entries = {_from_json(key): _restored(entry) for key, entry in pairs}
+            return {key: list(entry) if isinstance(entry, tuple) else entry for key, entry in entries.items()}
+    return _from_json(value)

@@ -14,7 +14,7 @@ from jmh_polars.cohort.ids import ABSENT, distinct_ids, locate
 from jmh_polars.cohort.preparation import warn_if_uncensored
 from jmh_polars.cohort.ties import TIE_TOLERANCE
 from jmh_polars.files.frames import InputTable, TableLike
-from jmh_polars.landmarking.data import LandmarkData, censoring_label
+from jmh_polars.landmarking.data import LandmarkData, censoring_label, changing_columns
 from jmh_polars.model import JointModel
 
 _OF_THE_VISIT = ("time", "biomarker", "association")  # the roles that need not be in subjects
@@ -75,20 +75,15 @@ def _two_tables(selection: Selection, visits: pl.DataFrame, subjects: pl.DataFra
     spec, id = selection.spec, selection.spec.id
     of_subject = list(dict.fromkeys(key.name for key in selection.keys if key.role not in _OF_THE_VISIT))
     if subjects is None:
-        in_periods = spec.entry is not None and spec.entry not in _constant(visits, id, [spec.entry])
+        in_periods = spec.entry is not None and bool(changing_columns(visits.select(id, spec.entry), id))
         subjects = visits.select(id, *(of_subject if in_periods else [])).unique(maintain_order=True)
     visits = _of_subjects(visits, id, distinct_ids(subjects[id]))
     absent = [name for name in visits.columns if name not in subjects.columns]
     covariates = [name for name in absent if name not in (*of_subject, spec.time, *spec.measured)]
-    copied = [name for name in absent if name in of_subject] + _constant(visits, id, covariates)
+    changing = changing_columns(visits.select(id, *covariates), id)
+    copied = [name for name in absent if name in of_subject] + [name for name in covariates if name not in changing]
     repeated = visits.group_by(id).agg(pl.col(name).drop_nulls().first() for name in copied)
     return visits, subjects.join(repeated, on=id, how="left", maintain_order="left")
-
-
-def _constant(visits: pl.DataFrame, id: str, names: list[str]) -> list[str]:
-    """Those of the columns that have at most one value within each subject."""
-    counts = visits.group_by(id).agg(pl.col(name).drop_nulls().n_unique() for name in names)
-    return [name for name in names if (counts[name] <= 1).all()]
 
 
 def _of_subjects(table: pl.DataFrame, id: str, ids: pl.Series) -> pl.DataFrame:

@@ -44,6 +44,7 @@ class Outcomes:
     causes: tuple[str, ...]
     spells: Spells
     cluster: Ints  # one a subject
+    spec: Spec
 
     @cached_property
     def ties(self) -> Ties:
@@ -103,7 +104,7 @@ def read_outcomes(
     clusters = (
         np.arange(len(cohort)) if cohort.cluster is None else locate(cohort.cluster, distinct_ids(cohort.cluster))
     )
-    return Outcomes(spec.id, table, cohort.ids, causes, spells, clusters)
+    return Outcomes(spec.id, table, cohort.ids, causes, spells, clusters, spec)
 
 
 def spells_of(follow_up: FollowUp, weights: Floats) -> Spells:

@@ -14,6 +14,7 @@ from jmh_polars.cohort.ties import Ties
 from jmh_polars.errors import DataError, DataWarning, warn
 from jmh_polars.validation.metrics import Prediction
 from jmh_polars.validation.outcomes import Outcomes
+from jmh_polars.validation.times import warn_of_split_intervals
 
 # A window is a difference of two times, which another program may have stored in single precision.
 _WINDOW_TOLERANCE = 1e-6
@@ -52,6 +53,7 @@ def line_up(rows: pl.DataFrame, outcomes: Outcomes, value: str, *, quiet: bool =
             timelines.append(np.full(len(landmarks), landmark))
     if not quiet:
         _warn_of_subjects_left_out(timelines, predicted, outcomes)
+        warn_of_split_intervals(outcomes.spec, outcomes.exit, np.append(landmark_of_row, rows["horizon"].unique()))
     return cells
 
 

@@ -47,15 +47,23 @@ def test_what_reads_outcomes_leaves_them_out_too_but_a_prediction_does_not(fit, 
 
 def test_landmarking_and_cross_validation_pass_it_on():
     marks = [
-        jmh.landmark(MODEL, *given, at=[2], **options).tidy()
+        jmh.landmark(MODEL, *given, at=[2], **options)
         for given, options in [((VISITS, SUBJECTS), {"exclude_last": 0.6}), ((EARLY, SUBJECTS), {})]
     ]
-    assert marks[0].equals(marks[1])
+    assert marks[0].tidy().equals(marks[1].tidy())
+    assert "within 0.6 of exit" in repr(marks[0])
     scores = [
         jmh.cross_validate(MODEL, VISITS, SUBJECTS, landmark=2, horizons=4, folds=2, exclude_last=lag)["value"]
         for lag in (None, 0.6)
     ]
     assert 0 < (scores[0] - scores[1]).abs().max() < 0.1
+
+
+def test_fits_that_differ_in_it_are_not_compared(fit):
+    unlinked = jmh.JointModel(**jmh.true_model(), association="none")
+    with pytest.raises(jmh.ModelError, match=r"exclude_last=0 and the other 0\.6"):
+        jmh.compare(unlinked.fit(VISITS, SUBJECTS), fit)
+    assert jmh.compare(unlinked.fit(VISITS, SUBJECTS, exclude_last=0.6), fit)["df"][1] == 4
 
 
 def test_the_command_line_takes_it(fit, tmp_path):

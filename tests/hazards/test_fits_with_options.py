@@ -210,8 +210,6 @@ def test_mistakes_are_named(hazard, options, message):
 def test_likelihoods_on_different_scales_are_not_compared():
     with pytest.raises(jmh.ModelError, match="different scales"):
         jmh.compare(fit_of("weibull"), model(HAZARD).fit(*DATA, control=QUIET))
-    with pytest.raises(jmh.ModelError, match="cannot be combined with baseline"):
-        jmh.landmark(MODELS["weibull"], *DATA, at=2)
 
 
 def test_the_ratio_in_each_period_is_the_sum_of_its_coefficients_and_is_drawn():

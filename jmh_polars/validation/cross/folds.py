@@ -17,6 +17,7 @@ from jmh_polars.errors import ConvergenceWarning, DataWarning, JMHError, JMHWarn
 from jmh_polars.estimation.control import Control
 from jmh_polars.files.frames import TableLike
 from jmh_polars.fit import Fit
+from jmh_polars.inference.refit import FitArguments
 from jmh_polars.landmarking.data import LandmarkData
 from jmh_polars.model import JointModel
 from jmh_polars.prediction.landmarks import Times
@@ -26,6 +27,7 @@ from jmh_polars.validation.cross.horizons import Question, as_questions, score
 from jmh_polars.validation.evaluate import METRICS, SCORES
 
 _FOLDS_NAMED = 3
+_MOST_FITS = 100_000
 
 
 class _Fold(NamedTuple):
@@ -45,9 +47,7 @@ class _Plan:
     cohorts: Cohorts
     folds: Ints  # (repeats, subjects): the fold in which each is held out
     questions: list[Question]
-    control: Control
-    drop: frozenset[str]
-    exclude_last: float | None  # of the fits; predictions use every visit up to the landmark
+    arguments: FitArguments  # its exclude_last is of the fits; predictions use every visit up to the landmark
 
 
 def cross_validate(
@@ -87,18 +87,23 @@ def cross_validate(
     for name, value, least in (("folds", folds, 2), ("repeats", repeats, 1)):
         if not isinstance(value, Integral) or value < least:
             raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(folds) * int(repeats) > _MOST_FITS:
+        raise ModelError(
+            f"folds={folds:,} with repeats={repeats:,} is more than the limit of {_MOST_FITS:,} fits. Ask for fewer."
+        )
     for model in named.values():
         check_exclude_last(exclude_last, model.spec)
     column = landmark if isinstance(landmark, str) else None
     cohorts = read_cohorts(named, visits, subjects, column, weights, cluster, rules, control.tie_tolerance)
-    plan = _Plan(
-        cohorts,
-        cohorts.draw_folds(folds, repeats, seed),
-        questions,
-        replace(control, progress=False, checks=False),
-        rules,
-        exclude_last,
+    arguments = FitArguments(
+        se="none",
+        control=replace(control, progress=False),
+        weights=weights,
+        cluster=cluster,
+        drop=tuple(sorted(rules)),
+        exclude_last=exclude_last,
     )
+    plan = _Plan(cohorts, cohorts.draw_folds(folds, repeats, seed), questions, arguments)
     tasks = [_Fold(*task) for task in product(named, range(1, repeats + 1), range(1, folds + 1))]
     results = map_tasks(_run_fold, plan, tasks, client=client, label="folds", progress=control.progress)
     for name in named:
@@ -123,7 +128,7 @@ def _run_fold(plan: _Plan, task: _Fold) -> _Result:
     """It returns its error and its warnings, so that one fold neither stops the others nor repeats them."""
     held_out = plan.folds[task.repeat - 1] == task.fold
     train, test = plan.cohorts.part(task.model, ~held_out), plan.cohorts.part(task.model, held_out)
-    options: dict[str, Any] = {"weights": test.weights, "cluster": test.cluster, "drop": plan.drop}
+    options: dict[str, Any] = {"weights": test.weights, "cluster": test.cluster, "drop": plan.arguments.drop}
     failure: list[tuple[type[JMHWarning], str]] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JMHWarning)
@@ -145,16 +150,7 @@ def _run_fold(plan: _Plan, task: _Fold) -> _Result:
 def _fit(plan: _Plan, train: LandmarkData) -> Fit:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # of missing values, which were counted for the whole cohort
-        return train.model.fit(
-            train.visits,
-            train.subjects,
-            se="none",
-            control=plan.control,
-            weights=train.weights,
-            cluster=train.cluster,
-            drop=plan.drop,
-            exclude_last=plan.exclude_last,
-        )
+        return plan.arguments.fit(train.model, train.visits, train.subjects)
 
 
 def _unscored(questions: list[Question], causes: tuple[str, ...]) -> pl.DataFrame:
