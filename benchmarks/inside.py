@@ -46,7 +46,7 @@ def one_pass(folder: str, name: str) -> dict[str, float]:
     model, (visits, subjects) = cohorts.model(name), read_cohort(folder)
     fitted, n = converged(model, (visits, subjects), checks=False).fitted, len(subjects)
     layout = fitted.solution.layout
-    shard = Shard(prepare(model.spec, visits, subjects).cohort, fitted.features, layout.structure, 1)
+    shard = Shard(prepare(model.spec, visits, subjects).cohort, fitted.features, layout, 1)
     likelihood, moments = Plan.of(shard, fitted.features).likelihood()
     point = first_point(likelihood, moments, Start.of(fitted.solution))
     seconds = timed(lambda: likelihood.evaluate(point.position, point))[0]

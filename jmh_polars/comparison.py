@@ -101,7 +101,7 @@ def _check_same_data(one: Fitted, other: Fitted, pair: str) -> None:
         )
     for argument in ("baseline", "ties"):
         if len(choices := dict.fromkeys(getattr(spec, argument) for spec in specs)) > 1:
-            smooth = argument == "baseline" and all(spec.smooth for spec in specs)
+            smooth = argument == "baseline" and not any(fit.solution.layout.baselines.stepped for fit in (one, other))
             raise ModelError(
                 f"{pair} have {' and '.join(f'{argument}={choice!r}' for choice in choices)}, "
                 + (

@@ -32,8 +32,8 @@ from jmh_polars.inference.checks.finding import warning
 from jmh_polars.inference.checks.run import run_checks
 from jmh_polars.inference.standard_errors.covariance import with_errors
 from jmh_polars.inference.standard_errors.information import KINDS
-from jmh_polars.likelihood.parameters import Hazards, Structure
-from jmh_polars.likelihood.residuals import residual_terms
+from jmh_polars.likelihood.parameters import Layout
+from jmh_polars.likelihood.residuals import Residuals
 from jmh_polars.refusals import refuse_together
 
 ErrorKind = Literal["profile", "empirical", "robust", "none"]
@@ -83,7 +83,7 @@ class JointModel:
     ties: Literal["breslow", "grouped"] = "breslow"
 
     def __post_init__(self) -> None:
-        _ = self.spec, resolve(self.association), self._residual_terms  # so that a mistake shows before data are read
+        _ = self.spec, resolve(self.association), self._residuals  # so that a mistake shows before data are read
         for name in ("mean", "variance", "association"):  # a list would make the model unhashable
             if isinstance(given := getattr(self, name), list | tuple):
                 object.__setattr__(self, name, tuple(given) if len(given) > 1 else given[0])
@@ -104,8 +104,8 @@ class JointModel:
         return [*options, "several biomarkers"] if len(self.spec.biomarkers) > 1 else options
 
     @property
-    def _residual_terms(self) -> tuple[str, ...]:
-        return residual_terms(self.spec.responses, self.correlation, self.family, self.correlated_markers)
+    def _residuals(self) -> Residuals:
+        return Residuals.of(self.spec.responses, self.correlation, self.family, self.correlated_markers)
 
     @cached_property
     def spec(self) -> Spec:
@@ -167,17 +167,17 @@ class JointModel:
             kept = (
                 None
                 if checkpoint is None
-                else stack.enter_context(Checkpoint(checkpoint, self.spec, self._residual_terms))
+                else stack.enter_context(Checkpoint(checkpoint, self.spec, self._residuals.names))
             )
             host = stack.enter_context(host_of(client))
             encoding, cohorts, notes = prepare_parts(selection, host.divide(selection, visits, subjects))
             features = _features(association, encoding, host, cohorts) if self.hazard else None
-            structure = Structure(len(encoding.causes), self._residual_terms, Hazards.of(encoding, features))
+            layout = Layout.of(encoding, features, self._residuals)
             names, digest = Names.of(encoding, features), fingerprint(cohorts)
-            first = _start(start, encoding, features, structure)
+            first = _start(start, encoding, features, layout)
             if kept is not None:
                 first = kept.resume(encoding, features, full_digest(cohorts)) or first
-            backend = host.backend(cohorts, features, structure, control.threads)
+            backend = host.backend(cohorts, features, layout, control.threads)
             del cohorts  # the shards have them
             on_step = kept.record if kept else None
             with maximise(backend, features, names, control=control, start=first, on_step=on_step) as maximum:
@@ -232,7 +232,7 @@ def _error_kind(se: str | None, weights: str | None, cluster: str | None) -> str
     return se
 
 
-def _start(fit: Fit | None, encoding: Encoding, features: BoundFeatures | None, structure: Structure) -> Start | None:
+def _start(fit: Fit | None, encoding: Encoding, features: BoundFeatures | None, layout: Layout) -> Start | None:
     """The earlier fit's estimates; those of its hazards only if they have the same terms as ours."""
     if fit is None:
         return None
@@ -245,9 +245,13 @@ def _start(fit: Fit | None, encoding: Encoding, features: BoundFeatures | None, 
                 f"start is a fit with the terms {', '.join(getattr(old, part)) or '(none)'} where this model has "
                 f"{', '.join(getattr(encoding, part)) or '(none)'}. Its mean and variance must match, or leave it out."
             )
-    if solution.layout.residual_terms != structure.residual_terms:
+    if solution.layout.residuals != layout.residuals:
         solution = replace(solution, parameters=replace(solution.parameters, residual=np.zeros(0)))
-    same = (old.strata, solution.layout.hazards) == (encoding.strata, structure.hazards)
+    same = (old.strata, solution.layout.lacking, solution.layout.baselines) == (
+        encoding.strata,
+        layout.lacking,
+        layout.baselines,
+    )
     if same and Names.of(old, fit.fitted.features) == Names.of(encoding, features):
         return Start.of(solution)
     return Start(solution.parameters)

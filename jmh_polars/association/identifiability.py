@@ -122,7 +122,7 @@ def _typical_values(features: BoundFeatures, cohort: Cohort, subject: Ints, time
 
 def _plausible(rng: np.random.Generator, cohort: Cohort) -> tuple[Floats, ...]:
     """beta, tau, and the sizes of b and of omega, for one biomarker."""
-    sample = cohort.y[_spread(len(cohort.y), _ROWS[-1])]
+    sample = cohort.y[_spread(len(cohort.time), _ROWS[-1])]
     spread = float(sample.std()) or 1.0
     beta = _coefficients(rng, cohort.x, spread, float(sample.mean()))
     tau = _coefficients(rng, cohort.w, 1.0, 2 * np.log(spread))

@@ -39,15 +39,31 @@ class Design:
     names: tuple[str, ...]
     columns: tuple[Floats, ...]
     per_subject: tuple[bool, ...]
-    biomarker: tuple[int, ...] = ()  # with several, whose term each column is
+    biomarker: tuple[int, ...] = ()  # whose term each column of the mean or the variance is
 
-    def of_biomarker(self, m: int, rows: Bools) -> "Design":
+    def of_biomarker(self, m: int) -> "Design":
         own = [j for j, owner in enumerate(self.biomarker) if owner == m]
-        columns = tuple(self.columns[j] if self.per_subject[j] else self.columns[j][rows] for j in own)
-        return Design(tuple(self.names[j] for j in own), columns, tuple(self.per_subject[j] for j in own))
+        names, columns, flags = (tuple(part[j] for j in own) for part in (self.names, self.columns, self.per_subject))
+        return Design(names, columns, flags, (0,) * len(own))  # type: ignore[arg-type]
+
+    def at(self, rows: Ints | slice, subjects: slice = slice(None)) -> "Design":
+        pairs = zip(self.columns, self.per_subject, strict=True)
+        return replace(self, columns=tuple(column[subjects if one else rows] for column, one in pairs))
 
 
 NO_DESIGN = Design((), (), ())
+
+
+@dataclass(frozen=True)
+class Records:
+    """The visits at which covariates were recorded, where some of them have since been left out.
+
+    Which readings are left out may depend on the outcome, so the covariates' course must not change with them.
+    """
+
+    offsets: Ints
+    time: Floats
+    kept: Bools  # whether each is still a visit of the cohort
 
 
 @dataclass(frozen=True)
@@ -69,7 +85,7 @@ class Cohort:
     ids: pl.Series
     offsets: Ints  # subject i owns visits offsets[i]:offsets[i + 1], perhaps none
     time: Floats
-    y: Floats  # with several biomarkers a column for each, and NaN where it was not read
+    readings: tuple[Floats, ...]  # of each biomarker; NaN at a visit at which only others were read
     x: Design  # fixed effects in the mean
     z: Design  # random effects in the mean
     w: Design  # fixed effects in the log variance
@@ -79,25 +95,44 @@ class Cohort:
     cluster: pl.Series | None  # one label a subject
     until: Floats | None = None  # one a subject: the time after which visits were ignored
     covariates: dict[Key, Covariate] = field(default_factory=dict)  # a bare term shares its array with the designs
+    records: Records | None = None  # where the covariates of the layout "visit" lie, if not at the visits
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
+    @property
+    def y(self) -> Floats:
+        """The readings, where there is one biomarker."""
+        (only,) = self.readings
+        return only
+
     def by_biomarker(self) -> list["Cohort"]:
         """A cohort for each, of the same subjects with the visits at which it was read."""
-        return [self] if self.y.ndim == 1 else [self.of_biomarker(m) for m in range(self.y.shape[1])]
+        return [self.of_biomarker(m) for m in range(len(self.readings))]
 
     def of_biomarker(self, m: int) -> "Cohort":
-        if self.y.ndim == 1:
+        if len(self.readings) == 1:
             return self
-        read = ~np.isnan(self.y[:, m])
-        x, z, w, v = (design.of_biomarker(m, read) for design in (self.x, self.z, self.w, self.v))
-        covariates = {
-            key: replace(c, values=c.values[read]) if c.layout == "visit" else c for key, c in self.covariates.items()
-        }
-        offsets = np.append(0, np.cumsum(read))[self.offsets]
+        x, z, w, v = (design.of_biomarker(m) for design in (self.x, self.z, self.w, self.v))
+        own = replace(self, readings=self.readings[m : m + 1], x=x, z=z, w=w, v=v)
+        return own.with_visits(np.flatnonzero(~np.isnan(own.y)))
+
+    def with_visits(self, rows: Ints) -> "Cohort":
+        """Only these visits, given in order of subject and time. The covariates keep their whole course."""
+        records = self.records or Records(self.offsets, self.time, np.ones(len(self.time), bool))
+        kept = np.zeros_like(records.kept)
+        kept[np.flatnonzero(records.kept)[rows]] = True
+        x, z, w, v = (design.at(rows) for design in (self.x, self.z, self.w, self.v))
         return replace(
-            self, offsets=offsets, time=self.time[read], y=self.y[read, m], x=x, z=z, w=w, v=v, covariates=covariates
+            self,
+            offsets=np.append(0, np.cumsum(kept))[records.offsets],
+            time=self.time[rows],
+            readings=tuple(y[rows] for y in self.readings),
+            x=x,
+            z=z,
+            w=w,
+            v=v,
+            records=replace(records, kept=kept),
         )
 
     def take(self, indices: Ints | Sequence[int]) -> "Cohort":
@@ -105,6 +140,11 @@ class Cohort:
         subjects = np.arange(len(self))[indices if len(indices) else slice(0)]
         gather = _Gather(subjects)
         offsets = gather.add("visit", self.offsets)
+        records, of_records = self.records, gather
+        if records is not None:
+            of_records = _Gather(subjects)
+            taken = of_records.add("visit", records.offsets)
+            records = Records(taken, of_records(records.time, "visit"), of_records(records.kept, "visit"))
         follow_up = old = self.follow_up
         if old is not None:
             follow_up = FollowUp(
@@ -119,7 +159,7 @@ class Cohort:
             self.ids.gather(subjects),
             offsets,
             gather(self.time, "visit"),
-            gather(self.y, "visit"),
+            tuple(gather(y, "visit") for y in self.readings),
             x=gather.design(self.x, "visit"),
             z=gather.design(self.z, "visit"),
             w=gather.design(self.w, "visit"),
@@ -129,9 +169,15 @@ class Cohort:
             cluster=None if self.cluster is None else self.cluster.gather(subjects),
             until=gather(self.until, "subject"),
             covariates={
-                key: Covariate(c.layout, gather(c.values, c.layout), gather(c.fallback, "subject"))
+                key: Covariate(
+                    c.layout,
+                    (of_records if c.layout == "visit" else gather)(c.values, c.layout),
+                    gather(c.fallback, "subject"),
+                )
                 for key, c in self.covariates.items()
+                if c.layout != "row" or old is not None
             },
+            records=records,
         )
 
 
@@ -171,7 +217,9 @@ def concatenate(cohorts: Sequence[Cohort]) -> Cohort:
     ways: dict[str, Callable[[Any], Any]] = {
         **dict.fromkeys("xzwvu", design),
         "offsets": offsets,
+        "readings": lambda parts: tuple(map(stacked, zip(*parts, strict=True))),
         "follow_up": joined,
+        "records": joined,
         "covariates": lambda parts: {key: covariate([part[key] for part in parts]) for key in first.covariates},
     }
     return joined(cohorts)
@@ -198,7 +246,7 @@ class _Gather:
         self.rows[layout], taken = ranges(offsets[subjects], np.diff(offsets)[subjects])
         return taken
 
-    def __call__(self, values: Floats | Ints | None, layout: Layout) -> Any:
+    def __call__(self, values: Floats | Ints | Bools | None, layout: Layout) -> Any:
         if values is not None and (id(values), layout) not in self.done:
             self.done[id(values), layout] = values[self.rows[layout]]
         return self.done.get((id(values), layout))

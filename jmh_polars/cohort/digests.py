@@ -50,11 +50,9 @@ def _outcomes(cohort: Cohort) -> Bits:
 def _everything(cohort: Cohort) -> Bits:
     """A centre rounds by the order in which parts were added. So no design enters, and y only in single precision."""
     mixed = np.diff(cohort.offsets).astype(np.uint64)
-    offsets = {"subject": np.arange(len(cohort) + 1), "visit": cohort.offsets}
-    columns = [
-        ("visit", cohort.time),
-        *(("visit", y.astype(np.float32).astype(np.float64)) for y in np.atleast_2d(cohort.y.T)),
-    ]
+    offsets = {"subject": np.arange(len(cohort) + 1), "read": cohort.offsets}
+    offsets["visit"] = (cohort.records or cohort).offsets
+    columns = [("read", cohort.time), *(("read", y.astype(np.float32).astype(np.float64)) for y in cohort.readings)]
     columns += [(covariate.layout, covariate.values) for covariate in cohort.covariates.values()]
     if (rows := cohort.follow_up) is not None:
         offsets["row"] = rows.offsets

@@ -23,7 +23,8 @@ def _records(cohort: Cohort, layout: Layout) -> tuple[Ints, Floats]:
     """The offsets of a layout's records, and the time at which each was made."""
     if layout == "row" and cohort.follow_up is not None:
         return cohort.follow_up.offsets, cohort.follow_up.start
-    return cohort.offsets, cohort.time
+    visits = cohort.records or cohort
+    return visits.offsets, visits.time
 
 
 class History:

@@ -10,7 +10,7 @@ from jmh_polars.cohort.checking.bare_cohort import Tables
 from jmh_polars.cohort.checking.selection import Selection
 from jmh_polars.cohort.parts import Parts, Whole
 from jmh_polars.files.frames import TableLike
-from jmh_polars.likelihood.parameters import Structure
+from jmh_polars.likelihood.parameters import Layout
 from jmh_polars.likelihood.shard import Backend, Shard
 
 
@@ -23,9 +23,7 @@ class Host(Protocol):
     def identifiable(self, features: BoundFeatures, cohorts: Any) -> tuple[str, ...]:
         """`association.identifiable`, for the whole cohort."""
 
-    def backend(
-        self, cohorts: Any, features: BoundFeatures | None, structure: Structure, threads: int | None
-    ) -> Backend:
+    def backend(self, cohorts: Any, features: BoundFeatures | None, layout: Layout, threads: int | None) -> Backend:
         """A shard for each part."""
 
 
@@ -53,6 +51,6 @@ class _ThisProcess:
         return identifiable(features, cohorts.value)
 
     def backend(
-        self, cohorts: Whole[Cohort], features: BoundFeatures | None, structure: Structure, threads: int | None
+        self, cohorts: Whole[Cohort], features: BoundFeatures | None, layout: Layout, threads: int | None
     ) -> Backend:
-        return self._stack.enter_context(Shard(cohorts.value, features, structure, threads))
+        return self._stack.enter_context(Shard(cohorts.value, features, layout, threads))

@@ -8,7 +8,8 @@ import numpy as np
 
 from jmh_polars.arrays import Floats
 from jmh_polars.distributed.client import Parcel, Tasks
-from jmh_polars.likelihood.packing.timegrid import Jumps, TimeGrid
+from jmh_polars.likelihood.baselines import Jumps
+from jmh_polars.likelihood.packing.timegrid import TimeGrid
 from jmh_polars.likelihood.shard import State
 
 _ENCLOSED = 1 << 13  # bytes; a smaller parcel goes with each task, which is quicker than a task of its own

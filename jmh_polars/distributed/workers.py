@@ -17,7 +17,7 @@ from jmh_polars.distributed.messages import sum_thinned, thinned
 from jmh_polars.distributed.remote_parts import RemoteParts
 from jmh_polars.errors import DataError
 from jmh_polars.files.frames import TableLike
-from jmh_polars.likelihood.parameters import Structure
+from jmh_polars.likelihood.parameters import Layout
 from jmh_polars.likelihood.questions.curvature import curvature
 from jmh_polars.likelihood.questions.risk_sets import risk_moments
 from jmh_polars.likelihood.questions.value import evaluate
@@ -44,9 +44,9 @@ class Workers:
         return cohorts.then(_sample, stride).together(_identifiable, features)
 
     def backend(
-        self, cohorts: RemoteParts, features: BoundFeatures | None, structure: Structure, threads: int | None
+        self, cohorts: RemoteParts, features: BoundFeatures | None, layout: Layout, threads: int | None
     ) -> "_Shards":
-        return _Shards(cohorts.then(_settle, set(cohorts.ask(checksum)), features, structure, threads))
+        return _Shards(cohorts.then(_settle, set(cohorts.ask(checksum)), features, layout, threads))
 
 
 def _sample(cohort: Cohort, stride: int) -> Cohort:
@@ -77,10 +77,8 @@ class _Shards:
 class _Resident:
     """A worker's shard. Should Dask move it or spill it to disk, only the cohort goes, and it is packed again."""
 
-    def __init__(
-        self, cohort: Cohort, features: BoundFeatures | None, structure: Structure, threads: int | None
-    ) -> None:
-        self._arguments = cohort, features, structure, threads
+    def __init__(self, cohort: Cohort, features: BoundFeatures | None, layout: Layout, threads: int | None) -> None:
+        self._arguments = cohort, features, layout, threads
         self._lock = threading.Lock()  # a cancelled or repeated task may still be running
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -90,15 +88,15 @@ class _Resident:
         """The visits, as read and as packed. This keeps Dask from moving a shard to its question."""
         cohort = self._arguments[0]
         designs = (cohort.x, cohort.z, cohort.w, cohort.v)
-        arrays = {id(array): array for design in designs for array in (cohort.time, cohort.y, *design.columns)}
+        arrays = {id(array): array for design in designs for array in (cohort.time, *cohort.readings, *design.columns)}
         return 2 * sum(array.nbytes for array in arrays.values())
 
     @cached_property
     def _shard(self) -> Shard:
         from distributed import get_worker
 
-        cohort, features, structure, threads = self._arguments
-        return Shard(cohort, features, structure, threads or get_worker().state.nthreads)
+        cohort, features, layout, threads = self._arguments
+        return Shard(cohort, features, layout, threads or get_worker().state.nthreads)
 
     def answer(self, question: Callable[..., Any], arguments: tuple[Any, ...], marked: bool) -> Any:
         with self._lock:

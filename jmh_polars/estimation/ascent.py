@@ -64,7 +64,7 @@ class Ascent:
         self.likelihood, self.point, self.control = likelihood, point, control
         self._final = final or likelihood.tuning.accuracy
         self._metric: Metric | None = None
-        self._metric_vector, self._age = point.setting.vector, 0
+        self._metric_vector, self._age = point.predictors.vector, 0
         self._pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=_MEMORY)  # step, fall of gradient, product
         self.distance = np.nan
 
@@ -77,10 +77,10 @@ class Ascent:
         return metric
 
     def _metric_within(self, drift: float) -> Metric:
-        moved = self.likelihood.natural(self.point.setting.vector - self._metric_vector)
+        moved = self.likelihood.natural(self.point.predictors.vector - self._metric_vector)
         if self._metric is None or self._age >= _METRIC_AGE or not np.linalg.norm(moved) <= drift:
             self._metric, self._age = Metric.at(self.likelihood, self.point), 0
-            self._metric_vector = self.point.setting.vector
+            self._metric_vector = self.point.predictors.vector
         return self._metric
 
     def newton(self, gradient: Floats, metric: Metric) -> tuple[Floats, float]:

@@ -14,7 +14,7 @@ from jmh_polars.estimation.start import Start
 from jmh_polars.files.archive import FilePath, Kind, damaged, read_archive, write_archive
 from jmh_polars.files.atomic import check_writable
 from jmh_polars.formula import Spec
-from jmh_polars.likelihood.packing.timegrid import Jumps
+from jmh_polars.likelihood.baselines import Jumps
 from jmh_polars.likelihood.parameters import Parameters
 
 _KIND = Kind(b"\x89JMHCHK\n", 1, "checkpoint")

@@ -132,7 +132,7 @@ def _finer(ascent: Ascent) -> tuple[Point, float]:
     likelihood.retune(accuracy=likelihood.tuning.accuracy.finer())
     finer = likelihood.evaluate(point.position, point)
     change = ascent.newton(finer.gradient - point.gradient, metric)[0][: likelihood.size]
-    jacobian = likelihood.form.jacobian(point.setting.vector)
+    jacobian = likelihood.coordinates.jacobian(point.predictors.vector)
     errors = np.linalg.norm(jacobian @ metric.root(point), axis=1)
     return finer, float(np.max(np.abs(jacobian @ change) / np.maximum(errors, 1e-300)))
 
@@ -163,6 +163,6 @@ def verdict(climb: Climb, names: Names) -> tuple[str | None, bool]:
     causes = singular or diagnosis.unbounded(likelihood, sure=False)
     if near and not causes:
         causes = diagnosis.faint_variance(
-            likelihood, ascent.point.setting.vector, ascent.metric.root(ascent.point), names
+            likelihood, ascent.point.predictors.vector, ascent.metric.root(ascent.point), names
         )
     return " ".join(filter(None, [reasons[climb.ending], causes])), False

@@ -39,8 +39,8 @@ class Names:
 def runaway(likelihood: Likelihood, point: Point, first: Point, names: Names) -> str | None:
     """Why the climb should stop at once: it is heading for infinity, and each pass would need more nodes."""
     layout = likelihood.layout
-    omega = likelihood.form.factor(likelihood.natural(point.position))[layout.n_b :]
-    moved = likelihood.natural(point.setting.vector - first.setting.vector)[layout.tau]
+    omega = likelihood.coordinates.factor(likelihood.natural(point.position))[layout.n_b :]
+    moved = likelihood.natural(point.predictors.vector - first.predictors.vector)[layout.tau]
     if np.linalg.norm(omega) > _WILDEST or np.linalg.norm(moved) > 25:
         return unbounded(likelihood, sure=True)
     for cause, block in enumerate(layout.hazard):  # the units date from the start, so the posteriors must confirm it
@@ -177,15 +177,15 @@ def _cause(likelihood: Likelihood, names: Names, cause: int) -> str:
 
 def singular(metric: Metric, names: Names, within: float = _AT_ZERO) -> str | None:
     """An effect is said to have no variance only if its own is within three standard errors of zero."""
-    likelihood, vector, root = metric.likelihood, metric.point.setting.vector, metric.root(metric.point)
-    form, n_b = likelihood.form, likelihood.layout.n_b
-    factor, errors = form.factor(vector), form.factor(np.linalg.norm(root, axis=1))
+    likelihood, vector, root = metric.likelihood, metric.point.predictors.vector, metric.root(metric.point)
+    coordinates, n_b = likelihood.coordinates, likelihood.layout.n_b
+    factor, errors = coordinates.factor(vector), coordinates.factor(np.linalg.norm(root, axis=1))
     if not np.isfinite(factor).all() or not (np.abs(np.diag(factor)) < within * np.diag(errors)).any():
         return None
     variances, errors = _centred_variances(likelihood, vector, root)
     faint, first_column = variances < _FAINT * errors, likelihood.layout.sigma[likelihood.layout.triangle[1] == 0]
-    usual = np.linalg.norm(form.centring @ likelihood.tuning.units[np.ix_(first_column, first_column)], axis=1)
-    j = int(np.argmax(np.abs(np.linalg.svd(form.centring @ factor / usual[:, None])[0][:, -1])))
+    usual = np.linalg.norm(coordinates.centring @ likelihood.tuning.units[np.ix_(first_column, first_column)], axis=1)
+    j = int(np.argmax(np.abs(np.linalg.svd(coordinates.centring @ factor / usual[:, None])[0][:, -1])))
     effect, remedy = _effect(likelihood, names, j), "remove that random effect"
     if faint[j]:
         cause = f"The variance of {effect} is at zero, or so near it that Sigma is singular"
@@ -211,11 +211,11 @@ def faint_variance(likelihood: Likelihood, vector: Floats, root: Floats, names: 
 
 def _centred_variances(likelihood: Likelihood, vector: Floats, root: Floats) -> tuple[Floats, Floats]:
     """The effects' variances and their errors, with intercepts taken amid the visits so that no origin matters."""
-    form = likelihood.form
-    factor = form.centring @ form.factor(vector)
-    slopes = 2 * np.einsum("ea,pea->ep", factor, form.centring @ form.factor_moves)
+    coordinates = likelihood.coordinates
+    factor = coordinates.centring @ coordinates.factor(vector)
+    slopes = 2 * np.einsum("ea,pea->ep", factor, coordinates.centring @ coordinates.factor_moves)
     return np.sum(factor**2, axis=1), np.linalg.norm(slopes @ root[likelihood.layout.sigma], axis=1)
 
 
 def _effect(likelihood: Likelihood, names: Names, j: int) -> str:
-    return names.effects[j] + " (at the average visit)" * bool(np.count_nonzero(likelihood.form.centring[j]) > 1)
+    return names.effects[j] + " (at the average visit)" * bool(np.count_nonzero(likelihood.coordinates.centring[j]) > 1)

@@ -12,9 +12,10 @@ from jmh_polars.likelihood.products import eigh
 def em_step(likelihood: Likelihood, point: Point) -> Floats:
     """The change of position: a Newton step on the expected complete-data log likelihood, which for beta is weighted
     least squares; Breslow's formula for the jumps; and the mean of E[theta theta'] for Sigma. The residuals' parameters
-    have no such step, and take one of Fisher scoring with all else held still. So do hazards with smooth baselines.
+    have no such step, and take one of Fisher scoring with all else held still. So do hazards whose baselines have
+    coefficients.
     """
-    layout, form, breslow = likelihood.layout, likelihood.form, Breslow(likelihood, point)
+    layout, coordinates, breslow = likelihood.layout, likelihood.coordinates, Breslow(likelihood, point)
     units = likelihood.tuning.units[:, : layout.before_sigma]
     values, vectors = eigh(units.T @ _complete_information(likelihood, point, breslow) @ units)
     root = units @ vectors / np.sqrt(np.abs(values) + 1e-6)
@@ -26,8 +27,8 @@ def em_step(likelihood: Likelihood, point: Point) -> Floats:
     jumps = breslow.update(point) + breslow.follow(change)
 
     vector, stretch = point.position[: layout.size], _stretch(likelihood, point)
-    change[layout.sigma] = (form.factor(vector) @ stretch)[layout.triangle] - vector[layout.sigma]
-    if form.standardised:
+    change[layout.sigma] = (coordinates.factor(vector) @ stretch)[layout.triangle] - vector[layout.sigma]
+    if coordinates.standardised:
         change[layout.alpha] = (vector + change)[layout.alpha] @ stretch - vector[layout.alpha]
     if metric and len(layout.residual):
         change[layout.residual] = metric.step_within(layout.residual)
@@ -49,9 +50,9 @@ def _stretch(likelihood: Likelihood, point: Point) -> Floats:
     Its excess over I is F' times the score for F with alpha held fixed. Read from there, and not from the moments, it
     vanishes where the score does whatever the quadrature's error.
     """
-    layout, form = likelihood.layout, likelihood.form
-    excess = form.factor(point.position).T @ form.factor(point.gradient)
-    if form.standardised:
+    layout, coordinates = likelihood.layout, likelihood.coordinates
+    excess = coordinates.factor(point.position).T @ coordinates.factor(point.gradient)
+    if coordinates.standardised:
         excess += point.position[layout.alpha].T @ point.gradient[layout.alpha]
     excess = np.tril(excess) + np.tril(excess, -1).T
     values, vectors = eigh(np.eye(layout.n_effects) + excess / likelihood.counts.subjects)

@@ -54,7 +54,7 @@ def _rows(cohort: Cohort, letter: str) -> Floats:
     design, counts = getattr(cohort, letter), np.diff(cohort.offsets)
     pairs = zip(design.columns, design.per_subject, strict=True)
     columns = [np.repeat(column, counts) if one else column for column, one in pairs]
-    return np.reshape(columns, (len(columns), len(cohort.y))).T
+    return np.reshape(columns, (len(columns), len(cohort.time))).T
 
 
 def _of_sigma(cohort: Cohort, z: Floats) -> Floats:

@@ -4,7 +4,6 @@ import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.errors import DataError
-from jmh_polars.estimation.residuals import ResidualPlan
 from jmh_polars.likelihood.parameters import Layout, Parameters
 
 _ANGLE = 0.3  # the natural unit of the residuals' parameters, in radians
@@ -54,8 +53,8 @@ class _Biomarker:
 class LeastSquares:
     """`whole` and `within` have a matrix for each biomarker."""
 
-    def __init__(self, layout: Layout, whole: Floats, within: Floats, residuals: ResidualPlan) -> None:
-        self.layout, self.residuals = layout, residuals
+    def __init__(self, layout: Layout, whole: Floats, within: Floats) -> None:
+        self.layout = layout
         firsts = dict(zip("xwzv", np.cumsum([2, layout.n_beta, layout.n_tau, layout.n_b]), strict=True))
         self.each = [
             _Biomarker({k: firsts[k] + np.flatnonzero(layout.owner[k] == m) for k in "xwzv"}, whole[m], within[m])
@@ -77,18 +76,19 @@ class LeastSquares:
             of_b += [(1 - share) / max(n_b, 1)] * n_b
             of_omega += [0.4 / max(n_omega, 1)] * n_omega
         beta, factor = np.concatenate([one.beta for one in self.each]), self._units("zv") * np.sqrt(of_b + of_omega)
+        hazard = np.zeros(self.layout.hazard.shape)
         return Parameters(
-            beta, np.concatenate(taus), np.zeros(self.layout.hazard.shape), factor @ factor.T, self.residuals.start
+            beta, np.concatenate(taus), hazard, factor @ factor.T, self.layout.residuals.start(np.zeros(0))
         )
 
-    def units(self, hazard_covariances: Floats) -> Floats:
-        """See `Tuning`. A hazard coefficient's unit changes eta by one SD."""
+    def units(self, hazard_covariances: Floats, baseline_products: list[Floats]) -> Floats:
+        """See `Tuning`. A hazard coefficient's unit changes eta by one SD, and a baseline's changes its log by 1."""
         rows, columns = self.layout.triangle
         of_factor = self._units("zv")[np.ix_(rows, rows)] * (columns[:, None] == columns)
         of_angles = _ANGLE * np.eye(len(self.layout.residual))
         held = [np.diag(~estimated) for estimated in self.layout.estimated[self.layout.hazard]]
         of_hazards = (whitener(own + lacking) for own, lacking in zip(hazard_covariances, held, strict=True))
-        return _diagonal([self._units("xw"), *of_hazards, of_factor, np.eye(len(self.layout.baseline)), of_angles])
+        return _diagonal([self._units("xw"), *of_hazards, of_factor, *map(whitener, baseline_products), of_angles])
 
 
 def _diagonal(blocks: list[Floats]) -> Floats:

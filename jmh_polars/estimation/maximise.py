@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -43,13 +43,12 @@ class Maximum:
 
     def solution(self, se: str = "none", errors: Errors = (None, None), doubts: Sequence[str] = ()) -> Solution:
         likelihood, point = self.ascent.likelihood, self.ascent.point
-        jumps, log_jump = likelihood.jumps, point.position[likelihood.size :]
-        if likelihood.mesh is not None:
-            with np.errstate(all="ignore"):
-                jumps, log_jump = likelihood.mesh.pooled(point.position[likelihood.layout.baseline])
+        theta, log_jump = point.position[likelihood.layout.baseline], point.position[likelihood.size :]
+        with np.errstate(all="ignore"):
+            jumps, log_jump = likelihood.tuning.grid.jumps.at_events(theta, log_jump)
         return Solution(
-            layout=likelihood.layout,
-            parameters=likelihood.form.parameters(point.setting.vector),
+            layout=replace(likelihood.layout, residuals=likelihood.layout.residuals.unsurveyed()),
+            parameters=likelihood.coordinates.parameters(point.predictors.vector),
             jumps=jumps,
             log_jump=log_jump,
             centre=likelihood.tuning.centre,

@@ -17,12 +17,14 @@ _RIDGE = 0.1  # in natural units, where each subject adds about 1
 class Breslow:
     """How the best log jumps would follow the parameters if the posteriors stood still.
 
-    A smooth baseline has no free jumps, so nothing follows. `on_mesh` asks for the sums over its steps' risk sets.
+    Where no jump is free, nothing follows. `all_jumps` asks for the sums over the risk sets even then.
     """
 
-    def __init__(self, likelihood: Likelihood, point: Point, moving: Ints | None = None, on_mesh: bool = False) -> None:
-        self.likelihood, self.moving = likelihood, likelihood.form.moving() if moving is None else moving
-        if likelihood.mesh is not None and not on_mesh:
+    def __init__(
+        self, likelihood: Likelihood, point: Point, moving: Ints | None = None, all_jumps: bool = False
+    ) -> None:
+        self.likelihood, self.moving = likelihood, likelihood.coordinates.moving() if moving is None else moving
+        if not (len(likelihood.jumps) or all_jumps):
             self.moving, self.at_risk, self.means = self.moving[:, :0], np.zeros(0), np.zeros((0, 0))
             self._blocks: list[tuple[Ints, slice]] = []
             return
@@ -65,7 +67,7 @@ class Metric:
 
     @classmethod
     def at(cls, likelihood: Likelihood, point: Point, exact: bool = False) -> "Metric":
-        breslow = Breslow(likelihood, point, likelihood.form.moving(exact))
+        breslow = Breslow(likelihood, point, likelihood.coordinates.moving(exact))
         return cls(likelihood, point, breslow, likelihood.ask(score_products, point.request, breslow.means))
 
     def information(self, moves: Floats | None = None) -> Floats:
@@ -91,7 +93,7 @@ class Metric:
         entry = np.maximum(np.abs(likelihood.natural(point.position)[diagonal]), 1e-300)
         information = self._information.copy()
         information[diagonal, diagonal] += np.minimum(np.abs(slope) / entry, likelihood.counts.subjects)
-        angles = layout.residual[np.array([not term.startswith("cor(") for term in layout.residual_terms], bool)]
+        angles = layout.residual[layout.residuals.bounded]
         bending = np.abs(2 * point.gradient[angles] / np.tan(2 * point.position[angles] + 1e-300))
         information[angles, angles] += np.minimum(
             bending * likelihood.tuning.units[angles, angles] ** 2, likelihood.counts.subjects

@@ -48,7 +48,7 @@ def pilot_start(plan: Plan, names: Names, progress: Progress) -> Start | None:
     if stride < _STRIDES[0]:
         return start
     with contextlib.suppress(JMHError):
-        sample = Plan.of(_Sample(plan.backend, stride), plan.features, residuals=plan.residuals)
+        sample = Plan.of(_Sample(plan.backend, stride), plan.features, residuals=plan.counts.layout.residuals)
         if (ascent := _rough_fit(sample, start, names, progress)) and not (
             diagnosis.singular(ascent.metric, names) or diagnosis.flat_hazard(ascent.metric, names, False)
         ):
@@ -60,9 +60,9 @@ def biomarker_start(plan: Plan, names: Names, progress: Progress) -> Start | Non
     """beta, tau and Sigma. Without the events these are a little biased, but cheap and of the right shape."""
     stride = max(plan.counts.subjects // (2 * _FEWEST_SUBJECTS), 1)
     with contextlib.suppress(JMHError):
-        alone = Plan.of(_Sample(plan.backend, stride, False), None, residuals=plan.residuals)
+        alone = Plan.of(_Sample(plan.backend, stride, False), None, residuals=plan.counts.layout.residuals)
         if ascent := _rough_fit(alone, None, names, progress):
-            return Start(ascent.likelihood.form.parameters(ascent.point.setting.vector))
+            return Start(ascent.likelihood.coordinates.parameters(ascent.point.predictors.vector))
     return None
 
 

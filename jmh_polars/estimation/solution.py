@@ -6,8 +6,9 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.likelihood.packing.timegrid import Jumps
+from jmh_polars.likelihood.baselines import Jumps
 from jmh_polars.likelihood.parameters import Layout, Parameters
+from jmh_polars.likelihood.residuals import Distribution
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,13 @@ class Solution:
     time_pieces: int  # pieces on which hazards that vary in time were interpolated; 0 for exact sums
     history: pl.DataFrame  # iteration, step, log_likelihood, distance, passes, seconds
 
+    @property
+    def residuals(self) -> Distribution:
+        return self.layout.residuals.at(self.parameters.residual)
+
     def in_every_stratum(self) -> "Solution":
         """With a copy of its baseline for each stratum that a cause does not tell from another."""
-        jumps, shared, error = self.jumps, self.layout.hazards.shared, self.baseline_error
+        jumps, shared, error = self.jumps, self.layout.baselines.shared, self.baseline_error
         if not shared:
             return self
         sources = [(cause, stratum, source) for cause, own in enumerate(shared) for stratum, source in enumerate(own)]

@@ -7,12 +7,11 @@ import numpy as np
 
 from jmh_polars.arrays import Floats
 from jmh_polars.errors import ModelError
-from jmh_polars.estimation.baselines import first_baselines, flat_baselines, with_baselines
 from jmh_polars.estimation.least_squares import LeastSquares, whitener
 from jmh_polars.estimation.metric import Breslow, cox_information
 from jmh_polars.estimation.solution import Solution
+from jmh_polars.likelihood.baselines import Jumps
 from jmh_polars.likelihood.likelihood import Likelihood, Point
-from jmh_polars.likelihood.packing.timegrid import Jumps
 from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.likelihood.quadrature import Accuracy
 
@@ -36,16 +35,17 @@ class Start:
 
     @classmethod
     def at(cls, likelihood: Likelihood, point: Point) -> "Start":
-        parameters, grid = likelihood.form.parameters(point.setting.vector), likelihood.tuning.grid
+        parameters, grid = likelihood.coordinates.parameters(point.predictors.vector), likelihood.tuning.grid
         log_jump = point.position[likelihood.size :]
         return cls(parameters, likelihood.jumps, log_jump, likelihood.tuning.centre, grid.pieces)
 
 
 def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | None) -> Point:
     """Evaluate the start, after a pass that gives the baselines, the hazards' centre and the units."""
-    layout, form, counts = likelihood.layout, likelihood.form, likelihood.counts
+    layout, counts = likelihood.layout, likelihood.counts
     parameters = moments.parameters(counts.visits / counts.subjects)
-    parameters = replace(parameters, baseline=flat_baselines(layout, _NO_HAZARD))
+    flat = layout.baselines.flat() + layout.baselines.raised(np.full(layout.n_causes, _NO_HAZARD))
+    parameters = replace(parameters, baseline=flat)
     log_jump, warm = np.full(len(likelihood.events), _NO_HAZARD), False
     if start is not None and (sigma := _usable_sigma(start.parameters.sigma, parameters.sigma)) is not None:
         parameters = replace(start.parameters, hazard=parameters.hazard, sigma=sigma, baseline=parameters.baseline)
@@ -58,8 +58,8 @@ def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | No
             parameters, warm = start.parameters, True
             likelihood.retune(centre=start.centre)
             log_jump = _carry_over(start.jumps, start.log_jump, likelihood.jumps)
-    parameters = replace(parameters, residual=moments.residuals.inside(parameters.residual))
-    position = np.concatenate([form.vector(parameters), log_jump])
+    parameters = replace(parameters, residual=layout.residuals.start(parameters.residual))
+    position = np.concatenate([likelihood.coordinates.vector(parameters), log_jump])
     point = likelihood.evaluate(position, accuracy=None if warm else Accuracy(0))
     if not point.finite:
         if start is not None:
@@ -75,19 +75,15 @@ def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | No
         likelihood.retune(units=start.units)
         position[layout.size :] += Breslow(likelihood, point, layout.hazard[:, :0]).update(point)
         return likelihood.evaluate(position, point)
-    breslow, mesh = Breslow(likelihood, point, on_mesh=True), likelihood.mesh
-    units, centre = moments.units(_hazard_covariances(likelihood, point, breslow)), _centre(likelihood, breslow)
-    if mesh is not None:  # its coefficients are those at covariates of zero, so the units do the centring
-        at_risk = breslow.at_risk * likelihood.mean_weight
-        if not warm:
-            position[layout.baseline] = first_baselines(layout, mesh, at_risk)
-        units = with_baselines(units, layout, mesh, position[layout.baseline], at_risk, centre)
-    elif warm:
+    breslow, jumps = Breslow(likelihood, point, all_jumps=True), likelihood.tuning.grid.jumps
+    covariances = _hazard_covariances(likelihood, point, breslow)
+    if not warm:  # the hazards' coefficients are zero, so the centre may move freely
+        first = jumps.first_estimates(jumps.events / likelihood.mean_weight, breslow.at_risk)
+        position[layout.baseline], position[layout.size :] = first
+        likelihood.retune(centre=_centre(likelihood, breslow))
+    elif len(log_jump):
         position[layout.size :] += breslow.update(point)
-    else:  # the hazards' coefficients are zero, so the centre may move freely
-        position[layout.size :] += np.log(likelihood.events / breslow.at_risk) - log_jump
-        likelihood.retune(centre=centre)
-    likelihood.retune(units=units)
+    likelihood.retune(units=moments.units(covariances, jumps.products(position[layout.baseline], breslow.at_risk)))
     return likelihood.evaluate(position, information=not warm)
 
 
@@ -99,7 +95,7 @@ def _centre(likelihood: Likelihood, breslow: Breslow) -> Floats:
     centre = np.average(breslow.means[: layout.hazard.shape[1]], axis=1, weights=jumps.events / likelihood.mean_weight)
     if len(layout.held):
         centre /= np.average(layout.estimated[layout.hazard], axis=0, weights=np.bincount(jumps.cause, jumps.events))
-    if likelihood.form.standardised:
+    if likelihood.coordinates.standardised:
         centre[layout.n_gamma :] = 0
     return centre
 

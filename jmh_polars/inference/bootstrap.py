@@ -30,7 +30,7 @@ from jmh_polars.inference.fitted import Fitted
 from jmh_polars.inference.intervals import normal_quantile
 from jmh_polars.inference.standard_errors.covariance import with_errors
 from jmh_polars.inference.tables.estimates import estimate_table, key_columns, labels
-from jmh_polars.likelihood.parameters import Structure
+from jmh_polars.likelihood.parameters import Layout
 from jmh_polars.likelihood.shard import Shard
 
 _MOST_REPLICATES = 1_000_000
@@ -106,7 +106,7 @@ class _Study(NamedTuple):
     seed: int
     encoding: Encoding
     features: BoundFeatures | None
-    structure: Structure
+    layout: Layout
     start: Start
     control: Control
 
@@ -131,7 +131,7 @@ def bootstrap(
         seed,
         fitted.encoding,
         fitted.features,
-        fitted.solution.layout.structure,
+        fitted.solution.layout,
         Start.of(fitted.solution),
         control,
     )
@@ -172,7 +172,8 @@ def _check_same_data(fitted: Fitted, study: _Study) -> None:
     if fingerprint(Whole(cohort)) != fitted.fingerprint:
         raise DataError(
             f"These are not the fit's data: it had {notes.subjects:,} subjects with {notes.visits:,} visits, these "
-            f"have {len(cohort):,} with {len(cohort.y):,}, and the measurements, outcomes or weights differ. {remedy}"
+            f"have {len(cohort):,} with {len(cohort.time):,}, and the measurements, outcomes or weights differ. "
+            + remedy
         )
     again = _refit(study, cohort, "empirical")
     if again.covariance is not None:
@@ -221,7 +222,7 @@ def _check_sample(encoding: Encoding, cohort: Cohort) -> None:
 def _refit(study: _Study, cohort: Cohort, se: str) -> Solution:
     encoding, features, control = study.encoding, study.features, study.control
     with (
-        Shard(cohort, features, study.structure, control.threads) as shard,
+        Shard(cohort, features, study.layout, control.threads) as shard,
         maximise(shard, features, Names.of(encoding, features), control=control, start=study.start) as maximum,
     ):
         return with_errors(maximum, se)[0]

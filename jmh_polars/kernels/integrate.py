@@ -9,14 +9,11 @@ from typing import NamedTuple
 
 from jmh_polars.arrays import Floats
 from jmh_polars.kernels.machine.compile import kernel, routine
-from jmh_polars.kernels.machine.lanes import Grid, Lanes, every, local, log, view, within
-from jmh_polars.kernels.nodes import Nodes, Rule, inner_node, open_nodes, outer_node
-from jmh_polars.kernels.nonlinear import Curve, add_sensitivities
-from jmh_polars.kernels.placement import start_block
-from jmh_polars.kernels.residuals.pairs import add_pairs_node
-from jmh_polars.kernels.residuals.scores import add_t_node, score_law, score_rows
+from jmh_polars.kernels.machine.lanes import Grid, Lanes, local, view, within
+from jmh_polars.kernels.machine.parts import part
+from jmh_polars.kernels.nodes import NodeSums, Rule, add_free_covariance, add_moments, sum_nodes
 from jmh_polars.kernels.tables import Entries, clear, project
-from jmh_polars.kernels.workspace import CONSTANT, COUNT, FACTOR, Blocks, Law, Loadings, Space, Work
+from jmh_polars.kernels.workspace import CONSTANT, COUNT, PRESENT, Inputs, Work, open_block
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -24,7 +21,7 @@ _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 class Results(NamedTuple):
     """Where the kernel writes. `subjects` and `visits` keep every block's if they have room, else only the last's.
 
-    A term's slots are what eta's derivatives are linear in: the point, or those of `add_sensitivities`.
+    A term's slots are those of `kernels.features`.
     """
 
     subjects: Floats  # (blocks, size * size + 1 + parameters, WIDTH): E[point point'], log likelihood, scores
@@ -34,101 +31,31 @@ class Results(NamedTuple):
     terms: Floats  # space for one block's part of an array like `hazard_moments`
 
 
-@routine
-def _add_moments(work: Work, weight: Lanes, moments: Grid) -> None:
-    for a in range(work.size):
-        weighted = weight * work.point[a]
-        for b in range(a + 1):
-            moments[a, b] += weighted * work.point[b]
+@part(NodeSums)
+class _Scores(NamedTuple):
+    node: Grid  # point point' over the latest outer node
+    moments: Grid  # and over all
+    visits: Grid
+    plain: Grid  # (terms, slots)
+    hazard_moments: Grid
 
+    def enter_outer_node(self, work: Work, index: int) -> None:
+        clear(self.node, work.size * work.size)
 
-@routine
-def _add_hazard_moments(work: Work, weight: Lanes, hazard_moments: Grid) -> None:
-    for a in range(work.size):
-        weighted = weight * work.point[a]
-        for term in range(work.terms):
-            hazard_moments[term, a] += weighted * work.rate[term]
+    def add_node(self, work: Work, weight: Lanes) -> None:
+        add_moments(work, weight, self.node)
+        work.residuals.add_inner_node(work, weight)
+        work.features.add_slots(work, weight, self.plain, self.hazard_moments)
 
-
-@routine
-def _close_outer_node(work: Work, node: Grid, moments: Grid, precise: Grid, stacked: int) -> None:
-    """Add a node's moments, with the free effects' covariance, to the plain ones and to those under the precision.
-
-    `precise` is a stack of so many matrices E[c * factor * point point'], for c = 1 and each outer effect.
-    """
-    known = 1 + work.outer
-    free = work.size - known - work.inner
-    for a in range(free):
-        for b in range(a + 1):
-            for c in range(a, free):
-                node[known + a, known + b] += node[0, 0] * work.root[a, c] * work.root[b, c]
-    for a in range(work.size):
-        for b in range(a + 1):
-            moments[a, b] += node[a, b]
-            for c in range(stacked):
-                precise[c * work.size + a, b] += work.totals[FACTOR] * work.mean[c] * node[a, b]
-
-
-@routine
-def _score_visits(work: Work, precise: Grid, out: Grid) -> None:
-    """Add -E[residual point / variance], E[c residual^2 / variance] / 2 and E[1 / variance] for each visit."""
-    size, known = work.size, 1 + work.outer
-    for visit in range(work.visits):
-        precision = work.precision[visit]
-        for c in range(known):
-            squared = every(0.0)
-            for a in range(size):
-                product = every(0.0)
-                for b in range(size):
-                    product += precise[c * size + max(a, b), min(a, b)] * work.residual[visit, b]
-                squared += product * work.residual[visit, a]
-                if c == 0:
-                    out[visit, a] -= precision * product
-            out[visit, size + c] += 0.5 * precision * squared
-        out[visit, size + known] += precision * precise[0, 0]
-
-
-@routine
-def _sum_nodes(
-    work: Work,
-    nodes: Nodes,
-    curve: Curve | None,
-    law: Law | None,
-    sums: Grid,
-    moments: Grid,
-    visits: Grid,
-    plain: Grid,
-    hazard_moments: Grid,
-) -> Lanes:
-    """Add every node's share, each divided by the exponential of what is returned."""
-    size, stack = work.size, (1 + work.outer) * work.size
-    node, precise = local(size, size), local(stack, size)
-    clear(precise, stack * size)
-    reference = every(0.0)
-    for i in range(nodes.outer):
-        outer_weight, density, peak = outer_node(work, nodes, curve, i)
-        if i == 0:  # the middle node
-            reference = density + peak
-        clear(node, size * size)
-        for j in range(nodes.inner):
-            weight = outer_weight * inner_node(work, nodes, curve, j, density - reference)
-            _add_moments(work, weight, node)
-            if law is not None and law.df > 0:
-                add_t_node(work, weight, sums)
-            if curve is not None:
-                add_sensitivities(work, curve, weight, plain, hazard_moments)
-            else:
-                _add_hazard_moments(work, weight, hazard_moments)
-        _close_outer_node(work, node, moments, precise, 0 if law is not None and law.paired else 1 + work.outer)
-        if law is not None and law.paired:
-            add_pairs_node(work, node, visits)
-        if work.slopes or i == nodes.outer - 1:
-            if law is None:
-                _score_visits(work, precise, visits)
-            else:
-                score_rows(work, law, precise, sums, visits)
-            clear(precise, stack * size)
-    return reference
+    def leave_outer_node(self, work: Work, index: int, is_last: bool) -> None:
+        add_free_covariance(work, self.node)
+        for a in range(work.size):
+            for b in range(a + 1):
+                self.moments[a, b] += self.node[a, b]
+        work.residuals.add_outer_node(work, self.node, self.visits)
+        if work.slopes or is_last:
+            work.residuals.score_visits(work, self.visits)
+            clear(work.precise, (1 + work.outer) * work.size * work.size)
 
 
 @routine
@@ -137,69 +64,49 @@ def _finish_visits(work: Work, share: Lanes, moments: Grid, visits: Grid) -> Non
         for slot in range(work.size + work.outer + 2):
             visits[visit, slot] *= share
         for c in range(1 + work.outer):
-            visits[visit, work.size + c] -= 0.5 * work.columns[visit, 0] * moments[c, 0]
+            visits[visit, work.size + c] -= 0.5 * work.columns[visit, PRESENT] * moments[c, 0]
 
 
 @routine
-def _finish_law(work: Work, law: Law | None, share: Lanes, sums: Grid, subject: Grid, scores: Grid) -> None:
-    if law is not None:
-        subject[work.size * work.size] += work.totals[CONSTANT]
-        score_law(work, law, share, sums, scores)
-
-
-@routine
-def _finish_terms(
-    work: Work, curve: Curve | None, share: Lanes, moments: Grid, slots: int, plain: Grid, hazard_moments: Grid
-) -> None:
+def _finish_terms(work: Work, share: Lanes, sums: _Scores) -> None:
     """Leave events * E[slot] - exposure * E[exp(eta) slot] in `plain`."""
+    plain, hazard_moments = sums.plain, sums.hazard_moments
     for term in range(work.terms):
-        for slot in range(slots):
-            mean = share * plain[term, slot] if curve is not None else moments[slot, 0]
+        for slot in range(work.features.slots):
+            mean = share * work.features.slot_sum(plain, sums.moments, term, slot)
             hazard_moments[term, slot] *= share
             plain[term, slot] = work.events[term] * mean - work.exposure[term] * hazard_moments[term, slot]
 
 
 @kernel
-def integrate(
-    blocks: Blocks,
-    weights: Floats,
-    loadings: Loadings,
-    curve: Curve | None,
-    rule: Rule,
-    entries: tuple[Entries, Entries],
-    space: Space,
-    out: Results,
-) -> None:
+def integrate(inputs: Inputs, weights: Floats, rule: Rule, entries: tuple[Entries, Entries], out: Results) -> None:
     """`weights` is (blocks, WIDTH). `entries` give the scores from the visits' slots and from the points'."""
-    width, visit_slots = out.subjects.shape[1], out.visits.shape[1] // loadings.biomarkers
+    blocks, biomarkers = inputs.blocks, inputs.loadings.biomarkers
+    width, visit_slots = out.subjects.shape[1], out.visits.shape[1] // biomarkers
     causes, slots = out.hazard_moments.shape[1], out.hazard_moments.shape[2]
-    totals, plain = view(out.totals, 0, 1), view(out.terms, 0, slots)
-    gathered = len(loadings.log_variance) + loadings.biomarkers**2
-    sums = local(1, gathered)  # see `residuals.scores`
+    size = len(inputs.loadings.residual) // biomarkers
+    totals, plain, node = view(out.totals, 0, 1), view(out.terms, 0, slots), local(size, size)
     for block in range(len(weights)):
-        work = start_block(blocks, block, loadings, curve, space)
+        work = open_block(inputs, block)
         kept = block if len(out.subjects) == len(weights) else 0
         first_visit = blocks.visits.offsets[block] if len(out.visits) == len(blocks.visits.varying) else 0
         subject = view(out.subjects, kept, width)
-        moments, scores = within(subject, 0, work.size), within(subject, work.size * work.size + 1, 1)
-        visits = view(out.visits, first_visit * work.biomarkers, visit_slots)
+        moments, scores = within(subject, 0, size), within(subject, size * size + 1, 1)
+        visits = view(out.visits, first_visit * biomarkers, visit_slots)
         hazard_moments = view(out.hazard_moments, blocks.points.offsets[block] * causes, slots)
         clear(subject, width)
-        clear(sums, gathered)
         clear(visits, work.visits * visit_slots)
         clear(plain, work.terms * slots)
         clear(hazard_moments, work.terms * slots)
-
-        reference = _sum_nodes(
-            work, open_nodes(work, rule, block), curve, work.law, sums, moments, visits, plain, hazard_moments
-        )
-        subject[work.size * work.size] = reference + log(moments[0, 0]) - _LOG_ROOT_2PI * work.totals[COUNT]
-        share = 1 / moments[0, 0]
-        for cell in range(work.size * work.size):
+        sums = _Scores(node, moments, visits, plain, hazard_moments)
+        total, log_integral = sum_nodes(work, rule, block, sums)
+        subject[size * size] = log_integral + work.totals[CONSTANT] - _LOG_ROOT_2PI * work.totals[COUNT]
+        share = 1 / total
+        _finish_terms(work, share, sums)
+        for cell in range(size * size):
             moments[cell] *= share
         _finish_visits(work, share, moments, visits)
-        _finish_law(work, work.law, share, sums, subject, scores)
-        _finish_terms(work, curve, share, moments, slots, plain, hazard_moments)
+        work.residuals.score_parameters(work, share, scores)
         project(blocks.visits, block, entries[0], visits, out.visits.shape[1], scores)
         project(blocks.points, block, entries[1], plain, causes * slots, scores)
         for cell in range(width):

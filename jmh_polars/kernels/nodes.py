@@ -1,18 +1,19 @@
-"""Walk a subject's Gauss-Hermite nodes: a tensor grid on the outer effects, and at each node one on the inner."""
+"""The one loop over a subject's Gauss-Hermite nodes: a grid on the outer effects, and at each node one on the inner."""
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.kernels.conditional import centre_inner, condition, survival
+from jmh_polars.kernels.conditional import condition
 from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.machine.compile import kernel, routine
 from jmh_polars.kernels.machine.lanes import (
     Grid,
     Lanes,
+    any_of,
     ceil,
     every,
     exp,
@@ -24,12 +25,12 @@ from jmh_polars.kernels.machine.lanes import (
     view,
     where,
 )
-from jmh_polars.kernels.nonlinear import Curve, evaluate_parts
 from jmh_polars.kernels.placement import Placement, move_outer
-from jmh_polars.kernels.residuals.tails import weigh
-from jmh_polars.kernels.workspace import PEAK, Law, Work
+from jmh_polars.kernels.survival import centre_inner, survival
+from jmh_polars.kernels.workspace import Work
 
 MOST_NODES = 64  # in one direction
+_NEGLIGIBLE = 1e-9  # a node's weight, beside about 1 for the middle one
 
 
 class Rule(NamedTuple):
@@ -37,7 +38,7 @@ class Rule(NamedTuple):
 
     centre: Floats
     scale: Floats
-    bend: Floats
+    skewness: Floats
     counts: Floats  # (blocks, directions, WIDTH)
     most: Ints  # (blocks, directions): a lane that needs fewer gives the rest no weight
     hermite: Floats  # (2, MOST_NODES + 1, MOST_NODES): the nodes, then the weights, of each size of rule
@@ -71,7 +72,7 @@ def rule_from(placement: Placement, counts: Floats) -> Rule:
     most = counts.max(axis=2).astype(np.int64)
     hermite = _hermite(16 if most.max(initial=1) <= 16 else MOST_NODES)
     space = lanes.empty(counts.shape[1], MOST_NODES, 2)
-    return Rule(placement.centre, placement.scale, placement.bend, counts, most, hermite, space)
+    return Rule(placement.centre, placement.scale, placement.skewness, counts, most, hermite, space)
 
 
 @functools.cache
@@ -86,7 +87,7 @@ def _hermite(largest: int) -> Floats:
 
 
 @routine
-def open_nodes(work: Work, rule: Rule, block: int) -> Nodes:
+def _open_nodes(work: Work, rule: Rule, block: int) -> Nodes:
     directions = work.outer + work.inner
     counts, grid = view(rule.counts, block, directions), view(rule.space, 0, 2)
     outer = inner = 1
@@ -99,9 +100,9 @@ def open_nodes(work: Work, rule: Rule, block: int) -> Nodes:
         for node in range(most):
             row, index = direction * MOST_NODES + node, counts[direction] * MOST_NODES + node
             z = lookup(rule.hermite, index)
-            bent = view(rule.bend, block, directions)[direction] * z
-            grid[row, 0] = z * (1 + bent * (1 + 0.5 * bent))
-            grid[row, 1] = lookup(rule.hermite, index + (MOST_NODES + 1) * MOST_NODES) * (1 + bent * (2 + 1.5 * bent))
+            sz = view(rule.skewness, block, directions)[direction] * z
+            grid[row, 0] = z * (1 + sz * (1 + 0.5 * sz))
+            grid[row, 1] = lookup(rule.hermite, index + (MOST_NODES + 1) * MOST_NODES) * (1 + sz * (2 + 1.5 * sz))
     centre, scale = view(rule.centre, block, work.outer), view(rule.scale, block * work.outer, work.outer)
     return Nodes(centre, scale, grid, rule.most[block], outer, inner)
 
@@ -120,7 +121,7 @@ def _tensor_node(nodes: Nodes, first: int, directions: int, index: int, x: Grid)
 
 
 @routine
-def outer_node(work: Work, nodes: Nodes, curve: Curve | None, index: int) -> tuple[Lanes, Lanes, Lanes]:
+def _outer_node(work: Work, nodes: Nodes, index: int) -> tuple[Lanes, Lanes, Lanes]:
     """Go to an outer node and centre its inner nodes.
 
     Returns the node's weight, the log density of the visits there, and the peak of the inner log integrand.
@@ -130,61 +131,101 @@ def outer_node(work: Work, nodes: Nodes, curve: Curve | None, index: int) -> tup
     for a in range(work.outer):
         weight *= nodes.scale[a, a]
     move_outer(work, nodes.centre, nodes.scale, x)
-    visits, visits_determinant = condition(work, work.law)
+    visits, visits_determinant = condition(work)
     last = local(1, work.inner)
     for i in range(work.inner):
         last[i] = work.mode[i]
-    peak, survival_determinant = centre_inner(work, curve)
+    peak, survival_determinant = centre_inner(work)
     for i in range(work.inner):  # a node that only other lanes need must not move this one's next start
         work.mode[i] = where(abs(weight) > 0, work.mode[i], last[i])
-    for a in range(1 + work.outer):
-        work.point[a] = work.mean[a]
     return weight * visits_determinant * survival_determinant, visits, peak
 
 
 @routine
-def _beyond_normal(work: Work, law: Law | None, u: Grid, offset: Lanes) -> Lanes:
-    """Under t errors, swap the normal density of u that `offset` holds for the true one of the point."""
-    if law is not None and law.df > 0:
-        offset += weigh(work, law, work.point) - work.totals[PEAK]
-        for i in range(work.inner):
-            effect = work.point[1 + work.outer + i]
-            offset += 0.5 * (u[i] * u[i] - effect * effect)
-    return offset
+def go_to(work: Work, u: Grid) -> Lanes:
+    """Fill `work.point` and `work.rate` at the inner standard normals u, with the free effects at their means.
 
-
-@routine
-def inner_node(work: Work, nodes: Nodes, curve: Curve | None, index: int, offset: Lanes) -> Lanes:
-    """Go to an inner node, filling `work.point` and `work.rate`. Returns its weight times exp(offset + log integrand).
-
-    The free effects stand at their conditional means.
+    Returns the log of u's density times the survival factor, but for constants.
     """
     n, known = work.inner, 1 + work.outer
     free = work.size - known - n
-    u = local(1, n)
-    weight = _tensor_node(nodes, work.outer, n, index, u)
-    for i in range(n):
-        value = work.mode[i]
-        for j in range(i, n):
-            value += work.spread[i, j] * u[j]
-        u[i] = value
-        offset -= 0.5 * value * value
+    for a in range(known):
+        work.point[a] = work.mean[a]
     for a in range(free + n):
         value = work.mean[known + a]
         for i in range(max(a - free, 0), n):
             value += work.root[a, free + i] * u[i]
         work.point[known + a] = value
-    offset = _beyond_normal(work, work.law, u, offset)
-
-    if curve is not None:
-        parts = evaluate_parts(work, curve, work.point)
+    density = work.residuals.inner_density(work, u)
+    work.features.fill_log_hazards(work, u)
     for term in range(work.terms):
-        if curve is not None:
-            eta = work.hazard[term, 0] + parts[term, 0]
-        else:
-            eta = work.profile[term, n]
-            for i in range(n):
-                eta += work.profile[term, i] * u[i]
-        work.rate[term] = exp(eta)
-        offset += work.events[term] * eta
-    return weight * exp(offset + survival(work)[0])
+        density += work.events[term] * work.rate[term]
+        work.rate[term] = exp(work.rate[term])
+    return density + survival(work)[0]
+
+
+@routine
+def _inner_node(work: Work, nodes: Nodes, index: int, offset: Lanes) -> Lanes:
+    """Go to an inner node. Returns its weight times exp(offset + log integrand)."""
+    u = local(1, work.inner)
+    weight = _tensor_node(nodes, work.outer, work.inner, index, u)
+    for i in range(work.inner):
+        value = work.mode[i]
+        for j in range(i, work.inner):
+            value += work.spread[i, j] * u[j]
+        u[i] = value
+    return weight * exp(offset + go_to(work, u))
+
+
+class NodeSums:
+    """What `sum_nodes` asks of the part that gathers something over the nodes."""
+
+    def enter_outer_node(self, work: Work, index: int) -> None:
+        pass
+
+    def add_node(self, work: Work, weight: Lanes) -> None:
+        """`work.point` and `work.rate` are those of the node. In a lane of no weight they may be anything."""
+
+    def leave_outer_node(self, work: Work, index: int, is_last: bool) -> None:
+        pass
+
+
+@routine
+def sum_nodes(work: Work, rule: Rule, block: int, sums: Any) -> tuple[Lanes, Lanes]:
+    """Give each node to `sums`. Returns the total of their weights, and the log of the integral."""
+    nodes = _open_nodes(work, rule, block)
+    reference, unit, total = every(0.0), every(1.0), every(0.0)
+    for i in range(nodes.outer):
+        outer_weight, density, peak = _outer_node(work, nodes, i)
+        if i == 0:  # the middle node
+            reference, unit = density + peak, outer_weight
+        outer_weight /= unit
+        sums.enter_outer_node(work, i)
+        for j in range(nodes.inner):
+            weight = outer_weight * _inner_node(work, nodes, j, density - reference)
+            weight = where(abs(weight) < _NEGLIGIBLE, 0.0, weight)
+            total += weight
+            if any_of(abs(weight) > 0):
+                sums.add_node(work, weight)
+        sums.leave_outer_node(work, i, i == nodes.outer - 1)
+    return total, reference + log(unit * total)
+
+
+@routine
+def add_moments(work: Work, weight: Lanes, moments: Grid) -> None:
+    """Add weight * point point' to a lower triangle."""
+    for a in range(work.size):
+        weighted = weight * work.point[a]
+        for b in range(a + 1):
+            moments[a, b] += weighted * work.point[b]
+
+
+@routine
+def add_free_covariance(work: Work, moments: Grid) -> None:
+    """Complete an outer node's moments: the free effects stood at their means."""
+    known = 1 + work.outer
+    free = work.size - known - work.inner
+    for a in range(free):
+        for b in range(a + 1):
+            for c in range(a, free):
+                moments[known + a, known + b] += moments[0, 0] * work.root[a, c] * work.root[b, c]

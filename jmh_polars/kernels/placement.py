@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from jmh_polars.arrays import Floats
-from jmh_polars.kernels.conditional import centre_inner, condition, sum_visits
+from jmh_polars.kernels.conditional import condition
 from jmh_polars.kernels.linear import inverse_root, solve
 from jmh_polars.kernels.machine.compile import kernel, routine
 from jmh_polars.kernels.machine.lanes import (
@@ -25,29 +25,25 @@ from jmh_polars.kernels.machine.lanes import (
     view,
     where,
 )
-from jmh_polars.kernels.nonlinear import Curve
-from jmh_polars.kernels.residuals.across import prepare_across
-from jmh_polars.kernels.residuals.correlation import prepare_filter
-from jmh_polars.kernels.residuals.tails import prepare_tails
-from jmh_polars.kernels.tables import clear, combine
-from jmh_polars.kernels.workspace import COUNT, FACTOR, Blocks, Law, Loadings, Space, Work, open_block
+from jmh_polars.kernels.survival import centre_inner
+from jmh_polars.kernels.tables import clear
+from jmh_polars.kernels.workspace import COUNT, PRESENT, Inputs, Work, open_block
 
 _STEP = math.sqrt(3)  # the three-point rule's nodes, in SDs: differences this wide see a skewed posterior whole
 _ROUNDS = 30
-_MOST_BEND = 0.2
-_POLES = 2.0
+_MOST_SKEWNESS = 0.2
 
 
 class Placement(NamedTuple):
-    """Outer nodes lie at centre + scale @ x, where x = z + bend z^2 + bend^2 z^3 / 2 for a Gauss-Hermite node z.
+    """Outer nodes lie at centre + scale @ x, where x = z + s z^2 + s^2 z^3 / 2 for a Gauss-Hermite node z.
 
-    Inner nodes are bent likewise. The bend takes out the posterior's skewness, which saves about half the nodes.
+    Inner nodes are moved likewise. With s a sixth of the posterior's skewness, about half as many nodes are needed.
     """
 
     centre: Floats  # (blocks, outer, WIDTH)
     scale: Floats  # (blocks, outer, outer, WIDTH), upper triangular
     reach: Floats  # (blocks, outer + inner, WIDTH): the most that a log variance or an eta moves with a unit of x
-    bend: Floats  # likewise
+    skewness: Floats  # likewise: s
 
 
 @routine
@@ -63,7 +59,7 @@ def move_outer(work: Work, centre: Grid, scale: Grid, x: Grid) -> None:
 def _guess(work: Work, centre: Grid, scale: Grid) -> None:
     """One scoring step from xi = 0, taken on the log of the mean squared residual, where it is nearly exact."""
     n, known = work.outer, 1 + work.outer
-    condition(work, work.law)
+    condition(work)
     squares = every(0.0)
     for a in range(work.size):
         for b in range(a + 1):
@@ -80,7 +76,7 @@ def _guess(work: Work, centre: Grid, scale: Grid) -> None:
         for b in range(a + 1):
             information[a, b] = 1.0 if a == b else 0.0
         for visit in range(work.visits):
-            half = 0.5 * work.columns[visit, 0] * work.log_variance[visit, 1 + a]
+            half = 0.5 * work.columns[visit, PRESENT] * work.log_variance[visit, 1 + a]
             centre[a] += half * excess
             for b in range(a + 1):
                 information[a, b] += half * work.log_variance[visit, 1 + b]
@@ -89,26 +85,26 @@ def _guess(work: Work, centre: Grid, scale: Grid) -> None:
 
 
 @routine
-def _probe(work: Work, curve: Curve | None, centre: Grid, scale: Grid, a: int, b: int, step: float) -> Lanes:
+def _probe(work: Work, centre: Grid, scale: Grid, a: int, b: int, step: float) -> Lanes:
     """The log marginal posterior, a step from the centre along directions a and b together."""
     x = local(1, work.outer)
     for c in range(work.outer):
         x[c] = step if c == a or c == b else 0.0  # noqa: SIM109
     move_outer(work, centre, scale, x)
-    visits, visits_determinant = condition(work, work.law)
-    survival, survival_determinant = centre_inner(work, curve)
+    visits, visits_determinant = condition(work)
+    survival, survival_determinant = centre_inner(work)
     return visits + survival + log(visits_determinant * survival_determinant)
 
 
 @routine
-def _differences(work: Work, curve: Curve | None, centre: Grid, scale: Grid, gradient: Grid, information: Grid) -> None:
+def _differences(work: Work, centre: Grid, scale: Grid, gradient: Grid, information: Grid) -> None:
     """The log marginal posterior's gradient and negative Hessian in x."""
-    middle = _probe(work, curve, centre, scale, work.outer, work.outer, 0.0)
+    middle = _probe(work, centre, scale, work.outer, work.outer, 0.0)
     for a in range(work.outer):
         for b in range(a, -1, -1):
             step = _STEP if a == b else _STEP / math.sqrt(2)
-            above = _probe(work, curve, centre, scale, a, b, step)
-            below = _probe(work, curve, centre, scale, a, b, -step)
+            above = _probe(work, centre, scale, a, b, step)
+            below = _probe(work, centre, scale, a, b, -step)
             information[a, b] = (2 * middle - above - below) / _STEP**2
             if a == b:
                 gradient[a] = (above - below) / (2 * _STEP)
@@ -117,7 +113,7 @@ def _differences(work: Work, curve: Curve | None, centre: Grid, scale: Grid, gra
 
 
 @routine
-def _refine(work: Work, curve: Curve | None, centre: Grid, scale: Grid) -> None:
+def _refine(work: Work, centre: Grid, scale: Grid) -> None:
     """Newton's method on the differences, until a round moves neither centre nor scale by much."""
     n = work.outer
     step, information, root = local(1, n), local(n, n), local(n, n)
@@ -126,13 +122,13 @@ def _refine(work: Work, curve: Curve | None, centre: Grid, scale: Grid) -> None:
         moving = change > 0.5
         if not any_of(moving):
             break
-        _differences(work, curve, centre, scale, step, information)
-        for a in range(n):  # a wall inside the probes says little about how narrow the posterior is
+        _differences(work, centre, scale, step, information)
+        for a in range(n):  # a steep fall between the probes overstates the curvature, so cap it at 16
             softening = sqrt(16 / maximum(information[a, a], 16.0))
             step[a] *= softening * softening
             for b in range(n):
                 information[max(a, b), min(a, b)] *= softening * softening if a == b else softening
-        for a in range(n):  # nor about its tilt, and differences need not give a positive definite matrix
+        for a in range(n):  # differences need not give a positive definite matrix
             information[a, a] = maximum(information[a, a], 0.25)
             for b in range(a):
                 most = 0.9 * sqrt(information[a, a] * information[b, b]) / (n - 1)
@@ -151,31 +147,31 @@ def _refine(work: Work, curve: Curve | None, centre: Grid, scale: Grid) -> None:
 
 
 @routine
-def _measure_outer(work: Work, curve: Curve | None, centre: Grid, scale: Grid, reach: Grid, bend: Grid) -> None:
-    """Fill the outer directions' `reach` and `bend`, and end where the variance is high."""
+def _measure_outer(work: Work, centre: Grid, scale: Grid, reach: Grid, skewness: Grid) -> None:
+    """Fill the outer directions' `reach` and `skewness`, and end where the variance is high."""
     for b in range(work.outer - 1, -1, -1):
-        third = _probe(work, curve, centre, scale, b, b, 2.0) - _probe(work, curve, centre, scale, b, b, -2.0)
-        third += 2 * _probe(work, curve, centre, scale, b, b, -1.0)
+        third = _probe(work, centre, scale, b, b, 2.0) - _probe(work, centre, scale, b, b, -2.0)
+        third += 2 * _probe(work, centre, scale, b, b, -1.0)
         for term in range(work.terms):
-            work.kept[term] = work.profile[term, work.inner]
-        bend[b] = _bend(0.5 * third - _probe(work, curve, centre, scale, b, b, 1.0))
+            work.profile[term, work.size] = work.profile[term, work.inner]
+        skewness[b] = _skewness(0.5 * third - _probe(work, centre, scale, b, b, 1.0))
         reach[b] = 0.0
         for term in range(work.terms):
-            reach[b] = maximum(reach[b], 0.5 * abs(work.profile[term, work.inner] - work.kept[term]))
+            reach[b] = maximum(reach[b], 0.5 * abs(work.profile[term, work.inner] - work.profile[term, work.size]))
         for visit in range(work.visits):
             move = every(0.0)
             for a in range(b + 1):
                 move += work.log_variance[visit, 1 + a] * scale[a, b]
-            reach[b] = maximum(reach[b], work.columns[visit, 0] * abs(move))
-    for b in range(work.outer):  # the centre was near the mean, and bending moves the nodes' mean by `bend`
+            reach[b] = maximum(reach[b], work.columns[visit, PRESENT] * abs(move))
+    for b in range(work.outer):  # the centre was near the mean, and x has the mean s
         for a in range(b + 1):
-            centre[a] -= scale[a, b] * bend[b]
+            centre[a] -= scale[a, b] * skewness[b]
     if work.outer == 0:
-        _probe(work, curve, centre, scale, work.outer, work.outer, 0.0)
+        _probe(work, centre, scale, work.outer, work.outer, 0.0)
 
 
 @routine
-def _measure_inner(work: Work, reach: Grid, bend: Grid) -> None:
+def _measure_inner(work: Work, reach: Grid, skewness: Grid) -> None:
     """The same for the inner directions, at the latest outer point. They are widest where the variance is high."""
     for i in range(work.inner):
         largest, third = every(0.0), every(0.0)
@@ -187,60 +183,28 @@ def _measure_inner(work: Work, reach: Grid, bend: Grid) -> None:
                 eta += work.profile[term, j] * work.mode[j]
             largest = maximum(largest, abs(move))
             third -= work.exposure[term] * exp(eta) * move * move * move
-        reach[work.outer + i], bend[work.outer + i] = largest, _bend(third)
+        reach[work.outer + i], skewness[work.outer + i] = largest, _skewness(third)
 
 
 @routine
-def _bend(third: Lanes) -> Lanes:
+def _skewness(third: Lanes) -> Lanes:
     """Cornish and Fisher's coefficient, from the log density's third derivative. NaN gives none."""
-    return where(abs(third) < 1e300, minimum(maximum(third / 6, -_MOST_BEND), _MOST_BEND), 0.0)
-
-
-@routine
-def _measure_tails(work: Work, law: Law | None, reach: Grid) -> None:
-    """A t density has poles at +-i sqrt(df), so a move of a residual counts as 1 / sqrt(df) of one of a log hazard."""
-    if law is not None and law.df > 0:
-        scale = _POLES * sqrt(work.totals[FACTOR] / law.df)
-        for i in range(work.inner):
-            for visit in range(work.visits):
-                move = every(0.0)
-                for a in range(i + 1):
-                    move += work.whitened[visit, 1 + work.outer + a] * work.root[a, i]
-                reach[work.outer + i] = maximum(reach[work.outer + i], scale * abs(move))
-
-
-@routine
-def _prepare_law(work: Work, law: Law | None) -> None:
-    if law is not None:
-        prepare_filter(work, law)
-        if law.joined:
-            prepare_across(work, law)
-        if law.df > 0:
-            prepare_tails(work, law)
-        clear(work.pull, work.visits * work.biomarkers * work.size)
-
-
-@routine
-def start_block(blocks: Blocks, block: int, loadings: Loadings, curve: Curve | None, space: Space) -> Work:
-    work = open_block(blocks, block, loadings, space)
-    if curve is not None:
-        combine(blocks.points, block, curve.coefficients, view(curve.channels, 0, work.size))
-    _prepare_law(work, work.law)
-    if not work.slopes:
-        sum_visits(work, work.law)
-    return work
+    return where(abs(third) < 1e300, minimum(maximum(third / 6, -_MOST_SKEWNESS), _MOST_SKEWNESS), 0.0)
 
 
 @kernel
-def place(blocks: Blocks, loadings: Loadings, curve: Curve | None, space: Space, out: Placement) -> None:
+def place(inputs: Inputs, out: Placement) -> None:
     for block in range(len(out.reach)):
-        work = start_block(blocks, block, loadings, curve, space)
+        work = open_block(inputs, block)
         centre, scale = view(out.centre, block, work.outer), view(out.scale, block * work.outer, work.outer)
         if work.outer > 0:
             _guess(work, centre, scale)
-            _refine(work, curve, centre, scale)
+            _refine(work, centre, scale)
             clear(work.mode, work.inner)  # how long the other lanes took must leave no trace
-        reach, bend = view(out.reach, block, work.outer + work.inner), view(out.bend, block, work.outer + work.inner)
-        _measure_outer(work, curve, centre, scale, reach, bend)
-        _measure_inner(work, reach, bend)
-        _measure_tails(work, work.law, reach)
+        reach, skewness = (
+            view(out.reach, block, work.outer + work.inner),
+            view(out.skewness, block, work.outer + work.inner),
+        )
+        _measure_outer(work, centre, scale, reach, skewness)
+        _measure_inner(work, reach, skewness)
+        work.residuals.add_reach(work, reach)

@@ -13,7 +13,7 @@ likelihood, where exposure is the baseline's mass that the time point stands for
 """
 
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jmh_polars.arrays import Floats
 from jmh_polars.kernels.machine import lanes
@@ -25,41 +25,23 @@ from jmh_polars.kernels.tables import PackedTable, clear, combine
 class Blocks(NamedTuple):
     """The data of some blocks of subjects."""
 
-    visits: (
-        PackedTable  # the first varying column is 1 for a visit and 0 for padding; so are its last for each biomarker
-    )
+    visits: PackedTable  # the first varying column is 1 for a visit and 0 for padding
     points: PackedTable
     exposure: Floats  # (rows of points, causes, WIDTH)
     events: Floats  # likewise
     closing: Floats  # likewise with grouped ties, else without rows: 1 for the terms of the interval that has the event
 
 
-class Law(NamedTuple):
-    """Of standardised residuals that are not independent normals. See `kernels.residuals`."""
-
-    correlated: bool  # then the visits' third varying column is their time
-    serial: float
-    same_time: float
-    rate: float  # 1 / range
-    df: float  # 0 for normal innovations
-    across: Floats  # (biomarkers, biomarkers): the correlation of the errors of one visit
-    joined: bool  # whether that is in the model
-    paired: bool  # whether the visits reduce to sums for each pair of biomarkers; see `residuals.pairs`
-    constants: Floats  # (2, dimensions): what a t variable's k-th dimension adds to its log density, and its d / d df
-    chain: Floats  # (parameters, 4 + pairs): the derivatives of serial, same_time, rate, df and `across` by them
-    first: int  # where those parameters start in the vector
-
-
 class Loadings(NamedTuple):
     """The parameters, as coefficients (targets, columns) that turn a table's columns into loadings on the point."""
 
-    residual: Floats  # y - mean: a target for each position
-    log_variance: Floats  # a target for the constant and each outer effect
+    residual: Floats  # y - mean: a target for each biomarker and position
+    log_variance: Floats  # for each biomarker, a target for the constant and each outer effect
     hazard: Floats  # eta, or its linear part: a target for each cause and position
     inner: int
-    slopes: bool  # whether the log variance's loadings on xi differ between a subject's visits
-    biomarkers: int  # with several, each has its own targets, and there is a law
-    law: Law | None  # kernels are compiled apart for None, so that the usual model pays nothing
+    slopes: bool  # whether the visits must be summed anew at each outer node
+    biomarkers: int
+    residuals: Any  # a part of `kernels.residuals`
 
 
 class Space(NamedTuple):
@@ -71,10 +53,29 @@ class Space(NamedTuple):
     hazard: Floats
     profile: Floats
     rate: Floats
-    kept: Floats
     small: Floats
-    filter: Floats
-    pairs: Floats
+    gathered: Floats
+    innovations: Floats
+
+
+class Inputs(NamedTuple):
+    """What every kernel of the quadrature is given. `inputs_for` makes it."""
+
+    blocks: Blocks
+    loadings: Loadings
+    features: Any  # a part of `kernels.features`
+    space: Space
+
+
+class Innovations(NamedTuple):
+    """Space for residuals that are whitened. All but `table` and `pairs` are (visits, biomarkers * size)."""
+
+    table: Grid  # (visits, TABLE_COLUMNS + biomarkers): what the filters keep of each row
+    whitened: Grid  # the loadings of the innovations, before sqrt(FACTOR)
+    in_time: Grid  # the same, whitened in time but not yet across biomarkers
+    predicted: Grid  # those of the serial part, given the earlier visits
+    slopes: Grid  # d log likelihood / d whitened
+    pairs: Grid  # (biomarkers * biomarkers * 3, size * size): see `residuals.paired`
 
 
 class Closing(NamedTuple):
@@ -90,21 +91,23 @@ class Work(NamedTuple):
     visits: int  # with several biomarkers, a "visit" is one of them at one visit
     biomarkers: int
     terms: int
-    size: int  # 1 + the number of effects
+    size: int  # of the point
     outer: int
     inner: int
     slopes: bool
+    residuals: Any
+    features: Any
     columns: Grid  # the visits' varying columns
     residual: Grid  # (visits, size)
     log_variance: Grid  # (visits, 1 + outer)
     precision: Grid  # (visits,): 1 / variance; without slopes, at xi = 0
+    innovations: Innovations
     hazard: Grid  # (terms, size)
     exposure: Grid  # (terms,)
     events: Grid  # (terms,)
     closing: Closing
-    profile: Grid  # (terms, size): eta's loadings on the inner standard normals u, then eta at u = 0
+    profile: Grid  # (terms, size + 1): eta's loadings on the inner standard normals u, then eta at u = 0, then a spare
     rate: Grid  # (terms,): exp(eta) at the latest node
-    kept: Grid  # (terms,): free for the caller's use
     squares: Grid  # sum over visits of precision * residual residual', lower triangle
     totals: Grid  # at the places named below
     mean: Grid  # the point's mean, given the outer effects and the visits
@@ -112,29 +115,29 @@ class Work(NamedTuple):
     mode: Grid  # of u, given the survival too
     spread: Grid  # upper triangular: the inner nodes lie at u = mode + spread @ x
     point: Grid  # the latest node
-    law: Law | None
-    filter: Grid  # (visits, FILTER_COLUMNS + biomarkers); this and the rest only with a law
-    whitened: Grid  # (visits, biomarkers * size): the loadings of the innovations, before sqrt(FACTOR)
-    serial: Grid  # likewise, whitened in time but not yet across biomarkers
-    predicted: Grid  # likewise: those of the serial part, given the earlier visits
-    pull: Grid  # likewise: d log likelihood / d whitened
-    pairs: Grid  # (biomarkers * biomarkers * 3, size * size): see `residuals.pairs`
+    precise: Grid  # (1 + outer) matrices E[c * FACTOR * point point'], for c = 1 and each outer effect
+    sums: Grid  # (2 + outer + pairs of biomarkers,): see `residuals.innovations`
 
 
 COUNT, LOG_VARIANCE, FACTOR = range(3)  # the number of visits, the sum of log variances, and what scales `precision`
-CONSTANT, PEAK, LOG_UNITS = range(3, 6)  # with a law: see `kernels.residuals`
-FILTER_COLUMNS = 22
-AS_VISITS = 19  # from here, three of them stand for the varying columns of several biomarkers: present, unused, time
+CONSTANT, PEAK, LOG_UNITS = range(3, 6)  # what the density has beside a normal's constants; see `residuals.student`
+PRESENT, TIME = 0, 2  # among `columns`. The time is there only for residuals that need it
+TABLE_COLUMNS = 22
+_STACKED = 19  # from here, three columns of `Innovations.table` stand for `columns` where there are several biomarkers
 
 
-def space_for(blocks: Blocks, loadings: Loadings) -> Space:
-    count, has_law = loadings.biomarkers, loadings.law is not None
+def inputs_for(blocks: Blocks, loadings: Loadings, features: Any) -> Inputs:
+    count = loadings.biomarkers
     visits, terms = longest(blocks.visits) * count, longest(blocks.points) * blocks.events.shape[1]
     size = len(loadings.residual) // count
-    rows = [visits * size, visits * size, visits, terms * size, terms * size, terms, terms, 6 * size * size + 6]
-    rows += [has_law * visits * (FILTER_COLUMNS + count + 4 * count * size), has_law * 3 * (count * size) ** 2]
+    rows = [visits * size, visits * size, visits, terms * size, terms * (size + 1), terms, 6 * size * size + 6]
+    rows += [
+        size**3 + size + 2 + count**2,
+        visits * (TABLE_COLUMNS + count + 4 * count * size) + 3 * (count * size) ** 2,
+    ]
     whole = lanes.empty(sum(rows))
-    return Space(*(whole[end - length : end] for length, end in zip(rows, accumulate(rows), strict=True)))
+    space = Space(*(whole[end - length : end] for length, end in zip(rows, accumulate(rows), strict=True)))
+    return Inputs(blocks, loadings, features, space)
 
 
 def longest(table: PackedTable) -> int:
@@ -143,29 +146,41 @@ def longest(table: PackedTable) -> int:
 
 
 @routine
-def _visit_columns(visits: PackedTable, block: int, count: int, law: Law | None, table: Grid) -> Grid:
-    """The varying columns, or with several biomarkers a row of them for each."""
+def _visit_columns(visits: PackedTable, block: int, count: int, table: Grid) -> Grid:
+    """The varying columns, or with several biomarkers a row for each. The table's last columns say which were read."""
     width = visits.varying.shape[1]
     columns = view(visits.varying, visits.offsets[block], width)
-    if law is not None and count > 1:
-        stacked = within(table, AS_VISITS, FILTER_COLUMNS + count)
-        for row in range(visits.offsets[block + 1] - visits.offsets[block]):
-            for m in range(count):
-                stacked[row * count + m, 0], stacked[row * count + m, 2] = (
-                    columns[row, width - count + m],
-                    columns[row, 2],
-                )
-        return stacked
-    return columns
+    if count == 1:
+        return columns
+    stacked = within(table, _STACKED, TABLE_COLUMNS + count)
+    for row in range(visits.offsets[block + 1] - visits.offsets[block]):
+        for m in range(count):
+            stacked[row * count + m, PRESENT] = columns[row, width - count + m]
+            stacked[row * count + m, TIME] = columns[row, TIME]
+    return stacked
 
 
 @routine
-def open_block(blocks: Blocks, block: int, loadings: Loadings, space: Space) -> Work:
-    """Work out the block's loadings."""
+def _innovations(space: Floats, visits: int, count: int, size: int) -> Innovations:
+    table, first, width = view(space, 0, TABLE_COLUMNS + count), visits * (TABLE_COLUMNS + count), count * size
+    return Innovations(
+        table,
+        within(table, first, width),
+        within(table, first + visits * width, width),
+        within(table, first + 2 * visits * width, width),
+        within(table, first + 3 * visits * width, width),
+        within(table, first + 4 * visits * width, size * size),
+    )
+
+
+@routine
+def open_block(inputs: Inputs, block: int) -> Work:
+    """Work out the block's loadings, and all else that is the same at every node."""
+    blocks, loadings, features, space = inputs
     count, causes, first_point = loadings.biomarkers, blocks.events.shape[1], blocks.points.offsets[block]
     size, outer = len(loadings.residual) // count, len(loadings.log_variance) // count - 1
-    visits, width = (blocks.visits.offsets[block + 1] - blocks.visits.offsets[block]) * count, count * size
-    table, first = view(space.filter, 0, FILTER_COLUMNS + count), visits * (FILTER_COLUMNS + count)
+    visits = (blocks.visits.offsets[block + 1] - blocks.visits.offsets[block]) * count
+    innovations = _innovations(space.innovations, visits, count, size)
     work = Work(
         visits,
         count,
@@ -174,17 +189,19 @@ def open_block(blocks: Blocks, block: int, loadings: Loadings, space: Space) -> 
         outer,
         loadings.inner,
         loadings.slopes,
-        _visit_columns(blocks.visits, block, count, loadings.law, table),
+        loadings.residuals,
+        features,
+        _visit_columns(blocks.visits, block, count, innovations.table),
         view(space.residual, 0, size),
         view(space.log_variance, 0, 1 + outer),
         view(space.precision, 0, 1),
+        innovations,
         view(space.hazard, 0, size),
         view(blocks.exposure, first_point, causes),
         view(blocks.events, first_point, causes),
         Closing(len(blocks.closing) > 0, view(blocks.closing, min(first_point, len(blocks.closing)), causes)),
-        view(space.profile, 0, size),
+        view(space.profile, 0, size + 1),
         view(space.rate, 0, 1),
-        view(space.kept, 0, 1),
         view(space.small, 0, size),
         view(space.small, 6 * size, size),
         view(space.small, size, size),
@@ -192,18 +209,18 @@ def open_block(blocks: Blocks, block: int, loadings: Loadings, space: Space) -> 
         view(space.small, 3 * size, size),
         view(space.small, 4 * size, size),
         view(space.small, 5 * size, size),
-        loadings.law,
-        table,
-        within(table, first, width),
-        within(table, first + visits * width, width),
-        within(table, first + 2 * visits * width, width),
-        within(table, first + 3 * visits * width, width),
-        view(space.pairs, 0, size * size),
+        view(space.gathered, 0, size),
+        view(space.gathered, size * size, size),
     )
     combine(blocks.visits, block, loadings.residual, work.residual)
     combine(blocks.visits, block, loadings.log_variance, work.log_variance)
     combine(blocks.points, block, loadings.hazard, work.hazard)
     clear(work.mode, size)
     clear(work.mean, size)
-    work.mean[0] = 1.0
+    clear(work.precise, (1 + outer) * size * size)
+    work.mean[0], work.totals[CONSTANT] = 1.0, 0.0
+    features.open_features(blocks.points, block, work)
+    work.residuals.open_visits(blocks.visits, block, work)
+    if not work.slopes:
+        work.residuals.sum_visits(work)
     return work

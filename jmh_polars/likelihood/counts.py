@@ -6,9 +6,8 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.likelihood.baselines import mesh_for_fit
+from jmh_polars.likelihood.baselines import Jumps
 from jmh_polars.likelihood.packing.packer import Packer
-from jmh_polars.likelihood.packing.timegrid import Jumps
 from jmh_polars.likelihood.parameters import Layout
 
 _JUMP = ["cause", "stratum", "time"]
@@ -26,7 +25,8 @@ class CohortCounts:
     slopes: bool  # whether omega's effect differs between a subject's visits
     weight: float
     events: pl.DataFrame  # cause, stratum, time, weight, weight squared; sorted and distinct
-    bounds: tuple[Ints, Floats]  # under a smooth baseline, the stratum and time of each row's start and stop
+    step_ends: tuple[Ints, Floats]  # see `Baselines.step_ends`
+    settled: bool  # whether every subject stays in one stratum
 
     def __add__(self, other: "CohortCounts") -> "CohortCounts":
         return CohortCounts(
@@ -40,13 +40,14 @@ class CohortCounts:
             self.slopes or other.slopes,
             self.weight + other.weight,
             _merge_ties(pl.concat([self.events, other.events])),
-            (np.append(self.bounds[0], other.bounds[0]), np.append(self.bounds[1], other.bounds[1])),
+            (np.append(self.step_ends[0], other.step_ends[0]), np.append(self.step_ends[1], other.step_ends[1])),
+            self.settled and other.settled,
         )
 
     def jumps(self, knots: Floats | None = None) -> Jumps:
         """`knots` are those of hazards that vary in time."""
         events = Jumps(*(self.events[name].to_numpy(writable=True) for name in [*_JUMP, "weight"]))
-        return mesh_for_fit(self.layout.hazards, events, *self.bounds, knots) if self.layout.hazards.shapes else events
+        return self.layout.baselines.for_fit(events, *self.step_ends, knots)
 
 
 def count_cohort(packer: Packer) -> CohortCounts:
@@ -54,16 +55,14 @@ def count_cohort(packer: Packer) -> CohortCounts:
     weights = np.ones(len(cohort)) if cohort.weights is None else cohort.weights
     cause: Ints = np.zeros(0, np.int64)
     stratum, time, weight, rows = cause, weights[:0], weights[:0], 0
-    hazards, bounds = packer.layout.hazards, (stratum, time)
+    baselines, step_ends, settled = packer.layout.baselines, (stratum, time), True
     if (follow_up := cohort.follow_up) is not None:
         who = np.flatnonzero(follow_up.cause)
         last = follow_up.offsets[who + 1] - 1
         cause, stratum, time = follow_up.cause[who] - 1, follow_up.stratum[last], follow_up.stop[last]
         weight, rows = weights[who], len(follow_up.stop) + packer.changes
-        stratum = hazards.stratum_of(cause, stratum)
-        if hazards.shapes:
-            times = np.append(follow_up.start, follow_up.stop)
-            bounds = np.tile(follow_up.stratum, 2)[times > 0], times[times > 0]
+        stratum, step_ends = baselines.stratum_of(cause, stratum), baselines.step_ends(follow_up)
+        settled = bool(np.isin(np.flatnonzero(np.diff(follow_up.stratum)) + 1, follow_up.offsets).all())
     events = pl.DataFrame({"cause": cause, "stratum": stratum, "time": time, "weight": weight, "squared": weight**2})
     return CohortCounts(
         layout=packer.layout,
@@ -71,12 +70,13 @@ def count_cohort(packer: Packer) -> CohortCounts:
         fixed_in_hazard=bool(points[:, :, 1:].any()),
         shards=1,
         subjects=len(cohort),
-        visits=len(cohort.y),
+        visits=len(cohort.time),
         rows=rows,
         slopes=packer.visit_columns.slopes,
         weight=float(weights.sum()),
         events=_merge_ties(events),
-        bounds=bounds,
+        step_ends=step_ends,
+        settled=settled,
     )
 
 

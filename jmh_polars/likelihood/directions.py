@@ -7,16 +7,16 @@ import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.kernels.curvature.covariates import Products
-from jmh_polars.likelihood.loadings import Setting
+from jmh_polars.likelihood.loadings import Predictors
 from jmh_polars.likelihood.packing.packer import Packer
 
 
 class Chart:
     """`mix` (parameters + causes, products) gives each parameter's derivative, and then that of a cause's constant."""
 
-    def __init__(self, packer: Packer, setting: Setting) -> None:
-        self._layout = layout = setting.form.layout
-        visits, points, setting = packer.visit_columns, packer.point_columns, setting.unturned()
+    def __init__(self, packer: Packer, predictors: Predictors) -> None:
+        self._layout = layout = predictors.coordinates.layout
+        visits, points, predictors = packer.visit_columns, packer.point_columns, predictors.unturned()
         size, n_fixed = 1 + layout.n_effects, len(visits.fixed)
         residual, variance = (
             np.union1d(0, np.maximum(np.concatenate(pair) - n_fixed, 0))
@@ -42,11 +42,11 @@ class Chart:
         point_keys = (shift[:, None] * size + position) * constants + np.where(column < points.n_fixed, column, 0)
 
         keys = np.concatenate([visit_keys.ravel(), point_keys.ravel()])
-        parts = setting.visit_derivatives(visits, layout.n_effects)[:, :, :-1], setting.point_derivatives(points)
+        parts = predictors.visit_derivatives(visits, layout.n_effects)[:, :, :-1], predictors.point_derivatives(points)
         first = np.hstack([part.reshape(layout.size, -1) for part in parts])
         in_points = np.arange(len(keys)) >= visit_keys.size
         constant = in_points & (keys == point_keys[:, :1, 0])
-        self._channels = setting.channel_derivatives(points)
+        self._channels = predictors.channel_derivatives(points)
         bilinear = np.broadcast_to(self._channels.any(axis=(0, 1)), point_keys.shape)
         used = first.any(axis=0) | constant.any(axis=0) | (in_points & np.isin(keys, point_keys[bilinear]))
         order = np.flatnonzero(used)[np.argsort(keys[used])]
@@ -55,7 +55,7 @@ class Chart:
         self.products = Products(direction, keys[order] % constants)
         self.shift, self.position = np.divmod(directions, size)
         family = np.maximum((self.shift - len(self.columns)) // self.of_a_cause, -1)
-        self.kin: Ints = np.searchsorted(family, family)
+        self.first_related: Ints = np.searchsorted(family, family)
         self._of_points = np.minimum(np.searchsorted(keys[order], point_keys), len(order) - 1)
 
     def hessian(self, products: Floats, scores: Floats) -> Floats:

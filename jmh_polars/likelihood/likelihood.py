@@ -12,13 +12,12 @@ from typing import Any
 import numpy as np
 
 from jmh_polars.arrays import Floats
-from jmh_polars.likelihood.baselines import Mesh
 from jmh_polars.likelihood.counts import CohortCounts
 from jmh_polars.likelihood.limits import bytes_needed, fits_in_memory
-from jmh_polars.likelihood.loadings import Form, Setting
+from jmh_polars.likelihood.loadings import Coordinates, Predictors
 from jmh_polars.likelihood.long_rows import LongRows
-from jmh_polars.likelihood.packing.timegrid import Jumps, TimeGrid
-from jmh_polars.likelihood.products import dot, total
+from jmh_polars.likelihood.packing.timegrid import TimeGrid
+from jmh_polars.likelihood.products import total
 from jmh_polars.likelihood.quadrature import Accuracy
 from jmh_polars.likelihood.questions.curvature import curvature
 from jmh_polars.likelihood.questions.value import Sums, evaluate
@@ -40,8 +39,8 @@ class Point:
     visit_information: Floats | None
 
     @property
-    def setting(self) -> Setting:
-        return self.request.state.setting
+    def predictors(self) -> Predictors:
+        return self.request.state.predictors
 
     @property
     def finite(self) -> bool:
@@ -69,24 +68,24 @@ class Likelihood:
         self,
         backend: Backend,
         counts: CohortCounts,
-        form: Form,
+        coordinates: Coordinates,
         grid: TimeGrid,
         threads: Threads,
         on_pass: Callable[[], None],
     ) -> None:
-        self.backend, self.counts, self.form, self.layout = backend, counts, form, form.layout
-        self.size, self.mean_weight = form.layout.size, counts.weight / counts.subjects
-        self.mesh = grid.jumps if isinstance(grid.jumps, Mesh) else None  # its jumps follow from the parameters
-        self.rows, self.jumps = LongRows(threads), grid.jumps if self.mesh is None else Jumps.none()
+        self.backend, self.counts, self.coordinates, self.layout = backend, counts, coordinates, coordinates.layout
+        self.size, self.mean_weight = coordinates.layout.size, counts.weight / counts.subjects
+        self.rows, self.jumps = LongRows(threads), grid.jumps.free
         self.events = self.jumps.events / self.mean_weight
         ends = np.searchsorted(grid.jumps.cause, np.arange(self.layout.n_causes + 1))
         self.by_cause = [slice(start, end) for start, end in itertools.pairwise(ends)]
-        centre = np.zeros(self.layout.hazard.shape[1])
-        self.tuning = Tuning(grid, Accuracy.for_cohort(counts.subjects), centre, np.eye(self.size))
+        self.tuning = Tuning(grid, Accuracy.for_cohort(counts.subjects), coordinates.centre, np.eye(self.size))
         self.passes, self._on_pass = 0, on_pass
 
     def retune(self, **changes: Any) -> None:
         self.tuning = replace(self.tuning, **changes)
+        if "centre" in changes:
+            self.coordinates = replace(self.coordinates, centre=self.tuning.centre)
 
     def natural(self, change: Floats) -> Floats:
         """A change of the parameters, in natural units."""
@@ -97,7 +96,7 @@ class Likelihood:
         sums = total(self.backend.run(question, *arguments))
         return sums if self.mean_weight == 1 else sums / self.mean_weight
 
-    def _drift(self, old: Setting, new: Setting) -> float:
+    def _drift(self, old: Predictors, new: Predictors) -> float:
         """Near a variance of zero, a small step can turn the outer effects right round."""
         turn = (new.rotation - old.rotation)[:, : self.layout.n_omega]
         return float(np.linalg.norm(self.natural(new.vector - old.vector)) + np.linalg.norm(turn) / 2)
@@ -120,29 +119,22 @@ class Likelihood:
     ) -> Point:
         """Nodes stay where they were for `near`, unless they were placed far from here and `hold` is false."""
         self.passes += 1
-        vector, jumps = position[: self.size], np.exp(position[self.size :])
-        if self.mesh is not None:
-            masses = [curve.log_mass(vector[self.layout.baseline[curve.place]]) for curve in self.mesh.curves]
-            jumps = np.exp(np.concatenate([logs for logs, _ in masses]))
-        setting = Setting(self.form, vector, self.tuning.centre)
-        anchor = state = State(self.passes, setting, self.tuning.grid, jumps, self.tuning.grid.accumulate(jumps[None]))
+        grid, theta = self.tuning.grid, position[self.layout.baseline]
+        masses = grid.jumps.masses(theta, position[self.size :])
+        predictors, jumps = Predictors(self.coordinates, position[: self.size]), np.exp(masses.logs)
+        anchor = state = State(self.passes, predictors, grid, jumps, grid.accumulate(jumps[None]))
         if near is not None:
             anchor = (
-                near.request.anchor if hold or self._drift(near.request.anchor.setting, setting) < _DRIFT else state
+                near.request.anchor
+                if hold or self._drift(near.request.anchor.predictors, predictors) < _DRIFT
+                else state
             )
         request = Request(state, anchor, accuracy or self.tuning.accuracy)
         sums = Sums(*(part / self.mean_weight for part in add_up(self.backend.run(evaluate, request, information))))
         self._on_pass()
-        expected = jumps * self.tuning.grid.risk_sums(sums.marks)[0]
-        if self.mesh is None:
-            value = dot(self.events, position[self.size :])
-            gradient = np.concatenate([sums.gradient, self.events - expected])
-        else:
-            value, by_baseline = self.mesh.event_terms(vector[self.layout.baseline], self.mean_weight)
-            for curve, (_, slopes) in zip(self.mesh.curves, masses, strict=True):
-                by_baseline[curve.place] -= np.einsum("pj,j->p", slopes, expected[curve.steps])
-            gradient = sums.gradient
-            gradient[self.layout.baseline] = by_baseline
+        events, expected = grid.jumps.events / self.mean_weight, jumps * grid.risk_sums(sums.marks)[0]
+        value, sums.gradient[self.layout.baseline], by_jumps = grid.jumps.score(theta, masses, events, expected)
+        gradient = np.concatenate([sums.gradient, by_jumps])
         visits = sums.visit_information if information else None
         return Point(position, request, sums.log_likelihood + value, gradient, sums.roughness**0.5, visits)
 
@@ -153,13 +145,13 @@ class Likelihood:
         baselines are zero.
         """
         state, anchor = point.request.state, point.request.anchor
-        if self.form.inner < self.layout.n_b:
+        if self.coordinates.inner < self.layout.n_b:
             self.passes += 1
-            setting = Setting(replace(self.form, all_inner=True), state.setting.vector, state.setting.centre)
-            state = anchor = replace(state, serial=self.passes, setting=setting)
+            predictors = Predictors(replace(self.coordinates, all_inner=True), state.predictors.vector)
+            state = anchor = replace(state, serial=self.passes, predictors=predictors)
         hessian, marks = add_up(self.backend.run(curvature, Request(state, anchor, self.tuning.accuracy)))
         self._on_pass()
-        if self.mesh is not None:
+        if not len(self.jumps):
             return -hessian / self.mean_weight, np.zeros((self.size + self.layout.n_causes, 0))
         by_jumps = state.grid.risk_sums(marks)
         by_jumps *= state.jumps / self.mean_weight

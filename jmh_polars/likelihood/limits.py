@@ -32,7 +32,7 @@ def fits_in_memory(needed: float) -> bool:
 def check_limits(counts: CohortCounts, grid: TimeGrid) -> None:
     layout = counts.layout
     inner = min(layout.n_b, layout.n_causes if grid.knots is None else layout.n_b) if layout.n_alpha else 0
-    nodes = 7**layout.n_omega * (6**layout.n_b if layout.heavy_tailed else 4**inner)
+    nodes = 7**layout.n_omega * (4**inner if layout.residuals.normal else 6**layout.n_b)
     if layout.n_effects > MOST_EFFECTS:
         raise ModelError(
             f"The model has {layout.n_effects} random effects, and the limit is {MOST_EFFECTS}. Use fewer."
@@ -54,7 +54,8 @@ def check_limits(counts: CohortCounts, grid: TimeGrid) -> None:
     needed = bytes_needed(counts, grid)
     if not fits_in_memory(needed):
         raise ModelError(f"The quadrature would need about {needed / 1e9:,.0f} GB, over half the memory. {remedy}")
-    terms = _cells(counts, grid) * grid.points * layout.n_causes + counts.subjects + layout.heavy_tailed * counts.visits
+    terms = _cells(counts, grid) * grid.points * layout.n_causes + counts.subjects
+    terms += 0 if layout.residuals.normal else counts.visits
     work = (nodes * terms + 7**layout.n_omega * counts.visits * counts.slopes) / counts.shards
     if work > MOST_WORK:
         raise ModelError(

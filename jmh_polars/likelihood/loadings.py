@@ -3,7 +3,7 @@
 The iteration's parameter vector is that of `Layout`, with three changes. Sigma is replaced by a lower triangular F with
 F F' = Sigma. And where the features are the random effects themselves, alpha is replaced by F' alpha, the effects of
 the standardised ones. A variance of zero is then an ordinary point, not the end of a curved ridge. Last, the
-residuals' parameters are replaced by their `Angles`.
+residuals' parameters are replaced by their angles, and the baselines are those at the hazards' centre.
 """
 
 import copy
@@ -18,28 +18,27 @@ from jmh_polars.kernels.tables import Entries
 from jmh_polars.kernels.workspace import Loadings
 from jmh_polars.likelihood.packing.columns import PointColumns, VisitColumns
 from jmh_polars.likelihood.parameters import Layout, Parameters
-from jmh_polars.likelihood.residuals import Angles
 
 _FEW_COMMON = 12
 
 
 @dataclass(frozen=True)
-class Form:
-    """What is fixed about a model while its parameters move."""
+class Coordinates:
+    """What the entries of the iteration's vector mean."""
 
     layout: Layout
     standardised: bool  # the vector holds F' alpha
     nonlinear: bool
     loading_products: Floats  # (channels, effects, channels, effects): sums over points of the channels' loadings
     fixed_in_hazard: bool  # beta or tau enters the hazard
-    angles: Angles = field(default_factory=Angles)
+    centre: Floats  # of the hazard's covariates and features
     all_inner: bool = False  # leave no effect to be integrated by algebra
     centring: Floats = field(default_factory=lambda: np.eye(0))  # see `LeastSquares.centring`
 
     @cached_property
     def inner(self) -> int:
-        """How many directions of b the hazards depend on, for coefficients in general position; all under t errors."""
-        if self.all_inner or self.layout.heavy_tailed:
+        """How many directions of b the hazards depend on, for coefficients in general position; or all of them."""
+        if self.all_inner or not self.layout.residuals.normal:
             return self.layout.n_b
         layout, sizes = self.layout, np.sqrt(np.einsum("cece->c", self.loading_products))
         alpha = np.random.default_rng(0).normal(size=(layout.n_causes, len(sizes))) / np.where(sizes > 0, sizes, 1)
@@ -72,7 +71,8 @@ class Form:
     def vector(self, parameters: Parameters) -> Floats:
         vector, factor = parameters.vector(), cholesky(parameters.sigma)
         vector[self.layout.sigma], vector[self.layout.held] = factor[self.layout.triangle], 0
-        vector[self.layout.residual] = self.angles.of(parameters.residual)
+        vector[self.layout.residual] = self.layout.residuals.angles(parameters.residual)
+        vector[self.layout.baseline] += self._raised(vector[self.layout.hazard])
         if self.standardised:
             vector[self.layout.alpha] = vector[self.layout.alpha] @ factor
         return vector
@@ -82,10 +82,14 @@ class Form:
         hazard = vector[layout.hazard]
         if self.standardised:
             hazard[:, layout.n_gamma :] = vector[layout.alpha] @ _inverse(factor)
-        residual = self.angles.values(vector[layout.residual])
+        residual = layout.residuals.values(vector[layout.residual])
         hazard[~layout.estimated[layout.hazard]] = 0
         fixed = vector[layout.beta], vector[layout.tau]
-        return Parameters(*fixed, hazard, factor @ factor.T, residual, vector[layout.baseline])
+        return Parameters(*fixed, hazard, factor @ factor.T, residual, vector[layout.baseline] - self._raised(hazard))
+
+    def _raised(self, hazard: Floats) -> Floats:
+        """What takes the baselines' coefficients from covariates of zero to the centre."""
+        return self.layout.baselines.raised(hazard @ self.centre)
 
     def jacobian(self, vector: Floats) -> Floats:
         """The derivative of `parameters(vector).vector()`."""
@@ -94,12 +98,16 @@ class Form:
         products = moves @ factor.T
         rows, columns = layout.triangle
         jacobian[np.ix_(layout.sigma, layout.sigma)] = (products + products.mT)[:, rows, columns].T
-        jacobian[np.ix_(layout.residual, layout.residual)] = self.angles.jacobian(vector[layout.residual])
+        jacobian[np.ix_(layout.residual, layout.residual)] = layout.residuals.jacobian(vector[layout.residual])
         if self.standardised:
             inverse = _inverse(factor)
             for alpha in layout.alpha:
                 jacobian[np.ix_(alpha, alpha)] = inverse.T
                 jacobian[np.ix_(alpha, layout.sigma)] = -(vector[alpha] @ inverse @ moves @ inverse).T
+        jacobian[layout.held] = 0
+        jacobian[layout.baseline] -= layout.baselines.raised(
+            np.einsum("kcp,c->kp", jacobian[layout.hazard], self.centre)
+        )
         jacobian[layout.held] = np.eye(layout.size)[layout.held]
         return jacobian
 
@@ -130,50 +138,52 @@ def _inverse(triangle: Floats) -> Floats:
     return np.linalg.inv(unit) / size
 
 
-class Setting:
+class Predictors:
     """A parameter vector, with the rotation that puts the standard normal effects in the kernels' order."""
 
-    def __init__(self, form: Form, vector: Floats, centre: Floats) -> None:
-        self.form, self.vector, self.centre = form, vector, centre
-        layout, factor = form.layout, form.factor(vector)
+    def __init__(self, coordinates: Coordinates, vector: Floats) -> None:
+        self.coordinates, self.vector = coordinates, np.where(coordinates.layout.estimated, vector, 0)
+        layout, factor = coordinates.layout, coordinates.factor(vector)
         outer, omega = layout.n_omega, slice(layout.n_b, None)
         self.rotation, triangle = np.linalg.qr(factor[omega].T, mode="complete")
         self.rotation[:, :outer] *= np.copysign(1, np.diag(triangle))
-        if layout.n_b > 1 and form.inner and not layout.heavy_tailed:
-            rest = self.rotation[:, outer:] if form.standardised else factor @ self.rotation[:, outer:]
-            self.rotation[:, outer:] @= np.linalg.eigh(rest.T @ form.pooled(vector[layout.alpha]) @ rest)[1]
+        if layout.n_b > 1 and coordinates.inner and layout.residuals.normal:
+            rest = self.rotation[:, outer:] if coordinates.standardised else factor @ self.rotation[:, outer:]
+            self.rotation[:, outer:] @= np.linalg.eigh(rest.T @ coordinates.pooled(vector[layout.alpha]) @ rest)[1]
         self.root = factor @ self.rotation  # theta = root @ xi
 
         # A move of F turns the rotation with it, so that omega goes on depending on the outer effects alone.
-        moves = form.factor_moves @ self.rotation
+        moves = coordinates.factor_moves @ self.rotation
         turn = np.zeros_like(moves)
         turn[:, :outer, outer:] = -_inverse(self.root[omega, :outer]) @ moves[:, omega, outer:]
         turn -= turn.mT
         self.root_moves = moves + self.root @ turn
-        self._carrier = (self.rotation, self.rotation @ turn) if form.standardised else (self.root, self.root_moves)
+        self._carrier = (
+            (self.rotation, self.rotation @ turn) if coordinates.standardised else (self.root, self.root_moves)
+        )
 
-    def unturned(self) -> "Setting":
+    def unturned(self) -> "Predictors":
         """The same, with derivatives under which the rotation stands still. Omega then moves with every effect."""
-        still, moves = copy.copy(self), self.form.factor_moves @ self.rotation
-        still.root_moves, still._carrier = moves, (self._carrier[0], moves * (not self.form.standardised))
+        still, moves = copy.copy(self), self.coordinates.factor_moves @ self.rotation
+        still.root_moves, still._carrier = moves, (self._carrier[0], moves * (not self.coordinates.standardised))
         return still
 
     def channels(self, columns: PointColumns) -> Floats:
         """(channels, 1 + effects, columns): each channel's loadings on the point."""
-        layout = self.form.layout
+        layout = self.coordinates.layout
         offset = columns.fixed[:, :, 0] + columns.fixed[:, :, 1:] @ self.vector[: layout.n_beta + layout.n_tau]
         return np.concatenate([offset[:, None], (columns.effects @ self._carrier[0]).mT], axis=1)
 
     def _linear_features(self, columns: PointColumns) -> Floats:
         """(covariates + features, 1 + effects, columns): what each hazard coefficient multiplies, tape aside."""
-        layout, features = self.form.layout, self.channels(columns)
-        if self.form.nonlinear:
+        layout, features = self.coordinates.layout, self.channels(columns)
+        if self.coordinates.nonlinear:
             features = np.concatenate([features[: layout.n_gamma], np.zeros((layout.n_alpha, *features.shape[1:]))])
-        features[:, 0, 0] -= self.centre
+        features[:, 0, 0] -= self.coordinates.centre
         return features
 
     def loadings(self, visits: VisitColumns, points: PointColumns) -> Loadings:
-        layout, size = self.form.layout, 1 + self.form.layout.n_effects
+        layout, size = self.coordinates.layout, 1 + self.coordinates.layout.n_effects
         count, own = layout.biomarkers, layout.owner
         residual, log_variance = (np.zeros((count, length, visits.count)) for length in (size, 1 + layout.n_omega))
         residual[own["x"], 0, visits.x] = -self.vector[layout.beta]
@@ -183,17 +193,15 @@ class Setting:
         log_variance[own["v"], 1:, visits.v] = self.root[layout.n_b :, : layout.n_omega]
         hazard = np.einsum("kc,caj->kaj", self.vector[layout.hazard], self._linear_features(points))
         hazard = np.ascontiguousarray(hazard.reshape(-1, hazard.shape[2]))
-        slopes = visits.slopes or (count > 1 and layout.heavy_tailed and layout.n_omega > 0)
-        paired = count > 1 and not (slopes or layout.heavy_tailed)
-        law = self.form.angles.law(
-            self.vector[layout.residual], layout.size - len(layout.residual), max(visits.most, count), count, paired
+        residuals, slopes = layout.residuals.for_kernels(
+            self.vector[layout.residual], layout.size - len(layout.residual), count, visits.slopes, visits.most
         )
         tables = residual.reshape(-1, visits.count), log_variance.reshape(-1, visits.count), hazard
-        return Loadings(*tables, self.form.inner, slopes, count, law)
+        return Loadings(*tables, self.coordinates.inner, slopes, count, residuals)
 
     def visit_derivatives(self, visits: VisitColumns, outer: int) -> Floats:
         """(parameters, biomarkers, slots, columns), with the slots of `Results.visits` for this many outer effects."""
-        layout, size = self.form.layout, 1 + self.form.layout.n_effects
+        layout, size = self.coordinates.layout, 1 + self.coordinates.layout.n_effects
         derivatives, own = np.zeros((layout.size, layout.biomarkers, size + 2 + outer, visits.count)), layout.owner
         derivatives[layout.beta, own["x"], 0, visits.x] = -1
         derivatives[layout.tau, own["w"], size, visits.w] = 1
@@ -204,7 +212,7 @@ class Setting:
 
     def channel_derivatives(self, points: PointColumns) -> Floats:
         """(parameters, channels, 1 + effects, columns), for the association's channels."""
-        layout = self.form.layout
+        layout = self.coordinates.layout
         fixed, effects = points.fixed[layout.n_gamma :, :, 1:], points.effects[layout.n_gamma :]
         channels = np.zeros((layout.size, len(fixed), 1 + layout.n_effects, points.count))
         channels[: fixed.shape[2], :, 0] = fixed.transpose(2, 0, 1)
@@ -213,10 +221,14 @@ class Setting:
 
     def point_derivatives(self, points: PointColumns) -> Floats:
         """(parameters, causes, slots, columns): eta's derivatives, as in `kernels.integrate.Results`."""
-        layout, features, channels = self.form.layout, self._linear_features(points), self.channel_derivatives(points)
+        layout, features, channels = (
+            self.coordinates.layout,
+            self._linear_features(points),
+            self.channel_derivatives(points),
+        )
         _, size, count = features.shape
         causes = np.arange(layout.n_causes)[:, None]
-        if not self.form.nonlinear:
+        if not self.coordinates.nonlinear:
             derivatives = np.einsum("kc,pcaj->pkaj", self.vector[layout.alpha], channels)
             derivatives[layout.hazard, causes] = features
             derivatives[layout.held] = 0

@@ -8,7 +8,9 @@ import numpy as np
 from jmh_polars.arrays import Bools, Floats, Ints
 from jmh_polars.association import BoundFeatures
 from jmh_polars.cohort import Encoding
-from jmh_polars.cohort.design.baselines import Shape
+from jmh_polars.likelihood.baselines import Baselines, baselines_of
+from jmh_polars.likelihood.ranges import Range
+from jmh_polars.likelihood.residuals import Residuals
 
 
 @dataclass(frozen=True)
@@ -19,108 +21,85 @@ class Parameters:
     tau: Floats
     hazard: Floats  # (causes, covariates + features): each row is (gamma_k, alpha_k)
     sigma: Floats  # (effects, effects), for theta = (b, omega)
-    residual: Floats = field(default_factory=lambda: np.zeros(0))  # see `Layout.residual_terms`
-    baseline: Floats = field(default_factory=lambda: np.zeros(0))  # the coefficients of each of `Hazards.shapes`
+    residual: Floats = field(default_factory=lambda: np.zeros(0))  # those of `Layout.residuals`
+    baseline: Floats = field(default_factory=lambda: np.zeros(0))  # those of `Layout.baselines`, at covariates of zero
 
     def vector(self) -> Floats:
-        """beta, tau, each cause's (gamma, alpha), Sigma's lower triangle by rows, the baselines, the residuals' law."""
+        """beta, tau, each cause's (gamma, alpha), Sigma's lower triangle by rows, the baselines, the residuals."""
         triangle = self.sigma[np.tril_indices(len(self.sigma))]
         return np.concatenate([self.beta, self.tau, self.hazard.ravel(), triangle, self.baseline, self.residual])
 
 
 @dataclass(frozen=True)
-class Hazards:
-    """How the hazards depart from Cox's model with the same terms for every cause."""
+class Layout:
+    """A model's parts and sizes, and where each block lies in `Parameters.vector`."""
 
-    held: tuple[tuple[int, int], ...] = ()  # (cause, column) of the terms that a cause lacks, whose coefficients are 0
-    shared: tuple[tuple[int, ...], ...] = ()  # `Encoding.shared_strata`, if the causes' strata differ
-    shapes: tuple[Shape, ...] = ()  # of smooth baselines
-    grouped: bool = False
+    owners: tuple[tuple[int, ...], ...]  # the biomarker of each term of x, w, z and v
+    residuals: Residuals
+    n_causes: int = 0
+    n_gamma: int = 0
+    n_alpha: int = 0
+    lacking: tuple[tuple[int, int], ...] = ()  # (cause, column) of the terms that a cause lacks, which stay at zero
+    baselines: Baselines = field(default_factory=Baselines)
 
     @classmethod
-    def of(cls, encoding: Encoding, features: BoundFeatures | None) -> "Hazards":
+    def of(cls, encoding: Encoding, features: BoundFeatures | None, residuals: Residuals | None = None) -> "Layout":
+        layout = cls(tuple(map(encoding.owners, "xwzv")), residuals or Residuals())
         if features is None:
-            return cls()
-        held: list[tuple[int, int]] = []
+            return layout
+        lacking: list[tuple[int, int]] = []
         for k, cause in enumerate(encoding.causes):
             own = encoding.of_cause(cause).u_names
             has = [name in own for name in encoding.u_names] + [name in features.by_cause[k] for name in features.names]
-            held += [(k, column) for column, there in enumerate(has) if not there]
-        differ = any((own != np.arange(len(own))).any() for own in encoding.shared_strata)
-        shared = tuple(tuple(own.tolist()) for own in encoding.shared_strata) if differ else ()
-        return cls(tuple(held), shared, encoding.shapes, encoding.spec.ties == "grouped")
+            lacking += [(k, column) for column, there in enumerate(has) if not there]
+        sizes = len(encoding.causes), len(encoding.u_names), len(features.names)
+        return cls(layout.owners, layout.residuals, *sizes, tuple(lacking), baselines_of(encoding))
 
-    def stratum_of(self, cause: int | Ints, stratum: Ints) -> Ints:
-        """The stratum whose baseline serves."""
-        return np.array(self.shared)[cause, stratum] if self.shared else stratum
-
-
-@dataclass(frozen=True)
-class Structure:
-    """What a model says that its cohort's designs and its features do not."""
-
-    n_causes: int
-    residual_terms: tuple[str, ...] = ()
-    hazards: Hazards = Hazards()
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The model's sizes, and where each block lies in `Parameters.vector`."""
-
-    n_beta: int
-    n_tau: int
-    n_causes: int
-    n_gamma: int
-    n_alpha: int
-    n_b: int
-    n_omega: int
-    residual_terms: tuple[str, ...] = ()  # those it has of serial, same_time, range and df; then cor(a, b) by pairs
-    owners: tuple[tuple[int, ...], ...] = ()  # with several biomarkers, that of each term of x, w, z and v
-    hazards: Hazards = Hazards()
-
-    @property
-    def structure(self) -> Structure:
-        return Structure(self.n_causes, self.residual_terms, self.hazards)
-
-    @property
-    def correlated(self) -> bool:
-        return bool({"serial", "same_time"} & set(self.residual_terms))
-
-    @property
-    def joined(self) -> bool:
-        """Whether the errors of different biomarkers are correlated."""
-        return any(term.startswith("cor(") for term in self.residual_terms)
+    def without_hazard(self) -> "Layout":
+        return Layout(self.owners, self.residuals)
 
     @property
     def biomarkers(self) -> int:
-        return self.owners[0][-1] + 1 if self.owners else 1
+        return self.owners[0][-1] + 1
 
     @cached_property
     def owner(self) -> dict[str, Ints]:
         """By letter, the biomarker of each term."""
-        owners = self.owners or [(0,) * count for count in (self.n_beta, self.n_tau, self.n_b, self.n_omega)]
-        return {letter: np.array(own, np.int64) for letter, own in zip("xwzv", owners, strict=True)}
-
-    def law(self, parameters: Parameters) -> dict[str, float]:
-        return dict(zip(self.residual_terms, map(float, parameters.residual), strict=True))
+        return {letter: np.array(own, np.int64) for letter, own in zip("xwzv", self.owners, strict=True)}
 
     @property
-    def heavy_tailed(self) -> bool:
-        return "df" in self.residual_terms
+    def n_beta(self) -> int:
+        return len(self.owners[0])
+
+    @property
+    def n_tau(self) -> int:
+        return len(self.owners[1])
+
+    @property
+    def n_b(self) -> int:
+        return len(self.owners[2])
+
+    @property
+    def n_omega(self) -> int:
+        return len(self.owners[3])
+
+    @property
+    def omega(self) -> slice:
+        """Among the effects, which may go on with some that belong to no biomarker."""
+        return slice(self.n_b, self.n_b + self.n_omega)
 
     @property
     def n_effects(self) -> int:
         return self.n_b + self.n_omega
 
-    @property
+    @cached_property
     def size(self) -> int:
-        return self.before_sigma + len(self.sigma) + len(self.baseline) + len(self.residual_terms)
+        return self.before_sigma + len(self.sigma) + len(self.baseline) + len(self.residuals.terms)
 
     @cached_property
     def held(self) -> Ints:
         """The positions that are no parameters, but stay at zero."""
-        return np.array([self.hazard[place] for place in self.hazards.held], np.int64)
+        return np.array([self.hazard[place] for place in self.lacking], np.int64)
 
     @cached_property
     def estimated(self) -> Bools:
@@ -167,11 +146,19 @@ class Layout:
 
     @cached_property
     def baseline(self) -> Ints:
-        return self.before_sigma + len(self.sigma) + np.arange(sum(len(shape.terms) for shape in self.hazards.shapes))
+        return self.before_sigma + len(self.sigma) + np.arange(len(self.baselines.coefficients))
 
     @cached_property
     def residual(self) -> Ints:
-        return np.arange(self.size - len(self.residual_terms), self.size)
+        return np.arange(self.size - len(self.residuals.terms), self.size)
+
+    @cached_property
+    def ranges(self) -> Ints:
+        """The `Range` of each position."""
+        ranges = np.full(self.size, Range.COEFFICIENT)
+        ranges[self.sigma[np.equal(*self.triangle)]], ranges[self.baseline] = Range.POSITIVE, Range.UNTESTED
+        ranges[self.residual] = [term.range for term in self.residuals.terms]
+        return ranges
 
     def unpack(self, vector: Floats) -> Parameters:
         rows, columns = self.triangle

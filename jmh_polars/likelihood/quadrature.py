@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from jmh_polars.arrays import Bounds, Floats
+from jmh_polars.kernels.features import Linear, Nonlinear
 from jmh_polars.kernels.integrate import Results, integrate
 from jmh_polars.kernels.intervals import read_intervals
 from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.nodes import Rule, count_nodes, rule_from
-from jmh_polars.kernels.nonlinear import Curve
 from jmh_polars.kernels.placement import Placement, place
-from jmh_polars.kernels.workspace import Blocks, longest, space_for
-from jmh_polars.likelihood.loadings import Setting, entries
+from jmh_polars.kernels.workspace import Blocks, Inputs, inputs_for, longest
+from jmh_polars.likelihood.loadings import Predictors, entries
 from jmh_polars.likelihood.packing.packer import Chunk, Packer
 
 MOST_NODES_A_SUBJECT = 200_000
@@ -68,15 +68,15 @@ def read_scans(scans: Floats, bounds: tuple[Bounds, Bounds]) -> Floats:
 
 
 class Integrand:
-    """The subjects' likelihoods at one setting of the parameters, and the baselines' forward scans."""
+    """The subjects' likelihoods at given parameters, and the baselines' forward scans."""
 
-    def __init__(self, packer: Packer, setting: Setting, scans: Floats) -> None:
-        self.packer, self.setting, self.scans = packer, setting, scans
-        self.loadings = setting.loadings(packer.visit_columns, packer.point_columns)
-        self.size = 1 + setting.form.layout.n_effects
-        self.derivatives = setting.point_derivatives(packer.point_columns)
+    def __init__(self, packer: Packer, predictors: Predictors, scans: Floats) -> None:
+        self.packer, self.predictors, self.scans = packer, predictors, scans
+        self.loadings = predictors.loadings(packer.visit_columns, packer.point_columns)
+        self.size = 1 + predictors.coordinates.layout.n_effects
+        self.derivatives = predictors.point_derivatives(packer.point_columns)
         self._entries = (
-            entries(setting.visit_derivatives(packer.visit_columns, setting.form.layout.n_omega)),
+            entries(predictors.visit_derivatives(packer.visit_columns, predictors.coordinates.layout.n_omega)),
             entries(self.derivatives),
         )
 
@@ -84,14 +84,20 @@ class Integrand:
         exposure = read_scans(self.scans, (chunk.lower, chunk.upper)).reshape(chunk.events.shape)
         return Blocks(chunk.visits, chunk.points, exposure, chunk.events, chunk.closing)
 
-    def curve(self, chunk: Chunk) -> Curve | None:
+    def inputs(self, chunk: Chunk, blocks: Blocks | None = None) -> Inputs:
+        """With space of its own. `blocks` saves making them."""
+        return inputs_for(blocks or self.blocks(chunk), self.loadings, self._features(chunk))
+
+    def _features(self, chunk: Chunk) -> Linear | Nonlinear:
+        slots = self.derivatives.shape[2]
         if self.packer.features is None or (tape := self.packer.features.tape) is None:
-            return None
-        layout, rows = self.setting.form.layout, longest(chunk.points)
-        channels = self.setting.channels(self.packer.point_columns)[layout.n_gamma :]
-        return Curve(
+            return Linear(slots)
+        layout, rows = self.predictors.coordinates.layout, longest(chunk.points)
+        channels = self.predictors.channels(self.packer.point_columns)[layout.n_gamma :]
+        return Nonlinear(
+            slots,
             tape,
-            self.setting.vector[layout.alpha],
+            self.predictors.vector[layout.alpha],
             np.ascontiguousarray(channels.reshape(-1, channels.shape[2])),
             lanes.empty(rows, len(channels), self.size),
             lanes.empty(len(channels) + len(tape.constants), 1 + len(channels)),
@@ -99,10 +105,10 @@ class Integrand:
         )
 
     def place(self, chunk: Chunk) -> Placement:
-        count, outer, blocks = len(chunk.weights), self.setting.form.layout.n_omega, self.blocks(chunk)
-        reach, bend = lanes.empty(2, count, outer + self.loadings.inner)
-        out = Placement(lanes.empty(count, outer), lanes.empty(count, outer, outer), reach, bend)
-        place(blocks, self.loadings, self.curve(chunk), space_for(blocks, self.loadings), out)
+        count, outer = len(chunk.weights), self.predictors.coordinates.layout.n_omega
+        reach, skewness = lanes.empty(2, count, outer + self.loadings.inner)
+        out = Placement(lanes.empty(count, outer), lanes.empty(count, outer, outer), reach, skewness)
+        place(self.inputs(chunk), out)
         if outer > 1:  # a direction that hardly moves omega may be one of b, whose spread changes with all the others
             np.fmax(reach[:, :outer], _KINDRED * reach[:, :outer].max(axis=1, keepdims=True), out=reach[:, :outer])
         return out
@@ -111,7 +117,7 @@ class Integrand:
         self, chunk: Chunk, rule: Rule, *, subjects: bool = False, visits: bool = False, blocks: Blocks | None = None
     ) -> Results:
         """The flags keep each subject's or each visit's results, beside the totals. `blocks` saves making them."""
-        layout, blocks = self.setting.form.layout, blocks or self.blocks(chunk)
+        layout = self.predictors.coordinates.layout
         width, slots = self.size**2 + 1 + layout.size, self.derivatives.shape[2]
         out = Results(
             lanes.empty(len(chunk.weights) if subjects else 1, width),
@@ -124,8 +130,7 @@ class Integrand:
             lanes.empty(longest(chunk.points) * layout.n_causes, slots),
         )
         out.totals.fill(0)
-        space = space_for(blocks, self.loadings)
-        integrate(blocks, chunk.weights, self.loadings, self.curve(chunk), rule, self._entries, space, out)
+        integrate(self.inputs(chunk, blocks), chunk.weights, rule, self._entries, out)
         return out
 
     def split(self, results: Floats) -> tuple[Floats, Floats, Floats]:

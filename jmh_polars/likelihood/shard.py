@@ -14,11 +14,10 @@ from jmh_polars.association.channels import Features
 from jmh_polars.cohort.cohort import Cohort
 from jmh_polars.kernels.nodes import Rule
 from jmh_polars.kernels.placement import Placement
-from jmh_polars.likelihood.loadings import Setting
-from jmh_polars.likelihood.packing.columns import layout_of
+from jmh_polars.likelihood.loadings import Predictors
 from jmh_polars.likelihood.packing.packer import Chunk, Packer
 from jmh_polars.likelihood.packing.timegrid import TimeGrid
-from jmh_polars.likelihood.parameters import Structure
+from jmh_polars.likelihood.parameters import Layout
 from jmh_polars.likelihood.products import total
 from jmh_polars.likelihood.quadrature import Accuracy, Integrand
 from jmh_polars.threads import Threads
@@ -31,7 +30,7 @@ class State:
     """The parameters and baselines. Within a fit, equal serial numbers mean equal states."""
 
     serial: int
-    setting: Setting
+    predictors: Predictors
     grid: TimeGrid
     jumps: Floats
     scans: Floats  # the jumps' forward scans
@@ -72,8 +71,8 @@ class _Latest(Generic[Value]):
 class Shard:
     """Gives each question what it needs of the subjects. It is also the Backend of a local fit."""
 
-    def __init__(self, cohort: Cohort, features: Features | None, structure: Structure, threads: int | None) -> None:
-        self.packer = Packer(cohort, features, layout_of(cohort, features, structure))
+    def __init__(self, cohort: Cohort, features: Features | None, layout: Layout, threads: int | None) -> None:
+        self.packer = Packer(cohort, features, layout)
         self.threads = Threads(threads)
         self._chunks: dict[int, list[Chunk]] = {}  # by the grid's number of pieces
         self._sample, self._integrand = _Latest[Shard](), _Latest[Integrand]()
@@ -93,16 +92,10 @@ class Shard:
         """Ask every so many of the subjects instead, perhaps as if there were no hazard."""
 
         def sample() -> Shard:
-            cohort, features, structure = self.packer.cohort, self.packer.features, self.packer.layout.structure
+            cohort, features, layout = self.packer.cohort, self.packer.features, self.packer.layout
             if not with_events:
-                cohort, features, structure = (
-                    replace(cohort, follow_up=None),
-                    None,
-                    Structure(0, structure.residual_terms),
-                )
-            shard = Shard(
-                cohort.take(np.arange(0, len(cohort), stride)) if stride > 1 else cohort, features, structure, 1
-            )
+                cohort, features, layout = replace(cohort, follow_up=None), None, layout.without_hazard()
+            shard = Shard(cohort.take(np.arange(0, len(cohort), stride)) if stride > 1 else cohort, features, layout, 1)
             shard.threads = self.threads
             return shard
 
@@ -122,7 +115,7 @@ class Shard:
         self._chunks, self._hazard_moments = {grid.pieces: self.chunks(grid)}, (None, None)
 
     def integrand(self, state: State) -> Integrand:
-        return self._integrand.get(state.serial, lambda: Integrand(self.packer, state.setting, state.scans))
+        return self._integrand.get(state.serial, lambda: Integrand(self.packer, state.predictors, state.scans))
 
     def placements(self, anchor: State) -> list[Placement]:
         return self._placements.get(

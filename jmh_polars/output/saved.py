@@ -18,9 +18,9 @@ from jmh_polars.formula.functions import MAX_COLUMNS, MAX_DEGREE
 from jmh_polars.formula.syntax import columns_of
 from jmh_polars.inference.checks import finding
 from jmh_polars.inference.fitted import Fitted, Refittable
-from jmh_polars.likelihood.packing.timegrid import Jumps
-from jmh_polars.likelihood.parameters import Hazards, Layout, Parameters
-from jmh_polars.likelihood.residuals import residual_terms
+from jmh_polars.likelihood.baselines import Jumps
+from jmh_polars.likelihood.parameters import Layout, Parameters
+from jmh_polars.likelihood.residuals import Residuals
 
 SAVED_FIT = Kind(b"\x89JMHFIT\n", 2, "saved fit")
 
@@ -97,11 +97,8 @@ def restored(content: dict[str, Any], arrays: Arrays) -> Fitted:
                 f"The association {name_of(association)!r} now defines its terms otherwise than when the model was "
                 "fitted, so predictions would be wrong. Install the version of the plugin that made the fit."
             )
-    counts = (encoding.x_names, encoding.w_names, encoding.causes, encoding.u_names, digests or ())
-    beta, tau, causes, gamma, alpha, b, omega = map(len, (*counts, encoding.z_names, encoding.v_names))
-    residuals = residual_terms(encoding.spec.responses, *(content["given"][name] for name in _GIVEN[1:]))
-    owners = tuple(map(encoding.owners, "xwzv")) if len(encoding.spec.biomarkers) > 1 else ()
-    layout = Layout(beta, tau, causes, gamma, alpha, b, omega, residuals, owners, Hazards.of(encoding, features))
+    residuals = Residuals.of(encoding.spec.responses, *(content["given"][name] for name in _GIVEN[1:]))
+    layout = Layout.of(encoding, features, residuals)
     _check_arrays(arrays, layout, max(len(encoding.strata), 1))
     return Fitted(
         encoding=encoding,
@@ -198,9 +195,7 @@ def _check_arrays(arrays: Arrays, layout: Layout, strata: int) -> None:
         "baseline_error.common": (runs, *arrays.get("baseline_error.common", np.empty((0, 0))).shape[-1:]),
         "baseline_error.own": (runs,),
     }
-    places = [shape[:2] for shape in layout.hazards.shapes]
-    if places != sorted(set(places)) or not all(0 <= k < layout.n_causes and 0 <= s < strata for k, s in places):
-        raise ValueError("its smooth baselines do not fit the model")
+    layout.baselines.check(layout.n_causes, strata)
     indices = {"jumps.cause": layout.n_causes, "jumps.stratum": strata, "baseline_error.run": runs}
     shapes |= dict.fromkeys([*indices, "jumps.time", "jumps.events", "log_jump"], (jumps,))
     for name in shapes.keys() & arrays.keys():

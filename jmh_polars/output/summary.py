@@ -22,19 +22,6 @@ from jmh_polars.output import numbers
 from jmh_polars.output.display import Summary, Table
 
 _FEW_EVENTS = 10
-_RESIDUALS = {
-    "serial": "serially correlated",
-    "same_time": "correlated at one time",
-    "df": "heavy-tailed (Student t)",
-    "cor": "correlated between biomarkers",
-}
-_MEANINGS = {
-    "serial": "serial is the share of the variance that nearby readings have in common",
-    "same_time": "same_time is the further share of readings at one time",
-    "range": "the serial correlation falls to 37% over one range",
-    "cor": "cor is the correlation of two biomarkers' errors at one visit",
-    "df": "fewer df mean heavier tails, and the log variance above is of the t's squared scale",
-}
 _ERRORS = {
     "profile": "from the profile likelihood",
     "empirical": "empirical, from the subjects' scores; can be too small under a strong association",
@@ -63,17 +50,14 @@ def _model_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
         of = f" of {one.response}" * (len(spec.biomarkers) > 1)
         yield f"Mean{of}", " ".join(one.mean.text.split())
         yield f"Log variance{of}", " ".join(one.variance.text.split())
-    if terms := fitted.solution.layout.residual_terms:
-        yield "Residuals", "; ".join(_worded(_RESIDUALS, terms))
+    if terms := fitted.solution.layout.residuals.terms:
+        yield "Residuals", "; ".join(dict.fromkeys(term.adjective for term in terms if term.adjective))
     if spec.hazard:
         options = getattr(fitted.association, "__dict__", {})
         listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
         for cause, formula in spec.by_cause or [("", spec.hazard)]:
             yield f"Hazard of {cause}" if cause else "Hazard", " ".join(formula.text.split())
-        if spec.smooth:
-            yield "Baseline", "Weibull" if spec.baseline == "weibull" else "natural spline for the log hazard"
-        if spec.ties == "grouped":
-            yield "Exit times", "grouped: each stands for the interval that ends there"
+        yield from fitted.solution.layout.baselines.facts
         if isinstance(fitted.association, ByCause):
             listed = "; ".join(f"{cause}: {name_of(resolve(own))}" for cause, own in fitted.association.associations)
         if isinstance(fitted.association, Curved):
@@ -85,10 +69,6 @@ def _model_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
         yield "Lag", f"visits within {fitted.encoding.exclude_last:g} of exit are left out"
     if fitted.weights is not None:
         yield "Weights", f"{fitted.weights} (the counts below are unweighted)"
-
-
-def _worded(words: dict[str, str], terms: tuple[str, ...]) -> list[str]:
-    return [words[kind] for kind in dict.fromkeys(term.partition("(")[0] for term in terms) if kind in words]
 
 
 def _data_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
@@ -144,12 +124,12 @@ def _biomarker_tables(fitted: Fitted, estimates: pl.DataFrame, level: float) -> 
     note = "A coefficient c multiplies the within-subject SD by exp(c / 2)." if layout.n_tau > 1 else ""
     if fitted.encoding.w_names == ("Intercept",):
         sd = numbers.number(math.exp(min(fitted.solution.parameters.tau[0] / 2, 700)))
-        spread = "scale" if layout.heavy_tailed else "SD"
+        spread = fitted.solution.residuals.spread
         note = f"That is a within-subject {spread} of {sd}{' for the median subject' if layout.n_omega else ''}."
     title = f"Variability of {response} within subjects (log variance)"
     yield _table("variance", title, estimates.filter(submodel="variance"), level, note)
     residuals = estimates.filter(submodel="residual")
-    note = "; ".join(_worded(_MEANINGS, layout.residual_terms)) + "."
+    note = "; ".join(dict.fromkeys(term.meaning for term in layout.residuals.terms)) + "."
     if fitted.solution.se != "none" and residuals["std_error"].has_nulls():
         note += " One at a limit has no standard error."
     yield _table("residual", "Correlation and tails of the residuals", residuals, level, note)

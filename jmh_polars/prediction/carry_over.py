@@ -26,7 +26,7 @@ class CarryOver(NamedTuple):
 
 def carry_over(solution: Solution, cohort: Cohort, biomarker: int, mixture: Mixture, times: Floats) -> CarryOver:
     """From one biomarker's own residuals. `mixture` is of the cohort's subjects, and `times` is (subjects, times)."""
-    read = ~np.isnan(y := np.atleast_2d(cohort.y.T)[biomarker])
+    read = ~np.isnan(y := cohort.readings[biomarker])
     rows_read, offsets = np.flatnonzero(read), np.append(0, np.cumsum(read))[cohort.offsets]
     parameters, n_b, counts = solution.parameters, solution.layout.n_b, np.diff(offsets)
     sums, left = np.zeros((*times.shape, mixture.weight.shape[1], 1 + n_b)), np.ones(times.shape)
@@ -48,13 +48,8 @@ def carry_over(solution: Solution, cohort: Cohort, biomarker: int, mixture: Mixt
 
 def _weights(solution: Solution, seen: Floats, new: Floats) -> tuple[Floats, Floats]:
     """C^-1 k as (subjects, visits, times), and 1 - k' C^-1 k as (subjects, times)."""
-    law = solution.layout.law(solution.parameters)
-    serial, same_time = law.get("serial", 0.0), law.get("same_time", 0.0)
-
-    def between(other: Floats) -> Floats:
-        gap = np.abs(seen[:, :, None] - other[:, None, :])
-        return serial * np.exp(-gap / law.get("range", 1.0)) + same_time * (gap == 0)
-
-    own, with_new = max(1 - serial - same_time, _LEAST_OWN), between(new)
-    weights = np.linalg.solve(between(seen) + own * np.eye(seen.shape[1]), with_new).astype(np.float64, copy=False)
+    residuals = solution.residuals
+    among, with_new = (residuals.correlation(seen[:, :, None] - other[:, None, :]) for other in (seen, new))
+    own = max(residuals.own, _LEAST_OWN)
+    weights = np.linalg.solve(among + own * np.eye(seen.shape[1]), with_new).astype(np.float64, copy=False)
     return weights, np.maximum(1 - (weights * with_new).sum(axis=1), own)

@@ -11,7 +11,6 @@ from jmh_polars.cohort import Cohort
 from jmh_polars.kernels.machine.lanes import WIDTH
 from jmh_polars.kernels.prediction.modes import find_modes
 from jmh_polars.kernels.prediction.moments import moments_by_node
-from jmh_polars.kernels.workspace import space_for
 from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.likelihood.parameters import Layout, Parameters
 from jmh_polars.prediction.posterior import Posterior, by_subject
@@ -29,7 +28,7 @@ class Mixture:
 
     @classmethod
     def of(cls, posterior: Posterior, chunk: Chunk) -> "Mixture":
-        moments, root = by_subject(chunk, _moments(posterior, chunk)), posterior.integrand.setting.root
+        moments, root = by_subject(chunk, _moments(posterior, chunk)), posterior.integrand.predictors.root
         weight = moments[:, :, 0, 0]
         moments = moments / np.maximum(weight, 1e-300)[:, :, None, None]
         mean, squares = moments[:, :, 1:, 0], moments[:, :, 1:, 1:]
@@ -82,16 +81,11 @@ class Biomarker:
         """The root of the posterior mean of the within-subject variance."""
         return np.sqrt((self.weight * self.within_variance).sum(axis=1))
 
-    def with_tails(self, df: float) -> "Biomarker":
-        """Under t errors, which are normal ones with a gamma precision. The trapezoid rule runs over its log."""
-        spread = np.sqrt(2 / df)
-        logs = spread * np.arange(-6 - 12 * spread, 5, 0.9 / (1 + spread))
-        weights = np.exp(df / 2 * (1 + logs - np.exp(logs)))
-        weight, mean, variance, within = (np.repeat(part, len(logs), axis=1) for part in vars(self).values())
+    def with_mixture(self, weights: Floats, variances: Floats) -> "Biomarker":
+        """Where the standardised residuals are a mixture of normal ones."""
+        weight, mean, variance, within = (np.repeat(part, len(weights), axis=1) for part in vars(self).values())
         repeats = self.weight.shape[1]
-        return Biomarker(
-            weight * np.tile(weights / weights.sum(), repeats), mean, variance, within / np.tile(np.exp(logs), repeats)
-        )
+        return Biomarker(weight * np.tile(weights, repeats), mean, variance, within * np.tile(variances, repeats))
 
     def quantile(self, normal: float) -> Floats:
         """Of a new measurement, at the probability of this standard normal quantile.
@@ -123,20 +117,17 @@ def mixed(weight: Floats, mean: Floats, variance: Floats) -> tuple[Floats, Float
 
 
 def modes(posterior: Posterior, chunk: Chunk) -> Floats:
-    """(subjects, effects): the joint posterior modes, sought from the posterior means."""
-    integrand, sums = posterior.integrand, _moments(posterior, chunk)[:, :, :, 0].sum(axis=1)
-    blocks, points = integrand.blocks(chunk), np.ascontiguousarray(sums / sums[:, :1])
-    find_modes(blocks, integrand.loadings, integrand.curve(chunk), space_for(blocks, integrand.loadings), points)
-    return by_subject(chunk, points)[:, 1:] @ integrand.setting.root.T
+    """(subjects, effects): the joint posterior modes."""
+    integrand, points = posterior.integrand, np.empty((len(chunk.weights), posterior.integrand.size, WIDTH))
+    find_modes(integrand.inputs(chunk), posterior.rule(chunk), points)
+    return by_subject(chunk, points)[:, 1:] @ integrand.predictors.root.T
 
 
 def _moments(posterior: Posterior, chunk: Chunk) -> Floats:
     integrand, rule = posterior.integrand, posterior.rule(chunk, _OMEGA_REACH)
-    blocks, most = integrand.blocks(chunk), rule.most[:, : posterior.solution.layout.n_omega].prod(axis=1).max()
+    most = rule.most[:, : posterior.solution.layout.n_omega].prod(axis=1).max()
     out = np.zeros((len(chunk.weights), most, integrand.size, integrand.size, WIDTH))
-    moments_by_node(
-        blocks, integrand.loadings, integrand.curve(chunk), rule, space_for(blocks, integrand.loadings), out
-    )
+    moments_by_node(integrand.inputs(chunk), rule, out)
     return out
 
 

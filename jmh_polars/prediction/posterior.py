@@ -15,13 +15,12 @@ from jmh_polars.estimation.solution import Solution
 from jmh_polars.inference import Fitted
 from jmh_polars.kernels.machine.lanes import WIDTH
 from jmh_polars.kernels.nodes import Rule, rule_from
-from jmh_polars.likelihood.baselines import mesh_for_prediction
-from jmh_polars.likelihood.loadings import Form, Setting
+from jmh_polars.likelihood.baselines import Jumps
+from jmh_polars.likelihood.loadings import Coordinates, Predictors
 from jmh_polars.likelihood.packing.packer import Chunk, Packer
-from jmh_polars.likelihood.packing.timegrid import Jumps, TimeGrid
-from jmh_polars.likelihood.parameters import Hazards, Parameters
+from jmh_polars.likelihood.packing.timegrid import TimeGrid
+from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.likelihood.quadrature import Accuracy, Integrand
-from jmh_polars.likelihood.residuals import Angles
 from jmh_polars.prediction.subject_table import require_finite
 from jmh_polars.threads import Result, in_threads
 
@@ -38,13 +37,14 @@ class Posterior:
     def __init__(self, fitted: Fitted, cohort: Cohort, horizons: Floats | None = None) -> None:
         """`horizons` are the times, beside those of the follow-up, up to which a baseline will be summed."""
         self.fitted, self.cohort = fitted, cohort
-        solution = _without_hazard(fitted.solution) if cohort.follow_up is None else fitted.solution
-        self.solution = solution = _on_mesh(fitted, cohort, horizons) if solution.layout.hazards.shapes else solution
-        if solution.layout.correlated:
-            for own in cohort.by_biomarker():
-                _refuse_ties_without_variance(solution, own)
-        own_strata = replace(solution.layout.hazards, shared=())  # a solution has jumps in every stratum
-        self.packer = Packer(cohort, fitted.features, replace(solution.layout, hazards=own_strata))
+        solution = (
+            _without_hazard(fitted.solution) if cohort.follow_up is None else _for_times(fitted, cohort, horizons)
+        )
+        self.solution = solution
+        for own in cohort.by_biomarker() if solution.residuals.own < _LEAST_OWN else ():
+            _refuse_ties(own)
+        own_strata = replace(solution.layout.baselines, shared=())  # a solution has jumps in every stratum
+        self.packer = Packer(cohort, fitted.features, replace(solution.layout, baselines=own_strata))
         features, columns = self.packer.features, self.packer.point_columns
         knots = features.knots if features is not None and features.varies_in_time else None
         self.grid = TimeGrid(solution.jumps, knots, solution.time_pieces and max(solution.time_pieces, _FEWEST_PIECES))
@@ -52,14 +52,21 @@ class Posterior:
         effects = columns.effects[solution.layout.n_gamma :]
         nonlinear = features is not None and features.tape is not None
         products = np.einsum("cje,djf->cedf", effects, effects)
-        angles = Angles(solution.layout.residual_terms)
-        self._form = Form(solution.layout, False, nonlinear, products, bool(columns.fixed[:, :, 1:].any()), angles)
+        self._coordinates = Coordinates(
+            solution.layout, False, nonlinear, products, bool(columns.fixed[:, :, 1:].any()), solution.centre
+        )
         self._inner = _INNER_NONLINEAR if nonlinear else _INNER
         self.integrand = self.integrand_at(solution.parameters, solution.log_jump)
 
     def integrand_at(self, parameters: Parameters, log_jump: Floats) -> Integrand:
-        setting = Setting(self._form, self._form.vector(parameters), self.solution.centre)
-        return Integrand(self.packer, setting, self.grid.accumulate(np.exp(log_jump)[None]))
+        """`log_jump` is read only for jumps that are free."""
+        predictors = Predictors(self._coordinates, self._coordinates.vector(parameters))
+        return Integrand(
+            self.packer, predictors, self.grid.accumulate(np.exp(self.log_jumps(predictors, log_jump))[None])
+        )
+
+    def log_jumps(self, predictors: Predictors, free: Floats) -> Floats:
+        return self.grid.jumps.masses(predictors.vector[self.solution.layout.baseline], free).logs
 
     def rule(self, chunk: Chunk, omega_reach: float = 0.0) -> Rule:
         """`omega_reach` asks for outer nodes enough for a log variance that moves so much with one posterior SD."""
@@ -92,10 +99,7 @@ def by_subject(chunk: Chunk, values: Floats) -> Floats:
     return np.moveaxis(values, -1, 1).reshape(len(values) * WIDTH, *values.shape[1:-1])[: len(chunk.subjects)]
 
 
-def _refuse_ties_without_variance(solution: Solution, cohort: Cohort) -> None:
-    law = solution.layout.law(solution.parameters)
-    if law.get("serial", 0) + law.get("same_time", 0) < 1 - _LEAST_OWN:
-        return
+def _refuse_ties(cohort: Cohort) -> None:
     owner = np.repeat(np.arange(len(cohort)), np.diff(cohort.offsets))
     if (tied := (np.diff(owner) == 0) & (np.diff(cohort.time) == 0)).any():
         raise offence(
@@ -106,23 +110,24 @@ def _refuse_ties_without_variance(solution: Solution, cohort: Cohort) -> None:
         )
 
 
-def _on_mesh(fitted: Fitted, cohort: Cohort, horizons: Floats | None) -> Solution:
-    """With smooth baselines as jumps that end at this cohort's own times."""
+def _for_times(fitted: Fitted, cohort: Cohort, horizons: Floats | None) -> Solution:
+    """With jumps that can be summed up to this cohort's own times."""
     solution, rows, last = fitted.solution, cohort.follow_up, fitted.notes.last_exit or 0.0
     assert rows is not None
     assert fitted.features is not None
     knots = fitted.features.knots[fitted.features.knots < rows.stop.max()]
     times = np.concatenate([rows.start, rows.stop, knots, [] if horizons is None else horizons.ravel()])
-    mesh = mesh_for_prediction(solution.layout.hazards, max(len(fitted.encoding.strata), 1), last, times)
-    pieces = solution.time_pieces and max(solution.time_pieces, _FEWEST_PIECES) * min(round(mesh.time.max() / last), 8)
-    return replace(solution, jumps=mesh, log_jump=mesh.log_jumps(solution.parameters.baseline), time_pieces=pieces)
+    jumps = solution.layout.baselines.for_prediction(solution.jumps, max(len(fitted.encoding.strata), 1), last, times)
+    reach = int(np.clip(round(jumps.time.max() / last) if last > 0 else 1, 1, 8))  # in lengths of the fit's follow-up
+    pieces = solution.time_pieces and max(solution.time_pieces, _FEWEST_PIECES) * reach
+    return replace(solution, jumps=jumps, time_pieces=pieces)
 
 
 def _without_hazard(solution: Solution) -> Solution:
     none = np.zeros(0)
     return replace(
         solution,
-        layout=replace(solution.layout, n_causes=0, n_gamma=0, n_alpha=0, hazards=Hazards()),
+        layout=solution.layout.without_hazard(),
         parameters=replace(solution.parameters, hazard=np.zeros((0, 0)), baseline=none),
         jumps=Jumps.none(),
         log_jump=none,

@@ -13,7 +13,7 @@ from jmh_polars.inference.risk_limits import incidence_limits
 from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.machine.lanes import WIDTH
 from jmh_polars.kernels.prediction.risks import Future, sum_jump_variances, sum_risks
-from jmh_polars.kernels.workspace import longest, space_for
+from jmh_polars.kernels.workspace import longest
 from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.likelihood.quadrature import Integrand, read_scans
 from jmh_polars.prediction.landmarks import followed_to, just_after
@@ -42,7 +42,8 @@ def _risks(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: Floats, e
     ends = np.maximum(just_after(fitted, horizons), start[:, None])
     posterior = Posterior(fitted, followed_to(cohort, start, ends[:, -1]), ends)
     error = SamplingError(posterior) if errors else None
-    baselines = Baselines(posterior.grid, posterior.solution.log_jump, fitted.solution.layout.n_causes)
+    log_jump = posterior.log_jumps(posterior.integrand.predictors, posterior.solution.log_jump)
+    baselines = Baselines(posterior.grid, log_jump, fitted.solution.layout.n_causes)
     rows = posterior.cohort.follow_up
     assert rows is not None
     stratum = rows.stratum[rows.offsets[1:] - 1]
@@ -78,9 +79,8 @@ class _Outlook:
 
     def risks(self, integrand: Integrand) -> Floats:
         """(blocks, horizons, causes, WIDTH)"""
-        blocks, out = integrand.blocks(self._past), np.zeros(self._shape)
-        loadings, curve = integrand.loadings, integrand.curve(self._past)
-        sum_risks(blocks, loadings, curve, self._rule, self._future(integrand), space_for(blocks, loadings), out)
+        out = np.zeros(self._shape)
+        sum_risks(integrand.inputs(self._past), self._rule, self._future(integrand), out)
         return np.minimum(out.cumsum(axis=1), 1)
 
     def errors(self, risks: Floats, error: SamplingError) -> Floats:
@@ -88,12 +88,9 @@ class _Outlook:
         variance, integrand = np.zeros(self._shape), error.integrand
         for moved in error.moved:
             variance += ((self.risks(moved) - risks) / STEP) ** 2
-        if error.smooth:
-            return np.sqrt(variance)
-        blocks, loadings, curve = integrand.blocks(self._past), integrand.loadings, integrand.curve(self._past)
-        own = tuple(error.own_variance(part.lower, part.upper) for part in (self._bins, self._past))
-        future, space = self._future(integrand), space_for(blocks, loadings)
-        sum_jump_variances(blocks, loadings, curve, self._rule, future, own, risks, space, variance)
+        if error.has_own:
+            own = tuple(error.own_variance(part.lower, part.upper) for part in (self._bins, self._past))
+            sum_jump_variances(integrand.inputs(self._past), self._rule, self._future(integrand), own, risks, variance)
         return np.sqrt(variance)
 
     def _future(self, integrand: Integrand) -> Future:

@@ -6,7 +6,6 @@ import numpy as np
 
 from jmh_polars.arrays import Bounds, Floats
 from jmh_polars.errors import ModelError
-from jmh_polars.likelihood.baselines import Mesh
 from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.likelihood.quadrature import read_scans
 from jmh_polars.prediction.posterior import Posterior
@@ -19,18 +18,17 @@ class SamplingError:
 
     def __init__(self, posterior: Posterior) -> None:
         solution, error = posterior.solution, posterior.solution.baseline_error
-        self.smooth = isinstance(solution.jumps, Mesh)  # then the jumps have no error but the parameters'
-        if solution.covariance is None or (error is None and not self.smooth) or np.isnan(solution.covariance[0, 0]):
+        self.has_own = len(solution.jumps.free) > 0  # else the jumps have no error but the parameters'
+        if solution.covariance is None or (error is None and self.has_own) or np.isnan(solution.covariance[0, 0]):
             remedy = "Fit it again without se='none'." if solution.se == "none" else solution.message
             raise ModelError(f"Intervals need standard errors, and this fit has none. {remedy}")
         estimate, log_jump = solution.parameters, solution.log_jump
         self.integrand = posterior.integrand
         changes = STEP * _root(np.nan_to_num(solution.covariance)).T
         moved = [_admissible(solution.layout.unpack(estimate.vector() + change)) for change in changes]
-        if isinstance(solution.jumps, Mesh):
-            self.moved = [posterior.integrand_at(one, solution.jumps.log_jumps(one.baseline)) for one in moved]
+        if error is None:
+            self.moved = [posterior.integrand_at(one, log_jump) for one in moved]
             return
-        assert error is not None
         pairs = zip(moved, changes, strict=True)
         self.moved = [
             posterior.integrand_at(one, log_jump + (error.slope @ change)[error.run]) for one, change in pairs

@@ -47,15 +47,12 @@ def residuals(fitted: Fitted, cohort: Cohort) -> pl.DataFrame:
         ]
         return visits, np.stack([np.column_stack([one.mean_and_sd()[0], one.within_sd()]) for one in each], axis=1)
 
-    values, owner = np.empty((len(cohort.y), layout.biomarkers, 2)), np.repeat(np.arange(len(cohort)), counts)
+    values, owner = np.empty((len(cohort.time), layout.biomarkers, 2)), np.repeat(np.arange(len(cohort)), counts)
     for visits, part in posterior.map(at_visits):
         values[visits] = part
-    visit, which = np.nonzero(~np.isnan(cohort.y.reshape(values.shape[:2])))
-    (mean, sd), y = (
-        require_finite(cohort, values, owner)[visit, which].T,
-        cohort.y.reshape(values.shape[:2])[visit, which],
-    )
-    sd = sd * _sd_of_errors(fitted)
+    visit, which = np.nonzero(~np.isnan(readings := np.column_stack(cohort.readings)))
+    (mean, sd), y = require_finite(cohort, values, owner)[visit, which].T, readings[visit, which]
+    sd = sd * np.sqrt(fitted.solution.residuals.variance)
     columns = {"time": cohort.time[visit], "observed": y, "fitted": mean, "within_sd": sd, "residual": y - mean}
     table = subject_table(cohort, columns | {"standardised": (y - mean) / sd, "biomarker": which}, owner[visit])
     return _named(fitted, table.drop("biomarker"), table["biomarker"].to_numpy(), 2)  # the table is sorted by id
@@ -85,22 +82,22 @@ def martingale_residuals(fitted: Fitted, cohort: Cohort) -> pl.DataFrame:
 def forecast(fitted: Fitted, cohort: Cohort, landmark: Floats, times: Floats, level: float) -> pl.DataFrame:
     """`times` is (subjects, times)."""
     normal, cohort = normal_quantile(level), followed_to(cohort, just_after(fitted, landmark))
-    posterior, layout = Posterior(fitted, cohort), fitted.solution.layout
+    posterior, layout, residuals = Posterior(fitted, cohort), fitted.solution.layout, fitted.solution.residuals
 
     def chunk_forecast(chunk: Chunk) -> Floats:
-        mixture, step = Mixture.of(posterior, chunk), 1 if layout.heavy_tailed else _TIMES_AT_ONCE
+        mixture, step = Mixture.of(posterior, chunk), max(_TIMES_AT_ONCE // len(residuals.as_normal_mixture()[0]), 1)
         pieces = [times[chunk.subjects, first : first + step] for first in range(0, times.shape[1], step)]
         return np.concatenate([_forecast(fitted, cohort, chunk.subjects, mixture, at, normal) for at in pieces], axis=1)
 
     values = np.moveaxis(posterior.collect(chunk_forecast), -1, 0)
     columns = dict(zip(["mean", "mean_sd", "within_sd", "low", "high", "expected"], values, strict=False))
-    columns["within_sd"] = columns["within_sd"] * _sd_of_errors(fitted)
+    columns["within_sd"] = columns["within_sd"] * np.sqrt(residuals.variance)
     table = subject_table(cohort, {"landmark": landmark[:, None, None], "time": times[:, :, None]} | columns)
     return _named(fitted, table, np.arange(len(table)) % layout.biomarkers, 3)
 
 
 def _forecast(fitted: Fitted, cohort: Cohort, subjects: Ints, mixture: Mixture, times: Floats, normal: float) -> Floats:
-    """(subjects, times, biomarkers, columns), with the errors' scale in place of their SD."""
+    """(subjects, times, biomarkers, columns), with the residuals' scale in place of their SD."""
     solution, time, owner = fitted.solution, times.ravel(), np.repeat(np.arange(len(subjects)), times.shape[1])
     layout, out = solution.layout, []
     designs = fitted.encoding.designs_at(cohort, subjects[owner], time, just_after(fitted, time), "xzwv")
@@ -108,23 +105,14 @@ def _forecast(fitted: Fitted, cohort: Cohort, subjects: Ints, mixture: Mixture, 
         own = own_terms(layout, designs, m)
         new = value = mixture.biomarker(solution.parameters, owner, own)
         expected = []
-        if layout.correlated:
+        if solution.residuals.in_time:
             new = mixture.given_residuals(
                 value, owner, own["z"], *carry_over(solution, cohort.take(subjects), m, mixture, times)
             )
             expected = [new.mean_and_sd()[0]]
-        if layout.heavy_tailed:
-            new = new.with_tails(layout.law(solution.parameters)["df"])
+        new = new.with_mixture(*solution.residuals.as_normal_mixture())
         out.append([*value.mean_and_sd(), value.within_sd(), new.quantile(-normal), new.quantile(normal), *expected])
     return np.moveaxis(np.array(out), -1, 0).reshape(*times.shape, layout.biomarkers, -1)
-
-
-def _sd_of_errors(fitted: Fitted) -> float:
-    """In units of their scale. A t variable with 2 degrees of freedom or fewer has an infinite one."""
-    if not fitted.solution.layout.heavy_tailed:
-        return 1.0
-    df = fitted.solution.layout.law(fitted.solution.parameters)["df"]
-    return float(np.sqrt(df / (df - 2))) if df > 2 else np.inf
 
 
 def prognostic_index(fitted: Fitted, cohort: Cohort, time: Floats, leak_outcome: bool) -> pl.DataFrame:

@@ -44,9 +44,8 @@ def warn_of_unknown(
         return f"{counted(int(which.sum()), 'subject')} ({some_ids(cohort.ids.filter(which))})"
 
     early = matters(np.minimum(ends, first) - start)
-    baseline = fitted.encoding.spec.baseline
-    before = _EXTRAPOLATED.format(baseline) if baseline == "weibull" else _TOO_LOW
-    later = _TOO_LOW if baseline == "unspecified" else _EXTRAPOLATED.format(baseline)
+    baselines, extrapolated = fitted.solution.layout.baselines, _EXTRAPOLATED.format(fitted.encoding.spec.baseline)
+    before, later = (extrapolated if flag else _TOO_LOW for flag in baselines.extrapolates)
     if early.any():
         warn(
             f"The fit's follow-up begins at {first:g}, after the landmark of {who(early)}. Nothing is known of the "
@@ -73,7 +72,7 @@ def warn_of_unknown(
         )
     asked = horizons[:, -1] > just_after(fitted, landmark)
     long = horizons[:, -1] - landmark > _LONG * (last - first)
-    eventless = eventless & (baseline == "unspecified")
+    eventless = eventless & baselines.stepped
     if (zero := long & eventless & ~(early | late | gap)).any():
         warn(
             f"The fit saw no event between the landmark and the last horizon of {who(zero)}"

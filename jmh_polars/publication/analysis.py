@@ -70,7 +70,7 @@ def read(fitted: Fitted, visits: TableLike, subjects: TableLike | None, until: U
     """The subjects as the fit read them, with their weights. It has already warned of missing values."""
     options: dict[str, Any] = {"weights": fitted.weights, "cluster": fitted.cluster, "drop": fitted.drop}
     cohort = encode(fitted.encoding, visits, subjects, until=until, quiet=True, **options)
-    if not len(cohort.y):
+    if not len(cohort.time):
         raise DataError(
             "There is no usable visit" + (" up to the landmark." if until is not None else " in the tables.")
         )

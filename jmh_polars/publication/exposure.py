@@ -62,7 +62,7 @@ class Exposure:
                 f"but the association {name_of(fitted.association)!r} {found}. Use association='shared', 'value', "
                 "'latent' or 'slope', with (1 | id) in the variance."
             )
-        if solution.layout.law(solution.parameters).get("df", math.inf) <= 2:
+        if solution.residuals.variance == math.inf:
             raise ModelError(
                 f"{caller}() speaks of the within-subject SD, which is infinite under this fit's family='t' with 2 "
                 "degrees of freedom or fewer. Remove typing errors from the readings, or use fit.hazard_ratios()."
@@ -111,7 +111,7 @@ class Typical:
     def of(cls, exposure: Exposure, cohort: Cohort, caller: str) -> "Typical":
         fitted, m = exposure.fitted, exposure.biomarker
         cohort, layout = cohort.of_biomarker(m), fitted.solution.layout
-        if not len(cohort.y):
+        if not len(cohort.time):
             raise DataError(f"There is no usable reading of {fitted.encoding.spec.responses[m]!r} in the tables.")
         counts = np.diff(cohort.offsets)
         share = np.repeat(weights_of(cohort) / np.maximum(counts, 1), counts)
@@ -140,7 +140,7 @@ class Typical:
 
     def sd(self, parameters: Parameters, departure: Floats) -> Floats:
         """The within-subject SD where the log variance is this much above the typical one."""
-        over_scale = -math.log1p(-2 / self.layout.law(parameters).get("df", math.inf))
+        over_scale = math.log(self.layout.residuals.at(parameters.residual).variance)
         return np.exp((self.w @ parameters.tau + over_scale + departure) / 2)
 
     def departure(self, parameters: Parameters, sd: Floats) -> Floats:

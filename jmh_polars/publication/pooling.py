@@ -13,18 +13,12 @@ from jmh_polars.association import name_of
 from jmh_polars.errors import DataWarning, ModelError, warn
 from jmh_polars.inference import Fitted
 from jmh_polars.inference.intervals import (
-    correlation_limits,
-    df_limits,
     normal_quantile,
-    share_limits,
-    variance_limits,
-    wald_limits,
 )
-from jmh_polars.inference.tables.estimates import Label, covariance_matrix, key_columns, labels
+from jmh_polars.inference.tables.estimates import Label, covariance_matrix, key_columns, labels, limits_and_tested
 from jmh_polars.publication.analysis import FitLike, fitted_of, warn_unless_converged
 from jmh_polars.publication.exposure import as_series
 
-_LIMITS: dict[str, Any] = {"serial": share_limits, "same_time": share_limits, "range": variance_limits, "df": df_limits}
 _REMEDIES = {
     "knots": "Write the knots out, as in ns(age, knots=[50, 65], boundary_knots=[30, 90]).",
     "centre": "Scale by fixed numbers, as in I((age - 60) / 10).",
@@ -61,13 +55,8 @@ def pool(fits: Iterable[FitLike], *, level: float = 0.95, df_complete: float | N
         _complete_df(every[0], rows) if df_complete is None else np.full(len(rows), float(df_complete)),
     )
     widened = error * stdtrit(df, (1 + level) / 2) / normal  # so that the usual limits take t's quantile
-    (low, high), statistic = wald_limits(estimate, widened, level), estimate / np.where(layout.estimated, error, 1)
-    bounded = [(j, variance_limits) for j in layout.sigma[np.equal(*layout.triangle)]]
-    for j, limits in bounded + [(j, _LIMITS.get(rows[j].term, correlation_limits)) for j in layout.residual]:
-        low[j], high[j] = limits(estimate[j], widened[j], level)
-        if limits is not correlation_limits:  # zero is the edge of the others' range
-            statistic[j] = np.nan
-    statistic[layout.baseline] = np.nan
+    low, high, tested = limits_and_tested(layout.ranges, estimate, widened, level)
+    statistic = tested / np.where(layout.estimated, error, 1)
     columns = {"estimate": estimate, "std_error": error, "statistic": statistic}
     columns |= {"p_value": 2 * stdtr(df, -np.abs(statistic)), "conf_low": low, "conf_high": high, "df": df, "fmi": fmi}
     return key_columns(rows).hstack(as_series(columns)).filter(layout.estimated)
@@ -127,7 +116,10 @@ def _settings(fitted: Fitted) -> dict[str, object]:
         "the biomarker": spec.response,
         "the association": (name_of(fitted.association), fitted.features and fitted.features.written),
         "their strata": [spec.of_cause(cause).strata for cause in fitted.encoding.causes],
-        "their baselines, their ties or the terms of each cause": fitted.solution.layout.hazards,
+        "their baselines, their ties or the terms of each cause": (
+            fitted.solution.layout.lacking,
+            fitted.solution.layout.baselines,
+        ),
         "their time scale": (spec.time, spec.entry, spec.exit),
         "their weights or clusters": (fitted.weights, fitted.cluster),
         "the kind of standard error": fitted.solution.se,

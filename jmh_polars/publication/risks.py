@@ -21,7 +21,6 @@ from jmh_polars.files.frames import TableLike
 from jmh_polars.inference.intervals import normal_quantile, wald_limits
 from jmh_polars.inference.risk_limits import incidence_limits
 from jmh_polars.inference.tables.estimates import delta_errors
-from jmh_polars.likelihood.baselines import constant
 from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.prediction.landmarks import AskedTimes, Times, just_after
 from jmh_polars.prediction.risks import risk_table
@@ -64,7 +63,7 @@ def standardised_risks(
     exposure, asked = Exposure.of(fit, "standardised_risks", biomarker), AskedTimes("horizons", horizons, window)
     normal_quantile(level)
     fitted, chosen = exposure.fitted, positive_numbers(percentiles, "percentiles")
-    if fitted.solution.layout.hazards.shared and not fitted.encoding.spec.smooth:
+    if fitted.solution.layout.baselines.shared and fitted.solution.layout.baselines.stepped:
         raise ModelError("standardised_risks() needs the same strata() for every cause, unless baseline= is smooth.")
     if chosen.min() < 1 or chosen.max() > 99:
         raise ModelError(f"percentiles= takes numbers from 1 to 99, such as [10, 90], not {percentiles!r}.")
@@ -110,7 +109,7 @@ def _at_entry(cohort: Cohort, as_of: Floats) -> Cohort:
         cohort,
         offsets=np.zeros(count + 1, np.int64),
         time=cohort.time[:0],
-        y=cohort.y[:0],
+        readings=tuple(y[:0] for y in cohort.readings),
         x=x,
         z=z,
         w=w,
@@ -154,8 +153,7 @@ class _Question:
         unweighted = replace(self.cohort, weights=None, cluster=None)
         for j, score in enumerate(self.scores):
             shifted = log_jump + score * slope[fitted.solution.jumps.cause]
-            raised = [constant(s, score * slope[s.cause]) - constant(s, 0.0) for s in layout.hazards.shapes]
-            smooth = fixed.baseline + np.concatenate([np.zeros(0), *raised])
+            smooth = fixed.baseline + layout.baselines.raised(score * slope)
             solution = replace(fitted.solution, parameters=replace(fixed, baseline=smooth), log_jump=shifted)
             risk = risk_table(replace(fitted, solution=solution), unweighted, self.entry, ends, None)["risk"].to_numpy()
             np.add.at(sums[..., j], self.stratum, risk.reshape(*ends.shape, -1) * weights[:, None, None])

@@ -12,7 +12,7 @@ from two_pressures import CONTROL, MEANS, MODEL, NO_DBP, NO_SBP, estimates, fit_
 import jmh_polars as jmh
 from jmh_polars.association.structure import ASSOCIATIONS
 from jmh_polars.cohort import prepare
-from jmh_polars.likelihood.parameters import Structure
+from jmh_polars.likelihood.parameters import Layout
 from jmh_polars.likelihood.questions.survey import log_variance_ranges
 from jmh_polars.likelihood.shard import Shard
 
@@ -167,6 +167,7 @@ def test_the_joint_test_takes_no_term_of_a_biomarker_with_a_longer_name():
 def test_the_range_of_each_log_variance_is_over_its_own_readings():
     visits, subjects = tables()
     visits = visits.with_columns(dbp=pl.when(pl.col("time") < 3).then("dbp")).drop_nulls("sbp")
-    shard = Shard(prepare(jmh.JointModel(MEANS, "~ time").spec, visits, subjects).cohort, None, Structure(0), 1)
+    encoding, cohort, _ = prepare(jmh.JointModel(MEANS, "~ time").spec, visits, subjects)
+    shard = Shard(cohort, None, Layout.of(encoding, None), 1)
     ranges = log_variance_ranges(shard, np.array([5.0, 1, 4, -1]))
     assert ranges.tolist() == [[5, 14], [2, 4], [5, 5], [0, 9], [4, 4], [-2, 0]]

@@ -198,5 +198,5 @@ def test_what_is_not_a_client_is_refused(monkeypatch):
     with pytest.raises(ModelError, match=r"must be a dask\.distributed\.Client, not str"):
         model().fit(VISITS, SUBJECTS, client="cluster")
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(ModelError, match=r"jmh-polars\[dask\]"):
+    with pytest.raises(ModelError, match=r"dask\[distributed\]"):
         model().fit(VISITS, SUBJECTS, client=object())

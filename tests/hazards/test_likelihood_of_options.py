@@ -9,10 +9,9 @@ from slow_cases import with_slow
 import jmh_polars as jmh
 from jmh_polars.association import bind, resolve
 from jmh_polars.cohort import prepare
-from jmh_polars.estimation.baselines import flat_baselines
 from jmh_polars.estimation.metric import Metric
 from jmh_polars.estimation.plan import Plan
-from jmh_polars.likelihood.parameters import Hazards, Parameters, Structure
+from jmh_polars.likelihood.parameters import Layout, Parameters
 from jmh_polars.likelihood.quadrature import Accuracy
 from jmh_polars.likelihood.shard import Shard
 
@@ -36,20 +35,21 @@ FURTHER = {
 def trial(joint):
     encoding, cohort, _ = prepare(joint.spec, *DATA)
     features = bind(resolve(joint.association), encoding)
-    shard = Shard(cohort, features, Structure(2, (), Hazards.of(encoding, features)), 1)
+    shard = Shard(cohort, features, Layout.of(encoding, features), 1)
     likelihood, _ = Plan.of(shard, features).likelihood(8)
     likelihood.retune(accuracy=Accuracy(8))
     layout, rng = likelihood.layout, np.random.default_rng(0)
-    baseline = flat_baselines(layout, -2.5) + rng.uniform(-0.3, 0.3, len(layout.baseline))
+    baseline = layout.baselines.flat() + layout.baselines.raised(np.full(2, -2.5))
+    baseline += rng.uniform(-0.3, 0.3, len(layout.baseline))
     hazard, sigma = rng.uniform(-0.5, 0.5, layout.hazard.shape), np.array([[0.9, 0.2], [0.2, 0.4]])
     parameters = Parameters(np.array([0.1, 0.1]), np.array([-0.4]), hazard, sigma, baseline=baseline)
     log_jump = np.log(rng.uniform(0.5, 1.5, len(likelihood.events)) * likelihood.events / 60)
-    return likelihood, parameters, likelihood.evaluate(np.append(likelihood.form.vector(parameters), log_jump))
+    return likelihood, parameters, likelihood.evaluate(np.append(likelihood.coordinates.vector(parameters), log_jump))
 
 
 def log_survival_factor(joint, likelihood, parameters, point, subject, b, omega):
     """Of the subject's outcome, and of its living to enter, at each (b, omega)."""
-    shapes, theta = likelihood.layout.hazards.shapes, parameters.baseline
+    shapes, theta = getattr(likelihood.layout.baselines, "shapes", ()), parameters.baseline
 
     def eta(k, t):
         gamma, level, spread = parameters.hazard[k]

@@ -14,8 +14,9 @@ from jmh_polars import JointModel
 from jmh_polars.association import bind, resolve
 from jmh_polars.cohort import prepare
 from jmh_polars.estimation.plan import Plan
-from jmh_polars.likelihood.parameters import Parameters, Structure
+from jmh_polars.likelihood.parameters import Layout, Parameters
 from jmh_polars.likelihood.quadrature import Accuracy
+from jmh_polars.likelihood.residuals import Residuals
 from jmh_polars.likelihood.shard import Shard
 
 EFFECTS = ("b[Intercept]", "b[t]", "omega[Intercept]", "omega[t]")
@@ -50,9 +51,10 @@ class Trial:
         with patch("jmh_polars.cohort.preparation.check_absorbed"):  # the sums exist even where a maximum does not
             self.encoding, cohort, _ = prepare(JointModel(**truth.formulas()).spec, *self.tables, weights=weights)
         features = bind(resolve(truth.association), self.encoding, truth.terms)
-        self.likelihood, _ = Plan.of(
-            Shard(cohort, features, Structure(max(causes), tuple(dict(truth.residuals))), 1), features
-        ).likelihood()
+        terms = dict(truth.residuals)
+        residuals = Residuals.of((), terms.keys() & {"serial", "same_time"}, "t" if "df" in terms else "normal")
+        shard = Shard(cohort, features, Layout.of(self.encoding, features, residuals), 1)
+        self.likelihood, _ = Plan.of(shard, features).likelihood()
         self.likelihood.retune(
             accuracy=Accuracy(12 if "df" in dict(truth.residuals) else 8), grid=self.likelihood.tuning.grid.finer()
         )
@@ -69,13 +71,15 @@ class Trial:
             np.array([value for _, value in truth.residuals]),
         )
         log_jump = np.log(rng.uniform(0.3, 1, len(self.likelihood.events)) / len(exits))
-        self.point = self.likelihood.evaluate(np.concatenate([self.likelihood.form.vector(parameters), log_jump]))
+        self.point = self.likelihood.evaluate(
+            np.concatenate([self.likelihood.coordinates.vector(parameters), log_jump])
+        )
 
     def subjects(self, position=None):
         position, jumps = self.point.position if position is None else position, self.likelihood.jumps
         sites = np.array(["a", "b"])[jumps.stratum]
         table = pl.DataFrame([jumps.cause, sites, jumps.time, np.exp(position[self.likelihood.size :])])
-        parameters = self.likelihood.form.parameters(position)
+        parameters = self.likelihood.coordinates.parameters(position)
         truth = replace(self.truth, residuals=tuple(zip(dict(self.truth.residuals), parameters.residual, strict=True)))
         return subjects_of(truth, *self.tables, parameters, table)
 

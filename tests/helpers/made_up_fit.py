@@ -12,9 +12,8 @@ from written_features import Written
 import jmh_polars as jmh
 from jmh_polars.association import bind, resolve
 from jmh_polars.cohort import prepare
-from jmh_polars.likelihood.packing.columns import layout_of
-from jmh_polars.likelihood.packing.timegrid import Jumps
-from jmh_polars.likelihood.parameters import Parameters, Structure
+from jmh_polars.likelihood.baselines import Jumps
+from jmh_polars.likelihood.parameters import Layout, Parameters
 
 EFFECTS = ("b[Intercept]", "b[t]", "omega[Intercept]", "omega[t]")
 LEVELS = ("mean", "log_variance")
@@ -49,7 +48,7 @@ class Case:
         self.truth, model = truth, jmh.JointModel(**truth.formulas())
         exits, outcomes = np.arange(20) % 8 / 2 + 0.5, np.arange(20) % (causes + 1)
         self.visits, self.subjects = tables(exits, outcomes, seed, periods=truth.entry)
-        encoding, cohort, notes = prepare(model.spec, self.visits, self.subjects)
+        encoding, _, notes = prepare(model.spec, self.visits, self.subjects)
         features = bind(resolve(truth.association), encoding, truth.terms)
         rng, n = np.random.default_rng(seed), truth.n_b + truth.n_omega
         scale = np.array([0.8, 0.2][: truth.n_b] + [0.5, 0.1][: truth.n_omega])
@@ -61,7 +60,7 @@ class Case:
         cause, site, time, size = (column.to_numpy(writable=True) for column in self.jumps)
         solution = replace(
             _any_fit().solution,
-            layout=layout_of(cohort, features, Structure(causes)),
+            layout=Layout.of(encoding, features),
             parameters=self.parameters,
             jumps=Jumps(cause, (site == "b").astype(np.int64), time, np.ones(len(time))),
             log_jump=np.log(size),

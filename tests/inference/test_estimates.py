@@ -18,6 +18,7 @@ from jmh_polars.cohort.parts import Whole
 from jmh_polars.formula import parse_model
 from jmh_polars.inference.intervals import correlation_limits, variance_limits
 from jmh_polars.likelihood.parameters import Layout
+from jmh_polars.likelihood.residuals import Residuals
 
 Z = stats.norm.ppf(0.975)
 
@@ -28,7 +29,7 @@ def with_slopes():
     spec = parse_model("y ~ x1 + time + (time | id)", "~ x1 + (time | id)", fit.model.hazard, time="time")
     encoding = replace(fit.fitted.encoding, spec=spec)
     features = jmh.association.bind(fit.fitted.association, encoding)
-    layout = Layout(3, 2, 2, 2, 4, 2, 2)
+    layout = Layout(((0,) * 3, *[(0, 0)] * 3), Residuals(), n_causes=2, n_gamma=2, n_alpha=4)
     root, errors = rng.normal(size=(4, 6)), rng.normal(size=(layout.size, 60)) / 80
     parameters = replace(layout.unpack(rng.normal(size=layout.size)), sigma=root @ root.T / 6)
     fit = with_solution(fit, layout=layout, parameters=parameters, covariance=errors @ errors.T)

@@ -12,7 +12,6 @@ from jmh_polars.cohort import prepare
 from jmh_polars.estimation.plan import Plan
 from jmh_polars.inference.standard_errors import information
 from jmh_polars.inference.standard_errors.differences import by_differences
-from jmh_polars.likelihood.parameters import Structure
 from jmh_polars.likelihood.quadrature import Accuracy
 from jmh_polars.likelihood.shard import Shard
 
@@ -27,9 +26,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*the checks flag ties")  # few 
 def inverse_hessian(fit):
     """The covariance of the parameters, then of the log jumps, by central differences of the gradient."""
     solution, features, cohort = fit.solution, fit.fitted.features, prepare(fit.model.spec, VISITS, SUBJECTS).cohort
-    likelihood, _ = Plan.of(Shard(cohort, features, Structure(2), 1), features, exact=True).likelihood()
+    likelihood, _ = Plan.of(Shard(cohort, features, solution.layout, 1), features, exact=True).likelihood()
     likelihood.retune(centre=solution.centre, accuracy=Accuracy(4.5))
-    vector = likelihood.form.vector(solution.parameters)
+    vector = likelihood.coordinates.vector(solution.parameters)
     point = likelihood.evaluate(np.concatenate([vector, solution.log_jump]))
 
     def gradient(step):
@@ -37,7 +36,7 @@ def inverse_hessian(fit):
 
     jacobian = np.eye(len(point.position))
     hessian = np.array([(gradient(-step) - gradient(step)) / 2e-4 for step in 1e-4 * jacobian])
-    jacobian[: len(vector), : len(vector)] = likelihood.form.jacobian(vector)
+    jacobian[: len(vector), : len(vector)] = likelihood.coordinates.jacobian(vector)
     return jacobian @ np.linalg.inv(hessian) @ jacobian.T
 
 

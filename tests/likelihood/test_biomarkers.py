@@ -8,7 +8,7 @@ from jmh_polars import JointModel
 from jmh_polars.association import bind, resolve
 from jmh_polars.cohort import prepare
 from jmh_polars.estimation.plan import Plan
-from jmh_polars.likelihood.parameters import Parameters, Structure
+from jmh_polars.likelihood.parameters import Layout, Parameters
 from jmh_polars.likelihood.quadrature import Accuracy
 from jmh_polars.likelihood.shard import Shard
 
@@ -42,8 +42,10 @@ def point_of(omegas, options, repeats, variance="~ x + (1 | id)"):
         means, [variance if omega else "~ x" for omega in omegas], "Surv(exit, cause) ~ x", "t", **options
     )
     encoding, cohort, _ = prepare(model.spec, *data)
-    features, terms = bind(resolve(model.association), encoding), model._residual_terms
-    likelihood, _ = Plan.of(Shard(cohort, features, Structure(2, terms), 1), features).likelihood()
+    features, terms = bind(resolve(model.association), encoding), model._residuals.names
+    likelihood, _ = Plan.of(
+        Shard(cohort, features, Layout.of(encoding, features, model._residuals), 1), features
+    ).likelihood()
     likelihood.retune(accuracy=Accuracy(12 if "df" in terms else 7.5))
     rng, layout = np.random.default_rng(0), likelihood.layout
     factor = np.eye(layout.n_effects) + np.tril(rng.uniform(-0.4, 0.4, (layout.n_effects,) * 2), -1)
@@ -51,7 +53,7 @@ def point_of(omegas, options, repeats, variance="~ x + (1 | id)"):
     drawn = (rng.uniform(-0.3, 0.3, shape) for shape in (layout.n_beta, layout.n_tau, layout.hazard.shape))
     parameters = Parameters(*drawn, factor @ factor.T, np.array([VALUES[term] for term in terms]))
     log_jump = np.log(rng.uniform(0.03, 0.1, len(likelihood.events)))
-    return data, likelihood, likelihood.evaluate(np.concatenate([likelihood.form.vector(parameters), log_jump]))
+    return data, likelihood, likelihood.evaluate(np.concatenate([likelihood.coordinates.vector(parameters), log_jump]))
 
 
 def check_gradient(likelihood, point):
@@ -64,8 +66,8 @@ def check_gradient(likelihood, point):
 def test_the_likelihood_and_its_scores(name):
     omegas, options = CASES[name]
     data, likelihood, point = point_of(omegas, options, "repeats" in name)
-    parameters, jumps = likelihood.form.parameters(point.position), likelihood.jumps
-    law = likelihood.layout.law(parameters)
+    parameters, jumps = likelihood.coordinates.parameters(point.position), likelihood.jumps
+    law = dict(zip(likelihood.layout.residuals.names, parameters.residual, strict=True))
     assert law == pytest.approx({term: VALUES[term] for term in law})
     sizes = jumps.cause, jumps.time, np.exp(point.position[likelihood.size :])
     dense = log_likelihood(*data, parameters, law, sizes, omegas, 11 if len(parameters.sigma) > 3 else 21)

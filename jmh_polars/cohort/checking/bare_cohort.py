@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmh_polars.arrays import Floats, Ints
+from jmh_polars.arrays import Bools, Floats, Ints
 from jmh_polars.cohort.checking.columns import Tally
 from jmh_polars.cohort.checking.follow_up import check_follow_up, gather_follow_up, is_start_stop
 from jmh_polars.cohort.checking.numeric_tables import Matched, NumericTables, convert, label_tallies, match_tables
@@ -26,7 +26,7 @@ _BATCH = 8_192  # subjects
 
 @dataclass(frozen=True)
 class Assembled:
-    cohorts: Parts[Cohort]  # y, the designs and the strata are still to be filled in
+    cohorts: Parts[Cohort]  # the readings, the designs and the strata are still to be filled in
     vocabulary: Vocabulary
     notes: Notes
 
@@ -35,6 +35,7 @@ class _Checked(NamedTuple):
     numeric: NumericTables
     periods: Rows
     visits: Rows = Rows(np.empty(0, np.int64), {})
+    excluded: Bools = np.empty(0, bool)  # the visits whose readings `exclude_last` leaves out
 
 
 class _Ordered:
@@ -109,9 +110,8 @@ def _follow_up_times(part: _Checked, selection: Selection) -> Floats:
 def _check(part: _Checked, selection: Selection, ties: Ties | None) -> _Checked:
     numeric = part.numeric.reopened()
     periods = check_follow_up(selection, numeric.input_rules, part.periods, ties)
-    return _Checked(
-        numeric, periods, check_visits(selection, numeric, periods, ties) if selection.predictors else part.visits
-    )
+    visits = check_visits(selection, numeric, periods, ties) if selection.predictors else part[2:]
+    return _Checked(numeric, periods, *visits)
 
 
 def _varying(part: _Checked, selection: Selection) -> set[Key]:
@@ -127,7 +127,7 @@ def _varying(part: _Checked, selection: Selection) -> set[Key]:
 
 
 def _arrange(part: _Checked, selection: Selection, ties: Ties | None, varying: frozenset[Key]) -> Cohort:
-    numeric, period_rows, visit_rows = part
+    numeric, period_rows, visit_rows, excluded = part
     n = numeric.input_rules.n
     order = _subject_order(selection, period_rows, n)
     periods = _Ordered(period_rows, order, n, "row", selection.threads)
@@ -137,11 +137,11 @@ def _arrange(part: _Checked, selection: Selection, ties: Ties | None, varying: f
     if ties is not None and _carries_covariates(selection, covariates):
         time = ties.snap(time)  # whether a visit came just before an event now decides a covariate's value
     cluster = periods.one(selection.key("cluster")).astype(np.int64) if selection.cluster else None
-    return Cohort(
+    cohort = Cohort(
         numeric.input_rules.ids.gather(order).alias(selection.spec.id),
         exams.offsets,
         time,
-        np.empty(0),
+        (),
         x=NO_DESIGN,
         z=NO_DESIGN,
         w=NO_DESIGN,
@@ -152,6 +152,9 @@ def _arrange(part: _Checked, selection: Selection, ties: Ties | None, varying: f
         until=None if numeric.until is None else numeric.until[order],
         covariates=covariates,
     )
+    if not (selection.exclude_last and selection.predictors):
+        return cohort
+    return cohort.with_visits(np.flatnonzero(~excluded[ranges(exams.first, exams.counts)[0]]))
 
 
 def _subject_order(selection: Selection, rows: Rows, n: int) -> Ints:
@@ -200,7 +203,7 @@ def _follow_up(selection: Selection, periods: _Ordered) -> FollowUp:
 
 
 def _notes(part: _Checked, selection: Selection, causes: tuple[str, ...]) -> Notes:
-    input_rules, periods = part.numeric.input_rules, part.periods
+    input_rules, periods, visits = part.numeric.input_rules, part.periods, part.visits.without(part.excluded)
     events, last_exit, first_entry = [], None, None
     if selection.spec.hazard is not None:
         codes = periods.columns[selection.key("cause")].astype(np.int64)  # only a subject's last row has an event
@@ -211,8 +214,8 @@ def _notes(part: _Checked, selection: Selection, causes: tuple[str, ...]) -> Not
                 first_entry = float(periods.columns[selection.key("entry")].min())
     return Notes(
         subjects=len(periods.starts),
-        visits=len(part.visits),
-        subjects_without_visits=len(periods.starts) - len(part.visits.starts),
+        visits=len(visits),
+        subjects_without_visits=len(periods.starts) - len(visits.starts),
         events=dict(zip(causes, events, strict=True)),
         incomplete_subjects=input_rules.incomplete["subject"],
         incomplete_visits=input_rules.incomplete["visit"],

@@ -100,6 +100,12 @@ class Rows:
             differs[1:] &= ~(np.isnan(values[1:]) & np.isnan(values[:-1]))
         return differs
 
+    def filled(self, key: Key) -> Floats:
+        """With each subject's known values carried forward over gaps, and its first carried back."""
+        frame = pl.DataFrame({"owner": self.owner, "value": self.columns[key]}, nan_to_null=True)
+        filled = pl.col("value").forward_fill().backward_fill().over("owner")
+        return frame.select(filled).to_series().to_numpy(writable=True)
+
     def repeats(self, keys: list[Key]) -> Bools:
         """The rows that equal the same subject's row before in all of `keys`."""
         same = self.continues.copy()

@@ -1,20 +1,29 @@
 """The usable visits of the subjects that stay, checked."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jmh_polars.arrays import Bools, Floats
+from jmh_polars.cohort.checking.input_rules import InputRules
 from jmh_polars.cohort.checking.numeric_tables import NumericTables, is_later
 from jmh_polars.cohort.checking.rows import Rows
 from jmh_polars.cohort.checking.selection import Selection
 from jmh_polars.cohort.cohort import Key
 from jmh_polars.cohort.history import last_record
 from jmh_polars.cohort.ties import Ties
+from jmh_polars.formula.syntax import columns_of
 
 _SINGLE_PRECISION = 8  # times the default tolerance, this covers a time that one table stores as Float32
 
 
-def check_visits(selection: Selection, numeric: NumericTables, follow_up: Rows, ties: Ties | None) -> Rows:
-    """The arranged visits, with their time and the columns that the mean, the variance and the association read."""
+def check_visits(
+    selection: Selection, numeric: NumericTables, follow_up: Rows, ties: Ties | None
+) -> tuple[Rows, Bools]:
+    """The arranged visits, with their time and the columns that the mean, the variance and the association read.
+
+    Also which of them `exclude_last` leaves to tell the covariates alone.
+    """
     input_rules, time = numeric.input_rules, selection.key("time")
     rows = numeric.visits.only([k for k in numeric.visits.columns if k.role in ("time", "biomarker", "association")])
     rows = _up_to_landmark(selection, numeric, rows)
@@ -24,30 +33,51 @@ def check_visits(selection: Selection, numeric: NumericTables, follow_up: Rows, 
         rows = rows.without(orphaned)
     rows, gaps = input_rules.finite(rows)
     lost = _missing_in_subjects(selection, rows, follow_up, input_rules.n)
-    if len(selection.spec.biomarkers) > 1:  # a visit needs only one of them
-        unread = [np.isnan(rows.columns[Key("biomarker", name)]) for name in selection.spec.measured]
-        lost[selection.spec.response] = np.logical_and.reduce(unread)
-        gaps = [key for key in gaps if not selection.is_measured(key)]
-    for key in gaps:
-        lost[key.name] = np.isnan(rows.columns[key]) | lost.get(key.name, False)
-    if lost:
-        rows = rows.without(input_rules.count_missing("visit", lost, len(rows)))
-    rows = rows.arranged(time)
+    if len(selection.spec.biomarkers) > 1:
+        rows = _without_incomplete_readings(selection, input_rules, rows, gaps, lost).arranged(time)
+        rows = rows.with_columns({key: rows.filled(key) for key in gaps if not selection.is_measured(key)})
+    else:
+        lost |= {key.name: np.isnan(rows.columns[key]) | lost.get(key.name, False) for key in gaps}
+        rows = (rows.without(input_rules.count_missing("visit", lost, len(rows))) if lost else rows).arranged(time)
     if ties is None:
-        return rows
+        return rows, np.zeros(len(rows), bool)
     exits, last = np.full(input_rules.n, np.inf), np.roll(~follow_up.continues, -1)
     exits[follow_up.owner[last]] = follow_up.columns[selection.key("exit")][last]
-    return _before_last_period(selection, numeric, _up_to_exit(selection, numeric, rows, exits, ties), exits)
+    rows = _up_to_exit(selection, numeric, rows, exits, ties)
+    return rows, _in_last_period(selection, numeric, rows, exits)
 
 
-def _before_last_period(selection: Selection, numeric: NumericTables, rows: Rows, exits: Floats) -> Rows:
+def _without_incomplete_readings(
+    selection: Selection, input_rules: InputRules, rows: Rows, gaps: list[Key], unknown: dict[str, Bools]
+) -> Rows:
+    """A missing covariate costs only the readings of biomarkers whose formulas have it. A visit needs one reading."""
+    spec, columns = selection.spec, dict(rows.columns)
+    unread = np.logical_and.reduce([np.isnan(columns[Key("biomarker", name)]) for name in spec.measured])
+    lost = {spec.response: unread} | {key.name: np.isnan(columns[key]) for key in gaps if key.role != "biomarker"}
+    dropped = np.logical_or.reduce(list(lost.values()))
+    for one in spec.biomarkers * len(spec.biomarkers):  # again and again, as one may be another's covariate
+        measured, own = Key("biomarker", one.measured), replace(spec, biomarkers=(one,))
+        for name in columns_of(one.outcome, *own.variables("xzwv")):
+            values = columns.get(Key("biomarker", name))
+            missing = unknown.get(name, False) if values is None else np.isnan(values)
+            if (costly := missing & ~np.isnan(columns[measured])).any():
+                columns[measured], lost[name] = (
+                    np.where(costly, np.nan, columns[measured]),
+                    costly | lost.get(name, False),
+                )
+    input_rules.count_missing("visit", lost, len(rows))
+    dropped |= np.logical_and.reduce([np.isnan(columns[Key("biomarker", name)]) for name in spec.measured])
+    return rows.with_columns(columns).without(dropped)
+
+
+def _in_last_period(selection: Selection, numeric: NumericTables, rows: Rows, exits: Floats) -> Bools:
     """A visit exactly `exclude_last` before exit stays, whatever the rounding."""
     if not selection.exclude_last:
-        return rows
+        return np.zeros(len(rows), bool)
     later = rows.columns[selection.key("time")] + selection.exclude_last
     late = is_later(later, exits[rows.owner], selection.tie_tolerance)
     numeric.input_rules.excluded_visits += int(late.sum())
-    return rows.without(late)
+    return late
 
 
 def _up_to_landmark(selection: Selection, numeric: NumericTables, rows: Rows) -> Rows:

@@ -77,15 +77,15 @@ def _pooled_sample(parts: Parts[Covariates], *what: Any) -> Any:
     return pooled(parts.then(Covariates.sample, *what))
 
 
-def _responses(encoding: Encoding, covariates: Covariates) -> Floats:
+def _readings(encoding: Encoding, covariates: Covariates) -> tuple[Floats, ...]:
     biomarkers, coder = encoding.spec.biomarkers, encoding.coders["biomarker"]
     if len(biomarkers) == 1:
-        return covariates.rows(biomarkers[0].outcome, coder)
-    y = np.full((covariates.counts.sum(), len(biomarkers)), np.nan)
-    for column, one in zip(y.T, biomarkers, strict=True):
+        return (covariates.rows(biomarkers[0].outcome, coder),)
+    readings = tuple(np.full((len(biomarkers), covariates.counts.sum()), np.nan))
+    for column, one in zip(readings, biomarkers, strict=True):
         own, read = covariates.where_read(one)
         column[read] = own.rows(one.outcome, coder)
-    return y
+    return readings
 
 
 def _follow_up_covariates(cohort: Cohort) -> Covariates:
@@ -112,7 +112,7 @@ def with_designs(cohort: Cohort, encoding: Encoding) -> Cohort:
     """Fill in the response, the designs and the strata of a bare cohort. Subjects do not affect each other here."""
     spec, follow_up = encoding.spec, cohort.follow_up
     covariates = Covariates.of_visits(cohort, spec.time)
-    y = _responses(encoding, covariates)
+    readings = _readings(encoding, covariates)
     x, z, w, v = _designs(encoding, "xzwv", covariates, encoding.coders["biomarker"])
     if follow_up is not None:
         covariates = _follow_up_covariates(cohort)
@@ -123,18 +123,18 @@ def with_designs(cohort: Cohort, encoding: Encoding) -> Cohort:
         Key("biomarker", name) for name in set(columns_of(*spec.outcomes)) - set(columns_of(*spec.variables("xzwv")))
     }
     kept = {key: covariate for key, covariate in cohort.covariates.items() if key not in spent}
-    return replace(cohort, y=y, x=x, z=z, w=w, v=v, follow_up=follow_up, covariates=kept)
+    return replace(cohort, readings=readings, x=x, z=z, w=w, v=v, follow_up=follow_up, covariates=kept)
 
 
 def _designs(encoding: Encoding, letters: str, covariates: Covariates, coder: Coder) -> list[Design]:
     values = evaluate((column for letter in letters for column in encoding.columns[letter]), covariates, coder)
-    ones, several = np.ones(len(covariates.ids)), len(encoding.spec.biomarkers) > 1
+    ones = np.ones(len(covariates.ids))
     return [
         Design(
             encoding.names(letter),
             tuple(values.get(column, ones) for column in encoding.columns[letter]),
             tuple(covariates.constant.issuperset(column.reads) for column in encoding.columns[letter]),
-            encoding.owners(letter) if several else (),
+            encoding.owners(letter),
         )
         for letter in letters
     ]

@@ -32,7 +32,10 @@ class Covariates:
     def of_visits(cls, cohort: Cohort, time: str) -> "Covariates":
         counts = np.diff(cohort.offsets)
         covariates = {key.name: c for key, c in cohort.covariates.items() if key.role == "biomarker"}
-        data = {name: c.values for name, c in covariates.items()} | {time: cohort.time}
+        data = {name: c.values for name, c in covariates.items()}
+        if cohort.records is not None:
+            data |= {name: c.values[cohort.records.kept] for name, c in covariates.items() if c.layout == "visit"}
+        data[time] = cohort.time
         if periodic := [name for name, c in covariates.items() if c.layout == "row"]:
             history = History(cohort, np.repeat(np.arange(len(cohort)), counts), cohort.time, inclusive=True)
             data |= {name: history(covariates[name]) for name in periodic}
@@ -77,15 +80,13 @@ class Covariates:
     def sample(self, node: Node, coder: Coder) -> CountedValues:
         """A node's values, each counted once for every row that holds it."""
         values = self.values(node, coder)
-        self._refuse(node, values, np.isfinite(values), coder)
-        return (
-            CountedValues(values, self.counts).where(self.counts > 0)
-            if self.per_subject(node)
-            else CountedValues(values)
-        )
+        self._refuse(node, values, known := np.isfinite(values), coder)
+        if self.per_subject(node):
+            return CountedValues(values, self.counts).where(known & (self.counts > 0))
+        return CountedValues(values if known.all() else values[known])
 
     def operand(self, variable: Variable, coder: Coder) -> Floats:
-        """The values from which a variable's columns follow. They are NaN only for subjects without a row."""
+        """The values from which a variable's columns follow. They are NaN only where no reading needs them."""
         values = self.values(operand(variable), coder)
         if isinstance(variable, Name) and not coder.is_factor(variable):
             return values
@@ -96,6 +97,9 @@ class Covariates:
     def _refuse(self, node: Node, values: Floats, usable: Bools, coder: Coder) -> None:
         per_subject = self.per_subject(node)
         bad = np.flatnonzero(~usable & (self.counts > 0) if per_subject else ~usable)
+        for name in columns_of(node) if len(bad) else ():  # the readings that need a missing value are left out already
+            values_of = self.expand(self.data[name]) if name in self.constant and not per_subject else self.data[name]
+            bad = bad[~np.isnan(values_of[bad])]
         if not len(bad):
             return
         if per_subject:
@@ -118,7 +122,7 @@ class Covariates:
 
 
 def evaluate(columns: Iterable[ModelColumn], covariates: Covariates, coder: Coder) -> dict[ModelColumn, Floats]:
-    """Each distinct column but the intercept. One that reads only constants has one value a subject, 0 if unknown."""
+    """Each distinct column but the intercept. One that reads only constants has one value a subject. Unknown is 0."""
     columns = [column for column in dict.fromkeys(columns) if column.parts]
     parts = _parts(list(dict.fromkeys(part for column in columns for part in column.parts)), covariates, coder)
     evaluated = {}
@@ -131,7 +135,7 @@ def evaluate(columns: Iterable[ModelColumn], covariates: Covariates, coder: Code
         values = next(factors)
         for factor in factors:
             values = values * factor
-        evaluated[column] = np.nan_to_num(values) if per_subject and np.isnan(values).any() else values
+        evaluated[column] = np.nan_to_num(values) if np.isnan(values.min(initial=0)) else values
     return evaluated
 
 

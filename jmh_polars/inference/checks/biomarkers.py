@@ -10,7 +10,7 @@ import numpy as np
 from jmh_polars.association import bind, resolve
 from jmh_polars.inference.checks.finding import Finding
 from jmh_polars.inference.fitted import Fitted
-from jmh_polars.likelihood.parameters import Hazards, Parameters
+from jmh_polars.likelihood.parameters import Layout, Parameters
 from jmh_polars.likelihood.shard import Backend, Shard
 
 
@@ -19,15 +19,11 @@ def alone(fitted: Fitted, m: int) -> Fitted:
     solution, spec, layout = fitted.solution, fitted.encoding.spec, fitted.solution.layout
     if layout.biomarkers == 1:
         return fitted
-    encoding, shared = replace(fitted.encoding, spec=replace(spec, biomarkers=(spec.biomarkers[m],))), resolve("shared")
+    encoding, shared = fitted.encoding.of_biomarker(m), resolve("shared")
     x, w, z, v = (layout.owner[letter] == m for letter in "xwzv")
-    law = {term: value for term, value in layout.law(solution.parameters).items() if not term.startswith("cor(")}
     features, effects = bind(shared, encoding) if spec.hazard else None, np.concatenate([z, v])
-    n_beta, n_tau, n_b, n_omega = (int(own.sum()) for own in (x, w, z, v))
-    layout = replace(layout, n_beta=n_beta, n_tau=n_tau, n_b=n_b, n_omega=n_omega, residual_terms=tuple(law), owners=())
-    hazards, old = Hazards.of(encoding, features), solution.parameters
-    layout = replace(layout, n_alpha=len(features.names) if features else 0, hazards=hazards)
-    sigma, residual = old.sigma[np.ix_(effects, effects)], np.array(list(law.values()))
+    layout, old = Layout.of(encoding, features, layout.residuals.of_one_biomarker()), solution.parameters
+    sigma, residual = old.sigma[np.ix_(effects, effects)], old.residual[: len(layout.residual)]
     parameters = Parameters(old.beta[x], old.tau[w], np.zeros(layout.hazard.shape), sigma, residual, old.baseline)
     solution = replace(solution, layout=layout, parameters=parameters, converged=False, boundary=False)
     return replace(fitted, encoding=encoding, association=shared, features=features, solution=solution)
@@ -50,7 +46,7 @@ def _ask(shard: Shard, m: int, question: Callable[..., Any], *arguments: Any) ->
 
 
 def count_visits(shard: Shard) -> int:
-    return len(shard.packer.cohort.y)
+    return len(shard.packer.cohort.time)
 
 
 def together(by_response: dict[str, Finding]) -> Finding:

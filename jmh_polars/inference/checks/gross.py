@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jmh_polars.arrays import Bools, Floats, Ints
-from jmh_polars.inference.checks.readings import Readings, t_variance
-from jmh_polars.inference.checks.whitening import law_of
+from jmh_polars.inference.checks.readings import Readings, shown_variance
+from jmh_polars.likelihood.residuals import Distribution
 
 _ASIDE = 5.0  # SDs from the subject's median, beyond which a reading is no witness for the others
 _FALSE_SHARE = 0.1  # of the suspects, under the model
@@ -38,9 +38,10 @@ class Judged:
         distance = surprise / np.sqrt(spread * others / df)
         return cls(readings.cohort.y - surprise * readings.sd, distance, 1 / (1 / df + readings.each(readings.drift)))
 
-    def law(self, df: float) -> tuple[float, Floats]:
-        """The scale and the degrees of freedom of `distance`, roughly, if the errors are t with `df`."""
-        return t_variance(df) ** -0.3, np.minimum(self.df, df)  # not -0.5, as a few readings show less than the SD
+    def law(self, residuals: Distribution) -> tuple[float, Floats]:
+        """The scale and the degrees of freedom of `distance`, roughly."""
+        scale = shown_variance(residuals) ** -0.3  # not -0.5, as a few readings show less than the SD
+        return scale, np.minimum(self.df, residuals.df)
 
     def far(self, scale: float = 1.0, df: Floats | None = None) -> tuple[Ints, Floats]:
         """The visits that are not near, and their two-sided p-values, smallest first."""
@@ -71,7 +72,7 @@ def _witnesses(readings: Readings) -> Bools:
 
 def suspects(readings: Readings, judged: Judged) -> tuple[Ints, Floats]:
     """The visits that the fitted model does not explain, by Benjamini and Hochberg's rule, and their p-values."""
-    rows, p_values = judged.far(*judged.law(law_of(readings.solution).get("df", np.inf)))
+    rows, p_values = judged.far(*judged.law(readings.solution.residuals))
     count = _last(p_values * len(judged.df) <= _FALSE_SHARE * np.arange(1, len(rows) + 1))
     return rows[:count], p_values[:count]
 

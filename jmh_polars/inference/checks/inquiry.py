@@ -1,5 +1,6 @@
 """What the checks share: the sample, and the model as the remedies tried so far have left it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -16,9 +17,10 @@ from jmh_polars.inference.checks.finding import Finding
 from jmh_polars.inference.checks.move import move
 from jmh_polars.inference.checks.readings import Readings
 from jmh_polars.inference.checks.risk_sets import RiskSets
-from jmh_polars.inference.checks.sample import Sample, with_visits
+from jmh_polars.inference.checks.sample import Sample
 from jmh_polars.inference.fitted import Fitted
 from jmh_polars.inference.standard_errors.covariance import with_errors
+from jmh_polars.likelihood.residuals import Residuals
 from jmh_polars.likelihood.shard import Backend, Shard
 
 _TOLERANCE, _QUADRATURE_TOLERANCE, _ITERATIONS = 0.1, 0.3, 60
@@ -41,26 +43,26 @@ class Inquiry:
     @property
     def terms(self) -> tuple[str, ...]:
         """The residuals' terms, with those that remedies have added."""
-        return self.readings.solution.layout.residual_terms
+        return self.readings.solution.layout.residuals.names
 
     def without(self, visits: Bools) -> Cohort:
-        return with_visits(self.cohort, np.flatnonzero(~visits))
+        return self.cohort.with_visits(np.flatnonzero(~visits))
 
-    def refit(self, cohort: Cohort, law: dict[str, float] | None = None) -> Solution | None:
-        """A rough fit, from the present estimates and perhaps other residuals' terms. None if it reaches no maximum."""
+    def refit(self, cohort: Cohort, residuals: Residuals | None = None, guess: Sequence[float] = ()) -> Solution | None:
+        """A rough fit, from the present estimates and perhaps other residuals. None if it reaches no maximum."""
         fitted, solution = self.fitted, self.readings.solution
-        structure = replace(solution.layout.structure, residual_terms=self.terms if law is None else tuple(law))
+        layout = replace(solution.layout, residuals=residuals or solution.layout.residuals)
         start = Start.of(solution) if _at_maximum(solution) else None
-        if start is not None and law is not None:
-            start = replace(start, parameters=replace(start.parameters, residual=np.array(list(law.values()))))
+        if start is not None and residuals is not None:
+            start = replace(start, parameters=replace(start.parameters, residual=np.array(guess)))
         rough = {"tolerance": _TOLERANCE, "quadrature_tolerance": _QUADRATURE_TOLERANCE, "max_iterations": _ITERATIONS}
         control = replace(fitted.control, method="accelerated", progress=False, **rough)  # type: ignore[arg-type]
         names = Names.of(fitted.encoding, fitted.features)
-        if not len(cohort.y) or not _has_every_cause(cohort, structure.n_causes):
+        if not len(cohort.time) or not _has_every_cause(cohort, layout.n_causes):
             return None
         try:
             with (
-                Shard(cohort, fitted.features, structure, control.threads) as shard,
+                Shard(cohort, fitted.features, layout, control.threads) as shard,
                 maximise(shard, fitted.features, names, control=control, start=start) as maximum,
             ):
                 found = with_errors(maximum, "empirical")[0]
@@ -93,7 +95,7 @@ class Inquiry:
             return Finding(True, measured, remedy)
         matters = True
         if before is not None and after.covariance is not None:
-            variances = np.diag(after.covariance)[: after.layout.size - len(after.layout.residual_terms)]
+            variances = np.diag(after.covariance)[: after.layout.size - len(after.layout.residual)]
             errors = np.sqrt(variances * (1 if cohort.weights is None else cohort.weights.mean()))
             moved = move(self.fitted, before, after, errors, anywhere)
             where = ["in a sample"] * (not self.sample.whole) + ["after the other remedies"] * self.remedied

@@ -21,11 +21,11 @@ def ties(inquiry: Inquiry) -> Finding:
         return NO_HAZARD
     share = float(np.sum(sets.events * (sets.events - 1) / sets.at_risk) / sets.events.sum())
     measured = f"On average an event is tied with those of {share:.1%} of the subjects at risk."
-    if inquiry.fitted.encoding.spec.ties == "grouped":
+    if (baselines := inquiry.fitted.solution.layout.baselines).events_in_intervals:
         return Finding(False, f"{measured} The model allows for that.")
     if share < _TIED_SHARE or np.sum(sets.events - 1) < 5:
         return Finding(False, measured)
-    if inquiry.fitted.encoding.spec.smooth:
+    if not baselines.stepped:
         effect = "A smooth baseline takes these times as exact, which distorts it and the risks."
         return Finding(True, f"{measured} {effect}", 'jmh.JointModel(..., baseline="unspecified", ties="grouped")')
     effect = f"Ties so heavy shrink the log hazard ratios, by roughly {share:.0%} or more, and the risks too."
@@ -37,7 +37,7 @@ def early_risk_sets(inquiry: Inquiry) -> Finding:
     sets, rows, spec = inquiry.risk_sets, inquiry.cohort.follow_up, inquiry.fitted.encoding.spec
     if rows is None:
         return NO_HAZARD
-    if spec.smooth:
+    if not inquiry.fitted.solution.layout.baselines.stepped:
         return Finding(False, "A smooth baseline has no jump for an event among few to inflate.")
     if not sets.thin.any():
         return Finding(False, "No event comes while few are at risk and most have yet to enter.")

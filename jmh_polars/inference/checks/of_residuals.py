@@ -9,8 +9,8 @@ from jmh_polars.arrays import Bools, Floats, Ints
 from jmh_polars.inference.checks.finding import Finding, quoted
 from jmh_polars.inference.checks.inquiry import Inquiry
 from jmh_polars.inference.checks.of_rows import clean_visits, repeated
-from jmh_polars.inference.checks.whitening import law_of, opens_time
-from jmh_polars.likelihood.residuals import residual_terms
+from jmh_polars.likelihood.residuals import Residuals
+from jmh_polars.likelihood.residuals.distribution import opens_time
 
 _CLEAR = 3.5  # standard errors
 _LEAST_LOSS = 0.02  # the share of all differences' mean square that a correlation takes away
@@ -44,7 +44,7 @@ def same_time(inquiry: Inquiry) -> Finding:
     rows = np.flatnonzero(~opens_time(readings.owner, inquiry.cohort.time))
     if not len(rows):
         return Finding(False, "No two readings of a subject share a time.")
-    ratios, usable = _contrasts(inquiry, rows, None if readings.solution.layout.correlated else rows - 1)
+    ratios, usable = _contrasts(inquiry, rows, None if readings.solution.residuals.in_time else rows - 1)
     if not usable.any():
         return _TOO_FEW
     found = _likeness(inquiry, rows[usable], ratios[usable])
@@ -122,21 +122,22 @@ def _z(scores: Floats, variance: float) -> float:
 
 def _with_term(inquiry: Inquiry, guess: dict[str, float], measured: str) -> Finding:
     """Try the model with more terms for its residuals, which start at a `guess`."""
-    wanted, cohort, first = law_of(inquiry.readings.solution) | guess, inquiry.cohort, ""
+    wanted = dict(zip(inquiry.terms, inquiry.readings.solution.parameters.residual, strict=True)) | guess
+    cohort, first = inquiry.cohort, ""
     if "serial" in wanted and "same_time" in wanted:  # they share one variance
         shrink = min(0.9 / (wanted["serial"] + wanted["same_time"]), 1)
         wanted |= {part: shrink * wanted[part] for part in ("serial", "same_time")}
     parts, family = [part for part in ("serial", "same_time") if part in wanted], "t" if "df" in wanted else "normal"
-    after = inquiry.refit(cohort, start := {term: wanted[term] for term in residual_terms((), parts, family, False)})
+    residuals = Residuals.of((), parts, family)
+    after = inquiry.refit(cohort, residuals, start := [wanted[name] for name in residuals.names])
     if after is None and parts and (copies := repeated(cohort)).any():  # a correlation refuses even a few
-        after = inquiry.refit(cohort := inquiry.without(copies), start)
+        after = inquiry.refit(cohort := inquiry.without(copies), residuals, start)
         first = f"visits = {clean_visits(inquiry.fitted.encoding.spec)}; "
     if after is not None:
-        law = law_of(after)
         measured += {
-            "same_time": " Their correlation is {:.2f}.".format(law.get("same_time", 0) + law.get("serial", 0)),
-            "serial": " A share of {:.2f} of the variance is serially correlated.".format(law.get("serial", 0)),
-            "df": " They fit a t with {:.3g} degrees of freedom.".format(law.get("df", 0)),
+            "same_time": f" Their correlation is {1 - after.residuals.own:.2f}.",
+            "serial": f" A share of {after.residuals.serial:.2f} of the variance is serially correlated.",
+            "df": f" They fit a t with {after.residuals.df:.3g} degrees of freedom.",
         }[next(iter(guess))]
     return inquiry.verdict(
         measured, first + _model_with(inquiry, parts, family), "With that in the model", cohort, after

@@ -12,7 +12,7 @@ from jmh_polars.inference.checks.finding import Finding, quoted
 from jmh_polars.inference.checks.gross import Judged, gross_errors
 from jmh_polars.inference.checks.inquiry import Inquiry
 from jmh_polars.inference.checks.readings import Readings
-from jmh_polars.inference.checks.whitening import opens_time
+from jmh_polars.likelihood.residuals.distribution import opens_time
 from jmh_polars.likelihood.shard import Shard
 
 _FEW_COPIES, _MANY_COPIES = 0.01, 0.03  # shares of the visits. A tenth moved an association by 30%
@@ -75,7 +75,7 @@ def repeated(cohort: Cohort) -> Bools:
 def _steps(shard: Shard) -> Counter[float]:
     """How often the sorted readings of one time differ by each amount, by its binned logarithm."""
     cohort = shard.packer.cohort
-    joins = np.zeros(len(cohort.y) + 1, dtype=bool)  # whether a visit has the subject and the time of the one before
+    joins = np.zeros(len(cohort.time) + 1, dtype=bool)  # whether a visit has the subject and the time of the one before
     joins[1:-1] = cohort.time[1:] == cohort.time[:-1]
     joins[cohort.offsets] = False
     rows = np.flatnonzero(joins[:-1] | joins[1:])

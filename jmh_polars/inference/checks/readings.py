@@ -12,7 +12,7 @@ import numpy as np
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.cohort.cohort import Cohort, Design
 from jmh_polars.estimation.solution import Solution
-from jmh_polars.inference.checks.whitening import law_of, whitened
+from jmh_polars.likelihood.residuals import Distribution
 
 _FLAT = 1e-7  # a prior precision of u that leaves it free
 _SOME_DIFFERENCES = 0.3  # the var(omega) assumed where the model has none, and a third of it the least that is
@@ -81,7 +81,7 @@ class Readings:
         """By subject, the degrees of freedom and the sum of squares of the inverse gamma law nearest to exp(omega)."""
         least = _SOME_DIFFERENCES / 3 if self.solution.layout.n_omega else _SOME_DIFFERENCES
         df = 1 + 2 / np.maximum(self._omega[0], least)
-        return df, df * np.exp(-1 / df) * t_variance(law_of(self.solution).get("df", np.inf))
+        return df, df * np.exp(-1 / df) * shown_variance(self.solution.residuals)
 
     def basis(self, z: Floats, precision: float, kept: Floats | float = 1.0) -> Floats:
         """B with B'B = z' (z diag(kept) z' + precision I)^-1 z within each subject, by Gram and Schmidt."""
@@ -102,9 +102,7 @@ class Readings:
 
     def independent(self, rows: Floats) -> Floats:
         """(columns, visits), with the fit's correlation taken out."""
-        if not self.solution.layout.correlated:
-            return rows
-        return whitened(rows, self.owner, self.cohort.time, law_of(self.solution))
+        return self.solution.residuals.whitened(rows, self.owner, self.cohort.time)
 
     @cached_property
     def within(self) -> "Within":
@@ -133,6 +131,6 @@ class Within:
     squares: Floats  # by subject
 
 
-def t_variance(df: float) -> float:
-    """Of a t of scale 1, but no more than a few readings would show."""
-    return 1 / max(1 - 2 / df, 1 / 3)
+def shown_variance(residuals: Distribution) -> float:
+    """Their variance, but no more than a few readings would show."""
+    return min(residuals.variance, 3)

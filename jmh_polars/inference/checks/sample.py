@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jmh_polars.arrays import Bools, Floats, Ints
-from jmh_polars.cohort.cohort import Cohort, Covariate, Design, concatenate
+from jmh_polars.arrays import Bools, Floats
+from jmh_polars.cohort.cohort import Cohort, concatenate
 from jmh_polars.cohort.notes import Notes
 from jmh_polars.inference.checks.readings import linear, loadings
-from jmh_polars.inference.checks.whitening import opens_time
 from jmh_polars.likelihood.parameters import Parameters
+from jmh_polars.likelihood.residuals.distribution import opens_time
 from jmh_polars.likelihood.shard import Backend, Shard
 
 _SUBJECTS, _VISITS, _FEWEST_SUBJECTS = 10_000, 250_000, 1_000  # up to the first two, a cohort is taken whole
@@ -84,11 +84,11 @@ def _has_wild_reading(cohort: Cohort, subjects: slice, parameters: Parameters) -
     """One far from the reading before it or, if it is the first, from the population."""
     offsets = cohort.offsets[subjects.start : subjects.stop + 1]
     rows, counts, n_b = slice(offsets[0], offsets[-1]), np.diff(offsets), len(cohort.z.names)
-    x, w, z = (_at(design, rows, subjects) for design in (cohort.x, cohort.w, cohort.z))
+    x, w, z = (design.at(rows, subjects) for design in (cohort.x, cohort.w, cohort.z))
     residual, variance = cohort.y[rows] - linear(x, parameters.beta, counts), np.exp(linear(w, parameters.tau, counts))
     first, steps = offsets[:-1][counts > 0] - offsets[0], np.diff(residual, prepend=0)
     steps[first] = residual[first]
-    variance[first] += (loadings(_at(z, first), parameters.sigma[:n_b, :n_b], np.minimum(counts, 1)) ** 2).sum(axis=0)
+    variance[first] += (loadings(z.at(first), parameters.sigma[:n_b, :n_b], np.minimum(counts, 1)) ** 2).sum(axis=0)
     wild, far = np.zeros(len(counts), dtype=bool), np.flatnonzero((steps / _WILD) ** 2 > variance)
     wild[np.searchsorted(offsets, offsets[0] + far, side="right") - 1] = True
     return wild
@@ -115,27 +115,4 @@ def _in_fixed_order(cohort: Cohort, lot: Floats) -> Cohort:
     rows, tied = np.arange(len(owner)), np.flatnonzero(~(opens & np.append(opens[1:], True)))
     keys = _mixed((cohort.y[tied] + 0.0).astype(np.float32).view(np.uint32) ^ lot[owner[tied]].view(np.uint64))
     rows[tied] = tied[np.lexsort((keys, np.cumsum(opens)[tied]))]
-    return with_visits(cohort, rows)
-
-
-def _at(design: Design, rows: Ints | slice, subjects: slice = slice(None)) -> Design:
-    pairs = zip(design.columns, design.per_subject, strict=True)
-    return replace(design, columns=tuple(column[subjects if one else rows] for column, one in pairs))
-
-
-def with_visits(cohort: Cohort, rows: Ints) -> Cohort:
-    """Only these visits, in order of subject and time. A subject left with none keeps its first covariates."""
-    counts = np.diff(cohort.offsets)
-    left = np.bincount(np.repeat(np.arange(len(cohort)), counts)[rows], minlength=len(cohort))
-
-    def covariate(old: Covariate) -> Covariate:
-        if old.layout != "visit":
-            return old
-        fallback = np.full(len(cohort), np.nan) if old.fallback is None else old.fallback.copy()
-        fallback[counts > 0] = old.values[cohort.offsets[:-1][counts > 0]]
-        return Covariate("visit", old.values[rows], fallback)
-
-    x, z, w, v = (_at(design, rows) for design in (cohort.x, cohort.z, cohort.w, cohort.v))
-    covariates = {key: covariate(old) for key, old in cohort.covariates.items()}
-    offsets, time, y = np.concatenate([[0], np.cumsum(left)]), cohort.time[rows], cohort.y[rows]
-    return replace(cohort, offsets=offsets, time=time, y=y, x=x, z=z, w=w, v=v, covariates=covariates)
+    return cohort.with_visits(rows)

@@ -96,8 +96,8 @@ def trend_scores(fitted: Fitted, ascent: Ascent) -> list[TrendScores]:
     sums = together(backend.run(trend_sums, request, course))
 
     to_users = np.eye(len(means))  # from the iteration's terms
-    if likelihood.form.standardised:
-        to_users[layout.n_gamma :, layout.n_gamma :] = likelihood.form.factor(request.state.setting.vector)
+    if likelihood.coordinates.standardised:
+        to_users[layout.n_gamma :, layout.n_gamma :] = likelihood.coordinates.factor(request.state.predictors.vector)
     both, found = np.kron(np.eye(2), to_users), []
     for k, own in enumerate(likelihood.by_cause):
         weights, rows = jumps.events[own] * trend[own] ** np.arange(3)[:, None], means[:, own]

@@ -24,7 +24,7 @@ _DESIGNS = {"x": "mean", "w": "variance", "u": "hazard", "z": "random mean", "v"
 
 def left_out(fitted: Fitted, other: Fitted) -> list[str]:
     """The terms of `fitted` that `other` cannot express. There are none if it is nested in `other`."""
-    missing, differ = [], any(one.solution.layout.hazards.held for one in (fitted, other))
+    missing, differ = [], any(one.solution.layout.lacking for one in (fitted, other))
     for k in [*range(len(fitted.encoding.causes))] if differ else [None]:
         own, others = (one if k is None else _of_cause(one, k) for one in (fitted, other))
         whose = "" if k is None else f" of cause {fitted.encoding.causes[k]}"
@@ -34,7 +34,7 @@ def left_out(fitted: Fitted, other: Fitted) -> list[str]:
         for name in features_left_out(own, others):
             missing.append(f"{'hazard' if name in own.encoding.t_names else 'association'}{whose}: {name}")
     missing = list(dict.fromkeys(missing))
-    ours, theirs = (one.solution.layout.residual_terms for one in (fitted, other))
+    ours, theirs = (one.solution.layout.residuals.names for one in (fitted, other))
     return missing + [f"residual: {term}" for term in ours if term not in theirs]
 
 

@@ -23,6 +23,7 @@ from jmh_polars.inference.fitted import Fitted
 from jmh_polars.inference.hypotheses.nesting import features_left_out
 from jmh_polars.inference.hypotheses.wald import chi_square_tail
 from jmh_polars.inference.tables.effects import has_shared_effects
+from jmh_polars.likelihood.ranges import Range
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,9 @@ class NullLaw:
 def null_law(smaller: Fitted, larger: Fitted) -> NullLaw:
     small, large = smaller.solution.layout, larger.solution.layout
     effects, products = large.n_effects - small.n_effects, _extra_products(smaller, larger)
-    added = set(large.residual_terms) - set(small.residual_terms)
-    edges, products = effects + len(added & {"serial", "same_time", "df"}), products + ("range" in added)
+    added = [term.range for term in large.residuals.terms if term not in small.residuals.terms]
+    edges = effects + added.count(Range.SHARE) + added.count(Range.DEGREES_OF_FREEDOM)
+    products += added.count(Range.POSITIVE)
     exact = edges <= 1 and not products and not regroups(smaller, larger)
     return NullLaw(large.n_parameters - small.n_parameters + products, one_sided=edges > 0, exact=exact)
 
@@ -55,8 +57,7 @@ def regroups(smaller: Fitted, larger: Fitted) -> bool:
 
     With such readings, the larger model is then a little wrong under the null, which can only lower the statistic.
     """
-    small, large = smaller.solution.layout, larger.solution.layout
-    return small.heavy_tailed and (large.correlated > small.correlated or large.joined > small.joined)
+    return smaller.solution.residuals.is_regrouped_by(larger.solution.residuals)
 
 
 def _extra_products(smaller: Fitted, larger: Fitted) -> int:

@@ -7,8 +7,8 @@ import numpy as np
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.estimation.solution import BaselineError
 from jmh_polars.inference.standard_errors.elimination import Uncertainty
+from jmh_polars.likelihood.baselines import Jumps
 from jmh_polars.likelihood.likelihood import Likelihood
-from jmh_polars.likelihood.packing.timegrid import Jumps
 
 _RUNS = 200  # for each cause and stratum, at most
 

@@ -7,7 +7,6 @@ from jmh_polars.estimation import diagnosis
 from jmh_polars.estimation.ascent import Ascent
 from jmh_polars.estimation.diagnosis import Names
 from jmh_polars.estimation.maximise import Errors, Maximum
-from jmh_polars.estimation.residuals import limit_cautions
 from jmh_polars.estimation.solution import Solution
 from jmh_polars.inference.standard_errors import information
 from jmh_polars.inference.standard_errors.baseline_error import baseline_error, on_scale
@@ -18,8 +17,8 @@ from jmh_polars.likelihood.products import eigh
 def with_errors(maximum: Maximum, se: str) -> tuple[Solution, list[str]]:
     """Also returns what the user should be warned of."""
     maximum.progress.stage = "standard errors"
-    form, vector = maximum.ascent.likelihood.form, maximum.ascent.point.setting.vector
-    doubts = limit_cautions(form.angles, form.parameters(vector).residual)
+    coordinates, vector = maximum.ascent.likelihood.coordinates, maximum.ascent.point.predictors.vector
+    doubts = coordinates.layout.residuals.cautions(coordinates.parameters(vector).residual)
     doubts += filter(None, [maximum.unidentified])
     errors = _errors(maximum.ascent, se, None if maximum.failure or maximum.unidentified else maximum.names, doubts)
     solution = maximum.solution(se, errors, doubts)
@@ -31,7 +30,7 @@ def _errors(ascent: Ascent, se: str, names: Names | None, cautions: list[str]) -
 
     Adds to `cautions` what is doubtful about them and, given `names`, about the estimates.
     """
-    likelihood, metric, vector = ascent.likelihood, ascent.metric, ascent.point.setting.vector
+    likelihood, metric, vector = ascent.likelihood, ascent.metric, ascent.point.predictors.vector
     if not np.isfinite(metric.products).all():
         return (None if se == "none" else np.full((likelihood.size,) * 2, np.nan)), None
     if names and (small := diagnosis.small_risk_sets(likelihood)):
@@ -63,9 +62,11 @@ def _errors(ascent: Ascent, se: str, names: Names | None, cautions: list[str]) -
             cautions.append(f"Robust errors from only {units} independent clusters or subjects may be far too small.")
     values, vectors = eigh(covariance)
     heed_faint_variance(vectors * np.sqrt(np.abs(values)) if se == "robust" else found.root)
-    jacobian = likelihood.form.jacobian(vector)
+    jacobian = likelihood.coordinates.jacobian(vector)
     angles = likelihood.layout.residual
-    held = angles[likelihood.form.angles.at_limits(vector[angles], np.linalg.norm(found.root[angles], axis=1))]
+    held = angles[
+        likelihood.layout.residuals.without_errors(vector[angles], np.linalg.norm(found.root[angles], axis=1))
+    ]
     jacobian[held] = np.eye(likelihood.size)[held]
     covariance = jacobian @ covariance @ jacobian.T
     covariance[held] = covariance[:, held] = np.nan

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jmh_polars.arrays import Ints
 from jmh_polars.estimation.metric import Metric
 from jmh_polars.inference.standard_errors.elimination import (
     Blocks,
@@ -20,6 +21,7 @@ from jmh_polars.inference.standard_errors.elimination import (
 from jmh_polars.likelihood.likelihood import Likelihood, Point
 from jmh_polars.likelihood.quadrature import Accuracy
 
+_SHORT = 0.05  # standard errors, about, with all else held still
 _UNCHANGED = 0.01  # a share of the information, which is half that of a standard error
 
 
@@ -29,6 +31,22 @@ def by_differences(metric: Metric) -> Uncertainty:
     found = _measured(metric, _under(likelihood, metric.point, usual))
     point = _under(likelihood, metric.point, dense)
     return _remeasured(likelihood, point, found) if np.isfinite(found.root).all() else _measured(metric, point)
+
+
+def by_strata(metric: Metric, groups: list[Ints]) -> Uncertainty:
+    """Where most parameters are those of the strata's baselines. One difference serves for a whole group of them."""
+    likelihood, layout = metric.likelihood, metric.likelihood.layout
+    point = _under(likelihood, metric.point, likelihood.tuning.accuracy.for_curvature(layout.n_omega)[1])
+    basis, information = likelihood.tuning.units * _SHORT / np.sqrt(likelihood.counts.subjects), np.eye(layout.size)
+    stratum = np.full(layout.size, -1)
+    stratum[layout.baseline] = [coefficient.stratum for coefficient in layout.baselines.coefficients]
+    for group in groups:
+        fall = fall_along(likelihood, point, basis[:, group].sum(axis=1)) @ basis
+        information[group] = fall * (stratum == stratum[group, None])
+    for j in np.flatnonzero(stratum < 0):
+        information[j] = information[:, j] = fall_along(likelihood, point, basis[:, j]) @ basis
+    blocks = Blocks(basis, (information + information.T) / 2, None, np.zeros((layout.size, 0)))
+    return eliminate(likelihood, point, blocks)
 
 
 def _measured(metric: Metric, point: Point) -> Uncertainty:

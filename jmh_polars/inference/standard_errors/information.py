@@ -1,9 +1,12 @@
 """The inverse information of the estimates, and how the baselines go with them."""
 
+from collections import Counter, defaultdict
+
 import numpy as np
 
+from jmh_polars.arrays import Ints
 from jmh_polars.estimation.metric import Metric
-from jmh_polars.inference.standard_errors.differences import by_differences
+from jmh_polars.inference.standard_errors.differences import by_differences, by_strata
 from jmh_polars.inference.standard_errors.elimination import (
     Blocks,
     Uncertainty,
@@ -13,18 +16,18 @@ from jmh_polars.inference.standard_errors.elimination import (
     inverse_root,
 )
 from jmh_polars.likelihood.likelihood import Likelihood, Point
-from jmh_polars.likelihood.loadings import Form
+from jmh_polars.likelihood.loadings import Coordinates
 
 KINDS = ("profile", "empirical", "robust", "none")
 
 
 def empirical(likelihood: Likelihood, point: Point) -> Uncertainty:
     """The paper's (supplement, section 2), in which the baselines do not follow Sigma while alpha is held fixed."""
-    metric, form = Metric.at(likelihood, point, exact=True), likelihood.form
-    layout, vector, moves = form.layout, metric.point.setting.vector, np.eye(likelihood.size)
-    if form.standardised:
-        by_factor = form.jacobian(vector)[np.ix_(layout.alpha.ravel(), layout.sigma)]
-        by_factor = form.factor(vector).T @ by_factor.reshape(*layout.alpha.shape, -1)
+    metric, coordinates = Metric.at(likelihood, point, exact=True), likelihood.coordinates
+    layout, vector, moves = coordinates.layout, metric.point.predictors.vector, np.eye(likelihood.size)
+    if coordinates.standardised:
+        by_factor = coordinates.jacobian(vector)[np.ix_(layout.alpha.ravel(), layout.sigma)]
+        by_factor = coordinates.factor(vector).T @ by_factor.reshape(*layout.alpha.shape, -1)
         moves[layout.alpha[:, :, None], layout.sigma] = by_factor
     root = likelihood.tuning.units @ inverse_root(
         metric.information(moves) + bounded(likelihood, likelihood.tuning.units)
@@ -34,14 +37,26 @@ def empirical(likelihood: Likelihood, point: Point) -> Uncertainty:
 
 def profile(metric: Metric) -> Uncertainty:
     """From the Hessian of the log likelihood with the baselines profiled out."""
-    likelihood, point, form, size = metric.likelihood, metric.point, metric.likelihood.form, metric.likelihood.size
-    if form.nonlinear or form.layout.biomarkers > 1 or form.layout.hazards.grouped or _passes_for_hessian(form) > size:
+    likelihood, point, coordinates, size = (
+        metric.likelihood,
+        metric.point,
+        metric.likelihood.coordinates,
+        metric.likelihood.size,
+    )
+    if len(groups := _apart(likelihood)) < len(coordinates.layout.baseline) - size / 2:
+        return by_strata(metric, groups)
+    beyond_kernels = (
+        coordinates.nonlinear or coordinates.layout.biomarkers > 1 or coordinates.layout.baselines.events_in_intervals
+    )
+    if beyond_kernels or _passes_for_hessian(coordinates) > size:
         return by_differences(metric)
     information, by_jumps = likelihood.curvature(point)
     basis = metric.root(point)
-    for j in np.append(form.layout.baseline, form.layout.residual):  # one difference gives the row of each of these
+    for j in np.append(
+        coordinates.layout.baseline, coordinates.layout.residual
+    ):  # one difference gives the row of each of these
         direction = np.zeros(len(point.position))
-        direction[j] = np.linalg.norm(basis[j]) if j in form.layout.residual else _short_step(metric, int(j))
+        direction[j] = np.linalg.norm(basis[j]) if j in coordinates.layout.residual else _short_step(metric, int(j))
         fall = fall_along(likelihood, point, direction) / direction[j]
         information[j], information[:, j], by_jumps[j] = fall[:size], fall[:size], fall[size:]
     remainder = likelihood.rows.mix(basis.T, by_jumps[:size], by_jumps[:size])
@@ -49,11 +64,23 @@ def profile(metric: Metric) -> Uncertainty:
     return eliminate(likelihood, point, blocks, by_jumps[size:])
 
 
+def _apart(likelihood: Likelihood) -> list[Ints]:
+    """The baselines' coefficients, in groups of which no two bear on one subject."""
+    layout, groups = likelihood.layout, defaultdict(list)
+    if not likelihood.counts.settled or layout.baselines.shared:
+        return list(layout.baseline[:, None])
+    seen = Counter[tuple[int, int]]()
+    for place, (cause, stratum, _) in zip(layout.baseline, layout.baselines.coefficients, strict=True):
+        seen[cause, stratum] += 1
+        groups[cause, seen[cause, stratum]].append(place)
+    return list(map(np.array, groups.values()))
+
+
 def _short_step(metric: Metric, j: int) -> float:
     """A small share of a standard error with all else held still, since a baseline may all but cancel a covariate."""
     return 0.01 / np.sqrt(max(metric.products[j, j], 1e-8))
 
 
-def _passes_for_hessian(form: Form) -> float:
+def _passes_for_hessian(coordinates: Coordinates) -> float:
     """About what it costs. It gives each effect of the mean four nodes, and a pass gives three to the inner ones."""
-    return 12 * 4**form.layout.n_b / (3**form.inner + 6) - 8
+    return 12 * 4**coordinates.layout.n_b / (3**coordinates.inner + 6) - 8

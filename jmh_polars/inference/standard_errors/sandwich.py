@@ -9,8 +9,8 @@ from jmh_polars.arrays import Floats, Ints
 from jmh_polars.estimation.solution import BaselineError
 from jmh_polars.inference.standard_errors.baseline_error import places
 from jmh_polars.inference.standard_errors.elimination import Uncertainty
+from jmh_polars.likelihood.baselines import Jumps
 from jmh_polars.likelihood.likelihood import Likelihood, Point
-from jmh_polars.likelihood.packing.timegrid import Jumps
 from jmh_polars.likelihood.products import total
 from jmh_polars.likelihood.questions.scores import cluster_scores, sum_by_cluster
 

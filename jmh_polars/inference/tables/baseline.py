@@ -5,7 +5,6 @@ import polars as pl
 
 from jmh_polars.errors import ModelError, ModelWarning, warn
 from jmh_polars.inference.fitted import Fitted
-from jmh_polars.likelihood.baselines import log_hazard
 
 _LARGEST_LOG = 690.0  # leaves room below the largest float for a sum of 10^8 jumps
 
@@ -24,18 +23,8 @@ def baseline_hazard(fitted: Fitted) -> pl.DataFrame:
         keys["stratum"] = pl.Series(encoding.strata, dtype=pl.String).gather(jumps.stratum)
     table = pl.DataFrame({**keys, "time": jumps.time, "hazard": hazard})
     table = table.with_columns(cumulative_hazard=pl.col("hazard").cum_sum().over(list(keys)))
-    return table.with_columns(hazard=_rates(fitted)) if encoding.shapes else table
-
-
-def _rates(fitted: Fitted) -> pl.Series:
-    """A smooth baseline's hazard at each event time."""
-    jumps, hazards, theta = fitted.solution.jumps, fitted.solution.layout.hazards, fitted.solution.parameters.baseline
-    logs, strata = np.empty(len(jumps)), hazards.stratum_of(jumps.cause, jumps.stratum)
-    ends = np.cumsum([len(shape.terms) for shape in hazards.shapes])
-    for shape, own in zip(hazards.shapes, np.split(theta, ends[:-1]), strict=True):
-        ours = (jumps.cause == shape.cause) & (strata == shape.stratum)
-        logs[ours] = log_hazard(shape, own, jumps.time[ours])[0]
-    return pl.Series(logs).exp()
+    logs = solution.layout.baselines.hazard_at_events(solution.parameters.baseline, jumps, log_jump)
+    return table.with_columns(hazard=pl.Series(logs).exp())
 
 
 def _warn_of_range(fitted: Fitted, cause: int) -> None:

@@ -12,12 +12,13 @@ from jmh_polars.arrays import Floats, Ints
 from jmh_polars.errors import ModelWarning, warn
 from jmh_polars.inference.fitted import Fitted
 from jmh_polars.inference.intervals import correlation_limits, df_limits, share_limits, variance_limits, wald_limits
+from jmh_polars.likelihood.ranges import Range
 
-_RESIDUAL_LIMITS: dict[str, Callable[..., tuple[Floats, Floats]]] = {
-    "serial": share_limits,
-    "same_time": share_limits,
-    "range": variance_limits,
-    "df": df_limits,
+_LIMITS: dict[int, Callable[..., tuple[Floats, Floats]]] = {
+    Range.POSITIVE: variance_limits,
+    Range.SHARE: share_limits,
+    Range.CORRELATION: correlation_limits,
+    Range.DEGREES_OF_FREEDOM: df_limits,
 }
 
 
@@ -40,14 +41,14 @@ def labels(fitted: Fitted) -> list[Label]:
         found += [Label("association", cause, term) for term in fitted.association_names]
     for i, j in zip(*fitted.solution.layout.triangle, strict=True):
         found.append(Label("covariance", None, covariance_term(effects[j], effects[i])))
-    for shape in fitted.solution.layout.hazards.shapes:
-        cause, coder = encoding.causes[shape.cause], encoding.coders["hazard"]
-        values = dict(zip(encoding.spec.strata, (encoding.stratum_values or [()])[shape.stratum], strict=True))
+    for k, own, term in fitted.solution.layout.baselines.coefficients:
+        cause, coder = encoding.causes[k], encoding.coders["hazard"]
+        values = dict(zip(encoding.spec.strata, (encoding.stratum_values or [()])[own], strict=True))
         stratum = ", ".join(
             coder.label(variable, values[variable]) for variable in encoding.spec.of_cause(cause).strata
         )
-        found += [Label("baseline", cause, f"{term}[{stratum}]" if stratum else term) for term in shape.terms]
-    return found + [Label("residual", None, term) for term in fitted.solution.layout.residual_terms]
+        found.append(Label("baseline", cause, f"{term}[{stratum}]" if stratum else term))
+    return found + [Label("residual", None, term) for term in fitted.solution.layout.residuals.names]
 
 
 def covariance_term(earlier: str, later: str) -> str:
@@ -94,20 +95,20 @@ def wald_table(rows: Sequence[Label], estimate: Floats, error: Floats, variances
     return estimate_table(rows, estimate, error, (low, high), tested)
 
 
+def limits_and_tested(ranges: Ints, estimate: Floats, error: Floats, level: float) -> tuple[Floats, Floats, Floats]:
+    """Limits within each parameter's `Range`; and the estimate, or NaN where a Wald test of zero would mislead."""
+    low, high = wald_limits(estimate, error, level)
+    for kind, limits in _LIMITS.items():
+        own = ranges == kind
+        low[own], high[own] = limits(estimate[own], error[own], level)
+    return low, high, np.where(np.isin(ranges, [Range.COEFFICIENT, Range.CORRELATION]), estimate, np.nan)
+
+
 def tidy(fitted: Fitted, level: float) -> pl.DataFrame:
     layout, error = fitted.solution.layout, np.sqrt(np.diag(covariance_matrix(fitted)))
-    variances = layout.sigma[np.equal(*layout.triangle)]
-    rows, estimate, count = labels(fitted), fitted.solution.parameters.vector(), layout.size - len(layout.residual)
-    table = wald_table(rows[:count], estimate[:count], error[:count], variances, level)
-    untested = pl.when(pl.col("submodel") != "baseline").then(pl.col("statistic", "p_value"))
-    tables = [table.with_columns(untested).filter(layout.estimated[:count])]
-    for j in layout.residual:  # zero is the edge of a share's range, so `compare` tests these
-        one, limits = np.s_[j : j + 1], _RESIDUAL_LIMITS.get(rows[j].term, correlation_limits)
-        tested = np.full(1, np.nan) if rows[j].term in _RESIDUAL_LIMITS else estimate[one]
-        tables.append(
-            estimate_table(rows[one], estimate[one], error[one], limits(estimate[one], error[one], level), tested)
-        )
-    return pl.concat(tables, rechunk=True)
+    estimate = fitted.solution.parameters.vector()
+    low, high, tested = limits_and_tested(layout.ranges, estimate, error, level)
+    return estimate_table(labels(fitted), estimate, error, (low, high), tested).filter(layout.estimated)
 
 
 def information_criteria(fitted: Fitted) -> tuple[float, float]:

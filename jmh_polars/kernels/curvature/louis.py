@@ -6,23 +6,22 @@ A *direction* is a shift times one position of the point (1, xi). Every paramete
 from typing import NamedTuple
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.kernels.curvature.normal import derive_normal, sum_polynomials
-from jmh_polars.kernels.curvature.shifts import Shifts, derive_hazards, derive_visits, scale_visits
+from jmh_polars.kernels.curvature.shifts import Shifts, derive_hazards
 from jmh_polars.kernels.machine.compile import kernel, routine
-from jmh_polars.kernels.machine.lanes import Grid, Lanes, any_of, every, local, view, where
-from jmh_polars.kernels.nodes import Rule, inner_node, open_nodes, outer_node
-from jmh_polars.kernels.placement import start_block
+from jmh_polars.kernels.machine.lanes import Grid, Lanes, local, view
+from jmh_polars.kernels.machine.parts import part
+from jmh_polars.kernels.nodes import NodeSums, Rule, sum_nodes
 from jmh_polars.kernels.tables import clear
-from jmh_polars.kernels.workspace import Blocks, Law, Loadings, Space, Work
+from jmh_polars.kernels.workspace import Inputs, Work, open_block
 
 BATCH = 12  # nodes whose products are added together, which spares the cache
-_NEGLIGIBLE = 1e-7  # a node's weight, beside about 1 for the middle one
 
 
 class Directions(NamedTuple):
     shift: Ints  # rising
     position: Ints
-    kin: Ints  # the first direction with which this one has a second derivative: one of the visits', or of its cause
+    first_related: Ints  # the first with which this one has a second derivative: one of the visits', or of its cause
+    waiting: Ints  # space: (1,), for how many nodes the batch holds
     second: Floats  # space: (shifts, shifts, WIDTH)
     plain: Floats  # space: (directions + size, BATCH, WIDTH)
     weighted: Floats  # space: (directions + the most terms, BATCH, WIDTH)
@@ -34,22 +33,6 @@ class Curvatures(NamedTuple):
     scores: Floats  # (blocks, directions, WIDTH)
     hessians: Floats  # (blocks, directions, directions, WIDTH)
     rates: Floats  # (terms, directions + size, WIDTH): d E[exp(eta)] / d direction, then E[exp(eta) point]
-
-
-@routine
-def _enter_outer_node(work: Work, law: Law | None, shifts: Shifts, is_first: bool) -> None:
-    if law is not None:
-        scale_visits(work, shifts)
-    elif is_first or work.slopes:
-        sum_polynomials(work, shifts)
-
-
-@routine
-def _derive_visits(work: Work, law: Law | None, shifts: Shifts, first: Grid, second: Grid) -> None:
-    if law is None:
-        derive_normal(work, shifts, first, second)
-    else:
-        derive_visits(work, law, shifts, first, second)
 
 
 @routine
@@ -65,7 +48,7 @@ def _add_node(
         weighted[i, place] = weight * plain[i, place]
         sums[i] += weighted[i, place]
         position *= weight
-        for j in range(directions.kin[i], i + 1):
+        for j in range(directions.first_related[i], i + 1):
             hessian[i, j] += position * second[shift, directions.shift[j]] * work.point[directions.position[j]]
     for a in range(work.size):
         plain[count + a, place] = work.point[a]
@@ -87,8 +70,9 @@ def _add_outer_products(left: Grid, rows: int, right: Grid, columns: int, nodes:
 
 
 @routine
-def _add_batch(work: Work, directions: Directions, nodes: int, hessian: Grid, rates: Grid) -> None:
-    """Add E[score score'] and E[rate (score, point)']."""
+def _add_batch(work: Work, directions: Directions, hessian: Grid, rates: Grid) -> None:
+    """Add E[score score'] and E[rate (score, point)'], and empty the batch."""
+    nodes, directions.waiting[0] = directions.waiting[0], 0
     count, plain = len(directions.shift), view(directions.plain, 0, BATCH)
     _add_outer_products(view(directions.weighted, 0, BATCH), count, plain, count, nodes, True, hessian)
     _add_outer_products(
@@ -127,47 +111,49 @@ def _finish_rates(
             rates[term, i] = share * value
 
 
+@part(NodeSums)
+class _Hessian(NamedTuple):
+    shifts: Shifts
+    directions: Directions
+    columns: Grid  # of the points
+    causes: int
+    first: Grid
+    scores: Grid
+    hessian: Grid
+    rates: Grid
+
+    def enter_outer_node(self, work: Work, index: int) -> None:
+        work.residuals.open_derivatives(work, self.shifts, index == 0)
+
+    def add_node(self, work: Work, weight: Lanes) -> None:
+        directions = self.directions
+        second = view(directions.second, 0, len(directions.second))
+        work.residuals.derive_visits(work, self.shifts, self.first, second)
+        derive_hazards(work, self.shifts, self.columns, self.causes, self.first, second)
+        _add_node(work, directions, weight, self.first, directions.waiting[0], self.scores, self.hessian)
+        directions.waiting[0] += 1
+        if directions.waiting[0] == BATCH:
+            _add_batch(work, directions, self.hessian, self.rates)
+
+
 @kernel
 def subject_curvatures(
-    blocks: Blocks,
-    start: int,
-    loadings: Loadings,
-    rule: Rule,
-    shifts: Shifts,
-    directions: Directions,
-    space: Space,
-    out: Curvatures,
+    inputs: Inputs, start: int, rule: Rule, shifts: Shifts, directions: Directions, out: Curvatures
 ) -> None:
     """No effect may be free: all of them need nodes."""
-    count, causes, width = len(directions.shift), blocks.events.shape[1], out.rates.shape[1]
-    first, second = local(1, len(directions.second)), view(directions.second, 0, len(directions.second))
+    points, causes = inputs.blocks.points, inputs.blocks.events.shape[1]
+    count, width, first = len(directions.shift), out.rates.shape[1], local(1, len(directions.second))
     for done in range(len(out.scores)):
         block = start + done
-        work = start_block(blocks, block, loadings, None, space)
-        nodes, row = open_nodes(work, rule, block), blocks.points.offsets[block]
-        columns = view(blocks.points.varying, row, blocks.points.varying.shape[1])
+        work, row = open_block(inputs, block), points.offsets[block]
+        columns = view(points.varying, row, points.varying.shape[1])
         scores, hessian = view(out.scores, done, count), view(out.hessians, done * count, count)
-        rates = view(out.rates, (row - blocks.points.offsets[start]) * causes, width)
+        rates = view(out.rates, (row - points.offsets[start]) * causes, width)
         clear(scores, count)
         clear(hessian, count * count)
         clear(rates, work.terms * width)
-        reference, unit, total, waiting = every(0.0), every(1.0), every(0.0), 0
-        for i in range(nodes.outer):
-            outer_weight, density, peak = outer_node(work, nodes, None, i)
-            if i == 0:
-                reference, unit = density + peak, outer_weight
-            _enter_outer_node(work, work.law, shifts, i == 0)
-            for j in range(nodes.inner):
-                weight = outer_weight / unit * inner_node(work, nodes, None, j, density - reference)
-                weight = where(weight < _NEGLIGIBLE, 0.0, weight)
-                total += weight
-                if any_of(weight > 0):
-                    _derive_visits(work, work.law, shifts, first, second)
-                    derive_hazards(work, shifts, columns, causes, first, second)
-                    _add_node(work, directions, weight, first, waiting, scores, hessian)
-                    waiting += 1
-                if waiting == BATCH or (i == nodes.outer - 1 and j == nodes.inner - 1):
-                    _add_batch(work, directions, waiting, hessian, rates)
-                    waiting = 0
-        _finish(count, 1 / total, scores, hessian)
-        _finish_rates(work, shifts, directions, columns, causes, 1 / total, scores, rates)
+        sums = _Hessian(shifts, directions, columns, causes, first, scores, hessian, rates)
+        share = 1 / sum_nodes(work, rule, block, sums)[0]
+        _add_batch(work, directions, hessian, rates)
+        _finish(count, share, scores, hessian)
+        _finish_rates(work, shifts, directions, columns, causes, share, scores, rates)

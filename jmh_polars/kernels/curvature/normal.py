@@ -1,4 +1,4 @@
-"""The visits' derivatives by the shifts, for independent normal errors. They are then polynomials in the point.
+"""The visits' derivatives by the shifts, for independent normal residuals. They are then polynomials in the point.
 
 With p a visit's precision, r its residual's loadings, and c and d two shifts' columns, each pair of shifts needs one of
 sum p c d, sum p c d r and sum p c d r r', as none, one or both shift the log variance. No node loops over the visits.

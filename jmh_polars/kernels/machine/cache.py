@@ -9,19 +9,20 @@ is damaged, stale or another processor's fails that digest, and is never unpacke
 import contextlib
 import functools
 import hashlib
+import inspect
 import os
 import pickle
 import re
 import secrets
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import llvmlite
 import numba
-from numba.core import caching, compiler, config, serialize
+from numba.core import caching, compiler, config, serialize, types
 
 _KERNELS = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from jmh_polars\.kernels\.?([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -42,7 +43,7 @@ class KernelCache(caching.NullCache):
             with contextlib.suppress(Exception):
                 content = (folder / name).read_bytes() if (folder / name).is_file() else b""
                 seal, code = content[:_SEAL_BYTES], content[_SEAL_BYTES:]
-                if seal == self._seal(name, code):
+                if seal == self._seal(signature, name, code):
                     stored, parts = pickle.loads(code)  # noqa: S301  (numba's own form, as trusted as a .pyc)
                     if stored == signature:
                         return compiler.CompileResult._rebuild(context, *parts)
@@ -59,7 +60,7 @@ class KernelCache(caching.NullCache):
         try:
             with contextlib.suppress(Exception):  # a full disk costs the next run its compile time, and no more
                 code = serialize.dumps((signature, compiled._reduce()))
-                temporary.write_bytes(self._seal(name, code) + code)
+                temporary.write_bytes(self._seal(signature, name, code) + code)
                 os.replace(temporary, folder / name)
         finally:
             with contextlib.suppress(OSError):
@@ -71,8 +72,17 @@ class KernelCache(caching.NullCache):
         target = str(signature), codegen.magic_tuple(), versions, vars(config).get("BOUNDSCHECK")
         return f"{self._name}-{hashlib.sha256(repr(target).encode()).hexdigest()[:24]}.kernel"
 
-    def _seal(self, name: str, code: bytes) -> bytes:
-        return hashlib.sha256(f"{name} {self._source} ".encode() + code).digest()
+    def _seal(self, signature: Any, name: str, code: bytes) -> bytes:
+        sources = [self._source, *map(_source_stamp, sorted(set(_files_of_parts(signature))))]
+        return hashlib.sha256(f"{name} {sources} ".encode() + code).digest()
+
+
+def _files_of_parts(kinds: Iterable[Any]) -> Iterator[Path]:
+    """Where the named tuples among a kernel's arguments are defined. Their methods become part of its code."""
+    for kind in kinds:
+        if isinstance(kind, types.NamedTuple | types.NamedUniTuple):
+            yield Path(inspect.getfile(kind.instance_class))
+            yield from _files_of_parts(kind)
 
 
 def _folders() -> Iterator[Path]:

@@ -34,14 +34,16 @@ def _not_compiled(*_: Any) -> None:
 
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call."""
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _RoutineCompiler}
-    return numba.njit(**options)(function)
+    return numba.njit(**ROUTINE_OPTIONS)(function)
 
 
 class _RoutineCompiler(compiler.Compiler):
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         self.state.library = _ForLinking(self.state.targetctx.codegen(), function.__qualname__)
         return super().compile_extra(function)
+
+
+ROUTINE_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _RoutineCompiler}
 
 
 class _ForLinking(codegen.JITCodeLibrary):

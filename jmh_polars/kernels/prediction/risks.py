@@ -8,15 +8,12 @@ from typing import NamedTuple
 
 from jmh_polars.arrays import Floats
 from jmh_polars.kernels.machine.compile import kernel, routine
-from jmh_polars.kernels.machine.lanes import WIDTH, Grid, Lanes, any_of, every, exp, local, maximum, view, where
-from jmh_polars.kernels.nodes import Rule, inner_node, open_nodes, outer_node
-from jmh_polars.kernels.nonlinear import Curve
-from jmh_polars.kernels.placement import start_block
+from jmh_polars.kernels.machine.lanes import WIDTH, Grid, Lanes, every, exp, local, maximum, view, where
+from jmh_polars.kernels.machine.parts import part
+from jmh_polars.kernels.nodes import NodeSums, Rule, sum_nodes
 from jmh_polars.kernels.prediction.bins import Bins
 from jmh_polars.kernels.tables import clear
-from jmh_polars.kernels.workspace import Blocks, Loadings, Space, Work
-
-_NEGLIGIBLE = 1e-7  # a node's weight, beside about 1 for the middle one
+from jmh_polars.kernels.workspace import Blocks, Inputs, Work, open_block
 
 
 class Future(NamedTuple):
@@ -67,41 +64,36 @@ def _follow(work: Work, future: Future, first_cell: int, cells: int, path: Grid)
             path[step, 2 * causes] = survival
 
 
+@part(NodeSums)
+class _Incidences(NamedTuple):
+    future: Future
+    first_cell: int
+    cells: int
+    bins: int
+
+    def add_node(self, work: Work, weight: Lanes) -> None:
+        causes = self.future.mass.shape[1]
+        path, sums = view(self.future.path, 0, 2 * causes + 1), view(self.future.sums, 0, causes * causes)
+        _follow(work, self.future, self.first_cell, self.cells, path)
+        for step in range(self.bins):
+            for k in range(causes):
+                sums[step, k] += where(weight > 0, weight * path[step, causes + k], 0.0)
+
+
 @kernel
-def sum_risks(
-    blocks: Blocks, loadings: Loadings, curve: Curve | None, rule: Rule, future: Future, space: Space, out: Floats
-) -> None:
+def sum_risks(inputs: Inputs, rule: Rule, future: Future, out: Floats) -> None:
     """Add to `out` (blocks, horizons, causes, WIDTH) the risks between each horizon and the one before."""
     causes = out.shape[2]
-    path, sums = view(future.path, 0, 2 * causes + 1), view(future.sums, 0, causes * causes)
+    sums = view(future.sums, 0, causes * causes)
     for block in range(len(out)):
-        work = start_block(blocks, block, loadings, curve, space)
-        nodes = open_nodes(work, rule, block)
-        first_cell, cells, first, bins = _span(blocks, future, block)
+        first_cell, cells, first, bins = _span(inputs.blocks, future, block)
         clear(sums, bins * causes * causes)
-        reference, unit, total = every(0.0), every(1.0), every(0.0)
-        for i in range(nodes.outer):
-            outer_weight, density, peak = outer_node(work, nodes, curve, i)
-            if i == 0:
-                reference, unit = density + peak, outer_weight
-            for j in range(nodes.inner):
-                weight = _counted(outer_weight / unit * inner_node(work, nodes, curve, j, density - reference))
-                total += weight
-                if any_of(weight > 0):
-                    _follow(work, future, first_cell, cells, path)
-                    for step in range(bins):
-                        for k in range(causes):
-                            sums[step, k] += where(weight > 0, weight * path[step, causes + k], 0.0)
+        total = sum_nodes(open_block(inputs, block), rule, block, _Incidences(future, first_cell, cells, bins))[0]
         for step in range(bins):
             for k in range(causes):
                 sums[step, k] /= total
                 for lane in range(WIDTH):
                     out[block, int(future.bins.horizon[first + step, lane]), k, lane] += future.sums[step, 0, k, lane]
-
-
-@routine
-def _counted(weight: Lanes) -> Lanes:
-    return where(weight < _NEGLIGIBLE, 0.0, weight)
 
 
 @routine
@@ -147,46 +139,40 @@ def _add_squares(slopes: Grid, variances: Grid, rows: int, causes: int, total: L
                 out[k] += variances[row, j] * slope * slope
 
 
+@part(NodeSums)
+class _Slopes(NamedTuple):
+    """Of one horizon's `risks` by the log baseline in each bin and cell."""
+
+    future: Future
+    span: tuple[int, int, int, int]
+    horizon: int
+    risks: Grid
+
+    def add_node(self, work: Work, weight: Lanes) -> None:
+        future, (first_cell, cells, first, bins), causes = self.future, self.span, self.future.mass.shape[1]
+        path, risk, ends = view(future.path, 0, 2 * causes + 1), local(1, causes), view(future.bins.horizon, first, 1)
+        _follow(work, future, first_cell, cells, path)
+        _add_bin_slopes(path, bins, causes, weight, ends, self.horizon, risk, view(future.sums, 0, causes * causes))
+        for k in range(causes):
+            risk[k] -= self.risks[k]
+        _add_cell_slopes(work, future.points, causes, weight, risk, view(future.sums, bins, causes * causes))
+
+
 @kernel
 def sum_jump_variances(
-    blocks: Blocks,
-    loadings: Loadings,
-    curve: Curve | None,
-    rule: Rule,
-    future: Future,
-    variances: tuple[Floats, Floats],
-    risks: Floats,
-    space: Space,
-    out: Floats,
+    inputs: Inputs, rule: Rule, future: Future, variances: tuple[Floats, Floats], risks: Floats, out: Floats
 ) -> None:
     """Add to `out` the variance that `risks`, of the same shape, get from independent errors in the jumps.
 
     `variances` are those of the log baseline in each bin, and in each cell: (bins or cells, causes, WIDTH).
     """
     horizons, causes = out.shape[1], out.shape[2]
-    path, risk = view(future.path, 0, 2 * causes + 1), local(1, causes)
     for task in range(len(out) * horizons):
         block, horizon = divmod(task, horizons)
-        work = start_block(blocks, block, loadings, curve, space)
-        nodes = open_nodes(work, rule, block)
-        first_cell, cells, first, bins = _span(blocks, future, block)
+        first_cell, cells, first, bins = span = _span(inputs.blocks, future, block)
         by_bin, by_cell = view(future.sums, 0, causes * causes), view(future.sums, bins, causes * causes)
         clear(by_bin, (bins + cells) * causes * causes)
-        reference, unit, total = every(0.0), every(1.0), every(0.0)
-        for i in range(nodes.outer):
-            outer_weight, density, peak = outer_node(work, nodes, curve, i)
-            if i == 0:
-                reference, unit = density + peak, outer_weight
-            for j in range(nodes.inner):
-                weight = _counted(outer_weight / unit * inner_node(work, nodes, curve, j, density - reference))
-                total += weight
-                if any_of(weight > 0):
-                    _follow(work, future, first_cell, cells, path)
-                    _add_bin_slopes(
-                        path, bins, causes, weight, view(future.bins.horizon, first, 1), horizon, risk, by_bin
-                    )
-                    for k in range(causes):
-                        risk[k] -= view(risks, task, causes)[k]
-                    _add_cell_slopes(work, future.points, causes, weight, risk, by_cell)
+        slopes = _Slopes(future, span, horizon, view(risks, task, causes))
+        total = sum_nodes(open_block(inputs, block), rule, block, slopes)[0]
         _add_squares(by_bin, view(variances[0], first, causes), bins, causes, total, view(out, task, causes))
         _add_squares(by_cell, view(variances[1], first_cell, causes), cells, causes, total, view(out, task, causes))

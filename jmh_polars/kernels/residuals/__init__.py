@@ -1,6 +1,5 @@
-"""Residuals that are correlated, heavy-tailed, or of several biomarkers.
+"""The models of the residuals, each a part with the methods of `interface`, which also has the usual one.
 
-`correlation` turns a subject's standardised residuals into innovations that are independent in time, and `across` into
-ones that are so between biomarkers; both carry scores back. `tails` gives the innovations a t density. `pairs` is a
-short cut for several biomarkers, and `scores` gathers all this over the nodes.
+`correlated`, `paired` and `student` work on `innovations`: standardised residuals that the Kalman `filter` has made
+independent in time, and `across` between biomarkers.
 """

@@ -6,18 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.association.channels import Channel, Column, Features
+from jmh_polars.association.channels import Channel, Column
 from jmh_polars.cohort.cohort import Cohort
 from jmh_polars.errors import PluginError
-from jmh_polars.likelihood.parameters import Layout, Structure
-
-
-def layout_of(cohort: Cohort, features: Features | None, structure: Structure) -> Layout:
-    n_gamma = len(cohort.follow_up.u.names) if cohort.follow_up else 0
-    n_alpha = len(features.names) if features else 0
-    x, w, z, v = (len(design.names) for design in (cohort.x, cohort.w, cohort.z, cohort.v))
-    owners = tuple(design.biomarker for design in (cohort.x, cohort.w, cohort.z, cohort.v)) if cohort.y.ndim > 1 else ()
-    return Layout(x, w, structure.n_causes, n_gamma, n_alpha, z, v, structure.residual_terms, owners, structure.hazards)
+from jmh_polars.likelihood.parameters import Layout
 
 
 @dataclass(frozen=True)
@@ -47,12 +39,13 @@ def visit_columns(cohort: Cohort, timed: bool) -> VisitColumns:
     """With `timed`, the visits' times follow y."""
     designs = cohort.x, cohort.w, cohort.z, cohort.v
     fixed: dict[int, Floats] = {}
-    responses = [cohort.y] if cohort.y.ndim == 1 else list(np.nan_to_num(cohort.y).T.copy())
+    several = len(cohort.readings) > 1
+    responses = [np.nan_to_num(y) if several else y for y in cohort.readings]
     varying = {id(column): column for column in (responses[0], *[cohort.time] * timed, *responses[1:])}
     for design in designs:
         for column, per_subject in zip(design.columns, design.per_subject, strict=True):
             (fixed if per_subject else varying)[id(column)] = column
-    flags = list(np.isfinite(cohort.y).T.copy()) if cohort.y.ndim > 1 else []
+    flags = [np.isfinite(y) for y in cohort.readings if several]
     varying |= {id(column): column for column in flags}
     position = {key: i for i, key in enumerate([*fixed, None, *varying])}
     y, read = (np.array([position[id(column)] for column in some] or [len(fixed)]) for some in (responses, flags))

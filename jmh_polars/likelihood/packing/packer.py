@@ -13,6 +13,7 @@ from jmh_polars.kernels.machine.lanes import WIDTH
 from jmh_polars.kernels.tables import PackedTable
 from jmh_polars.likelihood.packing.cells import Cells, cut, follow_up_cells
 from jmh_polars.likelihood.packing.columns import PointColumns, VisitColumns, visit_columns
+from jmh_polars.likelihood.packing.rows import lay_rows
 from jmh_polars.likelihood.packing.timegrid import TimeGrid
 from jmh_polars.likelihood.parameters import Layout
 
@@ -48,14 +49,14 @@ class Packer:
 
     def __init__(self, cohort: Cohort, features: Features | None, layout: Layout) -> None:
         self.cohort, self.features, self.layout = cohort, features if layout.n_alpha else None, layout
-        self.visit_columns: VisitColumns = visit_columns(cohort, layout.correlated or layout.biomarkers > 1)
+        self.visit_columns: VisitColumns = visit_columns(cohort, layout.residuals.needs_times or layout.biomarkers > 1)
         self.point_columns = PointColumns(layout, self._probe(), cohort, self.features.steady if self.features else ())
         self._counts = np.diff(cohort.offsets)
         # Neighbours then have about as many visits and cells, so little is padded. 16 bits sort in linear time.
         order = np.argsort(np.minimum(self._counts, 2**16 - 1).astype(np.uint16), kind="stable")
         # A chunk must outweigh its own overhead, and a subject's work grows with its effects and time points.
         light = (
-            layout.n_effects <= 2 and not layout.heavy_tailed and not (self.features and self.features.varies_in_time)
+            layout.n_effects <= 2 and layout.residuals.normal and not (self.features and self.features.varies_in_time)
         )
         smallest, largest = _LIGHT_CHUNKS if light else _HEAVY_CHUNKS
         count = max(math.ceil(len(cohort) / largest), min(len(cohort) // smallest, 4), 1)
@@ -90,11 +91,11 @@ class Packer:
             return _without_hazard(subjects, weights, visits)
 
         cells = cut(cut(cells, self._change_keys(padded, grid), len(grid.times) + 1), grid.edges[1:-1], 0)
-        if self.layout.hazards.grouped:
+        if self.layout.baselines.events_in_intervals:
             cells = cut(cells, self._event_keys(padded[:real], grid), len(grid.times) + 1)
         cell_counts = np.bincount(cells.lane)
         last = np.cumsum(cell_counts) - 1
-        offsets, index, present = _rows(last + 1 - cell_counts, cell_counts)
+        offsets, index, present = lay_rows(last + 1 - cell_counts, cell_counts)
         packed = cells.take(index.ravel())
         lower, upper = self._bounds(packed, packed.start, present, grid)
         at_risk = self._bounds(packed, np.maximum(packed.start, packed.entry), present, grid) if ghosts else None
@@ -102,7 +103,7 @@ class Packer:
         points = self._points(padded, packed, offsets, grid)
         cell_weights = np.repeat(weights, np.diff(offsets), axis=0) * present
         bounds = lower, upper, at_risk or (lower, upper)
-        closing = _closing(events, grid.points) if self.layout.hazards.grouped else events[:0]
+        closing = _closing(events, grid.points) if self.layout.baselines.events_in_intervals else events[:0]
         return Chunk(subjects, ghosts, weights, visits, points, events, closing, event_jump, cell_weights, *bounds)
 
     def _event_keys(self, subjects: Ints, grid: TimeGrid) -> Ints:
@@ -116,7 +117,7 @@ class Packer:
 
     def _visits(self, subjects: Ints, counts: Ints) -> PackedTable:
         columns = self.visit_columns
-        offsets, index, present = _rows(self.cohort.offsets[subjects], counts)
+        offsets, index, present = lay_rows(self.cohort.offsets[subjects], counts)
         fixed = lanes.empty(len(offsets) - 1, len(columns.fixed))
         for i, column in enumerate(columns.fixed):
             fixed[:, i] = np.where(counts > 0, column[subjects], 0).reshape(-1, WIDTH)
@@ -140,7 +141,7 @@ class Packer:
         strata, piece = self.cohort.follow_up.stratum[cells.row], grid.piece(cells.stop)
         lower, upper = np.zeros((2, len(present), self.layout.n_causes, WIDTH), np.int32)
         for cause in range(self.layout.n_causes):
-            stratum = self.layout.hazards.stratum_of(cause, strata)
+            stratum = self.layout.baselines.stratum_of(cause, strata)
             low = grid.bound(cause, stratum, piece, np.minimum(start, cells.stop)) if start.any() else start
             high = grid.bound(cause, stratum, piece, cells.stop)
             covers = present.ravel() & (high > low)
@@ -160,7 +161,7 @@ class Packer:
             (block, lane), row, rank = np.divmod(who, WIDTH), last.row[who], last.stop[who]
             piece = grid.piece(rank)
             events[offsets[block] + counts[who] - 1, :, cause, lane] = grid.weights(piece, follow_up.stop[row])
-            stratum = self.layout.hazards.stratum_of(cause, follow_up.stratum[row])
+            stratum = self.layout.baselines.stratum_of(cause, follow_up.stratum[row])
             event_jump[block, cause, lane] = grid.bound(cause, stratum, piece, rank)
         return events.reshape(-1, causes, WIDTH), event_jump
 
@@ -207,20 +208,6 @@ def _table(rows: int, columns: list[Floats]) -> Floats:
     for i, column in enumerate(columns):
         table[:, i] = column.reshape(-1, WIDTH)
     return table
-
-
-def _rows(first: Ints, counts: Ints) -> tuple[Ints, Ints, Bools]:
-    """Lay each lane's items down the rows of its block: the blocks' offsets, each place's item, and whether it is real.
-
-    Padding repeats the lane's last item.
-    """
-    first, counts = first.reshape(-1, WIDTH), counts.reshape(-1, WIDTH)
-    heights = np.maximum(counts.max(axis=1), 1)
-    depth, offsets = ranges(np.zeros_like(heights), heights)
-    index, last = np.repeat(first, heights, axis=0), np.repeat(first + counts - 1, heights, axis=0)
-    index += depth[:, None]
-    present = index <= last
-    return offsets, np.minimum(index, last, out=index), present
 
 
 def _without_hazard(subjects: Ints, weights: Floats, visits: PackedTable) -> Chunk:

@@ -6,7 +6,6 @@ piece and one point. A piece with no more event times than points uses those tim
 """
 
 import itertools
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -14,36 +13,12 @@ import polars as pl
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.cohort.scans import forward_scan, reverse_scan
 from jmh_polars.cohort.ties import distinct_times
+from jmh_polars.likelihood.baselines import Jumps
 
 POINTS = 6  # a piece, where the hazard varies in time
 _ANGLES = np.pi * (np.arange(POINTS) + 0.5) / POINTS
 _ROWS_A_QUERY = 250_000
-_FEW_WINDOWS = 64  # a query costs as much as summing this many one at a time
-_SCANS = {
-    reverse: scan(pl.col("value")).over("window") for reverse, scan in ((False, forward_scan), (True, reverse_scan))
-}
-
-
-@dataclass(frozen=True)
-class Jumps:
-    """Where the baselines jump: the distinct event times, sorted by cause, stratum and time."""
-
-    cause: Ints  # from 0
-    stratum: Ints
-    time: Floats
-    events: Floats  # their number, or their summed weights
-
-    def __len__(self) -> int:
-        return len(self.time)
-
-    @property
-    def middle(self) -> Floats:
-        """Where a hazard that varies in time is taken, for each jump."""
-        return self.time
-
-    @classmethod
-    def none(cls) -> "Jumps":
-        return cls(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
+_FEW_WINDOWS = 64  # up to so many, a plain scan of each is quicker than one over windows
 
 
 class TimeGrid:
@@ -66,7 +41,7 @@ class TimeGrid:
         piece = self.piece(rank)
         self._group = np.concatenate([[-1], self._baseline(jumps.cause, jumps.stratum) * len(self.edges) + piece])
         self._starts = np.flatnonzero(np.diff(self._group))
-        self._windows: dict[int, pl.Series] = {}  # by the number of columns
+        self._queries: dict[tuple[int, bool], pl.Expr] = {}
         self._lagrange = None if knots is None else self.weights(piece, jumps.middle).T.copy()
 
     def _edges(self) -> Ints:
@@ -151,22 +126,23 @@ class TimeGrid:
         return scans[:, 0] if self._lagrange is None else np.einsum("cgl,gl->cl", scans, self._lagrange)
 
     def _scan(self, values: Floats, out: Floats, *, reverse: bool) -> None:
-        """Scan along the last axis, afresh in each window: a cause, stratum and piece."""
-        if len(self._starts) > _FEW_WINDOWS:
-            self._scan_by_query(_SCANS[reverse], values, out)
-            return
-        for start, end in itertools.pairwise([*self._starts, len(self.jumps)]):
-            window, order = np.s_[..., start:end], np.s_[..., :: -1 if reverse else 1]
-            np.cumsum(values[window][order], axis=-1, out=out[window][order])
-
-    def _scan_by_query(self, scan: pl.Expr, values: Floats, out: Floats) -> None:
-        """A few columns go end to end."""
-        count, groups = len(self.jumps), int(self._group[-1]) + 1
-        step = max(_ROWS_A_QUERY // max(count * self.points, 1), 1)
-        for first in range(0, len(values) if count else 0, step):
+        """Scan along the last axis, afresh in each window: a cause, stratum and piece. A few columns go end to end."""
+        step = max(_ROWS_A_QUERY // max(len(self.jumps) * self.points, 1), 1)
+        for first in range(0, len(values) if len(self.jumps) else 0, step):
             some = values[first : first + step]
-            if (columns := len(some) * self.points) not in self._windows:
-                keys = groups * np.arange(columns)[:, None] + self._group[1:]
-                self._windows[columns] = pl.Series("window", keys.ravel()).set_sorted()
-            frame = pl.DataFrame([pl.Series("value", some.ravel()), self._windows[columns]])
-            out[first : first + step] = frame.select(scan).to_series().to_numpy().reshape(some.shape)
+            if (key := (len(some) * self.points, reverse)) not in self._queries:
+                self._queries[key] = self._query(*key)
+            sums = pl.Series("value", some.ravel()).to_frame().select(self._queries[key])
+            out[first : first + step] = sums.to_series().to_numpy().reshape(some.shape)
+
+    def _query(self, columns: int, reverse: bool) -> pl.Expr:
+        scan, value, count = reverse_scan if reverse else forward_scan, pl.col("value"), len(self.jumps)
+        starts = (count * np.arange(columns)[:, None] + self._starts).ravel()
+        lengths = np.diff(starts, append=count * columns)
+        if len(starts) <= _FEW_WINDOWS:
+            return pl.concat(
+                [scan(value.slice(*window)) for window in zip(starts.tolist(), lengths.tolist(), strict=True)]
+            )
+        return scan(value).over(
+            pl.lit(pl.Series(np.repeat(np.arange(len(starts), dtype=np.uint32), lengths)).set_sorted())
+        )

@@ -11,7 +11,7 @@ from jmh_polars.kernels.curvature.shifts import GRIDS, Shifts
 from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.nodes import MOST_NODES, Rule, rule_from
 from jmh_polars.kernels.placement import Placement
-from jmh_polars.kernels.workspace import Blocks, longest, space_for
+from jmh_polars.kernels.workspace import Blocks, longest
 from jmh_polars.likelihood.directions import Chart
 from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.likelihood.quadrature import Accuracy, Integrand
@@ -36,7 +36,7 @@ class _Tile(NamedTuple):
 
 def curvature(shard: Shard, request: Request) -> Curvature:
     shard.keep_only(request.state.grid)
-    chart = Chart(shard.packer, request.state.setting)
+    chart = Chart(shard.packer, request.state.predictors)
     sums, marks = _sum_subjects(shard, request, chart)
     by_parameter, places = np.zeros((len(chart.mix), *marks.shape[1::-1])), chart.mix.nonzero()
     combine_marks(marks, np.array(places).T.copy(), chart.mix[places], by_parameter)
@@ -47,7 +47,7 @@ def _sum_subjects(shard: Shard, request: Request, chart: Chart) -> tuple[Floats,
     """The Hessian's lower triangle with the scores under it, and the marks, both by the chart's products."""
     integrand, grid = shard.integrand(request.state), request.state.grid
     chunks = shard.chunks(grid)
-    size, smooth = len(chart.products.direction), bool(shard.packer.layout.hazards.shapes)
+    size, jumps = len(chart.products.direction), len(grid.jumps.free)
 
     def tiles(pair: tuple[Chunk, Placement]) -> list[_Tile]:
         chunk, count = pair[0], len(pair[0].weights)
@@ -66,13 +66,13 @@ def _sum_subjects(shard: Shard, request: Request, chart: Chart) -> tuple[Floats,
     ]
     sums, marks, row = (
         np.zeros((size + 1, size)),
-        np.zeros((1 + len(grid.jumps) * (not smooth), grid.points, size)),
+        np.zeros((1 + jumps, grid.points, size)),
         np.empty((2, size)),
     )
     answers = shard.threads.stream(lambda tile: _sum_tile(integrand, chart, tile), work)
     for (chunk, _, _, start, stop), (part, rates, columns) in zip(work, answers, strict=True):
         sums += part
-        if smooth:  # there are no free jumps
+        if not jumps:
             continue
         cells = chunk.points.offsets[start : stop + 1] // grid.points
         mark_products(rates, columns, cells, chunk.cell_weights, (chunk.lower, chunk.upper), chart.products, row, marks)
@@ -104,14 +104,13 @@ def _sum_tile(integrand: Integrand, chart: Chart, tile: _Tile) -> tuple[Floats, 
     directions = Directions(
         chart.shift,
         chart.position,
-        chart.kin,
+        chart.first_related,
+        np.zeros(1, np.int64),
         lanes.empty(chart.shifts, chart.shifts),
         *lanes.empty(2, count + max(rows, integrand.size), BATCH),
     )
     rule = rule._replace(space=np.empty_like(rule.space))  # tiles of one chunk may run at once
-    subject_curvatures(
-        blocks, start, integrand.loadings, rule, shifts, directions, space_for(blocks, integrand.loadings), found
-    )
+    subject_curvatures(integrand.inputs(chunk, blocks), start, rule, shifts, directions, found)
     columns = (
         np.concatenate([chunk.points.fixed[start:stop], chunk.visits.fixed[start:stop]], axis=1).swapaxes(0, 1).copy()
     )

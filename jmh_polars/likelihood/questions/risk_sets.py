@@ -42,7 +42,7 @@ def hazard_products(shard: Shard, request: Request, moving: Ints, scans: Floats)
 
     Only the length of an EM step depends on it, so xi's posterior covariance is taken to be half its prior's.
     """
-    form, slopes = request.state.setting.form, _slopes(shard, request, moving)
+    coordinates, slopes = request.state.predictors.coordinates, _slopes(shard, request, moving)
     derivatives = _moving_derivatives(shard, request, moving)[:, :, 1:]
     flat = moving.shape[1], derivatives.shape[2] * derivatives.shape[3]
 
@@ -55,7 +55,7 @@ def hazard_products(shard: Shard, request: Request, moving: Ints, scans: Floats)
         for cause, by_effect in enumerate(derivatives):
             weights = exposure[:, cause] * rate[:, cause]
             sums[cause] = products(values[:, cause, 1:] / rate[:, cause, None], weights)
-            if not form.nonlinear:
+            if not coordinates.nonlinear:
                 spread = 0.5 * by_effect @ table_products(chunk.points, weights)[0]
                 sums[cause] += row_products(spread.reshape(flat), by_effect.reshape(flat))
         return sums

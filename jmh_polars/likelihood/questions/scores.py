@@ -9,10 +9,9 @@ import polars as pl
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.kernels.intervals import sum_intervals
 from jmh_polars.kernels.machine import lanes
-from jmh_polars.likelihood.baselines import Mesh
 from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.likelihood.products import products, total
-from jmh_polars.likelihood.shard import Request, Shard
+from jmh_polars.likelihood.shard import Request, Shard, State
 
 
 def score_products(shard: Shard, request: Request, directions: Floats) -> Floats:
@@ -52,28 +51,50 @@ def cluster_scores(shard: Shard, request: Request, directions: Floats) -> tuple[
 def _with_scores(shard: Shard, request: Request, directions: Floats, use: Callable[..., Floats]) -> list[Any]:
     """use(chunk, scores, slopes) for each chunk, a ghost's taken from its subject's."""
     integrand, rules, grid = shard.integrand(request.state), shard.rules(request), request.state.grid
-    chunks, layout, rows, of_events = shard.chunks(grid), shard.packer.layout, len(directions), directions
-    if smooth := isinstance(grid.jumps, Mesh):
-        places, directions, of_events = grid.jumps.directions(request.state.setting.vector[layout.baseline])
-    at_event = np.vstack([np.zeros(len(of_events)), of_events.T])
-    scans = grid.accumulate(-directions * request.state.jumps).T.copy()
+    chunks, layout = shard.chunks(grid), shard.packer.layout
+    theta, free = request.state.predictors.vector[layout.baseline], _Slopes(request.state, directions, directions)
+    own = _Slopes(request.state, grid.jumps.masses(theta, theta[:0]).slopes, grid.jumps.event_slopes(theta))
 
     def chunk_scores(index: int) -> Floats:
         chunk = chunks[index]
         results = integrand.integrate(chunk, rules[index], subjects=True)
-        scores, slopes = integrand.split(results.subjects)[2], at_event[chunk.event_jump]
-        sum_intervals(
-            scans, results.hazard_moments, chunk.points.offsets // grid.points, chunk.lower, chunk.upper, slopes
-        )
-        slopes = slopes.swapaxes(2, 3)
-        if smooth:  # the slopes are the baselines' scores, and no jump is free to move
-            scores[:, layout.baseline[places[places >= 0]]] = slopes[:, places >= 0]
-            slopes = np.zeros((len(scores), layout.n_causes, rows, lanes.WIDTH))
+        scores, slopes = integrand.split(results.subjects)[2], free.by_subject(chunk, results.hazard_moments)
+        if len(theta):
+            scores[:, layout.baseline] = own.by_coefficient(chunk, results.hazard_moments, len(theta))
         if chunk.ghosts:
             scores, slopes = (np.subtract(*np.split(both, 2)) for both in (scores, slopes))
         return use(chunk, scores, slopes)
 
     return shard.threads.map(chunk_scores, range(len(chunks)))
+
+
+class _Slopes:
+    """Of the subjects' log likelihoods, along (rows, jumps) directions of the log jumps and of the events' own."""
+
+    def __init__(self, state: State, directions: Floats, of_events: Floats) -> None:
+        self._grid, self._rows, self._any = state.grid, len(directions), directions.size > 0
+        if self._any:
+            self._at_event = np.vstack([np.zeros(len(of_events)), of_events.T])
+            self._scans = state.grid.accumulate(-directions * state.jumps).T.copy()
+
+    def by_subject(self, chunk: Chunk, hazard_moments: Floats) -> Floats:
+        """(blocks, causes, rows, WIDTH)"""
+        if not self._any:
+            return np.zeros((*chunk.event_jump.shape[:2], self._rows, lanes.WIDTH))
+        slopes, cells = self._at_event[chunk.event_jump], chunk.points.offsets // self._grid.points
+        sum_intervals(self._scans, hazard_moments, cells, chunk.lower, chunk.upper, slopes)
+        return slopes.swapaxes(2, 3)
+
+    def by_coefficient(self, chunk: Chunk, hazard_moments: Floats, count: int) -> Floats:
+        """(blocks, coefficients, WIDTH), where the rows are the coefficients of each jump's own baseline."""
+        blocks, slopes = np.arange(len(chunk.weights)), np.zeros((*chunk.upper.shape, self._rows))
+        sum_intervals(self._scans, hazard_moments, np.arange(len(slopes) + 1), chunk.lower, chunk.upper, slopes)
+        owner = np.append(np.repeat(blocks, np.diff(chunk.points.offsets) // self._grid.points), blocks)
+        places = self._grid.jumps.places.T[np.concatenate([chunk.upper, chunk.event_jump]) - 1]
+        keys = (owner[:, None, None, None] * count + places) * lanes.WIDTH + np.arange(lanes.WIDTH)[:, None]
+        slopes = np.concatenate([slopes, self._at_event[chunk.event_jump]])
+        sums = np.bincount(keys.ravel(), slopes.ravel(), len(blocks) * count * lanes.WIDTH)
+        return sums.astype(np.float64, copy=False).reshape(-1, count, lanes.WIDTH)
 
 
 def sum_by_cluster(labels: pl.Series, rows: Floats) -> tuple[pl.Series, Floats]:

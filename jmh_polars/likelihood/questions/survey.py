@@ -16,7 +16,7 @@ def count(shard: Shard) -> CohortCounts:
 
 
 def survey(shard: Shard, grid: TimeGrid) -> tuple[Floats, Floats, Floats]:
-    """Products of (1, y, x, w, z, v) for each biomarker, in all and within subjects; and `Form.loading_products`."""
+    """Products of (1, y, x, w, z, v) by biomarker, in all and within subjects; and `Coordinates.loading_products`."""
     columns, effects = shard.packer.visit_columns, shard.packer.point_columns.effects[shard.packer.layout.n_gamma :]
     terms = [
         np.concatenate([[read, y], columns.x, columns.w, columns.z, columns.v])
@@ -58,7 +58,7 @@ def log_variance_ranges(shard: Shard, tau: Floats) -> Floats:
 
 
 def _ranges(cohort: Cohort, tau: Floats) -> Floats:
-    counts, whole, ranges = np.diff(cohort.offsets), np.zeros(len(cohort.y)), []
+    counts, whole, ranges = np.diff(cohort.offsets), np.zeros(len(cohort.time)), []
     for coefficient, column, per_subject in zip(tau, cohort.w.columns, cohort.w.per_subject, strict=True):
         term = coefficient * (np.repeat(column, counts) if per_subject else column)
         whole += term

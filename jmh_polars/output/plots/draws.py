@@ -32,7 +32,7 @@ def read_cohort(
     cohort = encode(
         fitted.encoding, visits, subjects, weights=fitted.weights, cluster=fitted.cluster, drop=rules, quiet=quiet
     )
-    if not len(cohort.y):
+    if not len(cohort.time):
         raise DataError("There is no usable visit to plot. Check the tables and any filter on them.")
     return cohort
 

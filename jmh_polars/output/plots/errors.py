@@ -12,12 +12,12 @@ from jmh_polars.inference import Fitted
 from jmh_polars.inference.checks.biomarkers import alone
 from jmh_polars.inference.checks.gross import Judged
 from jmh_polars.inference.checks.readings import Readings
-from jmh_polars.inference.checks.whitening import law_of
 from jmh_polars.inference.intervals import normal_quantile
+from jmh_polars.likelihood.residuals import Distribution
 from jmh_polars.output.plots.bins import FEWEST, BinnedMeans
 from jmh_polars.output.plots.canvas import GREY, ORANGE, Canvas, Labels, Plottable, fit_caution, fitted_of, style
 from jmh_polars.output.plots.draws import Visits, read_and_draw
-from jmh_polars.output.plots.residuals import DRAWN, innovations, normal_scores, points, shuffled_errors
+from jmh_polars.output.plots.residuals import DRAWN, innovations, points, shuffled_errors
 from jmh_polars.prediction.landmarks import Drop
 
 if TYPE_CHECKING:
@@ -50,17 +50,17 @@ def variogram(
 def draw_variogram(
     fitted: Fitted, cohort: Cohort, drawn: Visits, level: float, labels: Labels, figure: "FigureBase | None"
 ) -> "Figure":
-    errors, law, quantile = shuffled_errors(drawn), law_of(fitted.solution), normal_quantile(level)
+    errors, law, quantile = shuffled_errors(drawn), fitted.solution.residuals, normal_quantile(level)
     note = f"Pairs up to {_PLACES_APART} visits apart, with {100 * level:g}% intervals. {DRAWN}"
-    if "df" in law:  # their squares may have no variance
-        errors, law = normal_scores(fitted, innovations(fitted, drawn)), {}
+    if law.heavy_tailed:  # their squares may have no variance
+        errors, law = fitted.solution.residuals.normal_scores(innovations(fitted, drawn)), Distribution()
         note += " They are normal scores of the t."
-        note += " The fitted correlation is taken out." * fitted.solution.layout.correlated
+        note += " The fitted correlation is taken out." * fitted.solution.residuals.in_time
     firsts = [np.flatnonzero(drawn.owner[k:] == drawn.owner[:-k]) for k in range(1, _PLACES_APART + 1)]
     first, second = np.concatenate(firsts), np.concatenate([rows + k for k, rows in enumerate(firsts, start=1)])
     gap, owner = drawn.cohort.time[second] - drawn.cohort.time[first], drawn.owner[first]
     half = (errors[second] - errors[first]) ** 2 / 2
-    model = 1 - law.get("serial", 0) * np.exp(-gap / law.get("range", 1)) - law.get("same_time", 0) * (gap == 0)
+    model = 1 - law.correlation(gap)
     groups = [pairs for pairs in (gap == 0, gap > 0) if len(np.unique(owner[pairs])) >= FEWEST]
     if not groups:
         raise DataError(f"A variogram needs {FEWEST} subjects with two visits or more. Give it more of them.")
@@ -100,13 +100,13 @@ def tails(
 
 def draw_tails(fitted: Fitted, cohort: Cohort, drawn: Visits, labels: Labels, figure: "FigureBase | None") -> "Figure":
     canvas, errors = Canvas(2, figure, labels), innovations(fitted, drawn)
-    (left, right), df = canvas.panels, law_of(fitted.solution).get("df", 1e9)
-    entries = _beyond(left, errors, np.full(len(errors), df))
+    (left, right), residuals = canvas.panels, fitted.solution.residuals
+    entries = _beyond(left, errors, np.full(len(errors), min(residuals.df, 1e9)))
     canvas.label(left, "Given the subject's own variance", "Standardised residual", "Readings further out")
     with np.errstate(all="ignore"):
         readings = Readings(drawn.cohort, alone(fitted, drawn.biomarker).solution)
         judged = Judged.of(readings)
-    scale, freedom = judged.law(df)
+    scale, freedom = judged.law(residuals)
     _beyond(right, judged.distance / scale, freedom)
     canvas.label(right, "Given the subject's other readings", "Distance from their prediction", "Readings further out")
     canvas.legend(entries)

@@ -29,7 +29,6 @@ from jmh_polars.output.plots.draws import read_cohort, readings_of
 from jmh_polars.prediction.landmarks import Drop, followed_to, just_after
 from jmh_polars.prediction.mixture import Mixture, own_terms
 from jmh_polars.prediction.posterior import Posterior
-from jmh_polars.prediction.subjects import _sd_of_errors
 from jmh_polars.validation.incidence import Incidence, Spells
 from jmh_polars.validation.outcomes import spells_of
 from jmh_polars.validation.scored_tables import finite_time
@@ -85,7 +84,7 @@ def form_fifths(
     order = np.lexsort((np.random.default_rng(0).random(len(sd)), sd))
     low, high = order[:size], order[-size:]
     members = np.sort(place[eligible[low]]), np.sort(place[eligible[high]])
-    least, most = (float(np.median(sd[fifth])) * _sd_of_errors(fitted) for fifth in (low, high))
+    least, most = (float(np.median(sd[fifth])) * fitted.solution.residuals.variance**0.5 for fifth in (low, high))
     return Fifths(m, cohort, time, members, (least, most))
 
 

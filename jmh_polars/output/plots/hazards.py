@@ -56,7 +56,7 @@ def baselines(*fits: Plottable, labels: Labels = None, figure: "FigureBase | Non
     for panel, group in zip(canvas.panels, groups, strict=True):
         for j, (fitted, table) in enumerate(zip(every, tables, strict=True)):
             time, cumulative = _at(fitted, table.filter(**group), group["cause"], centre)
-            drawn = "default" if fitted.encoding.spec.smooth else "steps-post"
+            drawn = "steps-post" if fitted.solution.layout.baselines.stepped else "default"
             entries[j] = panel.plot(time, cumulative, drawstyle=drawn, **style(j, markers=False))[0]
         title = ", ".join([canvas.cause(group["cause"]), *[group[key] for key in keys[1:]]])
         canvas.label(panel, title, canvas.name(every[0].encoding.spec.time), "Cumulative hazard")
@@ -71,7 +71,8 @@ def _at(fitted: Fitted, rows: pl.DataFrame, cause: str, centre: np.ndarray) -> t
     shift = fitted.solution.parameters.hazard[fitted.encoding.causes.index(cause)] @ centre
     time, cumulative = rows.select("time", "cumulative_hazard").to_numpy().T
     first = fitted.notes.first_entry or 0.0
-    if first > 0 and fitted.encoding.spec.baseline == "weibull" and len(time):
-        rho = rows["hazard"][0] * time[0] / cumulative[0]
-        cumulative = cumulative - cumulative[0] * (first / time[0]) ** rho
+    if first > 0 and len(time):
+        cumulative = cumulative - fitted.solution.layout.baselines.before(
+            first, time[0], rows["hazard"][0], cumulative[0]
+        )
     return np.append(first, time), np.append(0, cumulative * np.exp(shift))

@@ -10,8 +10,8 @@ from jmh_polars.cohort import Cohort
 from jmh_polars.cohort.ids import locate
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference import Fitted
-from jmh_polars.inference.checks.whitening import law_of, opens_time, whitened
 from jmh_polars.inference.intervals import normal_quantile
+from jmh_polars.likelihood.residuals.distribution import opens_time
 from jmh_polars.output.plots.bins import BinnedMeans, Means
 from jmh_polars.output.plots.canvas import BLUE, GREY, ORANGE, Canvas, Labels, Plottable, fit_caution, fitted_of, style
 from jmh_polars.output.plots.draws import Visits, predictor, read_and_draw
@@ -59,9 +59,9 @@ def draw_over_time(
     (population,) = left.plot(bins.x, bins.means(drawn.population).value, color=GREY, linestyle="--")
     canvas.label(left, "Mean", time, response)
     squares, spread = (own.y - drawn.mean) ** 2, "variance"
-    if fitted.solution.layout.heavy_tailed:  # a t's own squares are too wild to average
+    if fitted.solution.residuals.heavy_tailed:  # a t's own squares are too wild to average
         squares, spread = (
-            drawn.variance * normal_scores(fitted, innovations(fitted, drawn)) ** 2,
+            drawn.variance * fitted.solution.residuals.normal_scores(innovations(fitted, drawn)) ** 2,
             "squared scale",
         )
     points(right, bins.x, _log(bins.means(squares)), quantile)
@@ -94,8 +94,8 @@ def residuals(
 def draw_residuals(
     fitted: Fitted, cohort: Cohort, drawn: Visits, level: float, labels: Labels, figure: "FigureBase | None"
 ) -> "Figure":
-    standardised = normal_scores(fitted, drawn.errors)
-    independent, quantile = normal_scores(fitted, innovations(fitted, drawn)), normal_quantile(level)
+    standardised = fitted.solution.residuals.normal_scores(drawn.errors)
+    independent, quantile = fitted.solution.residuals.normal_scores(innovations(fitted, drawn)), normal_quantile(level)
     by_time = BinnedMeans(drawn.cohort.time, cohort, drawn.owner, most=_TIME_BINS, equal_width=True)
     by_mean = BinnedMeans(drawn.mean, cohort, drawn.owner, most=10)
     canvas, spec = Canvas(4 + bool(fitted.encoding.u_names), figure, labels, height=2.8), fitted.encoding.spec
@@ -116,8 +116,8 @@ def draw_residuals(
     if fitted.encoding.u_names:
         _martingales(canvas, fitted, cohort, quantile)
     note = f"Under a true model the points follow the grey lines; bars are {100 * level:g}% intervals. {DRAWN}"
-    note += " Shape and spread are with the fitted correlation taken out." * fitted.solution.layout.correlated
-    note += " The t residuals are shown as normal scores." * fitted.solution.layout.heavy_tailed
+    note += " Shape and spread are with the fitted correlation taken out." * fitted.solution.residuals.in_time
+    note += " The t residuals are shown as normal scores." * fitted.solution.residuals.heavy_tailed
     return canvas.finish(fit_caution(fitted) + canvas.about(spec, drawn.biomarker) + note)
 
 
@@ -131,18 +131,9 @@ def shuffled_errors(drawn: Visits) -> Floats:
 
 def innovations(fitted: Fitted, drawn: Visits) -> Floats:
     """The standardised residuals, with the fit's correlation taken out."""
-    if not fitted.solution.layout.correlated:
+    if not fitted.solution.residuals.in_time:
         return drawn.errors
-    return whitened(shuffled_errors(drawn)[None], drawn.owner, drawn.cohort.time, law_of(fitted.solution))[0]
-
-
-def normal_scores(fitted: Fitted, errors: Floats) -> Floats:
-    """The normal deviates that are as far out as these are under the fit's family."""
-    from scipy.special import ndtri, stdtr
-
-    if not fitted.solution.layout.heavy_tailed:
-        return errors
-    return -np.sign(errors) * ndtri(np.maximum(stdtr(law_of(fitted.solution)["df"], -np.abs(errors)), 1e-300))
+    return fitted.solution.residuals.whitened(shuffled_errors(drawn)[None], drawn.owner, drawn.cohort.time)[0]
 
 
 def _against_normal(canvas: Canvas, standardised: Floats, weights: Floats | None) -> None:

@@ -40,16 +40,7 @@ def methods(study: Study) -> str:
 def baseline_and_ties(fitted: Fitted) -> str:
     """The one sentence on the form of the baseline hazards, and on tied times."""
     baselines = "baseline hazards were" if len(fitted.encoding.causes) > 1 else "baseline hazard was"
-    spec = fitted.encoding.spec
-    if spec.baseline == "weibull":
-        return f"The {baselines} of Weibull form."
-    if spec.baseline == "spline":
-        return f"The {baselines} log-linear in natural cubic splines of time, with knots at quantiles of the events."
-    if spec.ties == "grouped":
-        return (
-            f"The {baselines} left unspecified, and each exit was taken to lie in the interval that ended at its time."
-        )
-    return f"The {baselines} left unspecified, and tied event times were handled by Breslow's method."
+    return f"The {baselines} {fitted.solution.layout.baselines.methods}."
 
 
 def _opening(fitted: Fitted) -> str:
@@ -74,7 +65,7 @@ def _biomarker(marker: Marker) -> str:
     measured = f" ({marker.measured_in})" if marker.measured_in else ""
     if marker.transformed and measured:
         measured = f" (with {encoding.spec.measured[0]} in {marker.measured_in})"
-    spread = "squared scale" if marker.fitted.solution.layout.heavy_tailed else "variance"
+    spread = marker.fitted.solution.residuals.squared_spread
     return (
         f"The mean of {marker.name}{measured} {terms('x', 'z')}. "
         f"The logarithm of its within-person {spread} {terms('w', 'v')}."
@@ -88,16 +79,11 @@ def _terms(columns: Iterable[ModelColumn]) -> list[str]:
 
 def _residuals(fitted: Fitted) -> Iterator[str]:
     layout = fitted.solution.layout
-    law = layout.law(fitted.solution.parameters)
     if layout.n_effects > 1:
         yield "The random effects were jointly normal and freely correlated."
     elif layout.n_effects:
         yield "The random effect was normal."
-    family = f"Student t errors (estimated degrees of freedom {law['df']:.3g})" if "df" in law else "normal errors"
-    joined = ["serially correlated, with an exponential decay in time"] * ("serial" in law)
-    joined += ["correlated between readings at the same time"] * ("same_time" in law)
-    joined += ["correlated between biomarkers at one visit"] * any(term.startswith("cor(") for term in law)
-    yield f"Readings had {family}, which were {' and '.join(joined) or 'independent'}."
+    yield f"Readings had {fitted.solution.residuals.methods}."
 
 
 def _hazards(fitted: Fitted) -> Iterator[str]:

@@ -132,10 +132,10 @@ class Study:
         cohort, notes = self.cohort, self.fitted.notes
         if fingerprint(Whole(cohort)) != self.fitted.fingerprint:
             had = f"it had {notes.subjects:,} subjects with {notes.visits:,} visits"
-            if (notes.subjects, notes.visits) == (len(cohort), len(cohort.y)):
+            if (notes.subjects, notes.visits) == (len(cohort), len(cohort.time)):
                 how = "as these have, but a measurement, outcome or weight differs, if only by a spreadsheet's rounding"
             else:
-                how = f"and these have {len(cohort):,} with {len(cohort.y):,}"
+                how = f"and these have {len(cohort):,} with {len(cohort.time):,}"
             raise DataError(
                 f"These are not the fit's data: {had}, {how}. Give the very tables that were fitted, or none."
             )

@@ -54,7 +54,7 @@ def spread_of(study: Study, marker: Marker) -> Spread:
     layout = fitted.solution.layout
 
     def log_median(parameters: Parameters) -> Floats:
-        over_scale = -np.log1p(-2 / layout.law(parameters)["df"]) if layout.heavy_tailed else 0.0
+        over_scale = np.log(layout.residuals.at(parameters.residual).variance)
         return np.array([w @ parameters.tau[layout.owner["w"] == marker.place] + over_scale]) / 2
 
     def log_width(parameters: Parameters) -> Floats:

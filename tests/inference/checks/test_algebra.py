@@ -14,7 +14,7 @@ from jmh_polars.cohort import encode
 from jmh_polars.inference.checks.gross import Judged
 from jmh_polars.inference.checks.readings import Readings
 from jmh_polars.inference.checks.risk_sets import RiskSets
-from jmh_polars.inference.checks.whitening import whitened
+from jmh_polars.likelihood.residuals import Distribution
 from jmh_polars.likelihood.shard import Shard
 
 
@@ -26,7 +26,7 @@ def test_whitening_inverts_the_correlation(seed, serial, same_time):
     gap = np.abs(time[:, None] - time)
     correlation = (owner[:, None] == owner) * (serial * np.exp(-gap / 1.7) + same_time * (gap == 0))
     np.fill_diagonal(correlation, 1)
-    rows = whitened(np.eye(20), owner, time * 1.0, {"serial": serial, "same_time": same_time, "range": 1.7})
+    rows = Distribution(True, True, serial, same_time, 1.7).whitened(np.eye(20), owner, time * 1.0)
     assert rows.T @ correlation @ rows == pytest.approx(np.eye(20), abs=1e-9)
 
 
@@ -72,7 +72,7 @@ def test_risk_sets_are_counted_within_strata_and_from_entry():
     )
     fitted = checked(visits, subjects, model={"hazard": "Surv(entry, exit, cause) ~ strata(site)"}, se="none").fitted
     cohort = encode(fitted.encoding, visits, subjects)
-    with Shard(cohort, fitted.features, fitted.solution.layout.structure, 1) as shard:
+    with Shard(cohort, fitted.features, fitted.solution.layout, 1) as shard:
         sets = RiskSets.of(shard, fitted.solution.jumps)
     expected = []
     for site, time in subjects.filter(pl.col("cause") > 0).select("site", "exit").unique().sort(pl.all()).rows():

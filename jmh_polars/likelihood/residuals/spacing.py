@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.likelihood.shard import Shard
+from jmh_polars.cohort import Cohort
+from jmh_polars.cohort.checking.input_rules import offence
 
 _BINS_AN_OCTAVE, _OCTAVES = 4, 128  # on either side of 1
 
@@ -21,8 +22,8 @@ class Spacing(NamedTuple):
     duplicates: pl.Series  # the id of each visit that has the time and the value of the one before
 
 
-def spacing(shard: Shard, biomarker: int) -> Spacing:
-    cohort = shard.packer.cohort.of_biomarker(biomarker)
+def spacing(whole: Cohort, biomarker: int) -> Spacing:
+    cohort = whole.of_biomarker(biomarker)
     owner = np.repeat(np.arange(len(cohort)), np.diff(cohort.offsets))
     gaps, same = np.diff(cohort.time), owner[1:] == owner[:-1]
     tied = np.flatnonzero(same & (gaps == 0))
@@ -36,12 +37,28 @@ def spacing(shard: Shard, biomarker: int) -> Spacing:
     return Spacing(_histogram(gaps[same]), _histogram(differences), float(span), duplicates)
 
 
-def read_apart(shard: Shard) -> pl.Series:
+def refuse_duplicates(parts: list[Spacing]) -> None:
+    """Rounded readings agree by chance too, but about half as often as they differ by the least that they can."""
+    ids, differences = (
+        pl.concat([part.duplicates for part in parts]),
+        np.sum([part.differences for part in parts], axis=0),
+    )
+    if len(ids) > 2 * differences[np.argmax(differences > 0)]:
+        raise offence(
+            "Visits are exact duplicates, with the time and the value of another visit of that subject",
+            "visit",
+            ids,
+            "With correlation= they drive a single reading's variance to zero, and the likelihood to infinity. "
+            "Remove them with jmh.clean_visits().",
+        )
+
+
+def read_apart(cohort: Cohort) -> pl.Series:
     """The id of each time at which two biomarkers were read, but never in one row."""
-    cohort, found = shard.packer.cohort, []
+    found = []
     owner = np.repeat(np.arange(len(cohort)), np.diff(cohort.offsets))
     first = np.flatnonzero((np.diff(owner, prepend=-1) != 0) | (np.diff(cohort.time, prepend=np.nan) != 0))
-    read = ~np.isnan(cohort.y.T)
+    read = ~np.isnan(cohort.readings)
     for one, other in itertools.combinations(read, 2) if len(first) < len(owner) else ():
         either, second, both = (np.logical_or.reduceat(flags, first) for flags in (one, other, one & other))
         found.append(first[either & second & ~both])
