@@ -14,7 +14,7 @@ from jmh_polars.cohort.checking.opening import roles_of
 from jmh_polars.cohort.checking.selection import USES, Selection
 from jmh_polars.errors import DataError
 from jmh_polars.files.read import read_file
-from jmh_polars.files.table_file import TableFile
+from jmh_polars.files.table_file import Code, TableFile
 from jmh_polars.fit import Fit
 from jmh_polars.formula.coder import BOOLEAN
 from jmh_polars.model import JointModel
@@ -66,6 +66,7 @@ class Columns:
     labels: frozenset[str]  # were labels at the fit
     codes: frozenset[str]  # only tell rows apart: the id, and the cluster
     quantities: frozenset[str]  # are not used as categories
+    named: Mapping[str, tuple[Code, ...]]  # the values that the model speaks of
 
     @classmethod
     def to_fit(cls, model: JointModel, weights: str | None, cluster: str | None, outcome: bool = True) -> "Columns":
@@ -78,7 +79,8 @@ class Columns:
         known = frozenset({spec.id, *(key.name for key in selection.keys)})
         optional = tuple(key.name for key in keys if key.name not in needed)
         codes, quantities = frozenset(roles.codes), frozenset(roles.quantities)
-        return cls(spec.id, (spec.time, *spec.measured), needed, optional, known, frozenset(), codes, quantities)
+        of_visits = (spec.time, *spec.measured)
+        return cls(spec.id, of_visits, needed, optional, known, frozenset(), codes, quantities, roles.named)
 
     @classmethod
     def of(cls, fit: Fit, weights: str | None = None, cluster: str | None = None, outcome: bool = True) -> "Columns":
@@ -87,7 +89,8 @@ class Columns:
         labels = frozenset(key.name for key, levels in dictionaries.items() if levels != BOOLEAN)
         columns = cls.to_fit(fit.model, weights, cluster, outcome)
         known = columns.known | {name for name in (fit.fitted.weights, fit.fitted.cluster) if name}
-        return replace(columns, labels=labels, known=known)
+        levels = {key.name: levels for key, levels in dictionaries.items() if key.name in labels}
+        return replace(columns, labels=labels, known=known, named={**columns.named, **levels})
 
     def __or__(self, other: "Columns") -> "Columns":
         return Columns(
@@ -99,6 +102,7 @@ class Columns:
             self.labels | other.labels,
             self.codes & other.codes,
             (self.quantities | other.quantities) - (self.known - self.quantities) - (other.known - other.quantities),
+            {**self.named, **other.named},
         )
 
     def with_landmark(self, landmark: object) -> "Columns":
@@ -164,6 +168,7 @@ def _settings(table: str, tables: list[str], columns: Columns, flags: Mapping[st
         "text": tuple(text),
         "codes": tuple(columns.codes),
         "quantities": tuple(columns.quantities),
+        "named": columns.named,
         "numbers": tuple(flags["numbers"]),
         "missing": _missing_codes(flags["missing"], columns),
         "skip_lines": tuple(_lines_to_skip(table, tables, flags["skip_lines"])),

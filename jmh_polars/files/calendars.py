@@ -67,6 +67,8 @@ def as_dates(column: pl.Series, program: str, display: str, source: TableFile) -
     if "%tC" in display.replace("-", ""):
         leaps = [((day - origin).days * _DAY + j) * 10**6 for j, day in enumerate(_LEAPS)]
         micros -= pl.Series(np.searchsorted(leaps, micros.fill_null(0).to_numpy(), side="right") * 10**6)
+    if program == "SAS" and unit != "clock":
+        micros = _with_sas_leap_days(micros)
     if unit == "clock" and micros.is_between(0, _DAY * 10**6, closed="left").all():
         return (micros * 1000).cast(pl.Time)
     if unit == "clock" and program != "Stata":
@@ -75,6 +77,15 @@ def as_dates(column: pl.Series, program: str, display: str, source: TableFile) -
     if unit == "day":
         return moments.dt.date()
     return moments if program == "SAS" else moments.dt.round("1ms").dt.cast_time_unit("ms")
+
+
+def _with_sas_leap_days(micros: pl.Series) -> pl.Series:
+    """SAS has no 29 February in 4000 or 8000, so its 31DEC9999 is two days short. That of other writers stays."""
+    origin, day = _ORIGINS["SAS"], _DAY * 10**6
+    days = original = micros // day
+    for year in (4000, 8000):
+        days = days + (days >= (datetime.date(year, 2, 29) - origin).days).cast(pl.Int64)
+    return micros + (days.clip(upper_bound=(datetime.date.max - origin).days) - original) * day
 
 
 def _check(column: pl.Series, possible: pl.Series, display: str, source: TableFile) -> None:

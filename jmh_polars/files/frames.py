@@ -2,16 +2,17 @@
 
 import difflib
 import os
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import polars as pl
 
 from jmh_polars.errors import DataError
+from jmh_polars.files.labels import Labelled
 from jmh_polars.files.read import read_file
-from jmh_polars.files.table_file import AbsentFileError, TableFile
+from jmh_polars.files.table_file import AbsentFileError, Code, TableFile
 
 TableLike = Any  # a Polars or pandas frame, whatever offers an Arrow stream, or a path that `read_table` reads
 Frame = pl.DataFrame | pl.LazyFrame
@@ -26,6 +27,8 @@ class Roles:
     labels: tuple[str, ...] = ()  # were labels at the fit
     quantities: tuple[str, ...] = ()  # are not used as categories
     any_case: tuple[str, ...] = ()  # may be in a file in another letter case, as the required ones may
+    named: Mapping[str, tuple[Code, ...]] = field(default_factory=dict, hash=False)  # values, by code or by label
+    matched: tuple[str, ...] = ()  # will be searched for codes or labels
 
 
 def to_polars(table: TableLike, title: str, columns: Collection[str] | None = None) -> Frame:
@@ -49,8 +52,6 @@ def _open(table: TableLike, title: str, columns: Collection[str] | None, roles: 
     """The frame, and the names of all the table's columns if some may have been left out."""
     if isinstance(table, Frame):
         return table, []
-    if is_path(table):
-        return _read(os.fspath(table), title, columns, roles)
     from jmh_polars.files.memory import from_arrow, from_pandas  # PyArrow is slow to import
 
     if any(kind.__name__ == "DataFrame" and kind.__module__.startswith("pandas") for kind in type(table).__mro__):
@@ -63,7 +64,7 @@ def _open(table: TableLike, title: str, columns: Collection[str] | None, roles: 
     )
 
 
-def _read(path: str, title: str, columns: Collection[str] | None, roles: Roles) -> tuple[Frame, list[str]]:
+def _read(path: str, title: str, columns: Collection[str] | None, roles: Roles) -> tuple[Frame, TableFile]:
     source = TableFile(
         path,
         None if columns is None else roles.required,
@@ -71,6 +72,8 @@ def _read(path: str, title: str, columns: Collection[str] | None, roles: Roles) 
         text=roles.labels,
         codes=roles.codes,
         quantities=roles.quantities,
+        named=dict.fromkeys(roles.labels, ()) | dict(roles.named),
+        matched=roles.matched,
         exact=tuple(name for name in columns or () if name not in (*roles.required, *roles.any_case)),
     )
     try:
@@ -83,7 +86,7 @@ def _read(path: str, title: str, columns: Collection[str] | None, roles: Roles) 
         raise DataError(f"{error} Options are those of jmh.read_table(...); give its result as {title}.") from None
     if isinstance(frame, pl.DataFrame):
         frame = frame.with_columns(_whole_if_plain(frame[name]) for name in roles.codes if name in frame)
-    return frame, source.seen
+    return frame, source
 
 
 def _whole_if_plain(codes: pl.Series) -> pl.Series:
@@ -109,7 +112,12 @@ class InputTable:
         self, table: TableLike, title: str, columns: Collection[str] | None, roles: Roles | None = None
     ) -> None:
         self.title = title
-        self.frame, listed = _open(table, title, columns, roles or Roles())
+        self.labelled: Mapping[str, Labelled] = {}
+        if is_path(table):
+            self.frame, source = _read(os.fspath(table), title, columns, roles or Roles())
+            listed, self.labelled = source.seen, source.labelled
+        else:
+            self.frame, listed = _open(table, title, columns, roles or Roles())
         with reading(title):
             self.names = self.frame.collect_schema().names()
         self.all_names = listed or self.names  # with those that were not converted

@@ -5,11 +5,14 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from jmh_polars.files.calendars import as_dates, unit_of
-from jmh_polars.files.table_file import TableFile, clean_name, listing
-from jmh_polars.files.text.column_types import retype, without_codes
+from jmh_polars.files.categories import spell
+from jmh_polars.files.labels import Labelled, is_number
+from jmh_polars.files.table_file import PADDING, TableFile, clean_name, listing
+from jmh_polars.files.text.column_types import MISSING, retype, without_codes
 from jmh_polars.files.text.decoding import FieldDecoder
 from jmh_polars.files.text.numbers import LARGEST_EXACT
 from jmh_polars.files.transport import data_sets
@@ -17,6 +20,7 @@ from jmh_polars.files.transport import data_sets
 FORMATS = {".sas7bdat": "SAS", ".xpt": "SAS", ".dta": "Stata", ".sav": "SPSS", ".zsav": "SPSS", ".por": "SPSS"}
 _READERS = {".xpt": "read_xport", ".zsav": "read_sav"}  # the others are named for their suffix
 _DTYPES = {"string": pl.String, "float": pl.Float32, "double": pl.Float64}
+_OLD_MISSING = 2.0**333  # a missing double before Stata 6, which the reader takes for a number
 
 
 def read_statistical(file: Path, source: TableFile) -> pl.DataFrame:
@@ -24,16 +28,18 @@ def read_statistical(file: Path, source: TableFile) -> pl.DataFrame:
     source, program = opened.source, FORMATS[opened.suffix]
     columns, strings, ready = [], [], []
     for column, display, labels in opened.load():
-        name = column.name
-        if column.dtype == pl.String:
+        name, is_text = column.name, column.dtype == pl.String
+        if labels or not is_text:
+            column = _plain_numbers(_without_missing(column, labels, source))
+        if not is_text and name not in source.numbers and unit_of(program, display):
+            column = as_dates(column, program, display, source)
+        elif labels:
+            source.labelled[name] = Labelled(column, labels)
+            if _takes_labels(source.labelled[name], source):
+                ready.append(source.labelled[name].as_enum(source.named.get(name, ())))
+                is_text = False
+        if is_text:
             strings.append(name)
-        else:
-            column = column.to_frame().select(without_codes(pl.first(), column.dtype, source.missing_codes(name)))[:, 0]
-            column = _plain_numbers(column.alias(name))
-            if name not in source.numbers and unit_of(program, display):
-                column = as_dates(column, program, display, source)
-            elif name not in source.numbers and labels:
-                ready.append(_labelled(column, labels, source))
         columns.append(column)
     return retype(pl.DataFrame(columns).lazy(), strings, source).collect().with_columns(ready)
 
@@ -62,7 +68,7 @@ class _DataSet:
         self._raw = True  # the text is not in the encoding that the file declares
         return self._read(**options)
 
-    def load(self) -> list[tuple[pl.Series, str, dict[float, str]]]:
+    def load(self) -> list[tuple[pl.Series, str, dict[Any, str]]]:
         """The columns asked for, with the file's own missing values as nulls, their formats, and labels by code."""
         chosen = {name: self._stored[positions[0]] for name, positions in self.source.locate(self.names).items()}
         was_raw = self._raw
@@ -74,12 +80,19 @@ class _DataSet:
             dtype = _DTYPES.get(about.readstat_variable_types[stored], pl.Int64)
             column = pl.Series(name, values.pop(stored), dtype=dtype, strict=False)
             labels = about.variable_value_labels.get(stored, {})
-            labels = {float(code): label for code, label in labels.items() if not isinstance(code, str)}
+            labels = {code: label for code, label in labels.items() if isinstance(code, str) == (dtype == pl.String)}
             if self._raw:
                 labels = {code: self._decoder.text(label, name) for code, label in labels.items()}
                 if dtype == pl.String:
+                    labels = {self._decoder.text(code, name): label for code, label in labels.items()}
                     foreign = column.filter(column.str.len_bytes() > column.str.len_chars()).unique().sort()
                     column = column.replace({text: self._decoder.text(text, name) for text in foreign})
+            if dtype == pl.String:
+                labels = {code.strip(PADDING): label for code, label in labels.items()}
+            elif dtype == pl.Float32:  # as `_plain_numbers` spells the values
+                labels = {float(str(np.float32(code))): label for code, label in labels.items()}
+            elif dtype == pl.Float64 and self.suffix == ".dta":
+                column = column.set((column == _OLD_MISSING).fill_null(False), None)
             if self.suffix == ".dta" and about.variable_to_label.get(stored) not in (None, *about.value_labels):
                 self.source.notice(
                     f"the value labels of the column {name!r} are not in the file, so its codes were read. "
@@ -135,21 +148,44 @@ def _plain_numbers(column: pl.Series) -> pl.Series:
     return column
 
 
-def _labelled(column: pl.Series, labels: dict[float, str], source: TableFile) -> pl.Series:
-    """Labels in the order of their codes if every value has one, otherwise the numbers."""
-    name = column.name
-    declared = {str(code) for code in source.missing_codes(name)}
-    codes = [*source.missing_codes(name), *(code for code, label in labels.items() if label in declared)]
-    column = column.to_frame().select(without_codes(pl.first(), column.dtype, codes)).to_series().alias(name)
-    values = column.drop_nulls().unique().sort().to_list()
-    known = [value for value in values if value in labels]
-    if known and (len(known) == len(values) or name in source.text):
-        levels = [labels.get(value, str(value)) for value in values]
-        return column.replace_strict(values, levels, return_dtype=pl.Enum(list(dict.fromkeys(levels))))
-    if known:
-        shown = ", ".join(f"{value} = {labels[value]!r}" for value in known[:5])
-        source.notice(
-            f"the column {name!r} has labels for only some of its values ({shown}) and was read as numbers. List codes "
-            "that mean no value under the option `missing`, or name the column under `text` or `numbers`."
-        )
-    return column.cast(pl.String) if name in source.text else column
+def _without_missing(column: pl.Series, labels: dict[Any, str], source: TableFile) -> pl.Series:
+    """The option `missing` takes codes or labels."""
+    declared = list(map(str, source.missing_codes(column.name)))
+    codes = [*declared, *(code for code, label in labels.items() if label in declared)]
+    if column.dtype != pl.String and column.name not in source.numbers:  # the code 9 of the label "120" is no 9
+        counted = {spell(code) for code, label in labels.items() if is_number(label) and label not in declared}
+        codes = [code for code in codes if code not in counted]
+    if column.dtype != pl.String:
+        return column.to_frame().select(without_codes(pl.first(), column.dtype, codes)).to_series().alias(column.name)
+    column = column.str.strip_chars(PADDING)
+    blank = [code for code in MISSING if code not in labels]  # NA may well be the code of North America
+    return column.set(column.is_in([*blank, *codes]).fill_null(False), None)
+
+
+def _takes_labels(column: Labelled, source: TableFile) -> bool:
+    """Whether it becomes its labels: if every value has one, or the caller speaks of them."""
+    name, values = column.codes.name, column.values
+    known, named = values.drop_nulls("label"), source.named.get(name, ())
+    compared = name in source.quantities and any(not isinstance(value, str) for value in named)  # as in stage > 2
+    shown = ", ".join(f"{value} = {label!r}" for value, label in known.select("value", "label").head(5).rows())
+    numbered = column.has_numbers_as_labels
+    if name in source.numbers and numbered and (known["code"] != known["label"]).any():
+        source.notice(f"the column {name!r} was read as its codes, though its labels are other numbers ({shown}).")
+    if known.is_empty() or name in source.numbers or (compared and not numbered):
+        return False
+    if name in source.text and name not in source.named and (column.codes.dtype == pl.String or name in source.matched):
+        return False
+    if len(known) == len(values) or any(value in known["label"] for value in map(str, named)):
+        return True
+    partly = f"the column {name!r} has labels for only some of its values ({shown})"
+    if name in source.text:
+        if name not in (*source.codes, *source.named):
+            source.notice(f"{partly}, which stand in place of those codes. To keep all codes, name it under `numbers`.")
+        return name not in source.codes  # an id must be spelt as in the other table
+    if name in source.matched or (column.codes.dtype == pl.String and not all(map(is_number, values["code"]))):
+        return False
+    source.notice(
+        f"{partly} and was read as numbers. List codes that mean no value under the option `missing`, or name the "
+        "column under `text` or `numbers`."
+    )
+    return False

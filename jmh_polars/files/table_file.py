@@ -1,5 +1,6 @@
 """What the caller asked of one file, and the messages that name that file."""
 
+import datetime
 import importlib
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -8,11 +9,12 @@ from pathlib import Path
 from types import ModuleType
 
 from jmh_polars.errors import DataError, DataWarning, warn
+from jmh_polars.files.labels import Labelled
 
 # Trimmed from both ends of names and cells: white space, NUL, the DOS end-of-file mark and invisible spaces.
 PADDING = " \t\n\r\x00\x1a\u00a0\u200b\u202f\u3000\ufeff"
 
-Code = str | int | float
+Code = str | int | float | datetime.date
 
 
 class AbsentFileError(DataError):
@@ -38,9 +40,12 @@ class TableFile:
     ragged: bool = False
     codes: tuple[str, ...] = ()  # only tell rows apart, so they are text unless the file has types of its own
     quantities: tuple[str, ...] = ()  # stay numbers even if they were stored as numbered categories
+    named: Mapping[str, tuple[Code, ...]] = field(default_factory=dict)  # values that the caller speaks of, by column
+    matched: tuple[str, ...] = ()  # the caller looks among their codes and labels itself, in `labelled`
     exact: tuple[str, ...] = ()  # not to be found in another letter case
     part: str = ""  # which sheet, data set or file of several is being read, for messages
     seen: list[str] = field(default_factory=list)  # filled with the names of all the file's columns
+    labelled: dict[str, Labelled] = field(default_factory=dict)  # filled with the columns read that have value labels
 
     def within(self, part: str) -> "TableFile":
         return replace(self, part=f", {part}")

@@ -9,7 +9,7 @@ import polars as pl
 
 from jmh_polars.errors import WriteError
 from jmh_polars.files.atomic import atomic_write, check_writable
-from jmh_polars.files.frames import TableLike, to_polars
+from jmh_polars.files.frames import TableLike, reading, to_polars
 
 STANDARD_OUTPUT = "-"
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
@@ -27,7 +27,9 @@ def write_table(frame: TableLike, path: str | os.PathLike[str]) -> None:
     name or a label that a spreadsheet would run as a formula gets an apostrophe in front.
     """
     suffix = check_table_path(path)
-    table = to_polars(frame, "frame").lazy().collect()
+    query = to_polars(frame, "frame").lazy()
+    with reading("frame"):
+        table = query.collect()
     if suffix in _SEPARATORS:
         table = _for_spreadsheets(table)
     if os.fspath(path) == STANDARD_OUTPUT:

@@ -1,12 +1,14 @@
 """Dated events -> each subject's exit time and cause."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 
 import polars as pl
 
 from jmh_polars.cohort.ids import is_missing, locate
 from jmh_polars.errors import DataError, DataWarning, ModelError, warn
-from jmh_polars.files.frames import TableLike
+from jmh_polars.files.frames import InputTable, TableLike
+from jmh_polars.files.labels import Labelled
 from jmh_polars.records.inputs import (
     Day,
     Unit,
@@ -17,6 +19,7 @@ from jmh_polars.records.inputs import (
     collect,
     elapsed,
     look_up,
+    opened,
 )
 from jmh_polars.records.result import Records, first_reason, split
 
@@ -101,8 +104,10 @@ def event_dates(
     check_one_row_each(frame, id, "subjects")
     check_new_names(frame, events, "subjects")
     read = [name for condition in events.values() for name in condition.meta.root_names()]
+    source = opened(diagnoses, "diagnoses", [id, date, *read], matched=read)
+    query, events = _by_code_or_label(source, events)
     try:
-        records = collect(diagnoses, "diagnoses", [id, date, *read], where=pl.any_horizontal(events.values()))
+        records = query.filter(pl.any_horizontal(events.values())).collect()
     except pl.exceptions.PolarsError as error:
         reason = str(error).strip().partition("\n")[0]
         raise DataError(
@@ -131,6 +136,45 @@ def event_dates(
     if strangers.is_empty():
         return result
     return Records(result.table, pl.concat([result.left_out, strangers], how="vertical_relaxed"))
+
+
+def _by_code_or_label(source: InputTable, events: Mapping[str, pl.Expr]) -> tuple[pl.LazyFrame, dict[str, pl.Expr]]:
+    """Each condition sees the labelled columns in the spelling that it speaks of: codes, or labels."""
+    query, conditions = source.frame.lazy(), dict(events)
+    for name, condition in events.items():
+        labelled = [column for key, column in source.labelled.items() if key in condition.meta.root_names()]
+        if not labelled or not (answers := _answers(query, condition, labelled)):
+            continue
+        if other := [answer.sum() for answer in answers if (answer & ~answers[0]).any()]:
+            warn(
+                f"The condition for {name!r} picks {answers[0].sum():,} record(s) by their codes, which were used, and "
+                f"{other[0]:,} by their value labels. If it names some of each, write it with codes alone.",
+                DataWarning,
+            )
+        query, conditions[name] = query.with_columns(answers[0].alias(f"is {name}")), pl.col(f"is {name}")
+    return query, conditions
+
+
+def _answers(query: pl.LazyFrame, condition: pl.Expr, labelled: list[Labelled]) -> list[pl.Series]:
+    """The records picked under those spellings in which most columns matter: blanking one changes the answer."""
+    found = []
+    for columns in product(*(column.spellings() for column in labelled)):
+        spelt = query.with_columns(*columns)
+        if (meets := _meets(spelt, condition)) is not None and meets.any():
+            blanks = (pl.when(pl.col(one.name).is_not_null()).then(pl.lit("")).alias(one.name) for one in columns)
+            blanked = (_meets(spelt.with_columns(blank), condition) for blank in blanks)
+            found.append((sum(other is None or not other.equals(meets) for other in blanked), meets))
+    most = max((matter for matter, _ in found), default=0)
+    return [meets for matter, meets in found if matter == most > 0]
+
+
+def _meets(query: pl.LazyFrame, condition: pl.Expr) -> pl.Series | None:
+    """None if the condition does not apply to columns of these types."""
+    try:
+        meets = query.with_columns(_=condition).collect()["_"]
+    except pl.exceptions.PolarsError:
+        return None
+    return meets.fill_null(False) if meets.dtype == pl.Boolean else None
 
 
 def _several(days: Day | Sequence[Day]) -> list[Day]:

@@ -10,22 +10,25 @@ import polars as pl
 from jmh_polars.arrays import Ints
 from jmh_polars.cohort.ids import is_missing, some_ids
 from jmh_polars.errors import DataError, ModelError
-from jmh_polars.files.frames import InputTable, Roles, TableLike, first_with
+from jmh_polars.files.frames import InputTable, Roles, TableLike, first_with, reading
 
 Day = str | datetime.date  # a column's name, or one date for everyone
 Unit = Literal["years", "months", "weeks", "days"]
 _DAYS_IN = {"years": 365.25, "months": 365.25 / 12, "weeks": 7.0, "days": 1.0}
 
 
-def collect(table: TableLike, title: str, columns: Iterable[str], where: pl.Expr | None = None) -> pl.DataFrame:
-    """`table`, which must have `columns`; or only its rows for which `where` holds."""
+def opened(table: TableLike, title: str, columns: Iterable[str], matched: Iterable[str] = ()) -> InputTable:
+    """`table`, which must have `columns`. Those that are `matched` will be searched for codes or labels."""
     columns = tuple(columns)
-    in_use = (*columns, *(where.meta.root_names() if isinstance(where, pl.Expr) else ()))
-    source = InputTable(table, title, None, Roles(quantities=in_use))
+    source = InputTable(table, title, None, Roles(quantities=columns, matched=tuple(matched)))
     for name in columns:
         first_with(name, "named in the call", [source])
-    frame = source.frame.lazy()
-    return (frame if where is None else frame.filter(where)).collect()
+    return source
+
+
+def collect(table: TableLike, title: str, columns: Iterable[str]) -> pl.DataFrame:
+    with reading(title):
+        return opened(table, title, columns).frame.lazy().collect()
 
 
 def as_day(day: object) -> Day:
@@ -54,13 +57,13 @@ def check_new_names(frame: pl.DataFrame, names: Iterable[str], title: str) -> No
         raise DataError(f"The result would overwrite the column {taken[0]!r} of {title}. Rename or drop it first.")
 
 
+def zone_of(column: pl.Series) -> str | None:
+    return column.dtype.time_zone if isinstance(column.dtype, pl.Datetime) else None
+
+
 def calendar_days(columns: Mapping[str, pl.Series]) -> dict[str, pl.Series]:
     """Each column as Dates. The time of day is dropped, since most events are known only to the day."""
-    zones = {
-        column.dtype.time_zone: column.name
-        for column in columns.values()
-        if isinstance(column.dtype, pl.Datetime) and column.dtype.time_zone
-    }
+    zones = {zone: column.name for column in columns.values() if (zone := zone_of(column))}
     if len(zones) > 1:
         found = " and ".join(f"{name!r} in {zone}" for zone, name in zones.items())
         raise DataError(

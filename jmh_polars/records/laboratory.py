@@ -7,8 +7,9 @@ import polars as pl
 
 from jmh_polars.cohort.ids import is_missing
 from jmh_polars.errors import DataError, ModelError
-from jmh_polars.files.frames import TableLike
-from jmh_polars.records.inputs import collect
+from jmh_polars.files.frames import TableLike, reading
+from jmh_polars.files.labels import Labelled
+from jmh_polars.records.inputs import opened, zone_of
 from jmh_polars.records.result import Records, first_reason, split
 
 _REPEATS = ("mean", "median", "keep")
@@ -27,7 +28,7 @@ def pivot_visits(
     """Give each of `tests` a column, null where it was not read, in a row for each subject and time.
 
     tests: labels of the column `test`; or a dict from new names to one label or several, such as {"sbp": ["8480-6"]}.
-    time: the column of times or dates. A datetime counts as its day.
+    time: the column of times or dates. A datetime counts as its day; one with a time zone keeps that zone.
     repeats: of one test at one time. "mean" and "median" merge them, and count all but one as left out. "keep" gives
         them rows of their own, paired between tests in the order of the table, for correlation="same_time".
 
@@ -35,15 +36,14 @@ def pivot_visits(
     """
     if repeats not in _REPEATS:
         raise ModelError(f"There is no repeats={repeats!r}. Choose from {', '.join(map(repr, _REPEATS))}.")
-    names, frame = (
-        _names(tests, (id, time)),
-        collect(results, "results", [id, time, test, value]).select(id, time, test, value),
-    )
+    names, source = _names(tests, (id, time)), opened(results, "results", [id, time, test, value], matched=[test])
+    with reading("results"):
+        frame = source.frame.lazy().select(id, time, test, value).collect()
     if not frame[value].dtype.is_numeric():
         raise DataError(
             f"The column {value!r} holds {frame[value].dtype}, not numbers. Read it with read_table(), or cast it."
         )
-    labels = frame[test].cast(pl.String)
+    labels = source.labelled.get(test, Labelled(frame[test])).as_enum(names).cast(pl.String)
     if absent := [
         name
         for name in dict.fromkeys(names.values())
@@ -59,13 +59,13 @@ def pivot_visits(
         value=pl.col(value).cast(pl.Float64),
         name=labels.replace_strict(names, default=None),
     )
-    reading = pl.struct("id", "name", "stamp", "value")
+    result = pl.struct("id", "name", "stamp", "value")
     rules = {
         "another test": pl.col("name").is_null(),
         "no id": pl.lit(is_missing(frame[id])),
         "no time": pl.col("time").is_null() | (pl.col("time").is_nan() if frame[time].dtype.is_float() else False),
         "no value": ~pl.col("value").is_finite().fill_null(False),
-        "exact duplicate": ~reading.is_first_distinct(),
+        "exact duplicate": ~result.is_first_distinct(),
     }
     reason = first_reason(rows, rules)
     rows = rows.with_columns(reason).with_columns(turn=pl.int_range(pl.len()).over("id", "name", "time", "reason"))
@@ -81,12 +81,13 @@ def pivot_visits(
         rows.filter(pl.col("reason").is_null())
         .group_by("id", "time", "turn")
         .agg(
-            summary(pl.col("value").filter(pl.col("name") == name).sort()).alias(column)
-            for column, name in columns.items()
+            pl.col("stamp").min(),
+            *(summary(pl.col("value").filter(name=name).sort()).alias(column) for column, name in columns.items()),
         )
     )
+    kept = "stamp" if zone_of(frame[time]) else "time"  # a Date would hide that the subjects' zone is another
     table = wide.sort("id", "time", "turn").select(
-        pl.col(old).alias(new) for old, new in ({"id": id, "time": time} | columns).items()
+        pl.col(old).alias(new) for old, new in ({"id": id, kept: time} | columns).items()
     )
     return Records(table, split(frame, reason, [id, time, test]).left_out)
 

@@ -1,5 +1,6 @@
 """Dated measurements -> one row a visit, with its time."""
 
+import datetime
 import re
 from collections.abc import Mapping, Sequence
 
@@ -18,6 +19,7 @@ from jmh_polars.records.inputs import (
     collect,
     elapsed,
     look_up,
+    zone_of,
 )
 from jmh_polars.records.result import Records, first_reason, split
 
@@ -148,6 +150,9 @@ def _alike(columns: dict[int, pl.Series]) -> dict[int, pl.Series]:
         return columns
     if all(dtype in (pl.Date, pl.Datetime) for dtype in dtypes):
         days = calendar_days({column.name: column for column in columns.values()})
+        if zone := next(filter(None, map(zone_of, columns.values())), None):  # kept, for `visit_times` to compare
+            noon = datetime.time(12)
+            days = {name: day.dt.combine(noon).dt.replace_time_zone(zone) for name, day in days.items()}
         return {number: days[column.name] for number, column in columns.items()}
     if all(dtype in (pl.String, pl.Categorical, pl.Enum) for dtype in dtypes):
         return {number: column.cast(pl.String) for number, column in columns.items()}

@@ -1,6 +1,7 @@
 """Dates and text of Stata, SAS and SPSS, against what pandas and the calendar say."""
 
 import datetime as dt
+import struct
 
 import pandas as pd
 import polars as pl
@@ -129,3 +130,18 @@ def test_an_old_stata_file_that_has_lost_its_labels(tmp_path):
     path.write_bytes(path.read_bytes()[:-10])
     with pytest.warns(DataWarning, match="value labels of the column 'sex' are not in the file"):
         assert column(path) == [0, 1]
+
+
+def test_the_last_day_of_sas(tmp_path):
+    last = dt.date(9999, 12, 31)
+    assert column(formatted(tmp_path, "xpt", "DATE9.", 2936547, DAYS)) == [last, DAY]
+    assert column(formatted(tmp_path, "xpt", "DATE9.", 2936547, DAYS), missing=[last]) == [None, DAY]
+    path = formatted(tmp_path, "xpt", "DATETIME20.", 2936547 * 86400 + 86399, SECONDS)
+    assert column(path, missing={"x": ["9999-12-31"]}) == [None, MOMENT]
+
+
+def test_the_missing_double_of_old_stata(tmp_path):
+    header = struct.pack("<4Bhi32s18s", 105, 2, 1, 0, 1, 2, b"", b"")
+    about = b"d" + struct.pack("<9s4s12s9s32s3s", b"sbp", b"", b"%10.0g", b"", b"", b"")
+    (tmp_path / "a.dta").write_bytes(header + about + struct.pack("<2d", 120.5, 2.0**333))
+    assert column(tmp_path / "a.dta") == [120.5, None]

@@ -7,6 +7,7 @@ import polars as pl
 from jmh_polars.cohort.checking.selection import Selection
 from jmh_polars.files.frames import InputTable, Roles, TableLike, is_path
 from jmh_polars.formula.coder import BOOLEAN
+from jmh_polars.formula.named_values import named_values
 from jmh_polars.formula.syntax import Name
 
 
@@ -44,7 +45,8 @@ def roles_of(selection: Selection) -> Roles:
     dictionaries = selection.frozen.dictionaries if selection.frozen else {}
     labels = {key.name for key, levels in dictionaries.items() if levels != BOOLEAN}
     quantities = {spec.id, *(key.name for key in keys), *until_column(selection)} - factors - labels
-    return Roles(codes=tuple(sorted(codes)), labels=tuple(sorted(labels)), quantities=tuple(sorted(quantities)))
+    named = named_values(spec) | {key.name: levels for key, levels in dictionaries.items() if key.name in labels}
+    return Roles((), tuple(sorted(codes)), tuple(sorted(labels)), tuple(sorted(quantities)), named=named)
 
 
 def shared_roles(selections: list[Selection]) -> Roles:

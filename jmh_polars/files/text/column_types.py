@@ -24,8 +24,8 @@ def convert(cells: pl.DataFrame, places: pl.Series, source: TableFile, usual_mar
 
     typed |= {column.name: column.cells.cast(pl.Float64) for column in untyped() if not column.cells.count()}
     typed |= read_dates([column for column in untyped() if column.name not in source.numbers])
-    for name, series in read_numbers(untyped(), usual_mark).items():
-        typed[name] = _apply_codes(series, source.missing_codes(name))
+    typed |= read_numbers(untyped(), usual_mark)
+    typed = {name: _apply_codes(series, source.missing_codes(name)) for name, series in typed.items()}
     typed |= {column.name: _as_labels(column) for column in untyped()}
     return pl.DataFrame([typed[name].alias(name) for name in cells.columns])
 
@@ -36,8 +36,7 @@ def retype(frame: pl.LazyFrame, strings: Sequence[str], source: TableFile) -> pl
     for position, (name, dtype) in enumerate(frame.collect_schema().items()):
         column, codes = pl.nth(position), source.missing_codes(name)
         if codes and name not in strings:
-            is_code = column.cast(pl.String).is_in([str(code) for code in codes])
-            column = without_codes(column, dtype, codes) if dtype.is_numeric() else pl.when(~is_code).then(column)
+            column = without_codes(column, dtype, codes)
         if name in source.text and dtype.is_numeric():
             column = column.fill_nan(None) if dtype.is_float() else column
             column = column.cast(pl.String).str.strip_suffix(".0")
@@ -51,18 +50,22 @@ def retype(frame: pl.LazyFrame, strings: Sequence[str], source: TableFile) -> pl
     return table.with_columns(convert(cells, rows, source).get_columns()).lazy()
 
 
-def without_codes(numbers: pl.Expr, dtype: pl.DataType, codes: Sequence[Code]) -> pl.Expr:
-    """Null for the codes that are numbers, compared by value in the column's precision: -9 also stands for -9.0."""
-    values = pl.Series([str(code) for code in codes], dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls()
+def without_codes(column: pl.Expr, dtype: pl.DataType, codes: Sequence[Code]) -> pl.Expr:
+    """Null for the codes. -9 also stands for -9.0, and 9999-12-31 for any time of that day."""
+    texts = pl.Series([str(code) for code in codes], dtype=pl.String)
+    if not dtype.is_numeric():
+        spellings = [column, column.dt.date()] if dtype == pl.Datetime else [column]
+        return pl.when(~pl.any_horizontal(one.cast(pl.String).is_in(texts.to_list()) for one in spellings)).then(column)
+    values = texts.cast(pl.Float64, strict=False).drop_nulls()
     if dtype == pl.Float64:  # a column that was once Float32 holds 999.9 as 999.900024...
         values = pl.concat([values, values.filter(values != values.floor()).cast(pl.Float32).cast(pl.Float64)])
     elif dtype.is_float():
         values = values.cast(dtype).cast(pl.Float64)
-    return pl.when(~numbers.cast(pl.Float64).is_in(values.to_list())).then(numbers)
+    return pl.when(~column.cast(pl.Float64).is_in(values.to_list())).then(column)
 
 
 def _apply_codes(series: pl.Series, codes: Sequence[Code]) -> pl.Series:
-    if not codes or not series.dtype.is_numeric():
+    if not codes or series.dtype == pl.String:
         return series
     return series.to_frame().select(without_codes(pl.first(), series.dtype, codes)).to_series()
 

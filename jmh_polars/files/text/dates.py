@@ -139,4 +139,8 @@ def _unreadable(readings: _Readings) -> Exception:
             "Set the option `date_format` (such as '%d/%m/%y' for 31/01/24, or '%d-%b-%y' for 31-Jan-24), or name the "
             "column under `text`."
         )
-    return column.stray(neither, "dates", "set the option `date_format`")
+    remedy = (
+        "set the option `date_format`. An event whose date is missing counts as not having occurred, so where words "
+        "stand for an event of unknown date, replace them in the file by a date before entry"
+    )
+    return column.stray(neither, "dates", remedy)
