@@ -40,7 +40,9 @@ from jmh_polars.publication import (
     variability_ratios,
 )
 from jmh_polars.records import Records, clean_visits, event_dates, first_event, stack_visits, visit_times
+from jmh_polars.records.bursts import mark_bursts
 from jmh_polars.records.laboratory import pivot_visits
+from jmh_polars.records.treatment import mark_treatment
 from jmh_polars.records.variability import arv, cv, vim
 from jmh_polars.registry import plugins
 from jmh_polars.simulate import simulate, true_model, true_values
@@ -92,6 +94,8 @@ __all__ = [
     "flow_chart",
     "landmark",
     "load",
+    "mark_bursts",
+    "mark_treatment",
     "pivot_visits",
     "plot",
     "plugins",

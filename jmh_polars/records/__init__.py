@@ -1,8 +1,8 @@
 """Dated records, as registries keep them, to the visits and subjects tables.
 
 `events` gives exits and causes, `visits` the measurements' times, and `cleaning` removes impossible values and copies.
-All check their tables with `inputs`, and return a `result` that counts what was left out. `variability` has the plain
-summaries of two-stage analyses.
+`treatment` and `bursts` make covariates. All check their tables with `inputs`, and return a `result` that counts what
+was left out. `variability` has the plain summaries of two-stage analyses.
 """
 
 from jmh_polars.records.cleaning import clean_visits

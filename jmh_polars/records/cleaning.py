@@ -9,6 +9,7 @@ import polars as pl
 from jmh_polars.cohort.ids import is_missing
 from jmh_polars.errors import DataError, ModelError
 from jmh_polars.files.frames import TableLike
+from jmh_polars.records.bursts import IN_A_BURST, in_burst
 from jmh_polars.records.inputs import collect
 from jmh_polars.records.result import Records, first_reason, split
 
@@ -25,6 +26,7 @@ def clean_visits(
     valid: Limits | None = None,
     same_time: Merge | None = None,
     keep_duplicates: bool = False,
+    bursts: float | None = None,
 ) -> Records:
     """Leave out values that cannot be right and exact duplicates, and merge the readings of one time if asked.
 
@@ -38,6 +40,8 @@ def clean_visits(
             keep the "first" or the "last" in the table. By default all stay.
         keep_duplicates: Keep a row that has the id, time and value of an earlier one, as true repeats may if they are
             rounded.
+        bursts: Leave out three or more visits of a subject that lie within this length of time, as those of a hospital
+            stay do. It is in the units of `time`, or in days for dates.
 
     Returns:
         The visits in their order, and those left out with the reason. Rows without an id, a time or a value stay as
@@ -62,6 +66,10 @@ def clean_visits(
     copy = pl.col("usable") & ~pl.struct("id", "time", number).is_first_distinct() & pl.lit(not keep_duplicates)
     rows = rows.with_columns(copy=copy, usable=pl.col("usable") & ~copy)
     rules = {f"below {low:g}": below, f"above {high:g}": above, "exact duplicate": pl.col("copy")}
+    if bursts is not None:
+        burst = in_burst(frame[id], rows.select(pl.when("usable").then("time").alias(time)).to_series(), bursts)
+        rows = rows.with_columns(burst=burst, usable=pl.col("usable") & ~burst)
+        rules[IN_A_BURST] = pl.col("burst")
     if same_time is not None:
         group = pl.struct("id", "time", "usable")
         stays = group.is_last_distinct() if same_time == "last" else group.is_first_distinct()

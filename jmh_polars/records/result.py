@@ -37,3 +37,8 @@ def split(table: pl.DataFrame, reason: pl.Series, identifiers: Sequence[str]) ->
     """Keep the rows without a reason, and list the others by their `identifiers`."""
     left_out = table.select(identifiers).with_columns(reason).filter(reason.is_not_null())
     return Records(table.filter(reason.is_null()), left_out)
+
+
+def whole(table: pl.DataFrame, id: str) -> Records:
+    """Of a step that leaves nothing out."""
+    return split(table, pl.Series("reason", dtype=pl.String).extend_constant(None, table.height), [id])
