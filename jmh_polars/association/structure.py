@@ -84,6 +84,8 @@ def resolve(association: Given) -> Association:
         return ByCause(tuple((cause, resolve("none" if one is None else one)) for cause, one in pairs))
     if not isinstance(association, list | tuple):
         return ASSOCIATIONS.resolve(association)  # type: ignore[arg-type]
+    if not association:
+        raise ModelError("association= is an empty list. Give one for each biomarker; 'none' leaves it unlinked.")
     each = [resolve(one) for one in association]
     return each[0] if len(each) == 1 else ByBiomarker(tuple(association))
 

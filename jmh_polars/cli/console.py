@@ -12,10 +12,11 @@ import click
 import polars as pl
 from numba.core import event
 
-from jmh_polars.cli.remedies import with_flags, with_keys
+from jmh_polars.cli.remedies import with_flags
 from jmh_polars.errors import JMHError, JMHWarning
 from jmh_polars.interrupts import INTERRUPTED, unwinding
 from jmh_polars.output.display import Summary
+from jmh_polars.study.advice import with_keys
 
 NOT_CONVERGED, CLOSED_PIPE = 3, 141  # the last as a shell reports SIGPIPE
 _QUIET = "jmh_polars.quiet"
@@ -84,9 +85,9 @@ def _tell(line: str) -> None:
 
 
 def in_our_terms(message: str) -> str:
-    command = click.get_current_context().command
-    if command.name == "study":
-        return with_keys(message)
+    context = click.get_current_context()
+    if (command := context.command).name == "study":
+        return with_keys(message, context.obj)
     return with_flags(message, {flag for option in command.params for flag in option.opts})
 
 

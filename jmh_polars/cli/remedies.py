@@ -1,9 +1,11 @@
-"""The library's messages name Python arguments as remedies. Here they name flags instead, or a study's keys."""
+"""The library's messages name Python arguments as remedies. Here they name flags instead."""
 
 import json
 import re
 import shlex
 from collections.abc import Collection
+
+from jmh_polars.study.advice import CALL, KEYWORD
 
 _REWORDINGS = {
     "pass this fit as start=": "save this fit and give it as --start",
@@ -25,19 +27,6 @@ _REWORDINGS = {
     ", or leave the name out of the option `columns`": "",
 }
 _POLARS_EXAMPLE = re.compile(r", in years for example: .*365\.25")
-_TEXT = r'"(?:[^"\\]|\\.)*"'
-_CALL = re.compile(rf'(?:jmh\.JointModel\(\.\.\.|model\.fit\(visits, subjects), ((?:{_TEXT}|[^()"])*)\)')  # a remedy
-_KEYWORD = re.compile(
-    rf"(?P<comma>, )?\b(?P<name>\w+)=(?P<dict>\{{(?:{_TEXT}|[^}}])*\}})?|{_TEXT}"
-)  # text is passed over
-_IN_A_STUDY = {
-    "See fit.checks().": "tables/checks.csv has them all.",
-    "fit.outliers(visits, subjects)  # lists them": "[tables.outliers] lists them",
-    "with fit.outliers()": "with [tables.outliers]",
-    "choose limits for": "set",
-    "Cast it to Float64": "Name it under the file's `numbers`",
-}
-_CLEANING = re.compile(r'jmh\.clean_visits\(visits, (".*?"), time=.*?(valid=\(low, high\))?\)\.table')
 _ARGUMENT = re.compile(
     r"""
     (?<!\w)'[^'\n]*'(?!\w)                               # the user's own text, which stays as it is
@@ -48,25 +37,6 @@ _ARGUMENT = re.compile(
     """,
     re.VERBOSE | re.MULTILINE,
 )
-
-
-def with_keys(message: str) -> str:
-    """`message`, with the remedies of the checks as a study file has them."""
-
-    def as_keys(call: re.Match[str]) -> str:
-        section = "[fit]" if call[0].startswith("model.fit") else "[model]"
-        return f"under {section}, " + _KEYWORD.sub(as_key, call[1])
-
-    def as_key(match: re.Match[str]) -> str:
-        table = (match["dict"] or "").replace('": "', '" = "')
-        return f"{' and ' * bool(match['comma'])}{match['name']} = {table}" if match["name"] else match[0]
-
-    def as_cleaning(call: re.Match[str]) -> str:
-        return f"valid = {{ {call[1]} = [low, high] }} under [cleaning]" if call[2] else "no keep_duplicates"
-
-    for python, toml in _IN_A_STUDY.items():
-        message = message.replace(python, toml)
-    return _CLEANING.sub(as_cleaning, _CALL.sub(as_keys, message))
 
 
 def with_flags(message: str, flags: Collection[str]) -> str:
@@ -81,7 +51,7 @@ def with_flags(message: str, flags: Collection[str]) -> str:
 
     for python, shell in _REWORDINGS.items():
         message = message.replace(python, shell)
-    message = _CALL.sub(lambda call: _KEYWORD.sub(_as_flags, call[1]), message)
+    message = CALL.sub(lambda call: KEYWORD.sub(_as_flags, call[1]), message)
     return _ARGUMENT.sub(as_flag, _POLARS_EXAMPLE.sub(", in years for example", message))
 
 

@@ -29,6 +29,7 @@ def study(file: str, output: str | None, replace: bool, threads: int | None) -> 
     The saved fit, the tables and the report go into one folder, which is written whole or not at all.
     """
     plan = read_plan(file)
+    click.get_current_context().obj = plan.model  # a remedy may build on it
     output = plan.output if output is None else output
     settings = {"progress": progress_setting()} | ({} if threads is None else {"threads": threads})
     fit, scores = run_study(plan, output, replace, settings, say)

@@ -38,6 +38,8 @@ def workers_of(client: Any) -> list[str]:
             _await_task(client)
     except TimeoutError:
         raise ModelError(f"The Dask cluster has had no worker for {_WAIT} seconds. Start or scale it.") from None
+    except (CancelledError, OSError) as problem:
+        raise ModelError("The Dask cluster was closed before it had a worker. Give a running one.") from problem
     return sorted(client.nthreads())
 
 

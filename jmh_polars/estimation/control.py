@@ -7,6 +7,8 @@ from typing import Literal
 
 from jmh_polars.errors import ModelError
 
+_MOST_THREADS = 4096
+
 
 @dataclass(frozen=True, kw_only=True)
 class Control:
@@ -41,6 +43,8 @@ class Control:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Integral) and int(value) >= 1):
                 raise ModelError(f"{name} must be a whole number of at least 1, or None, not {value!r}.")
+        if (self.threads or 1) > _MOST_THREADS:
+            raise ModelError(f"threads must be at most {_MOST_THREADS:,}, not {self.threads}. Leave it out to use all.")
         for name in ("tolerance", "quadrature_tolerance"):
             value = getattr(self, name)
             if not (isinstance(value, Real) and 0 < float(value) < math.inf):

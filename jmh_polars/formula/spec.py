@@ -17,6 +17,8 @@ from jmh_polars.formula.tokens import Tokens
 
 _CHOICES = {"baseline": ("unspecified", "weibull", "spline"), "ties": ("breslow", "grouped")}
 
+MOST_BIOMARKERS = 20
+
 
 @dataclass(frozen=True)
 class Biomarker:
@@ -197,6 +199,8 @@ def _parse_biomarkers(mean: Any, variance: Any) -> tuple[Biomarker, ...]:
     variances = variance if isinstance(variance, list | tuple) else [variance] * len(means)
     if not means:
         raise FormulaError("mean= is an empty list. Give a formula for each biomarker.")
+    if len(means) > MOST_BIOMARKERS:
+        raise FormulaError(f"mean= has {len(means):,} biomarkers, and the limit is {MOST_BIOMARKERS}. Use fewer.")
     if len(variances) != len(means):
         raise FormulaError(
             f"mean= has {len(means)} formulas but variance= has {len(variances)}. Give one variance formula for all "

@@ -36,8 +36,8 @@ def simulate(
     `residuals` gives the errors a law, by the terms of `tidy`: such as {"serial": 0.6, "range": 0.5, "df": 5}. With
     "same_time", each visit has two readings.
     """
-    if not isinstance(n, Integral) or n < 1:
-        raise ModelError(f"n is the number of subjects and must be a whole number of at least 1, not {n!r}.")
+    if not isinstance(n, Integral) or not 1 <= n <= 10**8:
+        raise ModelError(f"n is the number of subjects, a whole number of at least 1 and at most 10^8, not {n!r}.")
     truth = scenario_named(scenario, correlation, visit_number)
     rng = np.random.default_rng(seed)
     covariates = truth.covariates(rng, n)

@@ -1,6 +1,7 @@
 """A folder of results that appears whole or not at all, and replaces only an earlier study's."""
 
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
@@ -13,6 +14,7 @@ from jmh_polars.study.sections import TABLES
 FIT, REPORT, COPY, TABLE_FOLDER = "fit.jmh", "report.html", "study.toml", "tables"
 _TABLES = (*TABLES, "flow_chart", "estimates", "hazard_ratios", "checks", "validation", "skipped")
 _OURS = {FIT, REPORT, COPY, TABLE_FOLDER, *(f"{TABLE_FOLDER}/{name}.csv" for name in _TABLES)}
+_LITTER = re.compile(r"\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|\.directory", re.IGNORECASE)  # of file browsers
 
 
 def check_folder(path: str, inputs: Iterable[str], replace: bool) -> Path:
@@ -27,7 +29,8 @@ def check_folder(path: str, inputs: Iterable[str], replace: bool) -> Path:
     for source in inputs:
         if Path(os.path.realpath(source)).is_relative_to(target):
             raise WriteError(f"{path} holds the input {source}. Give the results a folder of their own.")
-    held = {file.relative_to(target).as_posix() for file in target.rglob("*")}
+    files = (file for file in target.rglob("*") if not (_LITTER.fullmatch(file.name) and file.is_file()))
+    held = {file.relative_to(target).as_posix() for file in files}
     if foreign := sorted(held - _OURS if {FIT, REPORT, COPY} & held else held):
         raise WriteError(f"{path} holds {foreign[0]}, which no study wrote. Move that, or choose another folder.")
     if held and not replace:

@@ -14,6 +14,7 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 from jmh_polars.errors import JMHError, ModelError
 
 Section = dict[str, Any]
+_DEEPEST = 20
 _WORDS = {
     str: "text in quotes",
     bool: "true or false",
@@ -59,6 +60,26 @@ def nearest(name: str, known: Iterable[str], what: str) -> str:
     if close := difflib.get_close_matches(name.casefold(), names, 1):
         return f"Did you mean {names[close[0]]!r}?"
     return f"The {what} are {', '.join(list(names.values())[:30])}{', ...' * (len(names) > 30)}."
+
+
+def check_written(value: object, where: tuple[str, ...], mistakes: Mistakes, depth: int = 0) -> None:
+    """What TOML can hold, and no key can use."""
+    if depth > _DEEPEST:
+        mistakes.add(key_of(*where[:2]), "This is nested too deeply.")
+    elif isinstance(value, dict):
+        for name, item in value.items():
+            check_written(item, (*where, name), mistakes, depth + 1)
+    elif isinstance(value, list):
+        for item in value:
+            check_written(item, where, mistakes, depth + 1)
+    elif isinstance(value, int) and abs(value) >= 2**63:
+        mistakes.add(key_of(*where), "This number is too large.")
+    elif isinstance(value, str) and re.search(r"[\x00-\x1f]" if where[-1] in ("file", "output") else "\x00", value):
+        mistakes.add(
+            key_of(*where),
+            f"{json.dumps(value, ensure_ascii=False)} holds a control character, since between double quotes a "
+            "backslash and the next letter stand for one. Use / in a path, or put it in single quotes.",
+        )
 
 
 def checked(

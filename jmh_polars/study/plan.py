@@ -13,17 +13,24 @@ from jmh_polars.cohort.checking.selection import check_exclude_last
 from jmh_polars.errors import DataError, JMHError
 from jmh_polars.estimation.control import Control
 from jmh_polars.files.read import read_table
+from jmh_polars.formula.spec import MOST_BIOMARKERS
 from jmh_polars.model import JointModel, _error_kind
 from jmh_polars.records.events import CENSORED
 from jmh_polars.records.inputs import as_day
 from jmh_polars.study import sections
-from jmh_polars.study.keys import Mistakes, Section, checked, key_of, listed, nearest
-from jmh_polars.study.sections import RANGES, TABLES, UNASKED_TABLES
-from jmh_polars.validation.cross.folds import cross_validate
+from jmh_polars.study.keys import Mistakes, Section, check_written, checked, key_of, listed, nearest
+from jmh_polars.study.sections import RANGES, TABLES, TREATED, UNASKED_TABLES
+from jmh_polars.validation.cross.folds import check_splits, cross_validate
 from jmh_polars.validation.cross.horizons import as_questions
 
-_FILES = {"subjects": sections.Subjects, "diagnoses": sections.Diagnoses, "visits": sections.Visits}
+_FILES = {
+    "subjects": sections.Subjects,
+    "diagnoses": sections.Diagnoses,
+    "prescriptions": sections.Prescriptions,
+    "visits": sections.Visits,
+}
 _SUPPLIED = ("self", "fit", "models", "visits", "subjects", "control", "client", "start", "checkpoint", "level")
+_RANGED = ("subjects", "prescriptions", "cleaning", "tables", "validation", "report")
 _OF_THE_FIT = ("weights", "cluster", "drop", "exclude_last")
 
 
@@ -55,9 +62,19 @@ class Plan:
     def files(self) -> dict[str, str]:
         return {name: self._beside(self[name]["file"]) for name in _FILES if name in self.given}
 
+    @property
+    def treatments(self) -> list[str]:
+        """The columns that [prescriptions] makes."""
+        return list(self["prescriptions"].get("codes", [TREATED])) if self["prescriptions"] else []
+
     def _beside(self, path: str) -> str:
-        """A path counts from the study file's folder."""
-        return path if "://" in path else os.path.join(os.path.dirname(self.path), os.path.expanduser(path))
+        """A path counts from the study file's folder. One that was written on Windows works elsewhere too."""
+        if "://" in path:
+            return path
+        written, portable = (
+            os.path.join(os.path.dirname(self.path), os.path.expanduser(one)) for one in (path, path.replace("\\", "/"))
+        )
+        return written if os.path.exists(written) else portable
 
 
 def read_plan(path: str) -> Plan:
@@ -76,6 +93,8 @@ def read_plan(path: str) -> Plan:
             f"{path} is not valid TOML: {error}. Put text in quotes, and a path with backslashes in single ones."
         ) from None
     mistakes = Mistakes(path)
+    check_written(written, (), mistakes)
+    mistakes.stop()
     given = checked(written, (), mistakes, sections.Top)
     _check_sections(given, mistakes)
     _check_ranges(given, (), mistakes)
@@ -133,7 +152,7 @@ def _with_options(association: Any) -> Any:
 def _check_ranges(section: Section, where: tuple[str, ...], mistakes: Mistakes) -> None:
     for name, value in section.items():
         if isinstance(value, dict):
-            if where == ("tables",) or (not where and name in ("tables", "validation", "report")):
+            if where == ("tables",) or (not where and name in _RANGED):
                 _check_ranges(value, (*where, name), mistakes)
         elif name in RANGES:
             holds, words = RANGES[name]
@@ -150,11 +169,22 @@ def _check_records(given: Section, mistakes: Mistakes) -> None:
     if "events" in given and (not events or CENSORED in events or not all(events.values())):
         mistakes.add("events", f'Give each cause a label other than "{CENSORED}" and a column, as in death = "died".')
     dates = {column for columns in events.values() for column in listed(columns)}
-    for name, codes in given.get("diagnoses", {}).get("codes", {}).items():
+    for name in given.get("diagnoses", {}).get("codes", {}):
         if events and name not in dates:
             mistakes.add(key_of("diagnoses", "codes", name), f'No cause uses it. Under [events], write ... = "{name}".')
-        if not listed(codes):
-            mistakes.add(key_of("diagnoses", "codes", name), "Give at least one code.")
+    for section, key in (("diagnoses", "codes"), ("prescriptions", "codes"), ("visits", "tests")):
+        if given.get(section, {}).get(key) == {}:
+            mistakes.add(key_of(section, key), "This is empty. Give each new column its codes.")
+        for name, codes in given.get(section, {}).get(key, {}).items():
+            if not listed(codes):
+                mistakes.add(key_of(section, key, name), "Give at least one code.")
+    drugs = given.get("prescriptions", {})
+    if ("code" in drugs) != ("codes" in drugs):
+        mistakes.add("prescriptions", 'Give both `code` and `codes`, as in code = "atc" and codes.treated = ["C09*"].')
+    if "stop" in drugs and "lasts" in drugs:
+        mistakes.add("prescriptions.lasts", "Give either `stop` or `lasts`.")
+    if "from_age" in subjects and "birth" not in subjects:
+        mistakes.add("subjects.from_age", "This needs `birth` too, so that time is age.")
     if "tests" in visits and "columns" in visits:
         mistakes.add("visits.columns", "A file has a row for each test or repeat columns. Give `tests` or `columns`.")
     for name in ("test", "value"):
@@ -163,6 +193,8 @@ def _check_records(given: Section, mistakes: Mistakes) -> None:
     cleaning = given.get("cleaning", {})
     if "tests" in visits and cleaning.get("keep_duplicates"):
         mistakes.add("cleaning.keep_duplicates", "Copies are always left out of a file with a row for each test.")
+    if "bursts" in cleaning and "mark_bursts" in cleaning:
+        mistakes.add("cleaning.mark_bursts", "`bursts` leaves out the readings that this would mark. Give one of them.")
     for name, (low, high) in cleaning.get("valid", {}).items():
         if not low < high:
             mistakes.add(key_of("cleaning", "valid", name), "Give the least value and then the greatest.")
@@ -180,6 +212,8 @@ def _check_settings(given: Section, mistakes: Mistakes) -> None:
     if "landmark" in validation:
         with mistakes.under("validation"):
             as_questions(validation["landmark"], validation.get("horizons"), validation.get("window"))
+    with mistakes.under("validation.repeats" if "repeats" in validation else "validation.folds"):
+        check_splits(max(validation.get("folds", 4), 2), max(validation.get("repeats", 1), 1))
     if "standardised_risks" in tables and len({"horizons", "window"} & set(tables["standardised_risks"])) != 1:
         mistakes.add("tables.standardised_risks", "Give either `horizons` or `window`, as in horizons = [5, 10].")
     knots = tables.get("dose_response", {}).get("knots", 3)
@@ -200,6 +234,8 @@ def _model(given: Section, mistakes: Mistakes) -> JointModel | None:
     # A plain mean stands in for one that fails, so that the other formulas are still tried.
     sound: Section = {"mean": [f"y{m} ~ 1" for m, _ in enumerate(listed(arguments["mean"]))] or "y ~ 1"}
     formulas = [name for name in ("mean", "variance", "hazard") if name in arguments]
+    if len(listed(sound["mean"])) > MOST_BIOMARKERS:
+        formulas = ["mean"]
     failed = False
     for name in dict.fromkeys([*formulas, *arguments]):
         if failed and name not in formulas:

@@ -13,6 +13,7 @@ from jmh_polars.estimation.control import Control
 from jmh_polars.files.write import write_table
 from jmh_polars.fit import Fit
 from jmh_polars.publication import flow_chart
+from jmh_polars.study.advice import advising, with_keys
 from jmh_polars.study.disclosure import disclosed
 from jmh_polars.study.folder import COPY, FIT, REPORT, TABLE_FOLDER, check_folder, whole_folder
 from jmh_polars.study.keys import listed
@@ -44,13 +45,13 @@ def run_study(
         (folder / COPY).write_bytes(plan.text)
         fit.save(folder / FIT)
         say("Making the tables")
-        tables = dict(_tables(plan, data, fit, scores))
+        tables = dict(_tables(plan, data, advising(fit), scores))
         for name, table in tables.items():
             write_table(disclosed(name, table, plan["report"].get("min_count")), folder / TABLE_FOLDER / f"{name}.csv")
         say("Drawing the report")
         shown = [tables[name] for name in _IN_THE_REPORT if name in tables]
         keys = {"validation": scores, "level": plan.level, "records": data.steps, "tables": shown, **plan["report"]}
-        write_report(fit, folder / REPORT, data.visits, data.subjects, **keys)
+        write_report(advising(fit), folder / REPORT, data.visits, data.subjects, **keys)
     return fit, scores
 
 
@@ -86,7 +87,7 @@ def _tables(plan: Plan, data: Prepared, fit: Fit, scores: pl.DataFrame | None) -
             except (ModelError, DataError) as refusal:
                 title = " of ".join([name, *chosen.values()])
                 warn(f"The table {title} is skipped. {refusal}", ModelWarning)
-                skipped.append({"table": title, "reason": str(refusal)})
+                skipped.append({"table": title, "reason": with_keys(str(refusal))})
         if parts:
             yield name, pl.concat(parts, how="vertical_relaxed")
     if skipped:

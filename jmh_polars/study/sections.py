@@ -22,6 +22,7 @@ class Top:
     time_unit: Unit = "years"
     level: float = 0.95
     diagnoses: Mapping[str, Any] | None = None
+    prescriptions: Mapping[str, Any] | None = None
     cleaning: Mapping[str, Any] | None = None
     fit: Mapping[str, Any] | None = None
     control: Mapping[str, Any] | None = None
@@ -36,6 +37,7 @@ class Subjects:
     origin: Day
     end: Day | Sequence[Day]
     birth: str | None = None
+    from_age: float | None = None
 
 
 @dataclass
@@ -44,6 +46,17 @@ class Diagnoses:
     code: str
     codes: Codes
     date: str = "date"
+
+
+@dataclass
+class Prescriptions:
+    file: str
+    code: str | None = None
+    codes: Codes | None = None
+    start: str = "date"
+    stop: str | None = None
+    lasts: float | str | None = None
+    grace: float = 0
 
 
 @dataclass
@@ -61,6 +74,8 @@ class Cleaning:
     valid: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     same_time: Merge | None = None
     keep_duplicates: bool = False
+    bursts: float | None = None
+    mark_bursts: float | None = None
 
 
 @dataclass
@@ -86,6 +101,7 @@ TABLES: dict[str, Callable[..., Any]] = {
     "two_stage": publication.two_stage,
     "outliers": Fit.outliers,
 }
+BURST, TREATED, AT_ORIGIN = "burst", "treated", "{}_at_origin"  # columns that a study makes
 UNASKED_TABLES = ("table_one", "variability_quartiles")
 
 _POSITIVE = (lambda x: x > 0, "above 0")
@@ -93,7 +109,8 @@ RANGES: dict[str, tuple[Callable[[float], bool], str]] = {  # so that a slip sho
     "level": (lambda x: 0 < x < 1, "between 0 and 1"),
     "percentiles": (lambda x: 1 <= x <= 99, "from 1 to 99"),
     "groups": (lambda x: 2 <= x <= 20, "from 2 to 20"),
-    "seed": (lambda x: x >= 0, "at least 0"),
+    **dict.fromkeys(("seed", "grace", "lasts", "from_age"), (lambda x: isinstance(x, str) or x >= 0, "at least 0")),
+    **dict.fromkeys(("bursts", "mark_bursts"), _POSITIVE),
     **dict.fromkeys(("folds", "min_visits"), (lambda x: x >= 2, "at least 2")),
     **dict.fromkeys(("sd", "reference", "sd_ratio", "knots", "horizons", "window", "repeats", "min_count"), _POSITIVE),
 }

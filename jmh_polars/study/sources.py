@@ -9,15 +9,18 @@ import polars as pl
 from jmh_polars.association import covariates_of, resolve
 from jmh_polars.cohort.checking.opening import roles_of
 from jmh_polars.cohort.checking.selection import Selection
+from jmh_polars.files.labels import Labelled
 from jmh_polars.files.read import read_file
 from jmh_polars.files.table_file import TableFile
 from jmh_polars.formula.syntax import columns_of
 from jmh_polars.prediction.landmarks import LAST_VISIT
 from jmh_polars.records.inputs import as_day
-from jmh_polars.study.keys import Mistakes, key_of, listed, nearest
+from jmh_polars.study.keys import Mistakes, Section, key_of, listed, nearest
 from jmh_polars.study.plan import Plan
+from jmh_polars.study.sections import AT_ORIGIN, BURST
 
 Need = tuple[str, str]  # a key, and the column that it names
+HAS = "has a code of {}"  # the column that says which records count for a new column
 _READING = ("decimal", "date_format", "separator", "encoding", "sheet", "ragged")
 
 
@@ -26,8 +29,15 @@ def read_sources(plan: Plan) -> dict[str, pl.DataFrame]:
     mistakes, visits = Mistakes(plan.path), plan["visits"]
     made = {"exit", "cause", "exit_date", plan.model.time, *(["entry"] if "birth" in plan["subjects"] else [])}
     made |= {*plan["diagnoses"].get("codes", ()), *visits.get("tests", ()), *visits.get("columns", ())}
+    made |= {*plan.treatments, *map(AT_ORIGIN.format, plan.treatments), *[BURST] * ("mark_bursts" in plan["cleaning"])}
     reshaped, measured = "tests" in visits or "columns" in visits, plan.model.spec.measured
-    anywhere = [(key, name) for key, name in _of_analysis(plan) if name not in made and name not in measured]
+    anywhere = [(key, name) for key, name in of_analysis(plan) if name not in made and name not in measured]
+    used = {name for _, name in of_analysis(plan)}
+    for name in (name for name in plan.treatments if not {name, AT_ORIGIN.format(name)} & used):
+        mistakes.add("prescriptions", f"Nothing uses its column {name!r}. Add that to model.mean, or remove it here.")
+    for name in (name for name in plan.treatments if name in plan.model.spec.hazard_columns):
+        advice = f"A study's hazard takes the treatment at the start of follow-up: write {AT_ORIGIN.format(name)}."
+        mistakes.add("model.hazard", f"{name!r} changes between visits. {advice}")
     for name in (name for name in measured if reshaped and name not in made):
         key = "tests" if "tests" in visits else "columns"
         mistakes.add("model.mean", f"visits.{key} does not make {name!r}. {nearest(name, visits[key], 'names there')}")
@@ -42,11 +52,12 @@ def read_sources(plan: Plan) -> dict[str, pl.DataFrame]:
                 read_file(source)  # for the names of its columns
                 own += _repeats(plan, list(source.seen), mistakes)
                 source = _source(plan, section, own, shared)
-            frames[section] = frame = read_file(source).lazy().collect()
+            frame = read_file(source).lazy().collect()
             names[section] = list(source.seen)
             for key, name in own:
                 if name not in frame.columns:
                     mistakes.add(key, f"{path} has no column {name!r}. {nearest(name, source.seen, 'columns')}")
+            frames[section] = _matched(frame, plan[section], source)
     if {"subjects", "visits"} <= set(frames):
         holders = ["subjects"] if reshaped else ["subjects", "visits"]
         for key, name in anywhere:
@@ -58,12 +69,23 @@ def read_sources(plan: Plan) -> dict[str, pl.DataFrame]:
     return frames
 
 
+def _matched(frame: pl.DataFrame, keys: Section, source: TableFile) -> pl.DataFrame:
+    """With a column for each list of `codes`, and the tests spelt as in `tests`. Either takes codes or labels."""
+    name = keys.get("test", "test") if "tests" in keys else keys.get("code")
+    if name not in frame.columns:
+        return frame
+    column = source.labelled.get(name, Labelled(frame[name]))
+    if "tests" in keys:
+        return frame.with_columns(column.as_enum(one for some in keys["tests"].values() for one in listed(some)))
+    return frame.with_columns(column.named(listed(some)).alias(HAS.format(new)) for new, some in keys["codes"].items())
+
+
 def _selection(plan: Plan) -> Selection:
     covariates = tuple(covariates_of(resolve(plan.model.association)))
     return Selection(plan.model.spec, covariates, plan["fit"].get("weights"), plan["fit"].get("cluster"))
 
 
-def _of_analysis(plan: Plan) -> Iterator[Need]:
+def of_analysis(plan: Plan) -> Iterator[Need]:
     """What may be in the file of subjects or that of visits."""
     in_mean = columns_of(*plan.model.spec.variables("xz"))
     for role, name in ((key.role, key.name) for key in _selection(plan).keys):
@@ -88,6 +110,9 @@ def _of_file(plan: Plan, section: str) -> Iterator[Need]:
         days += [(key_of("events", cause), day) for cause, some in plan["events"].items() for day in listed(some)]
         diagnosed = plan["diagnoses"].get("codes", {})
         yield from ((key, day) for key, day in days if isinstance(as_day(day), str) and day not in diagnosed)
+    elif section == "prescriptions":
+        named = {"start": "date"} | {key: keys[key] for key in ("start", "stop", "lasts", "code") if key in keys}
+        yield from ((f"prescriptions.{key}", name) for key, name in named.items() if isinstance(name, str))
     elif "columns" not in keys:
         own = ["code"] if section == "diagnoses" else ["test", "value"] if "tests" in keys else []
         yield from ((f"{section}.{key}", keys.get(key, key)) for key in ["date", *own])
@@ -109,7 +134,7 @@ def _repeats(plan: Plan, names: list[str], mistakes: Mistakes) -> Iterator[Need]
 
 def _source(plan: Plan, section: str, own: list[Need], shared: list[Need]) -> TableFile:
     keys, roles = plan[section], roles_of(_selection(plan))
-    labels = [name for key, name in own if key in ("diagnoses.code", "visits.test")]
+    labels = [name for key, name in own if key in ("diagnoses.code", "prescriptions.code", "visits.test")]
     wanted = tuple(dict.fromkeys(name for _, name in own + shared))
     missing = keys.get("missing", {})
     if isinstance(missing, list):  # a subject may well have the id 999
@@ -118,11 +143,13 @@ def _source(plan: Plan, section: str, own: list[Need], shared: list[Need]) -> Ta
         plan.files[section],
         (),
         wanted,
-        text=(*keys.get("text", ()), *labels),
+        text=(*keys.get("text", ()), *(name for name in labels if name not in keys.get("numbers", ()))),
         numbers=tuple(keys.get("numbers", ())),
         missing={name: tuple(codes) for name, codes in missing.items()},
         skip_lines=tuple(keys.get("skip_lines", ())),
         codes=roles.codes,
         quantities=roles.quantities,
+        named=roles.named,
+        matched=tuple(labels),
     )
     return replace(source, **{name: keys[name] for name in _READING if name in keys})

@@ -7,11 +7,17 @@ from typing import Any
 import polars as pl
 
 from jmh_polars.records import Records, clean_visits, event_dates, first_event, stack_visits, visit_times
+from jmh_polars.records.bursts import IN_A_BURST, in_burst, mark_bursts
+from jmh_polars.records.inputs import as_day
 from jmh_polars.records.laboratory import pivot_visits
+from jmh_polars.records.result import first_reason, split
+from jmh_polars.records.treatment import mark_treatment
 from jmh_polars.study.keys import Mistakes, key_of, listed
 from jmh_polars.study.plan import Plan
+from jmh_polars.study.sections import AT_ORIGIN, BURST
+from jmh_polars.study.sources import HAS, of_analysis
 
-_ROW = "row of visits"
+_ROW, _ORIGIN = "row of visits", "day of origin"
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,7 @@ def prepare(plan: Plan, frames: dict[str, pl.DataFrame]) -> Prepared:
     mistakes, steps = Mistakes(plan.path), dict[str, Records]()
     subjects, visits, id = frames["subjects"], frames["visits"], plan.model.id_column
     people, readings, date = plan["subjects"], plan["visits"], plan["visits"].get("date", "date")
+    used = {name for _, name in of_analysis(plan)}
 
     def step(name: str, records: Records) -> pl.DataFrame:
         steps[name] = records
@@ -32,7 +39,7 @@ def prepare(plan: Plan, frames: dict[str, pl.DataFrame]) -> Prepared:
 
     if keys := plan["diagnoses"]:
         with mistakes.under("diagnoses"):
-            events = {name: _has_code(keys["code"], codes) for name, codes in keys["codes"].items()}
+            events = {name: pl.col(HAS.format(name)) for name in keys["codes"]}
             dated = event_dates(subjects, frames["diagnoses"], events, date=keys.get("date", "date"), id=id)
             subjects = step("Diagnoses", dated)
         mistakes.stop()
@@ -41,7 +48,18 @@ def prepare(plan: Plan, frames: dict[str, pl.DataFrame]) -> Prepared:
         days = {name: given(people[name]) for name in ("origin", "end", "birth") if name in people}
         causes = {cause: given(columns) for cause, columns in plan["events"].items()}
         subjects = step("Outcomes", first_event(subjects.rename(given), causes, **days, id=id, unit=plan.time_unit))
+        if "from_age" in people:
+            subjects = step("Age at entry", _from_age(subjects, people["from_age"], id))
     mistakes.stop()
+    with mistakes.under("prescriptions"):
+        for name in (name for name in plan.treatments if AT_ORIGIN.format(name) in used):
+            origin, new = as_day(days["origin"]), AT_ORIGIN.format(name)
+            begun = subjects.with_columns(
+                (pl.col(origin) if isinstance(origin, str) else pl.lit(origin)).alias(_ORIGIN)
+            )
+            subjects = step(
+                f"Prescriptions for {new}", _treated(plan, begun, frames["prescriptions"], _ORIGIN, name, new)
+            ).drop(_ORIGIN)
     for cause in (cause for cause in plan["events"] if cause not in subjects["cause"]):
         mistakes.add(key_of("events", cause), "Nobody has this event during follow-up. Check its dates, or remove it.")
     mistakes.stop()
@@ -58,8 +76,13 @@ def prepare(plan: Plan, frames: dict[str, pl.DataFrame]) -> Prepared:
         )
         visits = step("Visits", timed)
     mistakes.stop()
+    with mistakes.under("prescriptions"):
+        for name in (name for name in plan.treatments if name in used):
+            visits = step(
+                f"Prescriptions for {name}", _treated(plan, visits, frames["prescriptions"], date, name, name)
+            )
     with mistakes.under("cleaning"):
-        visits = _cleaned(plan, visits, steps)
+        visits = _with_bursts(plan, _cleaned(plan, visits, steps), steps)
     _check_landmarks(plan, subjects, mistakes)
     mistakes.stop()
     return Prepared(visits, subjects, steps)
@@ -81,17 +104,33 @@ def _as_given(days: Any, by_age: bool) -> Any:
     return f"{days} (as given)" if days in ("exit_date", "exit", "cause", *["entry"] * by_age) else days
 
 
-def _has_code(column: str, codes: object) -> pl.Expr:
-    """A code that ends in * stands for all that begin so."""
-    code, texts = pl.col(column).cast(pl.String), [str(one) for one in listed(codes)]
-    stems = (code.str.starts_with(text[:-1]) for text in texts if text.endswith("*"))
-    return pl.any_horizontal(code.is_in(texts), *stems)
+def _from_age(subjects: pl.DataFrame, age: float, id: str) -> Records:
+    later = subjects.with_columns(pl.col("entry").clip(age))
+    return split(later, first_reason(later, {f"follow-up ends by the age of {age:g}": pl.col("exit") <= age}), [id])
+
+
+def _treated(plan: Plan, table: pl.DataFrame, drugs: pl.DataFrame, date: str, name: str, new: str) -> Records:
+    keys = {key: value for key, value in plan["prescriptions"].items() if key in ("start", "stop", "lasts", "grace")}
+    drugs = drugs.filter(HAS.format(name)) if "codes" in plan["prescriptions"] else drugs
+    return mark_treatment(table.drop(new, strict=False), drugs, date=date, id=plan.model.id_column, name=new, **keys)
+
+
+def _with_bursts(plan: Plan, visits: pl.DataFrame, steps: dict[str, Records]) -> pl.DataFrame:
+    """A stay in hospital bears on every biomarker, so their visits count together."""
+    keys, id, time = plan["cleaning"], plan.model.id_column, plan.model.time
+    if "mark_bursts" in keys:
+        return mark_bursts(visits.drop(BURST, strict=False), keys["mark_bursts"], time=time, id=id, name=BURST).table
+    if "bursts" not in keys:
+        return visits
+    rules = {IN_A_BURST: pl.lit(in_burst(visits[id], visits[time], keys["bursts"]))}
+    steps["Bursts"] = split(visits, first_reason(visits, rules), [id, time])
+    return steps["Bursts"].table
 
 
 def _cleaned(plan: Plan, visits: pl.DataFrame, steps: dict[str, Records]) -> pl.DataFrame:
     """A reading that is left out does not take those of the other biomarkers with it."""
-    keys, markers = dict(plan["cleaning"]), list(dict.fromkeys(plan.model.spec.measured))
-    valid = keys.pop("valid", {})
+    keys = {key: value for key, value in plan["cleaning"].items() if key in ("same_time", "keep_duplicates")}
+    valid, markers = plan["cleaning"].get("valid", {}), list(dict.fromkeys(plan.model.spec.measured))
     keys |= {"time": plan.model.time, "id": plan.model.id_column}
     if len(markers) == 1:
         steps["Cleaning"] = clean_visits(visits, markers[0], valid=valid.get(markers[0]), **keys)

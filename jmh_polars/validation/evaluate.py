@@ -117,8 +117,8 @@ def calibration(
     risk), `observed` (Aalen-Johansen), and its `std_error`, `conf_low` and `conf_high`. Subjects with equal risks share
     a group, so there may be fewer than `groups`. The other arguments are those of `evaluate`.
     """
-    if not isinstance(groups, Integral) or groups < 1:
-        raise ModelError(f"groups must be a whole number of at least 1, not {groups!r}.")
+    if not isinstance(groups, Integral) or not 1 <= groups <= 10_000:
+        raise ModelError(f"groups must be a whole number of at least 1 and at most 10,000, not {groups!r}.")
     limits = incidence_limits("observed", level)
     outcomes, doubts = read_outcomes(subjects, model, weights=weights, drop=drop), _Doubts()
     rows = []

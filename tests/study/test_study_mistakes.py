@@ -1,16 +1,33 @@
 """Each mistake is named by its key, before any fit."""
 
+import tomllib
 from pathlib import Path
 
 import pytest
 
-from jmh_polars.cli.remedies import with_keys
+import jmh_polars as jmh
+from jmh_polars.association import describe, restore
+from jmh_polars.study.advice import with_keys
+from jmh_polars.study.folder import check_folder
 
 
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
         ("variance =", "varaince =", "model.varaince: There is no such key. Did you mean 'variance'?"),
+        ("readings.csv", r"data\readings.csv", 'visits.file: "data\\readings.csv" holds a control character'),
+        ("[subjects]", 'output = "a\\u0000b"\n[subjects]', "output: "),
+        ("[control]", "association = []\n[control]", "model.association is an empty list"),
+        pytest.param(
+            "[control]", "family" + ".a" * 3000 + " = 1\n[control]", "model.family: This is nested", id="deep"
+        ),
+        ("[control]", f"[fit]\nexclude_last = {10**30}\n[control]", "fit.exclude_last: This number is too large"),
+        ("checks = false", "threads = 1000000000", "control.threads: threads must be at most"),
+        ("[control]", "[validation]\nlandmark = 5\nwindow = 1\nrepeats = 1000000000\n[control]", "validation.repeats:"),
+        pytest.param('mean = "', f"mean = {[f'y{m} ~ 1' for m in range(61)]}#", "has 61 biomarkers", id="61"),
+        ("[control]", '[prescriptions]\nfile = "readings.csv"\n[control]', "Nothing uses its column 'treated'"),
+        ("[control]", "[cleaning]\nbursts = 0\n[control]", "cleaning.bursts: This must be above 0"),
+        ("[events]", "from_age = 40\n[events]", "subjects.from_age: This needs `birth`"),
         ("[visits]", "[vists]", "vists: There is no such key. Did you mean 'visits'?"),
         ("[subjects]", "level = 95\n[subjects]", "level: This must be between 0 and 1"),
         ("[subjects]", "fit = 3\n[subjects]", "fit: This takes a section, not 3"),
@@ -91,3 +108,39 @@ def test_remedies_are_given_as_keys():
     assert with_keys('jmh.clean_visits(visits, "sbp", time="years", valid=(low, high)).table') == (
         'valid = { "sbp" = [low, high] } under [cleaning]'
     )
+
+
+@pytest.mark.parametrize(
+    ("python", "toml"),
+    [
+        ('To leave them out, pass drop=["zero_weights"].', 'To leave them out, pass fit.drop = ["zero_weights"].'),
+        ("Raise Control(max_iterations=), or pass this fit as start=.", "Raise control.max_iterations."),
+        ("or give correlated_markers=False.", "or give model.correlated_markers = false."),
+        ("Column 'se=1' is given as weights=", "Column 'se=1' is given as fit.weights"),
+        ('jmh.clean_visits(visits, "y", time="t", bursts=0.0575).table', "bursts = 0.0575 under [cleaning]"),
+        (
+            'subjects = subjects.filter(pl.col("exit") > 41.5).with_columns(pl.col("entry").cast(float).clip(41.5)); '
+            'visits = visits.join(subjects, on="id", how="semi")',
+            "under [subjects], from_age = 41.5",
+        ),
+    ],
+)
+def test_advice_is_what_a_study_can_say(python, toml):
+    assert with_keys(python) == toml
+
+
+def test_an_association_in_time_is_advised_as_toml():
+    model = jmh.JointModel("y ~ (1 | id)", hazard="Surv(t, c) ~ 1", association={"a": "value", "b": "shared"})
+    remedy = 'jmh.JointModel(..., association=jmh.OverTime(fit.model.association, "I(time > 2)", terms=["mean"]))'
+    written = tomllib.loads(with_keys(remedy, model).removeprefix("under [model], "))["association"]
+    assert describe(restore(written)) == describe(jmh.OverTime(model.association, "I(time > 2)", ["mean"]))
+
+
+def test_the_litter_of_a_file_browser_blocks_nothing(tmp_path):
+    (tmp_path / "tables").mkdir()
+    for name in ("fit.jmh", ".DS_Store", "tables/.DS_Store", "._fit.jmh", "Thumbs.db", "desktop.ini"):
+        (tmp_path / name).touch()
+    assert check_folder(str(tmp_path), [], replace=True) == tmp_path.resolve()
+    (tmp_path / ".notes").touch()
+    with pytest.raises(jmh.WriteError, match="no study wrote"):
+        check_folder(str(tmp_path), [], replace=True)

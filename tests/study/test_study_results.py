@@ -54,7 +54,7 @@ def test_a_failure_leaves_everything_as_it_was(write, run, reports, monkeypatch,
 
 def test_a_table_that_refuses_is_skipped_and_an_unconverged_fit_is_written(write, run, reports):
     write(('"~ age + years + (1 | id)"', '"~ 1"'), more="max_iterations = 1")
-    assert "The table variability_quartiles is skipped. variability_quartiles() needs" in run(code=3)
+    assert "The table variability_quartiles is skipped. tables.variability_quartiles needs" in run(code=3)
     assert table("skipped")["table"].to_list() == ["variability_quartiles"]
     assert not jmh.load("s_results/fit.jmh").converged
 

@@ -230,7 +230,7 @@ def _notes(part: _Checked, selection: Selection, causes: tuple[str, ...]) -> Not
 
 
 def _add_notes(selection: Selection, parts: list[Notes]) -> Notes:
-    columns = [selection.spec.id, *(key.name for key in selection.keys)]
+    columns = [selection.spec.id, *(key.name for key in selection.keys), selection.spec.response]
     return Notes(
         subjects=sum(part.subjects for part in parts),
         visits=sum(part.visits for part in parts),

@@ -84,13 +84,7 @@ def cross_validate(
     control = Control() if control is None else control
     if not isinstance(control, Control):
         raise ModelError(f"control must be a jmh.Control(...), not {control!r}.")
-    for name, value, least in (("folds", folds, 2), ("repeats", repeats, 1)):
-        if not isinstance(value, Integral) or value < least:
-            raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    if int(folds) * int(repeats) > _MOST_FITS:
-        raise ModelError(
-            f"folds={folds:,} with repeats={repeats:,} is more than the limit of {_MOST_FITS:,} fits. Ask for fewer."
-        )
+    check_splits(folds, repeats)
     for model in named.values():
         check_exclude_last(exclude_last, model.spec)
     column = landmark if isinstance(landmark, str) else None
@@ -109,6 +103,16 @@ def cross_validate(
     for name in named:
         _warn_of_folds(name, {task: result for task, result in zip(tasks, results, strict=True) if task.model == name})
     return pl.concat(map(_rows, tasks, results))
+
+
+def check_splits(folds: int, repeats: int) -> None:
+    for name, value, least in (("folds", folds, 2), ("repeats", repeats, 1)):
+        if not isinstance(value, Integral) or value < least:
+            raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(folds) * int(repeats) > _MOST_FITS:
+        raise ModelError(
+            f"folds={folds:,} with repeats={repeats:,} is more than the limit of {_MOST_FITS:,} fits. Ask for fewer."
+        )
 
 
 def _named(models: JointModel | Mapping[str, JointModel]) -> dict[str, JointModel]:
