@@ -227,8 +227,8 @@ def _error_kind(se: str | None, weights: str | None, cluster: str | None) -> str
         return "profile" if weights is None and cluster is None else "robust"
     if se not in KINDS:
         raise ModelError(f"There is no se={se!r}. Choose one of {', '.join(map(repr, KINDS))}.")
-    if cluster is not None and se in ("profile", "empirical"):
-        raise ModelError(f"se={se!r} would ignore cluster={cluster!r}. Use se='robust', or leave the cluster out.")
+    if cluster is not None:
+        refuse_together([f"se={se!r}", f"cluster={cluster!r}"])
     return se
 
 

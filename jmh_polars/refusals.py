@@ -36,6 +36,14 @@ REFUSALS = (
         "everyone enters at the landmark, so the rows before it are not kept",
         "Leave out baseline=, or give the covariate that changes as a column of visits and not of subjects.",
     ),
+    *(
+        Refusal(
+            (f"se={kind!r}", "cluster="),
+            "those standard errors would ignore clusters",
+            "Use se='robust', or leave the cluster out.",
+        )
+        for kind in ("profile", "empirical")
+    ),
 )
 
 
