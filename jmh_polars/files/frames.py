@@ -135,6 +135,12 @@ class InputTable:
             read = query.collect()
         return {name: column.alias("") for name, column in zip(names, read, strict=True)}
 
+    def collect(self, names: Iterable[str]) -> None:
+        """Run a lazy query now, for those of `names` that it has. Run twice, it might give other rows."""
+        if isinstance(self.frame, pl.LazyFrame):
+            self.frame = pl.DataFrame(self.load(name for name in names if name in self))
+            self.names = self.frame.columns
+
 
 def first_with(name: str, use: str, tables: list[InputTable]) -> InputTable:
     """The first of the tables to have a column, which is needed for `use`."""

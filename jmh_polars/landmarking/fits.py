@@ -67,10 +67,11 @@ class LandmarkFits:
             window = self.variant.window
         if visits is None and subjects is None:
             raise ModelError("predict() needs visits, subjects or both.")
-        # An Arrow stream can be read only once.
         selection = selection_of(next(iter(self.fits.values())).fitted)
         selection = replace(selection, spec=self.model.spec, covariates=covariates_of(resolve(self.model.association)))
         opened = open_tables(selection, visits, subjects)
+        for table in filter(None, opened):  # once for all landmarks
+            table.collect([self.model.spec.id, *(key.name for key in selection.keys)])
         seen, people = opened[0] and opened[0].frame, [table.frame for table in opened if table][-1]
         parts = []
         for time, ends in self._horizons(self._chosen(landmark), horizons, window, landmark is None).items():

@@ -1,6 +1,5 @@
 """Run a study: the records, the fit, the validation, the tables and the report."""
 
-import dataclasses
 import inspect
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -8,6 +7,7 @@ from typing import Any
 
 import polars as pl
 
+from jmh_polars.derivation import derive
 from jmh_polars.errors import DataError, ModelError, ModelWarning, warn
 from jmh_polars.estimation.control import Control
 from jmh_polars.files.write import write_table
@@ -16,7 +16,6 @@ from jmh_polars.publication import flow_chart
 from jmh_polars.study.advice import advising, with_keys
 from jmh_polars.study.disclosure import disclosed
 from jmh_polars.study.folder import COPY, FIT, REPORT, TABLE_FOLDER, check_folder, whole_folder
-from jmh_polars.study.keys import listed
 from jmh_polars.study.plan import Plan
 from jmh_polars.study.sections import TABLES
 from jmh_polars.study.sources import read_sources
@@ -62,8 +61,9 @@ def write_report(fit: Fit, path: str | os.PathLike[str], *tables: Any, **keys: A
 
 def _validation(plan: Plan, data: Prepared, control: Control) -> pl.DataFrame:
     keys, models = dict(plan["validation"]), {"model": plan.model}
-    if keys.pop("against_constant", True) and any(one.replace(" ", "") != "~1" for one in listed(plan.model.variance)):
-        constant = dataclasses.replace(plan.model, variance="~ 1", id=plan.model.id_column)
+    varies = any(one.variance.fixed.terms or one.variance.group for one in plan.model.spec.biomarkers)
+    if keys.pop("against_constant", True) and varies:
+        constant = derive(plan.model, variance="~ 1", id=plan.model.id_column)
         models = {"variability": plan.model, "constant": constant}
     keys |= {name: value for name, value in plan["fit"].items() if name != "se"}
     return cross_validate(models, data.visits, data.subjects, control=control, **keys)

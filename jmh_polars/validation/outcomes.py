@@ -97,6 +97,8 @@ def read_outcomes(
     table = InputTable(subjects, "subjects", [name for name in names if isinstance(name, str)], roles)
     for name in filter(None, (spec.exit, spec.cause)):
         first_with(name, "named in Surv()", [table])  # only this table knows all the columns of a pandas frame
+    if also:
+        table.collect(name for name in names if isinstance(name, str))
     cohort, causes = preparation.outcomes(spec, table.frame, weights=weights, cluster=cluster, drop=drop)
     if cohort.follow_up is None or not len(cohort):
         raise DataError("subjects has no row with a complete outcome. Check the table and any filter on it.")

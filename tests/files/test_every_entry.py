@@ -45,3 +45,29 @@ def test_landmarking_and_cross_validation(tables):
         for given in (tables, (VISITS, SUBJECTS))
     )
     assert_frame_equal(found, expected)
+
+
+def test_a_lazy_query_is_run_once_and_its_order_does_not_matter():
+    runs = []
+
+    def lazy(table):
+        def shuffled(rows):
+            runs.append(len(rows))
+            return rows.sample(fraction=1, shuffle=True, seed=len(runs))
+
+        return table.lazy().map_batches(shuffled, predicate_pushdown=False, projection_pushdown=False)
+
+    fit = MODEL.fit(VISITS, SUBJECTS, control=CONTROL)
+    marks = jmh.landmark(MODEL, VISITS, SUBJECTS, at=[2, 3], control=CONTROL)
+    for call in [
+        lambda *tables: MODEL.fit(*tables, control=CONTROL).tidy(),
+        lambda *tables: fit.predict(*tables, landmark="last_visit", window=1),
+        lambda *tables: fit.bootstrap(*tables, replicates=2, seed=1).draws(),
+        lambda *tables: marks.predict(*tables, window=5),
+        lambda *tables: jmh.landmark(MODEL, *tables, at=[2, 3], control=CONTROL).tidy(),
+        lambda *tables: jmh.cross_validate(MODEL, *tables, landmark=3, window=8, folds=2, control=CONTROL),
+        lambda _, subjects: jmh.aalen_johansen(subjects, MODEL, by="stage"),
+    ]:
+        runs.clear()
+        assert_frame_equal(call(lazy(VISITS), lazy(SUBJECTS)), call(VISITS, SUBJECTS))
+        assert runs.count(len(SUBJECTS)) == 1 and runs.count(len(VISITS)) <= 1
