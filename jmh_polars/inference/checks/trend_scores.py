@@ -84,7 +84,7 @@ def trend_scores(fitted: Fitted, ascent: Ascent) -> list[TrendScores]:
     request = replace(request, accuracy=request.accuracy.rough())  # the rule's bias is much the same early and late
     backend, layout, grid = likelihood.backend, likelihood.layout, request.state.grid
     jumps, rank = grid.jumps, grid.rank(grid.jumps.time) - 1
-    at_risk, *events = total(backend.run(numbers_at, grid.times))
+    at_risk, *events = total(backend.run(numbers_at, grid.times, not is_robust(fitted)))  # else weights are no counts
     trend, period, first = np.zeros(len(jumps)), np.zeros(len(jumps), np.int64), 0
     for own, counts in zip(likelihood.by_cause, events, strict=True):
         trend[own] = _standardised(_kaplan_meier(counts, at_risk)[rank[own]], jumps.events[own])
@@ -134,7 +134,7 @@ def _information(cox: Floats, of_subjects: Floats, covariates: int) -> Floats:
 
 
 def _kaplan_meier(events: Floats, at_risk: Floats) -> Floats:
-    return 1 - np.cumprod(np.append(1, 1 - events / np.maximum(at_risk, 1)))[:-1]
+    return 1 - np.cumprod(np.append(1, 1 - events / np.maximum(at_risk, np.maximum(events, 1e-300))))[:-1]
 
 
 def _standardised(trend: Floats, weights: Floats) -> Floats:

@@ -55,14 +55,20 @@ class _Pass(NamedTuple):
 _KEPT: WeakKeyDictionary[Shard, tuple[Hashable, list[_Pass]]] = WeakKeyDictionary()  # saves `trend_sums` a pass
 
 
-def numbers_at(shard: Shard, times: Floats) -> Floats:
-    """(1 + causes, times): how many are at risk, then how many have each cause. Strata and weights are ignored."""
-    rows, causes = shard.packer.cohort.follow_up, shard.packer.layout.n_causes
+def numbers_at(shard: Shard, times: Floats, weighted: bool) -> Floats:
+    """(1 + causes, times): how many are at risk, then how many have each cause. Strata are ignored."""
+    cohort, causes = shard.packer.cohort, shard.packer.layout.n_causes
+    rows = cohort.follow_up
     assert rows is not None
-    entered, left = (np.searchsorted(np.sort(time), times) for time in (rows.start, rows.stop))
-    exits = rows.stop[rows.offsets[1:] - 1]
-    ranks = [np.searchsorted(times, np.sort(exits[rows.cause == k + 1]), side="right") - 1 for k in range(causes)]
-    return np.array([entered - left, *(np.bincount(rank, minlength=len(times)) for rank in ranks)], dtype=np.float64)
+    weights = cohort.weights if weighted and cohort.weights is not None else np.ones(len(cohort))
+    of_rows, count = np.repeat(weights, np.diff(rows.offsets)), len(times)
+    entered, left = (
+        np.bincount(np.searchsorted(times, time, side="right"), of_rows, count + 1)[:-1]
+        for time in (rows.start, rows.stop)
+    )
+    rank = np.searchsorted(times, rows.stop[rows.offsets[1:] - 1], side="right") - 1
+    events = (np.bincount(rank[rows.cause == k + 1], weights[rows.cause == k + 1], count) for k in range(causes))
+    return np.array([np.cumsum(entered - left), *events], dtype=np.float64)
 
 
 def value_marks(shard: Shard, request: Request) -> Floats:

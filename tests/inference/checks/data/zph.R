@@ -11,7 +11,10 @@ found <- do.call(rbind, lapply(1:2, function(k) {
     factor = coxph(Surv(exit, cause == k) ~ x * drug + site, last, ties = "breslow", control = control)
   )
   do.call(rbind, lapply(names(fits), function(name) {
-    table <- cox.zph(fits[[name]])$table
+    # cox.zph leaves the weights out of its Kaplan-Meier curve, so the weighted curve is given to it.
+    curve <- survfit(Surv(entry, exit, cause == k) ~ 1, rows, weights = w, robust = FALSE)
+    before <- function(time) 1 - c(1, curve$surv)[findInterval(time, curve$time, left.open = TRUE) + 1]
+    table <- cox.zph(fits[[name]], transform = if (name == "weighted") before else "km")$table
     data.frame(fit = name, cause = k, term = rownames(table), statistic = table[, 1], df = table[, 2], p_value = table[, 3])
   }))
 }))
