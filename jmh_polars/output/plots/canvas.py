@@ -18,7 +18,7 @@ Labels = Mapping[Any, str] | None
 
 # Okabe and Ito's colours. A series also has a marker and a dash of its own, so colour is never the only sign.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#666666"
-_COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS = "os^Dv"
 _DASHES = ("-", "--", "-.", ":")
 
@@ -46,9 +46,16 @@ def fitted_of(fit: Plottable) -> Fitted:
     return fit.fitted
 
 
+def ink() -> str:
+    """The colour of text, which stands out from the background under any of matplotlib's styles."""
+    import matplotlib
+
+    return matplotlib.rcParams["text.color"]
+
+
 def style(number: int, markers: bool = True) -> dict[str, Any]:
     """The look of a panel's first, second, ... series."""
-    colour, marker, dash = (options[number % len(options)] for options in (_COLOURS, _MARKERS, _DASHES))
+    colour, marker, dash = (options[number % len(options)] for options in ((*_COLOURS, ink()), _MARKERS, _DASHES))
     return {"color": colour, "marker": marker if markers else "", "linestyle": dash}
 
 
@@ -125,7 +132,7 @@ class Canvas:
 
     def finish(self, note: str) -> "Figure":
         """The whole figure, with a note under the panels that says what was done."""
-        self._figure.supxlabel(wrapped(note, int(1.15 * self._characters), 8), size=8.5, color="#444444", **LITERAL)
+        self._figure.supxlabel(wrapped(note, int(1.15 * self._characters), 8), size=8.5, alpha=0.75, **LITERAL)
         root: Any = self._figure
         while root.figure is not root:
             root = root.figure
@@ -134,7 +141,7 @@ class Canvas:
 
 def _plain(panel: "Axes") -> "Axes":
     panel.spines[["top", "right"]].set_visible(False)
-    panel.grid(color="#e6e6e6", linewidth=0.6)
+    panel.grid(color=ink(), alpha=0.1, linewidth=0.6)
     panel.set_axisbelow(True)
     panel.tick_params(labelsize=9)
     return panel

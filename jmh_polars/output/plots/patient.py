@@ -19,6 +19,7 @@ from jmh_polars.output.plots.canvas import (
     as_percent,
     fit_caution,
     fitted_of,
+    ink,
     style,
 )
 from jmh_polars.prediction.landmarks import LAST_VISIT, Drop, Landmark, read_at_landmark, read_subjects, selection_of
@@ -78,9 +79,9 @@ def patient(
     panel, time, used = canvas.panels[0], canvas.name(spec.time), len(known.y)
     area = panel.fill_between(times, band["low"], band["high"], color=BLUE, alpha=0.18, linewidth=0)
     (mean,) = panel.plot(times, band["mean"], color=BLUE)
-    entries = [(panel.plot(known.time, known.y, "o", color="black", markersize=5)[0], "Measured")] if used else []
+    entries = [(panel.plot(known.time, known.y, "o", color=ink(), markersize=5)[0], "Measured")] if used else []
     if len(seen.y) > used:
-        (later,) = panel.plot(seen.time[used:], seen.y[used:], "o", color="black", markersize=5, fillstyle="none")
+        (later,) = panel.plot(seen.time[used:], seen.y[used:], "o", color=ink(), markersize=5, fillstyle="none")
         entries.append((later, "Later, not used"))
     panel.axvline(start, color=GREY, linestyle=":")
     canvas.label(panel, "History and forecast", time, canvas.name(spec.responses[m]))
