@@ -11,6 +11,8 @@ from jmh_polars.inference.checks.trends import Trends
 # In the order of the table. One that can pass for a later one comes before it.
 OF_READINGS = ("outliers", "duplicates", "same_time", "serial", "heavy_tails", "terminal_change")
 NAMES = (*OF_READINGS, "ties", "early_risk_sets", "proportional_hazards")
+# How a finding ends if its check could not decide. Saved fits hold these words too.
+_UNDECIDED = ("to tell.", "for a trend.", "for a trend in time.", "mend it first.", "no hazard.", "no term.")
 
 
 class Finding(NamedTuple):
@@ -18,6 +20,11 @@ class Finding(NamedTuple):
     measured: str
     remedy: str | None = None
     trends: Trends | None = None  # of proportional_hazards alone
+
+    @property
+    def passed(self) -> bool:
+        """Whether it looked and found nothing, as against having had too little to look at."""
+        return self.flagged is False and not self.measured.endswith(_UNDECIDED)
 
 
 Findings = dict[str, Finding]

@@ -180,6 +180,13 @@ def _checks(fitted: Fitted) -> str:
 
     if not (run := [name for name, found in fitted.checks.items() if found.flagged is not None]):
         return "The package's checks of the model were not run."
-    if flagged := flags(fitted.checks):
-        return f"Of its {len(run)} checks of the model, these were flagged and not remedied: {named(flagged)}."
-    return f"None of its checks of the model ({named(run)}) was flagged."
+    flagged, passed = flags(fitted.checks), [name for name in run if fitted.checks[name].passed]
+    sentences = []
+    if flagged:
+        count = len(flagged) + len(passed)
+        sentences.append(f"Of its {count} checks of the model, these were flagged and not remedied: {named(flagged)}.")
+    elif passed:
+        sentences.append(f"None of its checks of the model ({named(passed)}) was flagged.")
+    if undecided := [name for name in run if name not in flagged + passed]:
+        sentences.append(f"It could not check for {named(undecided)}.")
+    return " ".join(sentences)
