@@ -42,10 +42,11 @@ folds = 4
 [tables]
 table_one = { by = "cause" }
 variability_ratios = { sd = 15, reference = 10 }
-standardised_risks = { horizons = [5, 10] }
+variability_quartiles = { same_level = true }  # among people at the same level
+standardised_risks = { horizons = [5, 10], same_level = true }
 two_stage = { landmark = 5.5 }
 # subgroups = { by = "sex" }  # these two fit the model again
-# dose_response = {}
+# dose_response = { same_level = true }
 
 [report]
 title = "Blood pressure variability in a simulated cohort"

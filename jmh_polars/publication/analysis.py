@@ -1,22 +1,24 @@
-"""A fit with its tables: reading them as it did, and fitting a changed model in the same way."""
+"""A fit with its tables: reading them as it did."""
 
-import inspect
-import warnings
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.association import Association, Feature, Process
 from jmh_polars.cohort import Cohort, encode
+from jmh_polars.cohort.checking.opening import open_tables, roles_of
 from jmh_polars.cohort.checking.selection import Until
 from jmh_polars.cohort.cohort import Design
 from jmh_polars.cohort.ids import ABSENT, locate
 from jmh_polars.errors import ConvergenceWarning, DataError, DataWarning, ModelError, warn
-from jmh_polars.files.frames import InputTable, TableLike, first_with, to_polars
+from jmh_polars.files.frames import InputTable, TableLike, first_with
 from jmh_polars.inference import Fitted
+from jmh_polars.prediction.landmarks import selection_of
+
+Tables = tuple[pl.DataFrame, pl.DataFrame | None]  # visits and subjects
 
 
 class FitLike(Protocol):
@@ -37,16 +39,6 @@ class Analysis:
     fitted: Fitted
 
 
-@dataclass(frozen=True, eq=False)
-class Written(Association):
-    """Features that are already written for one model's random effects."""
-
-    terms: dict[str, Feature]
-
-    def features(self, process: Process) -> dict[str, Feature]:
-        return self.terms
-
-
 def fitted_of(fit: FitLike, caller: str) -> Fitted:
     if not isinstance(fitted := getattr(fit, "fitted", None), Fitted):
         raise ModelError(f"{caller}() takes a fit, from JointModel.fit or load, not {type(fit).__name__}.")
@@ -61,9 +53,23 @@ def warn_unless_converged(fitted: Fitted, which: str = "The fit") -> None:
         )
 
 
-def rereadable(visits: TableLike, subjects: TableLike | None) -> tuple[Any, Any]:
-    """An Arrow stream can be read only once."""
-    return to_polars(visits, "visits"), None if subjects is None else to_polars(subjects, "subjects")
+def collected(fitted: Fitted, visits: TableLike, subjects: TableLike | None, also: Mapping[str, str] = {}) -> Tables:
+    """The columns that the fit reads, in memory; and `also` these, each with its use for a message.
+
+    An Arrow stream can be read only once, and a lazy query may give other rows, or another order, each time.
+    """
+    selection = selection_of(fitted)
+    names = [selection.spec.id, *(key.name for key in selection.keys), *also]
+    if also:
+        roles = replace(roles_of(selection), required=(selection.spec.id,))
+        given = ((visits, "visits"), (subjects, "subjects"))[: 1 if subjects is None else 2]
+        opened = [InputTable(table, title, names, roles) for table, title in given]
+    else:
+        opened = [table for table in open_tables(selection, visits, subjects) if table]
+    for name, use in also.items():
+        first_with(name, use, opened[::-1])
+    frames = {table.title: pl.DataFrame(table.load(name for name in names if name in table)) for table in opened}
+    return frames.get("visits", pl.DataFrame()), frames.get("subjects")
 
 
 def read(fitted: Fitted, visits: TableLike, subjects: TableLike | None, until: Until = None) -> Cohort:
@@ -83,22 +89,6 @@ def read(fitted: Fitted, visits: TableLike, subjects: TableLike | None, until: U
     return cohort
 
 
-def refit(
-    fit: FitLike, visits: TableLike, subjects: TableLike | None, changes: dict[str, Any], **overrides: Any
-) -> Fitted:
-    """The model with some fields changed, under every argument of `JointModel.fit` that the fit keeps by that name."""
-    model, fitted = replace(fit.model, **changes), fit.fitted
-    kept = {field.name for field in fields(fitted)} & set(inspect.signature(model.fit).parameters)
-    options = {name: getattr(fitted, name) for name in kept} | {"exclude_last": fitted.encoding.exclude_last}
-    options["control"] = replace(fitted.control, checks=False)
-    options["se"] = None if fitted.solution.se == "none" else fitted.solution.se
-    if not isinstance(fit, Analysis) and (model.mean, model.variance) == (fit.model.mean, fit.model.variance):
-        options["start"] = fit
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # the first fit gave them
-        return model.fit(visits, subjects, **options | overrides).fitted
-
-
 def weights_of(cohort: Cohort) -> Floats:
     return np.ones(len(cohort)) if cohort.weights is None else cohort.weights
 
@@ -109,28 +99,24 @@ def design_rows(design: Design, subject: Ints, rows: Ints) -> Floats:
     return np.reshape(columns, (len(columns), len(rows))).T
 
 
-def first_values(
-    fitted: Fitted, cohort: Cohort, tables: tuple[Any, Any], name: str, use: str, constant: bool = False
-) -> pl.Series:
+def first_values(fitted: Fitted, cohort: Cohort, tables: Tables, name: str, constant: bool = False) -> pl.Series:
     """A column for each of the cohort's subjects: at its first row of subjects, or else its first visit with a value.
 
     NaN and blank text are missing. `constant` refuses a column that changes within a subject.
     """
     spec = fitted.encoding.spec
-    given = {"subjects": tables[1], "visits": tables[0]}
-    table = first_with(name, use, [InputTable(one, title, None) for title, one in given.items() if one is not None])
-    order = spec.entry if table.title == "subjects" else spec.time
-    columns = table.load([spec.id, name, *[order] * (order in table.names)])  # type: ignore[list-item]
+    visits, subjects = tables
+    columns, order = (subjects, spec.entry) if subjects is not None and name in subjects else (visits, spec.time)
     values = columns[name].fill_nan(None) if columns[name].dtype.is_float() else columns[name]
     if values.dtype in (pl.String, pl.Categorical):
         values = values.cast(pl.String)
         values = values.set((values.str.strip_chars() == "").fill_null(False), None)
     rows = pl.DataFrame({"who": locate(columns[spec.id], cohort.ids), "value": values})
-    rows = rows.with_columns(order=columns.get(order or "", 0)).filter(pl.col("who") != ABSENT)
+    rows = rows.with_columns(order=columns[order] if order and order in columns else 0).filter(pl.col("who") != ABSENT)
     known = rows.drop_nulls("value")
     if constant and known.select("who", "value").n_unique() > known["who"].n_unique():
-        raise DataError(f"Column {name!r}, {use}, changes within subjects. Make a column of its value at baseline.")
-    first = (rows if table.title == "subjects" and not constant else known).sort("order", "value", nulls_last=True)
+        raise DataError(f"Column {name!r} changes within subjects. Make a column of its value at baseline.")
+    first = (rows if columns is subjects and not constant else known).sort("order", "value", nulls_last=True)
     everyone = pl.DataFrame({"who": np.arange(len(cohort))})
     return everyone.join(first.unique("who", keep="first"), on="who", how="left", maintain_order="left")["value"]
 

@@ -12,13 +12,13 @@ from jmh_polars.errors import DataError, ModelError
 from jmh_polars.files.frames import TableLike
 from jmh_polars.formula.syntax import Call, columns_of
 from jmh_polars.inference import Fitted
-from jmh_polars.publication.analysis import FitLike, categories, first_values, fitted_of, read, rereadable
+from jmh_polars.publication.analysis import FitLike, categories, collected, first_values, fitted_of, read
 
 _MOST_LEVELS = 50
 _SCHEMA = pl.Schema(
     {"variable": pl.String, "level": pl.String, "group": pl.String, "text": pl.String}
     | {"count": pl.Int64, "missing": pl.Int64}
-    | dict.fromkeys(["percent", "mean", "sd", "median", "q1", "q3"], pl.Float64)
+    | dict.fromkeys(["percent", "mean", "sd", "median", "q1", "q3", "standardised_difference"], pl.Float64)
 )
 
 
@@ -37,11 +37,12 @@ def table_one(
     by: a column whose groups follow the group "all". The cause's column gives the groups by outcome.
     biomarker: the one whose readings are described. By default each is.
 
-    Returns variable, level, group, text, count, missing, percent, mean, sd, median, q1 and q3. `text` is "count
-    (percent)" or "median (q1 to q3)", for `.pivot("group", index=["variable", "level"], values="text")`.
+    Returns variable, level, group, text, count, missing, percent, mean, sd, median, q1, q3, and a group's
+    standardised_difference from the first group of `by`. `text` is "count (percent)" or "median (q1 to q3)", for
+    `.pivot("group", index=["variable", "level"], values="text")`.
     """
-    fitted, tables = fitted_of(fit, "table_one"), rereadable(visits, subjects)
-    spec, cohort = fitted.encoding.spec, read(fitted, *tables)
+    fitted = fitted_of(fit, "table_one")
+    spec = fitted.encoding.spec
     described = range(len(spec.biomarkers)) if biomarker is None else [spec.place_of(biomarker)]
     variables = spec.variables("xzwvut")
     if columns is None:
@@ -52,28 +53,58 @@ def table_one(
         raise ModelError("columns= takes the names of columns, and by= the name of one.")
     if spec.id in (*names, by):
         raise ModelError(f"{spec.id!r} is the id, which is no characteristic. Leave it out.")
+    uses = dict.fromkeys(names, "named in columns=") | ({} if by is None else {by: "given as by="})
+    tables = collected(fitted, visits, subjects, uses)
+    cohort = read(fitted, *tables)
     factors = columns_of(*spec.strata, *(v for v in variables if isinstance(v, Call) and v.function == "factor"))
 
-    def values_of(name: str, use: str) -> pl.Series:
-        return _outcome(fitted, cohort) if name == spec.cause else first_values(fitted, cohort, tables, name, use)
+    def values_of(name: str) -> pl.Series:
+        return _outcome(fitted, cohort) if name == spec.cause else first_values(fitted, cohort, tables, name)
 
     groups = [("all", np.ones(len(cohort), np.bool_))]
     if by is not None:
-        labels, place = _levels(values_of(by, "given as by="), by)
+        labels, place = _levels(values_of(by), by)
         groups += [(f"{by}: {label}", place == j) for j, label in enumerate(labels)]
         groups += [(f"{by} missing", place == ABSENT)] * bool((place == ABSENT).any())
     rows = [
         {"variable": "subjects", "group": g, "text": f"{who.sum():,}", "count": int(who.sum())} for g, who in groups
     ]
+    for name, values in _of_entry(fitted, cohort).items():
+        rows += _numbers(name, values, groups)
     for name in dict.fromkeys(names):
-        values = values_of(name, "named in columns=")
+        values = values_of(name)
         numeric = values.dtype.is_numeric() and name not in factors and not set(values.drop_nulls().unique()) <= {0, 1}
         rows += (_numbers if numeric else _counts)(name, values, groups)
     for name, values in _of_follow_up(fitted, cohort, described).items():
         rows += _numbers(name, values, groups)
     if cohort.follow_up is not None:
         rows += _counts("outcome", _outcome(fitted, cohort), groups)
-    return pl.DataFrame(rows, schema=_SCHEMA)
+    table = pl.DataFrame(rows, schema=_SCHEMA)
+    return table if len(groups) < 3 else table.with_columns(standardised_difference=_differences(table, len(groups)))
+
+
+def _differences(table: pl.DataFrame, groups: int) -> pl.Series:
+    """The difference of means over the root of the two groups' average variance. A level counts as 0 or 1.
+
+    The rows come in runs: all subjects, the first group, and then the others.
+    """
+    share = pl.col("percent") / 100
+    moments = table.select(
+        mean=pl.coalesce("mean", share), variance=pl.coalesce(pl.col("sd") ** 2, share * (1 - share))
+    )
+    mean, variance = (column.to_numpy().reshape(-1, groups) for column in moments)
+    pooled = np.sqrt((variance + variance[:, 1:2]) / 2)
+    difference = (mean - mean[:, 1:2]) / np.where(pooled > 0, pooled, np.nan)
+    difference[:, :2] = np.nan
+    return pl.Series(difference.ravel(), nan_to_null=True)
+
+
+def _of_entry(fitted: Fitted, cohort: Cohort) -> dict[str, pl.Series]:
+    """The time of entry, if anyone enters late. On the age scale that is the age at baseline."""
+    rows = cohort.follow_up
+    if rows is None or not (entry := rows.start[rows.offsets[:-1]]).max() > 0:
+        return {}
+    return {f"{fitted.encoding.spec.time} at entry": pl.Series(np.maximum(entry, 0))}
 
 
 def _outcome(fitted: Fitted, cohort: Cohort) -> pl.Series:
@@ -122,7 +153,8 @@ def _numbers(name: str, values: pl.Series, groups: list[tuple[str, np.ndarray]])
     finite = values.filter(values.is_finite()).to_numpy()
     spread = float(np.subtract(*np.quantile(finite, [0.75, 0.25])) or np.ptp(finite)) if len(finite) else 0.0
     places = int(np.clip(1 - np.floor(np.log10(spread or 1)), 0, 10))
-    style = f",.{places}f" if (finite % 1).any() else ",.12g"  # the median of whole numbers may be a half
+    mark = "," if len(finite) and np.abs(np.median(finite)) >= 10_000 else ""  # so a calendar year has none
+    style = f"z{mark}.{places}f" if (finite % 1).any() else f"z{mark}.12g"  # the median of whole numbers may be a half
     for group, who in groups:
         known = values.filter(who & values.is_finite().fill_null(False).to_numpy())
         row = {"variable": name, "group": group, "count": len(known), "missing": int(who.sum()) - len(known)}

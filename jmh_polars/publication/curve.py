@@ -1,6 +1,7 @@
 """The dose-response curve: a refit with a restricted cubic spline in the log of the within-subject SD."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -8,23 +9,29 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats
-from jmh_polars.association import Feature
+from jmh_polars.association import Association, Feature, Process
+from jmh_polars.association.language import ZERO, walk
+from jmh_polars.derivation import derive
 from jmh_polars.errors import ModelError
 from jmh_polars.files.frames import TableLike
-from jmh_polars.inference import Fitted
 from jmh_polars.inference.intervals import normal_quantile
+from jmh_polars.inference.refit import refit
+from jmh_polars.inference.tables.delta import delta_method
+from jmh_polars.inference.tables.estimates import covariance_matrix
 from jmh_polars.likelihood.parameters import Parameters
-from jmh_polars.publication.analysis import FitLike, Written, read, refit, rereadable
+from jmh_polars.prediction.landmarks import Times
+from jmh_polars.publication.analysis import Analysis, FitLike, collected, read
 from jmh_polars.publication.exposure import (
-    OMEGA,
     Exposure,
-    Typical,
-    for_each_cause,
+    as_series,
+    crossed,
+    error_last,
     joint_test,
     positive_numbers,
-    ratio_columns,
-    with_errors,
+    with_ratios,
 )
+from jmh_polars.publication.rises import OMEGA, rise
+from jmh_polars.publication.spread import AT_ONE_LEVEL, Typical
 
 _PERCENTILES = {3: (10, 50, 90), 4: (5, 35, 65, 95), 5: (5, 27.5, 50, 72.5, 95)}
 _POINTS = 41  # of the default curve, from the 2.5th percentile to the 97.5th
@@ -38,6 +45,8 @@ def dose_response(
     knots: int | Iterable[float] = 3,
     sd: float | Iterable[float] | None = None,
     reference: float | None = None,
+    same_level: bool = False,
+    times: Times | None = None,
     level: float = 0.95,
     biomarker: str | None = None,
 ) -> pl.DataFrame:
@@ -48,23 +57,27 @@ def dose_response(
     knots: 3, 4 or 5, placed at percentiles of true variability; or three or more SDs within its central 98%.
     sd: where to give the curve; by default over the central 95% of subjects.
     reference: the SD whose ratio is 1; by default the median.
+    same_level: by default give the curve over the central 95% of subjects at the average level.
+    times: as in `variability_ratios`.
 
-    Returns cause, sd, reference, hazard_ratio, conf_low, conf_high, each cause's Wald tests p_overall and p_nonlinear,
-    held_fixed, shape and converged.
+    Returns cause, time (if it matters), sd, reference, hazard_ratio, conf_low, conf_high, each cause's Wald tests
+    p_overall and p_nonlinear, held_fixed, shape, converged and std_error.
     With several biomarkers, `biomarker` says whose variability is meant, and is the first column.
     """
     from scipy.special import ndtri
 
-    exposure, tables = Exposure.of(fit, "dose_response", biomarker), rereadable(visits, subjects)
+    exposure = Exposure.of(fit, "dose_response", biomarker, times)
     normal_quantile(level)
-    old, term, feature = exposure.fitted, exposure.term, exposure.terms[exposure.term]
-    if feature == exposure.process.effect(OMEGA) and old.encoding.owners("v").count(exposure.biomarker) > 1:
+    old, m, tables = exposure.fitted, exposure.biomarker, collected(exposure.fitted, visits, subjects)
+    assert old.features is not None
+    alone = any(exposure.process.effect(OMEGA) in walk(old.features.written[term]) for term in exposure.rises)
+    if alone and old.encoding.owners("v").count(m) > 1:
         raise ModelError(
             f"dose_response() cannot take a spline in {exposure.omega} beside other random effects of the variance, as "
             "it is then no subject's SD. Use association='value' or 'latent'."
         )
-    typical, first = Typical.of(exposure, read(old, *tables), "dose_response"), old.solution.parameters
-    spread = typical.spread(first)
+    typical, first = Typical.of(exposure, read(old, *tables), same_level), old.solution.parameters
+    spread = typical.spread(first, False)
     if isinstance(knots, Integral) and int(knots) in _PERCENTILES:
         knot_sds = typical.sd(first, spread * ndtri(np.array(_PERCENTILES[int(knots)]) / 100))
     elif not isinstance(knots, Iterable) or len(knot_sds := np.unique(positive_numbers(knots, "knots"))) < 3:
@@ -72,34 +85,80 @@ def dose_response(
     least, most = typical.sd(first, spread * ndtri([0.01, 0.99]))
     if knot_sds[0] < least or knot_sds[-1] > most:
         raise ModelError(f"knots= must lie among the subjects' SDs, from {least:.3g} to {most:.3g}, not at {knots!r}.")
-    usual = typical.sd(first, spread * ndtri(0.975) * np.linspace(-1, 1, _POINTS))
+    usual = typical.sd(first, typical.spread(first) * ndtri(0.975) * np.linspace(-1, 1, _POINTS))
     sds = usual if sd is None else positive_numbers(sd, "sd")
     base = usual[[_POINTS // 2]] if reference is None else positive_numbers(reference, "reference", 1)
+    if sd is None:
+        typical.warn_of_percentiles(ndtri([0.975]))
+    else:
+        typical.warn_of_sds(sds, base[0])
 
-    places, own = typical.departure(first, knot_sds), exposure.process.latent_log_variance
-    bends = {f"{term} (spline {j})": bend for j, bend in enumerate(_bends(own, places, _positive_part), start=1)}
-    new = refit(fit, *tables, {"association": Written(exposure.terms | bends)})
-    names = [term, *bends]
-    if not set(names) <= set(new.feature_names):
+    places = typical.departure(first, knot_sds)
+    model = derive(fit.model, association=_Bent(old.association, m, tuple(places.tolist())))
+    new = refit(old, model, *tables, start=None if isinstance(fit, Analysis) else fit).fitted
+    bent = replace(exposure, fitted=new)
+    columns = [exposure.rises]
+    columns += [{_bend_of(term, j): one for term, one in exposure.rises.items()} for j in range(len(places) - 2)]
+    if not all(set(column) <= set(new.feature_names) for column in columns):
         raise ModelError(
             f"A spline with these knots cannot be fitted. Give fewer, on both sides of the median SD, "
             f"{usual[_POINTS // 2]:.3g}. Most subjects lie from {usual[0]:.3g} to {usual[-1]:.3g}."
         )
-    positions = new.solution.layout.alpha[:, [new.feature_names.index(name) for name in names]]
+    weights = np.stack([bent.weights(column) for column in columns], axis=1)
 
     def log_ratios(parameters: Parameters) -> Floats:
         x = typical.departure(parameters, np.concatenate([base, sds]))
         basis = np.array([x, *_bends(x, places, lambda values: np.maximum(values, 0))])
-        return parameters.vector()[positions] @ (basis[:, 1:] - basis[:, :1])
+        return weights @ parameters.vector() @ (basis[:, 1:] - basis[:, :1])
 
-    shown = typical.sd(new.solution.parameters, places)
-    shape = f"restricted cubic spline in log SD, with knots at {', '.join(f'{knot:.3g}' for knot in shown)}"
-    return exposure.named(for_each_cause(new, pl.DataFrame({"sd": sds, "reference": base[0]}))).with_columns(
-        *ratio_columns(*with_errors(new, log_ratios), level)[:3],
-        pl.Series("p_overall", np.repeat(_tests(new, names), len(sds)), nan_to_null=True),
-        pl.Series("p_nonlinear", np.repeat(_tests(new, names[1:]), len(sds)), nan_to_null=True),
-        *exposure.statements(shape, new.solution.converged),
+    def tests(tested: list[dict[str, Feature]]) -> Floats:
+        found, vector, covariance = [], new.solution.parameters.vector(), covariance_matrix(new)
+        for cause in bent.cases["cause"]:
+            own = [bent.position(cause, term) for column in tested for term in column if term in bent.terms_of(cause)]
+            found.append(joint_test(vector[own], covariance[np.ix_(own, own)]))
+        return np.repeat(found, len(sds))
+
+    shown = ", ".join(f"{knot:.3g}" for knot in typical.sd(new.solution.parameters, places))
+    shape = f"restricted cubic spline in log SD, with knots at {shown}" + f"; {AT_ONE_LEVEL}" * (
+        same_level and sd is None
     )
+    rows = crossed(exposure.cases, pl.DataFrame({"sd": sds, "reference": base[0]}))
+    table = with_ratios(rows, *delta_method(new, log_ratios), level).drop("p_value")
+    table = table.with_columns(as_series({"p_overall": tests(columns), "p_nonlinear": tests(columns[1:])}))
+    return exposure.named(error_last(exposure.stated(table, shape, new.solution.converged)))
+
+
+@dataclass(frozen=True)
+class _Bent(Association):
+    """Each term in one biomarker's variability gains the spline's other columns, which change in time as it does."""
+
+    association: Association
+    biomarker: int
+    knots: tuple[float, ...]
+
+    def features(self, process: Process) -> dict[str, Feature]:
+        features = dict(self.association.features(process))
+        if not process.biomarkers:  # only what it reads is asked for
+            return features
+        own = process.of(process.biomarkers[self.biomarker])
+        for term, feature in list(features.items()):
+            if (factor := rise(feature, own)) is not None and factor != ZERO:
+                bends = _bends(_as_read_by(feature, own), np.array(self.knots), _positive_part)
+                features |= {_bend_of(term, j): bend * factor for j, bend in enumerate(bends)}
+        return features
+
+
+def _bend_of(term: str, j: int) -> str:
+    return f"{term} (spline {j + 1})"
+
+
+def _as_read_by(feature: Feature, process: Process) -> Feature:
+    """The subject's own part of the log variance, at the time at which the feature reads it."""
+    inner = next((part for part in feature.operands if rise(part, process) != ZERO), None)
+    if inner is None or feature == process.latent_log_variance:
+        return process.latent_log_variance
+    found = _as_read_by(inner, process)
+    return replace(feature, operands=(found, *feature.operands[1:])) if feature.kind in ("at", "lag") else found
 
 
 def _bends(x: Any, knots: Floats, positive_part: Callable[[Any], Any]) -> list[Any]:
@@ -115,12 +174,3 @@ def _bends(x: Any, knots: Floats, positive_part: Callable[[Any], Any]) -> list[A
 def _positive_part(feature: Feature) -> Feature:
     """max(x, 0), with the corner rounded by a millionth so that it has a derivative."""
     return (feature + (feature * feature + 1e-12).sqrt()) * 0.5
-
-
-def _tests(fitted: Fitted, terms: list[str]) -> Floats:
-    return np.array(
-        [
-            joint_test(fitted, [{("association", cause, term): 1.0} for term in terms])
-            for cause in fitted.encoding.causes
-        ]
-    )

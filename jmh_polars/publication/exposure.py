@@ -1,66 +1,59 @@
-"""The one term through which a subject's variability enters the hazards, and its spread in the cohort."""
+"""A biomarker's variability in the hazards: the log hazard ratio of a unit more log variance, by cause and time."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
 import polars as pl
 
-from jmh_polars.arrays import Floats, Ints
+from jmh_polars.arrays import Floats
 from jmh_polars.association import Feature, Process, name_of
-from jmh_polars.association.language import walk
+from jmh_polars.association.language import ZERO
 from jmh_polars.association.structure import processes
-from jmh_polars.cohort import Cohort
-from jmh_polars.cohort.cohort import Design
-from jmh_polars.errors import DataError, ModelError
+from jmh_polars.errors import ModelError
 from jmh_polars.inference import Fitted
 from jmh_polars.inference.biomarker import chosen
-from jmh_polars.inference.hypotheses import wald
+from jmh_polars.inference.hypotheses.wald import chi_square_tail
 from jmh_polars.inference.intervals import wald_limits
-from jmh_polars.inference.tables.delta import delta_method
-from jmh_polars.inference.tables.estimates import delta_errors
-from jmh_polars.likelihood.parameters import Layout, Parameters
-from jmh_polars.publication.analysis import FitLike, fitted_of, warn_unless_converged, weights_of
+from jmh_polars.prediction.landmarks import Times
+from jmh_polars.publication.analysis import FitLike, fitted_of, warn_unless_converged
+from jmh_polars.publication.rises import OMEGA, at_times, is_timed, rise
 
 LINEAR = "log hazard linear in log SD"
-OMEGA = "omega[Intercept]"
-_LEAST_SPREAD = 1e-3  # of the log variance
 
 
 @dataclass(frozen=True)
 class Exposure:
-    """A term that rises by d when a subject's log variance rises by d at all times, while no other term moves."""
+    """Raising a subject's log variance by d at all times raises each of some terms by d times a function of time.
+
+    A table has a *case* for each cause with such a term, and each of the `times`. The other terms are held fixed.
+    """
 
     fitted: Fitted
-    term: str
-    terms: dict[str, Feature]  # all of the association's
     biomarker: int
+    rises: dict[str, Feature]  # those functions, by term
+    times: Floats | None  # None if none was asked for, and the ratios are the same at all
+    caller: str
 
     @classmethod
-    def of(cls, fit: FitLike, caller: str, biomarker: str | None) -> "Exposure":
+    def of(cls, fit: FitLike, caller: str, biomarker: str | None, times: Times | None = None) -> "Exposure":
         fitted = fitted_of(fit, caller)
         if fitted.features is None:
             raise ModelError(f"{caller}() needs a hazard, and this model has none. Give JointModel a hazard= formula.")
         m, solution = chosen(fitted.encoding.spec, biomarker), fitted.solution
-        terms = {name: fitted.features.written[name] for name in fitted.association_names}
-        if fitted.encoding.spec.curves or not all(terms.keys() <= set(own) for own in fitted.features.by_cause):
-            raise ModelError(
-                f"{caller}() needs one association for every cause, constant in time. For a dict as association=, or "
-                "for OverTime, use fit.hazard_ratios() or fit.hazard_ratios_over_time()."
-            )
         process = processes(fitted.encoding)[m]
-        parts = (process.effect(OMEGA), *process.log_variance.operands)
-        moved = [name for name, feature in terms.items() if any(part in parts for part in walk(feature))]
-        plain = (process.effect(OMEGA), process.latent_log_variance, process.log_variance)
-        if len(moved) != 1 or terms[moved[0]] not in plain:
+        every = {name: rise(fitted.features.written[name], process) for name in fitted.association_names}
+        rises = {name: one for name, one in every.items() if one is not None and one != ZERO}
+        if (others := [name for name, one in every.items() if one is None]) or not rises:
             of = f" of {process.biomarkers[m]!r}" * (len(process.biomarkers) > 1)
-            found = f"has it in {', '.join(map(repr, moved))}" if moved else "has no such term in this fit"
+            found = f"has it in {', '.join(map(repr, others))}" if others else "has no such term in this fit"
             raise ModelError(
-                f"{caller}() needs the variability{of} in the hazard as one term, the log variance or its random part, "
-                f"but the association {name_of(fitted.association)!r} {found}. Use association='shared', 'value', "
-                "'latent' or 'slope', with (1 | id) in the variance."
+                f"{caller}() needs the log hazard to be a straight line in the variability{of} on the log scale, the "
+                f"same for all subjects, but the association {name_of(fitted.association)!r} {found}. Use "
+                "association='shared', 'value', 'latent' or 'slope', with (1 | id) in the variance."
             )
         if solution.residuals.variance == math.inf:
             raise ModelError(
@@ -68,88 +61,85 @@ class Exposure:
                 "degrees of freedom or fewer. Remove typing errors from the readings, or use fit.hazard_ratios()."
             )
         warn_unless_converged(fitted)
-        return cls(fitted, moved[0], terms, m)
+        stated = None if times is None else np.unique(positive_numbers(times, "times"))
+        if stated is None and any(map(is_timed, rises.values())):
+            stated = _early_and_late(fitted)
+        elif stated is not None and stated[-1] > (last := solution.jumps.time.max()):
+            raise ModelError(f"times= must lie within follow-up, whose last event is at {last:g}, not at {times!r}.")
+        return cls(fitted, m, rises, stated, caller)
+
+    @cached_property
+    def processes(self) -> list[Process]:
+        return processes(self.fitted.encoding)
 
     @property
     def process(self) -> Process:
-        return processes(self.fitted.encoding)[self.biomarker]
+        return self.processes[self.biomarker]
 
     @property
     def omega(self) -> str:
         """The name of the random intercept of its log variance."""
         return self.fitted.encoding.spec.prefixes[self.biomarker] + OMEGA
 
+    @property
+    def held(self) -> dict[str, Feature]:
+        assert self.fitted.features is not None
+        return {t: self.fitted.features.written[t] for t in self.fitted.association_names if t not in self.rises}
+
+    def terms_of(self, cause: str) -> tuple[str, ...]:
+        assert self.fitted.features is not None
+        return self.fitted.features.by_cause[self.fitted.encoding.causes.index(cause)]
+
+    def position(self, cause: str, term: str) -> int:
+        """Of a coefficient, among the parameters."""
+        fitted = self.fitted
+        return int(fitted.solution.layout.alpha[fitted.encoding.causes.index(cause), fitted.feature_names.index(term)])
+
+    @cached_property
+    def cases(self) -> pl.DataFrame:
+        """cause, and perhaps time."""
+        causes = [cause for cause in self.fitted.encoding.causes if set(self.terms_of(cause)) & set(self.rises)]
+        table = pl.DataFrame({"cause": causes})
+        return table if self.times is None else crossed(table, pl.DataFrame({"time": self.times}))
+
+    def weights(self, rises: Mapping[str, Feature] | None = None) -> Floats:
+        """(cases, parameters), whose product with the parameters is each case's slope in the log variance."""
+        found = np.zeros((len(self.cases), self.fitted.solution.layout.size))
+        times = np.zeros(len(found)) if self.times is None else self.cases["time"].to_numpy()
+        for term, function in (self.rises if rises is None else rises).items():
+            for j, value in enumerate(at_times(function, self.fitted.encoding, times)):
+                if term in self.terms_of(cause := self.cases["cause"][j]):
+                    found[j, self.position(cause, term)] = value
+        return found
+
     def named(self, table: pl.DataFrame) -> pl.DataFrame:
         """With a first column `biomarker`, if there are several."""
         responses = self.fitted.encoding.spec.responses
         return table.select(pl.lit(responses[self.biomarker]).alias("biomarker"), pl.all()) if responses[1:] else table
 
-    @property
-    def positions(self) -> Ints:
-        """Of each cause's coefficient, among the parameters."""
-        return self.fitted.solution.layout.alpha[:, self.fitted.feature_names.index(self.term)]
-
-    def statements(self, shape: str = LINEAR, converged: bool | None = None) -> list[pl.Expr]:
-        """The columns that say what a table assumes, and whether the fit behind it, by default this one, converged."""
-        others = ", ".join(name for name in self.terms if name != self.term) or "nothing"
-        sound = pl.lit(bool(self.fitted.solution.converged if converged is None else converged))
-        return [pl.lit(others).alias("held_fixed"), pl.lit(shape).alias("shape"), sound.alias("converged")]
-
-
-@dataclass(frozen=True)
-class Typical:
-    """The variance's designs at the average visit: averaged within each subject, and then over subjects.
-
-    The visits are those at which the exposure's biomarker was read, and the columns of any other are zero.
-    """
-
-    w: Floats
-    v: Floats
-    layout: Layout
-
-    @classmethod
-    def of(cls, exposure: Exposure, cohort: Cohort, caller: str) -> "Typical":
-        fitted, m = exposure.fitted, exposure.biomarker
-        cohort, layout = cohort.of_biomarker(m), fitted.solution.layout
-        if not len(cohort.time):
-            raise DataError(f"There is no usable reading of {fitted.encoding.spec.responses[m]!r} in the tables.")
-        counts = np.diff(cohort.offsets)
-        share = np.repeat(weights_of(cohort) / np.maximum(counts, 1), counts)
-
-        def columns(design: Design) -> Iterable[Floats]:
-            pairs = zip(design.columns, design.per_subject, strict=True)
-            return (np.repeat(column, counts) if one else column for column, one in pairs)
-
-        w, v = np.zeros(layout.n_tau), np.zeros(layout.n_omega)
-        for letter, averages in (("w", w), ("v", v)):
-            averages[layout.owner[letter] == m] = [
-                np.average(c, weights=share) for c in columns(getattr(cohort, letter))
-            ]
-        parameters, typical = fitted.solution.parameters, cls(w, v, layout)
-        if exposure.omega not in fitted.encoding.effect_names or not typical.spread(parameters) > _LEAST_SPREAD:
-            raise ModelError(
-                f"{caller}() needs subjects to differ in variability, but this fit's var({exposure.omega}) is absent "
-                "or zero. The variance formula needs (1 | id), and the data must support it."
-            )
-        return typical
-
-    def spread(self, parameters: Parameters) -> float:
-        """The SD of the log variance among subjects with the same covariates."""
-        omega = np.s_[len(parameters.sigma) - len(self.v) :]
-        return math.sqrt(max(float(self.v @ parameters.sigma[omega, omega] @ self.v), 0))
-
-    def sd(self, parameters: Parameters, departure: Floats) -> Floats:
-        """The within-subject SD where the log variance is this much above the typical one."""
-        over_scale = math.log(self.layout.residuals.at(parameters.residual).variance)
-        return np.exp((self.w @ parameters.tau + over_scale + departure) / 2)
-
-    def departure(self, parameters: Parameters, sd: Floats) -> Floats:
-        """The inverse of `sd`."""
-        return 2 * np.log(sd / self.sd(parameters, np.zeros(1)))
+    def stated(self, table: pl.DataFrame, shape: str = LINEAR, converged: bool | None = None) -> pl.DataFrame:
+        """With the columns that say what it assumes, and whether its fit, by default this one, converged."""
+        held = {
+            cause: ", ".join(term for term in self.held if term in self.terms_of(cause)) or "nothing"
+            for cause in self.fitted.encoding.causes
+        }
+        sound = bool(self.fitted.solution.converged if converged is None else converged)
+        return table.with_columns(
+            held_fixed=pl.col("cause").replace_strict(held), shape=pl.lit(shape + lagged(self.fitted)), converged=sound
+        )
 
 
-def with_errors(fitted: Fitted, function: Callable[[Parameters], Floats]) -> tuple[Floats, Floats]:
-    return delta_method(fitted, lambda parameters: function(parameters).ravel())
+def lagged(fitted: Fitted) -> str:
+    lag = fitted.encoding.exclude_last
+    return f"; without the readings within {lag:g} of exit" if lag else ""
+
+
+def _early_and_late(fitted: Fitted) -> Floats:
+    """The times, rounded, by which a tenth, half and nine tenths of the events have happened."""
+    jumps = fitted.solution.jumps
+    exact = np.quantile(jumps.time, [0.1, 0.5, 0.9], weights=jumps.events, method="inverted_cdf")
+    rounded = np.round(exact, 1 - math.floor(math.log10(np.ptp(exact) or 1)))
+    return np.unique(np.where((rounded > 0) & (rounded <= jumps.time.max()), rounded, exact))
 
 
 def p_values(estimate: Floats, error: Floats) -> Floats:
@@ -158,27 +148,38 @@ def p_values(estimate: Floats, error: Floats) -> Floats:
         return np.array([math.erfc(abs(z) / math.sqrt(2)) for z in estimate / error])
 
 
-def joint_test(fitted: Fitted, contrasts: list[wald.Contrast]) -> float:
-    """The p-value of all at once, or NaN where the fit has warned that it found no errors."""
-    if np.isnan(delta_errors(fitted, np.eye(fitted.solution.layout.size)[fitted.solution.layout.alpha.ravel()])).any():
+def joint_test(estimate: Floats, covariance: Floats) -> float:
+    """Wald's p-value that all are zero, or NaN where the fit has warned that it found no standard errors."""
+    if not (np.isfinite(covariance).all() and (np.diag(covariance) > 0).all()):
         return math.nan
-    return float(wald.of_contrasts(fitted, contrasts, 0.0)["p_value"][0])
+    error = np.sqrt(np.diag(covariance))
+    z, correlation = estimate / error, covariance / np.outer(error, error)
+    return chi_square_tail(float(z @ np.linalg.lstsq(correlation, z)[0]), len(z))
 
 
-def ratio_columns(estimate: Floats, error: Floats, level: float) -> list[pl.Series]:
-    """hazard_ratio, conf_low, conf_high and p_value, from log hazard ratios."""
+def with_ratios(table: pl.DataFrame, estimate: Floats, error: Floats, level: float) -> pl.DataFrame:
+    """With hazard_ratio, conf_low, conf_high, p_value and std_error, from log hazard ratios."""
+    estimate, error = estimate.ravel(), error.ravel()
     low, high = wald_limits(estimate, error, level)
     with np.errstate(over="ignore"):
         columns = {"hazard_ratio": np.exp(estimate), "conf_low": np.exp(low), "conf_high": np.exp(high)}
-    return as_series(columns | {"p_value": p_values(estimate, error)})
+    return table.with_columns(as_series(columns | {"p_value": p_values(estimate, error), "std_error": error}))
+
+
+def error_last(table: pl.DataFrame) -> pl.DataFrame:
+    return table.select(pl.exclude("std_error"), "std_error")
 
 
 def as_series(columns: dict[str, Floats]) -> list[pl.Series]:
     return [pl.Series(name, np.ravel(values), nan_to_null=True) for name, values in columns.items()]
 
 
-def for_each_cause(fitted: Fitted, rows: pl.DataFrame) -> pl.DataFrame:
-    return pl.DataFrame({"cause": fitted.encoding.causes}).join(rows, how="cross", maintain_order="left_right")
+def crossed(outer: pl.DataFrame, inner: pl.DataFrame) -> pl.DataFrame:
+    return outer.join(inner, how="cross", maintain_order="left_right")
+
+
+def in_order_of_causes(fitted: Fitted, table: pl.DataFrame) -> pl.DataFrame:
+    return table.sort(pl.col("cause").cast(pl.Enum(fitted.encoding.causes)), maintain_order=True)
 
 
 def positive_numbers(given: object, argument: str, most: int | None = None) -> Floats:

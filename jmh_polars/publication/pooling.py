@@ -120,6 +120,7 @@ def _settings(fitted: Fitted) -> dict[str, object]:
             fitted.solution.layout.lacking,
             fitted.solution.layout.baselines,
         ),
+        "exclude_last, so they answer different questions": fitted.encoding.exclude_last,
         "their time scale": (spec.time, spec.entry, spec.exit),
         "their weights or clusters": (fitted.weights, fitted.cluster),
         "the kind of standard error": fitted.solution.se,

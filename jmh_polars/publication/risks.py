@@ -1,12 +1,13 @@
 """Absolute risks with every subject's variability set to a percentile, averaged over the cohort.
 
-Setting it is a change of the fit's numbers: that direction leaves Sigma, and each cause's baseline is multiplied by its
-hazard ratio. The risks are then those that `prediction` gives for subjects without visits.
+Setting it is a change of the fit: that direction leaves Sigma, and the features are raised by a constant. The risks are
+then those that `prediction` gives for subjects without visits.
 """
 
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -20,21 +21,16 @@ from jmh_polars.errors import ModelError, ModelWarning
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference.intervals import normal_quantile, wald_limits
 from jmh_polars.inference.risk_limits import incidence_limits
-from jmh_polars.inference.tables.estimates import delta_errors
+from jmh_polars.inference.tables.delta import derivatives, standard_errors
 from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.prediction.landmarks import AskedTimes, Times, just_after
 from jmh_polars.prediction.risks import risk_table
 from jmh_polars.publication.analysis import FitLike, read, weights_of
-from jmh_polars.publication.exposure import (
-    Exposure,
-    Typical,
-    as_series,
-    for_each_cause,
-    p_values,
-    positive_numbers,
-)
+from jmh_polars.publication.exposure import LINEAR, Exposure, as_series, crossed, p_values, positive_numbers
+from jmh_polars.publication.rises import raised
+from jmh_polars.publication.spread import AT_ONE_LEVEL, Typical
 
-_STEP = 0.05  # of the differences: in standard errors for a parameter, and a tenth of this for a log baseline
+_STEP = 0.005  # of the differences by a log baseline
 _STRETCHES = 5  # of each cause's baseline, within which a risk is taken to depend alike on each unit of hazard
 _MOST_FOR_ERRORS = 2_000  # subjects over whom the derivatives are averaged
 
@@ -47,6 +43,7 @@ def standardised_risks(
     horizons: Times | None = None,
     window: Times | None = None,
     percentiles: float | Iterable[float] = (10, 50, 90),
+    same_level: bool = False,
     level: float = 0.95,
     biomarker: str | None = None,
 ) -> pl.DataFrame:
@@ -55,7 +52,8 @@ def standardised_risks(
     Subjects keep their covariates at entry, and the level its distribution. Give `horizons`, as times since the origin,
     or `window`, as times since each subject's entry. Returns cause, time (as given), percentile, sd, risk, std_error,
     conf_low and conf_high; the difference from the first percentile, with difference_low, difference_high and p_value;
-    held_fixed, shape and converged.
+    held_fixed, shape and converged. With `same_level`, each subject's variability is set to that percentile among
+    those at its own level, and `sd` is at the average level.
     With several biomarkers, `biomarker` says whose variability is meant, and is the first column.
     """
     from scipy.special import ndtri
@@ -63,14 +61,12 @@ def standardised_risks(
     exposure, asked = Exposure.of(fit, "standardised_risks", biomarker), AskedTimes("horizons", horizons, window)
     normal_quantile(level)
     fitted, chosen = exposure.fitted, positive_numbers(percentiles, "percentiles")
-    if fitted.solution.layout.baselines.shared and fitted.solution.layout.baselines.stepped:
-        raise ModelError("standardised_risks() needs the same strata() for every cause, unless baseline= is smooth.")
     if chosen.min() < 1 or chosen.max() > 99:
         raise ModelError(f"percentiles= takes numbers from 1 to 99, such as [10, 90], not {percentiles!r}.")
     cohort, parameters = read(fitted, visits, subjects), fitted.solution.parameters
     cohort = cohort.take(cohort.ids.arg_sort().to_numpy())  # the order of the rows of a table of risks
     assert cohort.follow_up is not None
-    typical, scores = Typical.of(exposure, cohort, "standardised_risks"), ndtri(chosen / 100)
+    typical, scores = Typical.of(exposure, cohort, same_level), ndtri(chosen / 100)
     entry = np.maximum(cohort.follow_up.start[cohort.follow_up.offsets[:-1]], 0)
     question = _Question(exposure, typical, scores, _at_entry(cohort, just_after(fitted, entry)), entry, asked)
     with warnings.catch_warnings(record=True) as warned:
@@ -80,17 +76,17 @@ def standardised_risks(
         error, difference_error = question.sample().errors()
     for message, category in said.items():  # once, and not for each percentile and derivative
         warnings.warn(message, category, stacklevel=2)
+    typical.warn_of_percentiles(scores)
     difference = (risk - risk[..., :1]).ravel()
     low, high = wald_limits(difference, difference_error, level)
     rows = pl.DataFrame({"percentile": chosen, "sd": typical.sd(parameters, typical.spread(parameters) * scores)})
-    rows = pl.DataFrame({"time": asked.after(np.zeros(1))[0]}).join(rows, how="cross", maintain_order="left_right")
+    rows = crossed(pl.DataFrame({"time": asked.after(np.zeros(1))[0]}), rows)
     contrasts = {"difference": difference, "difference_low": low, "difference_high": high}
-    table = for_each_cause(fitted, rows).with_columns(as_series({"risk": risk, "std_error": error}))
-    return exposure.named(table).with_columns(
-        *incidence_limits("risk", level),
-        *as_series(contrasts | {"p_value": p_values(difference, difference_error)}),
-        *exposure.statements(),
+    table = crossed(pl.DataFrame({"cause": fitted.encoding.causes}), rows)
+    table = table.with_columns(as_series({"risk": risk, "std_error": error})).with_columns(
+        *incidence_limits("risk", level), *as_series(contrasts | {"p_value": p_values(difference, difference_error)})
     )
+    return exposure.named(exposure.stated(table, LINEAR + f"; {AT_ONE_LEVEL}" * same_level))
 
 
 def _at_entry(cohort: Cohort, as_of: Floats) -> Cohort:
@@ -145,17 +141,19 @@ class _Question:
         """(strata, causes, times, percentiles): each stratum's part of the average risks."""
         fitted, ends = self.exposure.fitted, self.asked.after(self.entry)
         layout, weights = fitted.solution.layout, weights_of(self.cohort)
-        pinned = np.eye(layout.n_effects)  # moves omega's intercept so that the log variance is the typical one
-        pinned[fitted.encoding.effect_names.index(self.exposure.omega), layout.n_b :] -= self.typical.v
+        pinned = np.eye(layout.n_effects)  # moves omega's intercept so that the subject's departure is zero
+        pinned[fitted.encoding.effect_names.index(self.exposure.omega)] -= self.typical.departure_on_effects(parameters)
         fixed = replace(parameters, sigma=_semidefinite(pinned @ parameters.sigma @ pinned.T))
-        slope = parameters.vector()[self.exposure.positions] * self.typical.spread(parameters)
+        solution, features = replace(fitted.solution, parameters=fixed, log_jump=log_jump), fitted.features
+        assert features is not None
         sums = np.zeros((max(len(fitted.encoding.strata), 1), ends.shape[1], layout.n_causes, len(self.scores)))
         unweighted = replace(self.cohort, weights=None, cluster=None)
-        for j, score in enumerate(self.scores):
-            shifted = log_jump + score * slope[fitted.solution.jumps.cause]
-            smooth = fixed.baseline + layout.baselines.raised(score * slope)
-            solution = replace(fitted.solution, parameters=replace(fixed, baseline=smooth), log_jump=shifted)
-            risk = risk_table(replace(fitted, solution=solution), unweighted, self.entry, ends, None)["risk"].to_numpy()
+        for j, amount in enumerate(self.scores * self.typical.spread(parameters)):
+            move = partial(raised, process=self.exposure.process, amount=amount)
+            written = {name: move(feature) for name, feature in features.written.items()}
+            moved = replace(features, written=written, affine=tuple(map(move, features.affine)))
+            changed = replace(fitted, solution=solution, features=moved)
+            risk = risk_table(changed, unweighted, self.entry, ends, None)["risk"].to_numpy()
             np.add.at(sums[..., j], self.stratum, risk.reshape(*ends.shape, -1) * weights[:, None, None])
         return sums.swapaxes(1, 2) / weights.sum()
 
@@ -166,39 +164,37 @@ class _Question:
         base = self.by_stratum(solution.parameters, solution.log_jump)
         if solution.covariance is None or (error is None and not len(solution.layout.baseline)):
             return np.full((2, base[0].size), np.nan)
-        direct = self._by_parameters(base.sum(axis=0))
+        direct = self._by_parameters()
         if error is None:  # a smooth baseline is among the parameters
-            return delta_errors(fitted, _with_differences(direct).reshape(len(direct), -1).T).reshape(2, -1)
-        by_run, own = np.zeros((2, len(error.own), 2, *base.shape[1:]))
+            return standard_errors(fitted, direct).reshape(2, -1)
+        by_run, own = np.zeros((len(error.own), 2, *base.shape[1:])), np.zeros((2, *base.shape[1:]))
         variance = (error.own**2 * np.bincount(error.run, jumps.events))[error.run] / jumps.events  # of each log jump
+        # Strata that a cause does not tell apart have copies of one jump, whose errors are the same.
+        source = np.column_stack([jumps.time, np.array(fitted.encoding.shared_strata)[jumps.cause, jumps.stratum]])
         for moved, share in self._stretches():
-            change = (self.by_stratum(solution.parameters, solution.log_jump + _STEP / 10 * moved) - base) * 10 / _STEP
+            change = (self.by_stratum(solution.parameters, solution.log_jump + _STEP * moved) - base) / _STEP
             by_jump = _with_differences(change)[jumps.stratum[moved]] * share[:, None, None, :, None]
             np.add.at(by_run, error.run[moved], by_jump)
-            np.add.at(own, error.run[moved], (by_jump.T**2 * variance[moved]).T)
+            by_source, copy_of = np.zeros_like(by_jump), np.unique(source[moved], axis=0, return_inverse=True)[1]
+            np.add.at(by_source, copy_of.ravel(), (by_jump.T * np.sqrt(variance[moved])).T)
+            own += np.square(by_source).sum(axis=0)
         by_run = by_run.reshape(len(by_run), -1).T
-        total = _with_differences(direct).reshape(len(direct), -1).T + by_run @ error.slope
-        total[:, solution.layout.residual[np.isnan(self._parameter_errors()[solution.layout.residual])]] = 0
-        variances = delta_errors(fitted, total) ** 2 + np.square(by_run @ error.common).sum(axis=1)
-        return np.sqrt(variances + own.sum(axis=0).ravel()).reshape(2, -1)
+        total = direct.reshape(len(by_run), -1) + by_run @ error.slope
+        variances = standard_errors(fitted, total) ** 2 + np.square(by_run @ error.common).sum(axis=1)
+        return np.sqrt(variances + own.ravel()).reshape(2, -1)
 
-    def _parameter_errors(self) -> Floats:
-        return delta_errors(self.exposure.fitted, np.eye(self.exposure.fitted.solution.layout.size))
+    def _by_parameters(self) -> Floats:
+        """(2, causes, times, percentiles, parameters): derivatives at fixed jumps, by the parameters that matter."""
+        fitted = self.exposure.fitted
+        assert fitted.features is not None
+        layout, parts = fitted.solution.layout, [part for one in fitted.features.affine for part in walk(one)]
+        designs = {part.value[0] for part in parts if part.kind == "design"}
+        idle = [j for letter, block in (("x", layout.beta), ("w", layout.tau)) if letter not in designs for j in block]
 
-    def _by_parameters(self, base: Floats) -> Floats:
-        """(parameters, causes, times, percentiles): derivatives at fixed baselines; NaN by one that has no error."""
-        solution = self.exposure.fitted.solution
-        layout, steps = solution.layout, _STEP * self._parameter_errors()
-        designs = {part.value[0] for f in self.exposure.terms.values() for part in walk(f) if part.kind == "design"}
-        fixed = [j for letter, block in (("x", layout.beta), ("w", layout.tau)) if letter in designs for j in block]
-        gradient = np.zeros((layout.size, *base.shape))
-        for j in [*fixed, *layout.hazard.ravel(), *layout.sigma, *layout.baseline]:
-            if not steps[j] > 0:
-                gradient[j] = steps[j]
-                continue
-            vector = solution.parameters.vector() + steps[j] * (np.arange(layout.size) == j)
-            gradient[j] = (self.by_stratum(layout.unpack(vector), solution.log_jump).sum(axis=0) - base) / steps[j]
-        return gradient
+        def risks(parameters: Parameters) -> Floats:
+            return _with_differences(self.by_stratum(parameters, fitted.solution.log_jump)).sum(axis=0)
+
+        return derivatives(fitted, risks, sorted(set(range(layout.size)) - {*idle, *layout.residual}), rough=True)
 
     def _stretches(self) -> Iterable[tuple[np.ndarray, Floats]]:
         """Which jumps are in each stretch, and (those jumps, times) each one's share of its stratum's derivative.

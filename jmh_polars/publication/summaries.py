@@ -1,5 +1,6 @@
 """The usual two-stage analysis: summaries of the visits up to a landmark, by quartile, in Cox models."""
 
+from dataclasses import replace
 from numbers import Integral, Real
 
 import numpy as np
@@ -11,13 +12,16 @@ from jmh_polars.cohort.notes import counted
 from jmh_polars.errors import DataError, ModelError, ModelWarning, warn
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference import Fitted
-from jmh_polars.inference.tables.estimates import delta_errors
-from jmh_polars.prediction.landmarks import just_after
-from jmh_polars.publication.analysis import FitLike, design_rows, read, refit, rereadable, weights_of
-from jmh_polars.publication.exposure import Exposure, for_each_cause, ratio_columns
+from jmh_polars.inference.refit import refit
+from jmh_polars.inference.tables.estimates import tidy
+from jmh_polars.prediction.landmarks import Times, just_after
+from jmh_polars.publication.analysis import FitLike, collected, design_rows, read, weights_of
+from jmh_polars.publication.estimable import independent
+from jmh_polars.publication.exposure import Exposure, crossed, error_last, in_order_of_causes, lagged, with_ratios
 from jmh_polars.publication.ratios import quartile_table
 from jmh_polars.records.variability import arv, cv, vim
 
+_PIECES = 20  # of follow-up, within which a covariate's effect that changes smoothly in time is taken as constant
 JOINT = "joint model"
 
 
@@ -29,19 +33,23 @@ def two_stage(
     landmark: float | str,
     min_visits: int = 3,
     groups: int = 4,
+    times: Times | None = None,
     level: float = 0.95,
     biomarker: str | None = None,
 ) -> pl.DataFrame:
     """Hazard ratios by quartile of SD, CV, ARV and VIM, beside those of `variability_quartiles`.
 
     The summaries are of the visits up to the `landmark`, a time or a column of times, among those at risk after it
-    with `min_visits` by then. Each gets a Cox model of the later follow-up, with the fit's own covariates, strata,
-    weights and clusters, and the subject's mean reading. Returns cause, measure, group, low, high, subjects, events,
-    hazard_ratio, conf_low, conf_high, p_value, held_fixed, shape and converged.
+    with `min_visits` by then. Readings at one time are one visit, and are averaged. Each summary gets a Cox model of
+    the later follow-up, with the fit's own covariates, strata, weights and clusters, and the subject's mean reading.
+    After a fit with `exclude_last`, follow-up starts that long after the landmark. `times` is for the joint model.
+
+    Returns cause, measure, group, low, high, subjects, events, hazard_ratio, conf_low, conf_high, p_value, held_fixed,
+    shape, converged, std_error, and the joint model's time if it matters.
     With several biomarkers, `biomarker` says whose variability is meant, and is the first column.
     The summaries and the mean reading are then of that one alone.
     """
-    exposure, tables = Exposure.of(fit, "two_stage", biomarker), rereadable(visits, subjects)
+    exposure = Exposure.of(fit, "two_stage", biomarker, times)
     if not isinstance(min_visits, Integral) or min_visits < 2:
         raise ModelError(f"min_visits= takes a whole number of at least 2, not {min_visits!r}.")
     if isinstance(landmark, bool) or not (
@@ -49,79 +57,106 @@ def two_stage(
     ):
         raise ModelError(f"landmark= takes one time or the name of a column of times, not {landmark!r}.")
     fitted = exposure.fitted
-    if fitted.encoding.spec.by_cause or fitted.encoding.t_names:
-        raise ModelError("two_stage() needs one hazard formula for every cause, without terms that change in time.")
-    joint = quartile_table(exposure, read(fitted, *tables), groups, level, "two_stage")
-    cohort = _eligible(fitted, read(fitted, *tables, until=landmark).of_biomarker(exposure.biomarker), min_visits)
-    summaries = _summaries(cohort)
-    rows = _follow_up(fitted, cohort, summaries["mean"].to_numpy())
-    parts = [_by_group(fit, cohort, rows, summaries[name], groups, level) for name in summaries.columns[1:]]
+    tables = collected(fitted, visits, subjects, {landmark: "given as landmark="} if isinstance(landmark, str) else {})
+    joint = quartile_table(exposure, read(fitted, *tables), groups, False, level)
+    cohort = _eligible(fitted, read(fitted, *tables, until=landmark), exposure.biomarker, min_visits)
+    summaries = _summaries(cohort.of_biomarker(exposure.biomarker))
+    rows, terms = _follow_up(fitted, cohort, summaries["mean"].to_numpy())
+    parts = [_by_group(fit, cohort, rows, terms, summaries[name], groups, level) for name in summaries.columns[1:]]
     parts.append(joint.rename({"sd_low": "low", "sd_high": "high"}).drop("sd").with_columns(measure=pl.lit(JOINT)))
-    order = pl.col("cause").cast(pl.Enum(fitted.encoding.causes))
-    return exposure.named(pl.concat(parts, how="diagonal").sort(order, maintain_order=True))
+    return exposure.named(in_order_of_causes(fitted, pl.concat(parts, how="diagonal")))
 
 
-def _eligible(fitted: Fitted, cohort: Cohort, min_visits: int) -> Cohort:
+def _visits(cohort: Cohort) -> pl.DataFrame:
+    owner = np.repeat(np.arange(len(cohort)), np.diff(cohort.offsets))
+    readings = pl.DataFrame({"id": owner, "time": cohort.time, "y": cohort.y})
+    return readings.group_by("id", "time", maintain_order=True).agg(pl.mean("y"))
+
+
+def _eligible(fitted: Fitted, cohort: Cohort, biomarker: int, min_visits: int) -> Cohort:
+    """With `until` at the start of their follow-up. Under a lag, whoever reaches that has lost no reading to it."""
     rows = cohort.follow_up
     assert rows is not None and cohort.until is not None
-    kept = (rows.stop[rows.offsets[1:] - 1] > just_after(fitted, cohort.until)) & (
-        np.diff(cohort.offsets) >= min_visits
-    )
+    start = cohort.until + (fitted.encoding.exclude_last or 0)
+    seen = np.bincount(_visits(cohort.of_biomarker(biomarker))["id"].to_numpy(), minlength=len(cohort))
+    kept = (rows.stop[rows.offsets[1:] - 1] > just_after(fitted, start)) & (seen >= min_visits)
     if not rows.cause[kept].any():
+        lag = f" and the {fitted.encoding.exclude_last:g} of exclude_last" if fitted.encoding.exclude_last else ""
         raise DataError(
             f"There is no event among the {counted(int(kept.sum()), 'subject')} with {min_visits} visits by the "
-            "landmark and follow-up after it. Choose another landmark, or lower min_visits."
+            f"landmark and follow-up after it{lag}. Choose another landmark, or lower min_visits."
         )
-    return cohort.take(np.flatnonzero(kept))
+    return replace(cohort, until=start).take(np.flatnonzero(kept))
 
 
 def _summaries(cohort: Cohort) -> pl.DataFrame:
     """Each subject's mean, and then the measures."""
-    owner, y = np.repeat(np.arange(len(cohort)), np.diff(cohort.offsets)), pl.col("y")
-    visits = pl.DataFrame({"id": owner, "time": cohort.time, "y": cohort.y})
-    table = visits.group_by("id").agg(mean=y.mean(), SD=y.std(), CV=cv(y), ARV=arv(y, order_by="time")).sort("id")
+    y = pl.col("y")
+    table = (
+        _visits(cohort).group_by("id").agg(mean=y.mean(), SD=y.std(), CV=cv(y), ARV=arv(y, order_by="time")).sort("id")
+    )
     if (table["mean"] > 0).all():
         return table.drop("id").with_columns(VIM=vim("SD", "mean"))
     warn("CV and VIM are left out, since they need positive means and some subjects' are not.", ModelWarning)
     return table.drop("id", "CV")
 
 
-def _follow_up(fitted: Fitted, cohort: Cohort, mean: Floats) -> pl.DataFrame:
-    """Start-stop rows after the landmark, with the hazard's design as the columns u0, u1, ..."""
-    rows = cohort.follow_up
+def _follow_up(fitted: Fitted, cohort: Cohort, mean: Floats) -> tuple[pl.DataFrame, list[list[str]]]:
+    """Start-stop rows after the landmark with the hazards' designs as columns, and each cause's terms in those."""
+    rows, encoding = cohort.follow_up, fitted.encoding
     assert rows is not None and cohort.until is not None
     owner = np.repeat(np.arange(len(cohort)), np.diff(rows.offsets))
     kept = np.flatnonzero(rows.stop > just_after(fitted, cohort.until)[owner])
-    who = owner[kept]
-    design = design_rows(rows.u, who, kept)
+    entry = np.maximum(rows.start[kept], np.maximum(cohort.until[owner[kept]], 0))
+    edges = _edges(fitted, entry.min(), rows.stop[kept], rows.stop[rows.offsets[1:] - 1][rows.cause > 0])
+    stop, past = rows.stop[kept], just_after(fitted, edges)  # a time that is tied with an edge is not cut off by it
+    row, piece = np.nonzero((just_after(fitted, entry)[:, None] < edges[1:]) & (stop[:, None] > past[:-1]))
+    kept, entry, stop = kept[row], np.maximum(entry[row], edges[piece]), stop[row]
+    who, exit = owner[kept], np.where(stop > past[piece + 1], edges[piece + 1], stop)
+    design = dict(zip(rows.u.names, design_rows(rows.u, who, kept).T, strict=True))
+    if encoding.t_names:  # at a time that is common to the risk set, and with the covariates of the row
+        in_time = encoding.designs_at(cohort, who, (edges[piece] + edges[piece + 1]) / 2, exit, "t")["t"]
+        design |= {name: column * np.ones(len(who)) for name, column in zip(encoding.names("t"), in_time, strict=True)}
     columns = {
         "id": who,
-        "entry": np.maximum(rows.start[kept], np.maximum(cohort.until[who], 0)),
-        "exit": rows.stop[kept],
-        "cause": np.where(kept == rows.offsets[1:][who] - 1, rows.cause[who], 0),
-        "stratum": rows.stratum[kept],
+        "entry": entry,
+        "exit": exit,
+        "cause": np.where(exit == rows.stop[rows.offsets[1:][who] - 1], rows.cause[who], 0),
         "weight": weights_of(cohort)[who],
         "cluster": who if cohort.cluster is None else cohort.cluster.gather(who),
         "level": mean[who],
     }
-    return pl.DataFrame(columns | {f"u{j}": design[:, j] for j in _independent(design, rows.stratum[kept])})
+    plain, terms = {name: f"u{j}" for j, name in enumerate(design)}, []
+    for k, cause in enumerate(encoding.causes):
+        names = [*encoding.of_cause(cause).u_names, *encoding.of_cause(cause).t_names]
+        columns[f"stratum{k}"] = stratum = encoding.shared_strata[k][rows.stratum[kept]]
+        # A level of a factor, or a step in time, may have gone by the landmark.
+        own = independent(np.reshape([design[name] for name in names], (-1, len(who))).T, stratum * len(edges) + piece)
+        terms.append(["level", *(plain[names[j]] for j in own), *[f"strata(stratum{k})"] * int(np.ptp(stratum) > 0)])
+    return pl.DataFrame(columns | {plain[name]: column for name, column in design.items()}), terms
 
 
-def _independent(design: Floats, stratum: np.ndarray) -> list[int]:
-    """The columns that still say something among those at risk: a level of a factor may have gone by the landmark."""
-    stratum = np.unique(stratum, return_inverse=True)[1]
-    basis: dict[int, Floats] = {}
-    for j, column in enumerate(design.T):
-        left = column - (np.bincount(stratum, column) / np.bincount(stratum))[stratum]
-        for direction in basis.values():
-            left = left - direction * (direction * left).sum()
-        if (size := np.sqrt(np.square(left).sum())) > 1e-8 * np.sqrt(np.square(column).sum()):
-            basis[j] = left / size
-    return list(basis)
+def _edges(fitted: Fitted, first: float, stops: Floats, events: Floats) -> Floats:
+    """Of the pieces of follow-up in which the covariates' effects are constant."""
+    encoding = fitted.encoding
+    cuts: list[float] = []
+    degrees = dict(zip(encoding.names("t"), encoding.time_degrees("t"), strict=True))
+    if encoding.t_names:
+        cuts += encoding.hazard_knots
+    if any(degrees[name] != 0 for name in encoding.t_names):
+        cuts += np.quantile(events, np.arange(1, _PIECES) / _PIECES, method="inverted_cdf").tolist()
+    edges = np.unique([first, *(cut for cut in cuts if first < cut < stops.max()), stops.max()])
+    return edges[np.append(True, edges[1:] > just_after(fitted, edges[:-1]))]
 
 
 def _by_group(
-    fit: FitLike, cohort: Cohort, rows: pl.DataFrame, measure: pl.Series, groups: int, level: float
+    fit: FitLike,
+    cohort: Cohort,
+    rows: pl.DataFrame,
+    terms: list[list[str]],
+    measure: pl.Series,
+    groups: int,
+    level: float,
 ) -> pl.DataFrame:
     values, causes = measure.to_numpy(), fit.fitted.encoding.causes
     cuts = np.quantile(values, np.arange(1, groups) / groups, weights=cohort.weights, method="inverted_cdf")
@@ -140,44 +175,32 @@ def _by_group(
     converged = None
     if len(usable):
         flags = {f"group{j}": (group == j)[rows["id"].to_numpy()] * 1.0 for j in range(1, groups)}
-        events = pl.col("cause").replace_strict(usable + 1, np.arange(len(usable)) + 1, default=0)
-        cox = _cox(fit, rows.with_columns(events, **flags), list(flags))
-        converged = bool(cox.solution.converged)
-        layout, order = cox.solution.layout, usable[[int(cause) - 1 for cause in cox.encoding.causes]]
-        positions = layout.gamma[:, [cox.encoding.u_names.index(flag) for flag in flags]]
-        estimate[order, 0] = error[order, 0] = 0
-        estimate[order, 1:] = cox.solution.parameters.vector()[positions]
-        error[order, 1:] = delta_errors(cox, np.eye(layout.size))[positions]
+        formulas = {str(k + 1): f"Surv(entry, exit, cause) ~ {' + '.join([*flags, *terms[k]])}" for k in usable}
+        events = pl.when(pl.col("cause").is_in((usable + 1).tolist())).then("cause").otherwise(0)
+        cox = _cox(
+            fit,
+            rows.with_columns(events, **flags),
+            formulas if fit.fitted.encoding.spec.by_cause else next(iter(formulas.values())),
+        )
+        converged, found = bool(cox.solution.converged), tidy(cox, level).filter(pl.col("term").is_in(list(flags)))
+        for k in usable:
+            own = found.filter(cause=str(k + 1))
+            estimate[k], error[k] = (np.append(0, own[name].to_numpy()) for name in ("estimate", "std_error"))
     edges = np.concatenate([[values.min()], cuts, [values.max()]])
-    table = {"measure": measure.name, "group": np.arange(1, groups + 1), "low": edges[:-1], "high": edges[1:]}
-    return for_each_cause(fit.fitted, pl.DataFrame(table | {"subjects": counts.sum(axis=0)})).with_columns(
-        pl.Series("events", counts[1:].ravel()),
-        *ratio_columns(estimate.ravel(), error.ravel(), level),
+    columns = {"measure": measure.name, "group": np.arange(1, groups + 1), "low": edges[:-1], "high": edges[1:]}
+    table = crossed(pl.DataFrame({"cause": causes}), pl.DataFrame(columns | {"subjects": counts.sum(axis=0)}))
+    table = with_ratios(table.with_columns(events=counts[1:].ravel()), estimate, error, level).with_columns(
         held_fixed=pl.lit("mean reading"),
-        shape=pl.lit("a step for each group"),
+        shape=pl.lit("a step for each group" + lagged(fit.fitted)),
         converged=pl.lit(converged, pl.Boolean),
     )
+    return error_last(table)
 
 
-def _cox(fit: FitLike, rows: pl.DataFrame, flags: list[str]) -> Fitted:
+def _cox(fit: FitLike, rows: pl.DataFrame, hazard: str | dict[str, str]) -> Fitted:
     """With no association the hazards are Cox models. The biomarker's part is the least that the loop accepts."""
     fitted = fit.fitted
-    terms = [
-        *flags,
-        "level",
-        *rows.select("^u[0-9]+$").columns,
-        *["strata(stratum)"] * (rows["stratum"].n_unique() > 1),
-    ]
-    changes = {"mean": "y ~ 1", "variance": "~ 1", "hazard": f"Surv(entry, exit, cause) ~ {' + '.join(terms)}"}
-    plain = {
-        "time": "time",
-        "association": "none",
-        "censored": None,
-        "id": "id",
-        "correlation": None,
-        "family": "normal",
-        "baseline": "unspecified",
-    }
+    model = type(fit.model)(mean="y ~ 1", hazard=hazard, association="none", id="id", ties=fit.model.ties)
     visits = rows.unique("id", keep="first", maintain_order=True).select("id", time=0.0, y="level")
     columns = {"weights": fitted.weights and "weight", "cluster": fitted.cluster and "cluster"}
-    return refit(fit, visits, rows, changes | plain, start=None, drop=(), exclude_last=None, **columns)
+    return refit(fitted, model, visits, rows, drop=(), exclude_last=None, **columns).fitted

@@ -112,5 +112,7 @@ RANGES: dict[str, tuple[Callable[[float], bool], str]] = {  # so that a slip sho
     **dict.fromkeys(("seed", "grace", "lasts", "from_age"), (lambda x: isinstance(x, str) or x >= 0, "at least 0")),
     **dict.fromkeys(("bursts", "mark_bursts"), _POSITIVE),
     **dict.fromkeys(("folds", "min_visits"), (lambda x: x >= 2, "at least 2")),
-    **dict.fromkeys(("sd", "reference", "sd_ratio", "knots", "horizons", "window", "repeats", "min_count"), _POSITIVE),
+    **dict.fromkeys(
+        ("sd", "reference", "sd_ratio", "knots", "horizons", "window", "times", "repeats", "min_count"), _POSITIVE
+    ),
 }

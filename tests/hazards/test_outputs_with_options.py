@@ -25,22 +25,28 @@ def test_a_covariate_that_changes_in_time_leaves_the_tables_of_variability_as_th
     fit = model({1: f"{HAZARD} + x:I(t > 3)", 2: HAZARD}).fit(*DATA, control=QUIET)
     ratio = jmh.variability_ratios(fit, sd=2**0.5, reference=1)["hazard_ratio"]
     assert ratio.log(2).to_list() == pytest.approx(fit.tidy().filter(term="omega[Intercept]")["estimate"].to_list())
-    with pytest.raises(jmh.ModelError, match="one hazard formula"):
-        jmh.two_stage(fit, *DATA, landmark=2)
+    visits, subjects = DATA[0].with_columns(pl.col("y") + 100), DATA[1]
+    by_cause, same = (
+        jmh.two_stage(one, visits, subjects, landmark=2).filter(measure="SD")["hazard_ratio"].to_numpy()
+        for one in (fit, model(HAZARD).fit(*DATA, control=QUIET))
+    )
+    assert by_cause[4:] == pytest.approx(same[4:], rel=2e-3) and by_cause[:4] != pytest.approx(same[:4], rel=1e-5)
     assert jmh.subgroups(fit, *DATA, by="site")["hazard_ratio"].is_between(0.2, 8).all()
 
 
 @pytest.mark.parametrize("name", ["by cause", "in time"])
-def test_tables_of_one_constant_association_refuse_the_others(name):
-    with pytest.raises(jmh.ModelError, match="one association for every cause, constant in time"):
-        jmh.variability_quartiles(fit_of(name), *DATA)
+def test_associations_by_cause_and_in_time_have_their_quartiles(name):
+    table = jmh.variability_quartiles(fit_of(name), *DATA, same_level=True).filter(group=4)
+    ratios = jmh.variability_ratios(fit_of(name), sd=1.1, reference=1.0)
+    assert table["p_value"].to_list() == pytest.approx(ratios["p_value"].to_list())
+    assert (table["hazard_ratio"] > 1).equals(ratios["hazard_ratio"] > 1)
 
 
 @pytest.mark.parametrize(
     ("name", "words"),
     [
         pytest.param("by cause", "Baseline hazards of cause 2 were stratified by site", marks=pytest.mark.slow),
-        ("in time", r"hazard ratio of cause 1 was [\d.]+ \([^)]*\) at t [\d.]+ and [\d.]+ \([^)]*\) at t [\d.]+ for"),
+        ("in time", r"hazard of cause 1 was [\d.]+ times as high \([^)]*\) at t [\d.]+, [\d.]+ times as high"),
         pytest.param("weibull", "of Weibull form", marks=pytest.mark.slow),
         pytest.param("spline", "natural cubic splines", marks=pytest.mark.slow),
         pytest.param("grouped", "in the interval that ended", marks=pytest.mark.slow),

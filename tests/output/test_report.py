@@ -8,8 +8,9 @@ import polars as pl
 import pytest
 
 import jmh_polars as jmh
+from jmh_polars.derivation import derive
+from jmh_polars.formula.editing import without_random_effects
 from jmh_polars.output.report.association import _association_verdict
-from jmh_polars.output.report.heterogeneity import without_random_effects
 from jmh_polars.output.report.words import Answer
 
 MODEL = jmh.JointModel(**jmh.true_model("linear"))
@@ -150,7 +151,10 @@ def test_a_refused_report_leaves_the_old_file(tmp_path):
     ],
 )
 def test_the_null_model_loses_only_the_random_effects(formula, simpler):
-    assert without_random_effects(formula) == simpler
+    model = jmh.JointModel("y ~ 1", formula)
+    null = derive(model, without_random_effects(model.spec, "variance"))
+    assert null.spec.biomarkers[0].variance.fixed == replace(null, variance=simpler).spec.biomarkers[0].variance.fixed
+    assert "id" not in null.variance and "i|d" not in null.variance
 
 
 def test_tied_scores_are_counted(report, no_pixels):

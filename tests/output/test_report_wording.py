@@ -64,6 +64,8 @@ def test_the_lead_is_in_units_and_follows_from_the_coefficients(report):
     assert f"(SD) of {sd:.1f} mmHg (95% CI {low:.1f} to {high:.1f})" in page.lead
     steady, variable = (sd * math.exp(z * math.sqrt(variance["estimate"]) / 2) for z in (-1.2815516, 1.2815516))
     assert f"below {steady:.2f} mmHg in the steadiest tenth and above {variable:.1f} mmHg" in page.lead
+    correlation = fit.variance_components().filter(term="cor(b[Intercept], omega[Intercept])")["estimate"].item()
+    steady, variable = (sd * (end / sd) ** math.sqrt(1 - correlation**2) for end in (steady, variable))  # at one level
     alpha, step = estimate(fit, "association", "omega[Intercept]", "stroke"), round(variable) / round(steady, 1)
     ratio, low, high = (step ** (2 * alpha[key]) for key in ("estimate", "conf_low", "conf_high"))
     assert (
@@ -72,7 +74,9 @@ def test_the_lead_is_in_units_and_follows_from_the_coefficients(report):
         f"p = {alpha['p_value']:.3f}) with a within-person SD of {round(variable)} mmHg rather than {steady:.1f} mmHg."
     ) in page.lead
     years = float(re.search(r"Within (\d+) years from entry", page.lead)[1])
-    risks = jmh.standardised_risks(fit, VISITS, SUBJECTS, horizons=years, percentiles=[90]).filter(cause="stroke")
+    risks = jmh.standardised_risks(fit, VISITS, SUBJECTS, horizons=years, percentiles=[90], same_level=True).filter(
+        cause="stroke"
+    )
     assert f"the risk of stroke was {risks['risk'].item():.1%} at an SD of {variable:.1f} mmHg" in page.lead
     assert f"stroke in {(SUBJECTS['cause'] == 'stroke').sum()}," in page.lead
     assert not re.search(r"omega|chi2|Intercept", page.text.partition("Appendix: the model")[0])
@@ -108,7 +112,7 @@ def test_several_biomarkers_each_get_their_answers(report):
 def test_a_table_that_refuses_the_model_is_left_out_with_its_reason(report):
     fit = relabelled(fit_of(), Written(lambda p: {"own": p.latent_log_variance, "spread": p.log_variance.exp()}))
     page, row = report(fit), estimate(fit, "association", "own", "stroke")
-    assert "absolute risks: left out. variability_ratios() needs the variability" in page.text
+    assert "absolute risks: left out. variability_ratios() needs the log hazard" in page.text
     said = re.search(r"Without adjustment for the level of sbp, the hazard ratio of stroke was ([\d.]+)", page.lead)
     assert float(said[1]) == pytest.approx(math.exp(row["estimate"]), rel=0.01)
 

@@ -95,3 +95,23 @@ def test_a_median_between_whole_numbers_is_not_rounded():
     visits, subjects = tables()
     table = table_one(fit_of(), visits, subjects.with_columns(pl.col("family") % 2 + 8), columns="family")
     assert table.filter(variable="family")["text"].item() == "8.5 (8 to 9)"
+
+
+def test_a_year_has_no_thousands_mark_and_zero_no_sign():
+    visits, subjects = tables()
+    more = subjects.with_columns(year=2000 + pl.col("family") % 15, score=pl.col("weight") - pl.median("weight") - 1e-3)
+    text = dict(table_one(fit_of(), visits, more, columns=["year", "score"]).select("variable", "text").rows())
+    assert text["year"] == "2007 (2003 to 2011)" and text["score"].startswith("0.00 (-")
+
+
+def test_entry_is_described_and_groups_have_standardised_differences():
+    visits, subjects = tables()
+    table = table_one(fit_of("weight", hazard=LATE), visits, subjects, by="arm").filter(group="arm: b")
+    a, b = (subjects.filter(arm=arm) for arm in "ab")
+    entry = table.filter(variable="time at entry").row(0, named=True)
+    assert entry["median"] == b["entry"].median()
+    spread = ((a["entry"].var() + b["entry"].var()) / 2) ** 0.5
+    assert entry["standardised_difference"] == pytest.approx((b["entry"].mean() - a["entry"].mean()) / spread)
+    p, q = a["x"].mean(), b["x"].mean()
+    found = table.filter(variable="x", level="1")["standardised_difference"].item()
+    assert found == pytest.approx((q - p) / ((p * (1 - p) + q * (1 - q)) / 2) ** 0.5)

@@ -1,19 +1,21 @@
 """Hazard ratios in the biomarker's units, against the public tables and direct sums."""
 
+from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
 import polars as pl
 import pytest
 from fitted_models import with_solution
-from paper_cohort import LATE, estimates, fit_of, numeric_error, tables
+from paper_cohort import LATE, MODEL, QUIET, estimates, fit_of, numeric_error, tables
 from written_features import Written
 
 import jmh_polars as jmh
 from jmh_polars.publication import Analysis, dose_response, variability_quartiles, variability_ratios
 
-OMEGA = "omega[Intercept]"
+LEVEL, OMEGA = "b[Intercept]", "omega[Intercept]"
 TERMS = {"shared": OMEGA, "value": "log_variance", "latent": "latent_log_variance", "slope": "log_variance"}
+TERMS |= {"frozen": "log_variance"}
 NORMAL = np.array([NormalDist().inv_cdf(p) for p in (np.arange(120_000) + 0.5) / 120_000])
 
 
@@ -29,18 +31,90 @@ def test_15_against_10_is_a_contrast(association):
     assert table["held_fixed"][0] == {"shared": "b[Intercept]", "latent": "latent_mean"}.get(association, "mean")
 
 
-@pytest.mark.parametrize("groups", [3, 4])
-def test_quartiles_are_average_hazards_and_carry_the_variance_s_error(groups):
+def cox_limit(at, groups, same_level):
+    """Log ratios of a Poisson fit to the true rates on the level and the true groups, over a grid of both effects."""
+    b, omega = (at["covariance", None, f"var({name})"] ** 0.5 for name in (LEVEL, OMEGA))
+    correlation = at["covariance", None, f"cov({LEVEL}, {OMEGA})"] / (b * omega)
+    cuts = np.array([-7, *(NormalDist().inv_cdf(j / groups) for j in range(1, groups)), 7])[:, None]
+    (nodes, across), (inside, along) = np.polynomial.hermite_e.hermegauss(9), np.polynomial.legendre.leggauss(20)
+    scores, widths = cuts[:-1] + np.diff(cuts, axis=0) * (1 + inside) / 2, np.diff(cuts, axis=0) * along
+    score, other = (grid.ravel() for grid in np.meshgrid(scores, nodes, indexing="ij"))
+    mixed = correlation * (other if same_level else score) + (1 - correlation**2) ** 0.5 * (
+        score if same_level else other
+    )
+    level, variability = (other, mixed) if same_level else (mixed, score)
+    rate = np.exp(at["association", "1", LEVEL] * b * level + at["association", "1", OMEGA] * omega * variability)
+    design = np.column_stack([np.repeat(np.eye(groups), len(score) // groups, axis=0), level])
+    beta, weights = np.zeros(groups + 1), np.outer(widths * np.exp(-(scores**2) / 2), across).ravel()
+    for _ in range(25):
+        mean = np.exp(design @ beta)
+        beta += np.linalg.solve(design.T * (weights * mean) @ design, design.T @ (weights * (rate - mean)))
+    return beta[:-1] - beta[0]
+
+
+def correlated(correlation):
     fit = fit_of()
+    sigma = fit.solution.parameters.sigma.copy()
+    sigma[0, 1] = sigma[1, 0] = correlation * np.sqrt(np.diag(sigma).prod())
+    return with_solution(fit, parameters=replace(fit.solution.parameters, sigma=sigma))
 
-    def slope(at):
-        return at["association", "1", OMEGA] * at["covariance", None, f"var({OMEGA})"] ** 0.5
 
-    table = variability_quartiles(fit, *tables(), groups=groups).filter(cause="1")
-    for column, sign in {"hazard_ratio": 0, "conf_low": -1, "conf_high": 1}.items():
-        means = np.exp((slope(estimates(fit)) + sign * 1.959964 * numeric_error(fit, slope)) * NORMAL)
-        means = means.reshape(groups, -1).mean(axis=1)
-        assert table[column].to_numpy() == pytest.approx(means / means[0], rel=1e-4)
+@pytest.mark.filterwarnings("ignore:.*outside the data")
+@pytest.mark.parametrize(
+    ("groups", "correlation", "same_level"), [(3, 0.3, False), (4, 0.85, False), (4, -0.6, False), (4, 0.85, True)]
+)
+def test_quartiles_are_those_of_a_cox_model_and_carry_the_variance_s_error(groups, correlation, same_level):
+    fit = correlated(correlation)
+    table = variability_quartiles(fit, *tables(), groups=groups, same_level=same_level).filter(cause="1")
+    assert np.log(table["hazard_ratio"].to_numpy()) == pytest.approx(
+        cox_limit(estimates(fit), groups, same_level), rel=1e-5
+    )
+    error = numeric_error(fit, lambda at: cox_limit(at, groups, same_level)[-1])
+    assert np.log(table["conf_high"][-1] / table["hazard_ratio"][-1]) == pytest.approx(1.959964 * error, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda fit, **how: variability_quartiles(fit, *tables(), **how),
+        lambda fit, **how: jmh.standardised_risks(fit, *tables(), horizons=1, percentiles=[10, 90], **how),
+    ],
+)
+def test_percentiles_outside_the_data_are_warned_of_and_the_remedy_stays_inside(call):
+    with pytest.warns(jmh.ModelWarning, match="outside the data.*same_level=True"):
+        wide = np.log(call(correlated(0.85))["sd"].to_numpy())
+    narrow = np.log(call(correlated(0.85), same_level=True)["sd"].to_numpy())
+    assert np.ptp(narrow) / np.ptp(wide) == pytest.approx((1 - 0.85**2) ** 0.5)
+
+
+def test_sds_outside_the_data_are_warned_of():
+    with pytest.warns(jmh.ModelWarning, match="SDs 4 times apart, which lies outside the data"):
+        variability_ratios(correlated(0.85), sd=20, reference=5)
+    variability_ratios(correlated(0.0), sd=20, reference=5)
+    with pytest.warns(jmh.ModelWarning, match="An SD of 150 lies outside the data"):
+        variability_ratios(fit_of(variance="~ 1 + (1 | id)"), sd=150, reference=100)
+
+
+STEP = jmh.OverTime("shared", "I(time > 1.5)")
+
+
+def test_a_ratio_that_changes_in_time_is_given_at_stated_times():
+    fit = fit_of(association=STEP)
+    table = variability_ratios(fit, sd=np.e**0.5, reference=1, times=[1, 3])
+    expected = fit.hazard_ratios_over_time([1, 3]).filter(term=OMEGA)
+    columns = ["hazard_ratio", "conf_low", "conf_high", "time"]
+    assert table.select(columns).to_numpy() == pytest.approx(expected.select(columns).to_numpy())
+    assert variability_ratios(fit, sd=12, reference=10)["time"].n_unique() == 3
+    with pytest.raises(jmh.ModelError, match="within follow-up"):
+        variability_ratios(fit, sd=12, reference=10, times=50)
+
+
+def test_each_cause_has_the_ratio_of_its_own_association():
+    fit = replace(MODEL, association={1: "value", 2: "shared"}).fit(*tables(), control=QUIET)
+    table, at = variability_ratios(fit, sd=15, reference=10), estimates(fit)
+    slopes = np.array([at["association", "1", "log_variance"], at["association", "2", OMEGA]])
+    assert table["hazard_ratio"].to_numpy() == pytest.approx(1.5 ** (2 * slopes))
+    assert table["held_fixed"].to_list() == ["mean", LEVEL]
 
 
 def test_the_sds_are_of_the_weighted_average_visit_and_not_the_t_s_scale():
@@ -111,9 +185,8 @@ TWICE = Written(lambda p: {"v": p.log_variance, "vx": p.log_variance * p.covaria
     ("changes", "message"),
     [
         ({"association": "none"}, "'none' has no such term"),
-        ({"association": "frozen"}, "'frozen' has it in 'log_variance'"),
         ({"association": SD}, "has it in 'sd'"),
-        ({"association": TWICE}, "has it in 'v', 'vx'"),
+        ({"association": TWICE}, "has it in 'vx'"),
         ({"variance": "~ x"}, "'shared' has no such term"),
         ({"hazard": None}, "needs a hazard"),
         ({"variance": "~ site", "association": "value"}, "absent or zero"),

@@ -1,12 +1,12 @@
-"""Against a model with main effects and interactions written by hand."""
+"""Against a model written by hand for each subgroup."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import polars as pl
 import pytest
 from paper_cohort import LATE, MODEL, QUIET, fit_of, tables
-from written_features import Written
 
 import jmh_polars as jmh
 from jmh_polars.publication import subgroups
@@ -15,29 +15,29 @@ RATIO = ["hazard_ratio", "conf_low", "conf_high"]
 
 
 @pytest.mark.parametrize(
-    ("by", "options"),
+    ("by", "options", "simpler"),
     [
-        ("x", {}),
-        ("arm", {"association": "value"}),
-        ("site", {"hazard": LATE, "weights": "weight", "cluster": "family", "family": "t"}),
+        ("x", {}, {"mean": "y ~ time + (1 | id)", "variance": "~ (1 | id)", "hazard": "Surv(exit, cause) ~ 1"}),
+        ("arm", {"association": "value"}, {}),
+        (
+            "site",
+            {"hazard": LATE, "weights": "weight", "cluster": "family", "family": "t"},
+            {"hazard": "Surv(entry, exit, cause) ~ x"},
+        ),
     ],
 )
-def test_ratios_and_test_equal_those_of_an_interaction(by, options):
-    fit, (visits, subjects) = fit_of(**options), tables()
-    subjects = subjects.with_columns(g=(pl.col(by) == pl.col(by).max()).cast(pl.Float64))
-
-    def features(p):
-        level, spread = (p.mean, p.log_variance) if by == "arm" else (p.latent_mean, p.latent_log_variance)
-        return {"m": level, "mg": level * p.covariate("g"), "v": spread, "vg": spread * p.covariate("g")}
-
-    lacking = {"x": [], "arm": ["mean", "variance", "hazard"], "site": ["mean", "variance"]}[by]
-    model = replace(fit.model, association=Written(features), **{f: f"{getattr(fit.model, f)} + g" for f in lacking})
-    by_hand = model.fit(visits, subjects, weights=options.get("weights"), cluster=options.get("cluster"), control=QUIET)
-    v, vg, rise = ("association", 1, "v"), ("association", 1, "vg"), np.log(4)
-    expected = by_hand.contrast({v: rise}, {v: rise, vg: rise}).select("estimate", "conf_low", "conf_high")
-    table = subgroups(fit, *tables(), by=by, sd_ratio=2).filter(cause="1")
-    assert np.log(table.select(RATIO).to_numpy()) == pytest.approx(expected.to_numpy(), abs=0.01)
-    assert table["p_interaction"][0] == pytest.approx(by_hand.wald("vg", cause=1)["p_value"][0], abs=0.01)
+def test_ratios_and_test_equal_those_of_a_fit_to_each(by, options, simpler):
+    fit, (visits, subjects), expected = fit_of(**options), tables(), []
+    arguments = {"weights": options.get("weights"), "cluster": options.get("cluster"), "control": QUIET}
+    for own in subjects.sort(by).partition_by(by):
+        alone = replace(fit.model, **simpler).fit(visits.join(own, on="id", how="semi"), own, **arguments)
+        term = "log_variance" if by == "arm" else "omega[Intercept]"
+        expected.append(alone.contrast({("association", 1, term): np.log(4)}))
+    expected, table = pl.concat(expected), subgroups(fit, *tables(), by=by, sd_ratio=2).filter(cause="1")
+    logs = expected.select("estimate", "conf_low", "conf_high").to_numpy()
+    assert np.log(table.select(RATIO).to_numpy()) == pytest.approx(logs, abs=0.01)
+    z = expected["estimate"].diff()[1] / np.hypot(*expected["std_error"])
+    assert table["p_interaction"][0] == pytest.approx(math.erfc(abs(z) / 2**0.5), abs=0.01)
     counts = subjects.group_by(by).agg(pl.len(), (pl.col("cause") == 1).sum()).sort(by)
     assert table.select("subjects", "events").rows() == counts.drop(by).rows()
 
@@ -52,6 +52,27 @@ def test_one_long_pandas_table_gives_the_same_and_missing_groups_are_left_out():
     expected = subgroups(MODEL.fit(*kept, control=QUIET), kept[0].lazy(), kept[1].lazy(), by="arm")
     assert found.filter(by="arm").select(RATIO).to_numpy() == pytest.approx(expected.select(RATIO).to_numpy(), rel=2e-3)
     assert found.select("cause", "by").rows() == [(k, by) for k in "12" for by in ("arm", "arm", "x", "x")]
+
+
+def test_a_query_whose_rows_change_order_gives_the_same():
+    visits, subjects = tables()
+    shuffled = subjects.lazy().map_batches(lambda table: table.sample(fraction=1, shuffle=True))
+    found, expected = (subgroups(fit_of(), visits, table, by="x").select(RATIO) for table in (shuffled, subjects))
+    assert found.to_numpy() == pytest.approx(expected.to_numpy(), rel=1e-3)
+
+
+def test_terms_that_a_subgroup_cannot_estimate_are_left_out_of_its_fit():
+    visits, subjects = tables()
+    region = pl.when(pl.col("site") == 0).then(pl.lit("north")).otherwise("arm").cast(pl.Enum(["north", "a", "b"]))
+    subjects = subjects.with_columns(region=region)
+    model = replace(MODEL, variance="~ x * site + (1 | id)", hazard="Surv(exit, cause) ~ x + region + x:site")
+    table = subgroups(model.fit(visits, subjects, control=QUIET), visits, subjects, by="site").filter(cause="1")
+    for site, terms in enumerate(["x", "x + arm"]):
+        own = subjects.filter(site=site)
+        model = replace(MODEL, hazard=f"Surv(exit, cause) ~ {terms}")
+        alone = model.fit(visits.join(own, on="id", how="semi"), own, control=QUIET)
+        expected = jmh.variability_ratios(alone, sd=15, reference=10)["hazard_ratio"][0]
+        assert table["hazard_ratio"][site] == pytest.approx(expected, rel=2e-3)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from paper_cohort import LATE, fit_of, tables
+from paper_cohort import LATE, MODEL, QUIET, fit_of, tables
 
 import jmh_polars as jmh
 from jmh_polars.publication import two_stage, variability_quartiles
@@ -59,6 +59,21 @@ def test_each_measure_s_ratios_are_those_of_a_cox_model(late):
                 assert reach == pytest.approx([0, *1.959964 * error[:2]], rel=2e-3)
     joint = variability_quartiles(fit, visits, subjects, groups=3)
     assert table.filter(measure="joint model")["conf_low"].equals(joint["conf_low"])
+
+
+def test_under_a_lag_everyone_has_the_same_window_and_follow_up_starts_after_it():
+    visits, subjects = tables()
+    lagged = two_stage(MODEL.fit(visits, subjects, exclude_last=0.75, control=QUIET), visits, subjects, landmark=1)
+    plain = two_stage(fit_of(), visits.filter(pl.col("time") <= 1), subjects, landmark=1.75)
+    ours, theirs = (t.filter(measure="ARV").select("subjects", "events", "conf_low") for t in (lagged, plain))
+    assert ours.to_numpy() == pytest.approx(theirs.to_numpy())
+
+
+def test_readings_at_one_time_are_one_visit():
+    visits, subjects = tables()
+    pairs = pl.concat([visits.with_columns(pl.col("y") + shift * (1 + pl.col("time"))) for shift in (-3, 3)])
+    ours, theirs = (two_stage(fit_of(), t, subjects, landmark=1).select("subjects", "high") for t in (pairs, visits))
+    assert ours.to_numpy() == pytest.approx(theirs.to_numpy(), nan_ok=True)
 
 
 def test_a_group_without_events_has_no_ratio():

@@ -8,7 +8,7 @@ import polars as pl
 
 from jmh_polars.errors import ModelError
 from jmh_polars.output import numbers
-from jmh_polars.output.plots.canvas import BLUE, GREY, LITERAL, Canvas, Labels, as_percent, style, wrapped
+from jmh_polars.output.plots.canvas import BLUE, GREY, LITERAL, Canvas, Labels, as_percent, ink, style, wrapped
 from jmh_polars.output.plots.forest import MOST_ROWS, _draw_ratio, _ratio_axis, _reach
 
 if TYPE_CHECKING:
@@ -23,13 +23,13 @@ def dose_response(table: pl.DataFrame, *, labels: Labels = None, figure: "Figure
     """The curves of `jmh.dose_response`, a panel for each cause. The label of "sd" names the axis."""
     from matplotlib.ticker import LogLocator, MaxNLocator
 
-    causes = _by_cause(table, "dose_response", [*_RATIO, "sd", "reference", "p_nonlinear"])
+    causes = _by_time(_by_cause(table, "dose_response", [*_RATIO, "sd", "reference", "p_nonlinear"]))
     canvas = Canvas(len(causes), figure, labels)
     for panel, rows in zip(canvas.panels, causes, strict=True):
         sd, ratio, low, high = rows.sort("sd").select("sd", "hazard_ratio", "conf_low", "conf_high").to_numpy().T
         panel.fill_between(sd, low, high, color=BLUE, alpha=0.18, linewidth=0)
         panel.plot(sd, ratio, color=BLUE, marker="o" * (len(sd) < 10))
-        panel.plot(rows["reference"][0], 1, "o", color=GREY, markerfacecolor="white")
+        panel.plot(rows["reference"][0], 1, "o", color=GREY, markerfacecolor=panel.get_facecolor())
         panel.axhline(1, color=GREY, linewidth=1, zorder=1)
         bottom, top = _reach(rows)
         panel.set(yscale="log", ylim=(bottom, top))
@@ -37,7 +37,7 @@ def dose_response(table: pl.DataFrame, *, labels: Labels = None, figure: "Figure
         wide = LogLocator(subs=(1, 2, 5) if top < 200 * bottom else (1,))
         panel.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]) if top < 6 * bottom else wide)
         panel.yaxis.set_major_formatter(lambda value, _: f"{value:.10g}")
-        title = f"{canvas.cause(rows['cause'][0])} (nonlinearity: {_p(rows['p_nonlinear'][0])})"
+        title = f"{_case(canvas, rows)} (nonlinearity: {_p(rows['p_nonlinear'][0])})"
         canvas.label(panel, title, canvas.name("sd", "Within-subject SD"), "Cause-specific hazard ratio")
     return _finish(
         canvas, table, f"The circle is the reference, and bands are pointwise intervals. {_assumed(table, canvas)}"
@@ -46,11 +46,11 @@ def dose_response(table: pl.DataFrame, *, labels: Labels = None, figure: "Figure
 
 def subgroups(table: pl.DataFrame, *, labels: Labels = None, figure: "FigureBase | None" = None) -> "Figure":
     """A forest plot of `jmh.subgroups`. A subgroup's key in `labels` is such as "sex=1"."""
-    causes = _by_cause(table, "subgroups", [*_RATIO, "by", "subgroup", "sd_ratio", "p_interaction"])
+    causes = _by_time(_by_cause(table, "subgroups", [*_RATIO, "by", "subgroup", "sd_ratio", "p_interaction"]))
     canvas = _forest_canvas(causes, "by", figure, labels)
     lines: list[Line] = []
     for rows in (part for cause in causes for part in cause.partition_by("by", maintain_order=True)):
-        heading = f"{canvas.cause(rows['cause'][0])}, by {canvas.name(rows['by'][0])}"
+        heading = f"{_case(canvas, rows)}, by {canvas.name(rows['by'][0])}"
         lines.append((heading, f"interaction: {_p(rows['p_interaction'][0])}", None))
         lines += [
             (canvas.name(f"{row['by']}={row['subgroup']}", row["subgroup"]) + _events(row), _cell(row), row)
@@ -64,16 +64,18 @@ def two_stage(table: pl.DataFrame, *, labels: Labels = None, figure: "FigureBase
     """The hazard ratios of `jmh.two_stage` across the groups, a panel for each cause. Or of `variability_quartiles`."""
     causes = _by_cause(table, "two_stage", [*_RATIO, "group"])
     canvas, entries = Canvas(len(causes), figure, labels), {}
-    measures = table["measure"].unique(maintain_order=True).to_list() if "measure" in table.columns else [None]
+    keys = [name for name in ("measure", "time") if name in table.columns]
+    series = table.select(keys).unique(maintain_order=True).to_dicts() if keys else [{}]
     for panel, rows in zip(canvas.panels, causes, strict=True):
-        for j, measure in enumerate(measures):
-            own = rows if measure is None else rows.filter(measure=measure)
+        for j, key in enumerate(series):
+            own = rows.filter(True, *(pl.col(name).eq_missing(value) for name, value in key.items()))
             group, ratio, low, high = own.select("group", "hazard_ratio", "conf_low", "conf_high").to_numpy().T
-            x, look = group + 0.7 * ((j + 0.5) / len(measures) - 0.5), style(j)
+            x, look = group + 0.7 * ((j + 0.5) / len(series) - 0.5), style(j)
             look["linestyle"] = ""
-            look |= {"color": "black"} if measure == "joint model" else {}
+            look |= {"color": ink()} if key.get("measure") == "joint model" else {}
             panel.vlines(x, low, high, color=look["color"], linewidth=1.3)
-            (entries[measure],) = panel.plot(x, ratio, markersize=4.5, **look)
+            name = (canvas.name(key.get("measure", "")) + _when(key.get("time"))).strip()
+            (entries[name],) = panel.plot(x, ratio, markersize=4.5, **look)
         bottom, top = _reach(rows)
         panel.set(yscale="log", ylim=(bottom, top), xticks=rows["group"].unique().to_list())
         panel.minorticks_off()
@@ -83,11 +85,12 @@ def two_stage(table: pl.DataFrame, *, labels: Labels = None, figure: "FigureBase
         panel.axhline(1, color=GREY, linewidth=1, zorder=1)
         panel.grid(False, axis="x")
         canvas.label(panel, canvas.cause(rows["cause"][0]), "Group of variability, lowest first", "Hazard ratio")
-    if measures == [None]:
+    if keys:
+        canvas.legend([(handle, name) for name, handle in entries.items()])
+    if "measure" not in keys:
         return _finish(
             canvas, table, f"Groups are of true variability, and bars are intervals. {_assumed(table, canvas)}"
         )
-    canvas.legend([(handle, canvas.name(str(measure))) for measure, handle in entries.items()])
     return _finish(
         canvas,
         table,
@@ -138,6 +141,20 @@ def _by_cause(table: pl.DataFrame, source: str, needed: Sequence[str]) -> list[p
     return table.partition_by("cause", maintain_order=True)
 
 
+def _by_time(causes: list[pl.DataFrame]) -> list[pl.DataFrame]:
+    if "time" not in causes[0].columns:
+        return causes
+    return [part for rows in causes for part in rows.partition_by("time", maintain_order=True)]
+
+
+def _case(canvas: Canvas, rows: pl.DataFrame) -> str:
+    return canvas.cause(rows["cause"][0]) + _when(rows.row(0, named=True).get("time"))
+
+
+def _when(time: float | None) -> str:
+    return "" if time is None else f" at time {time:g}"
+
+
 def _finish(canvas: Canvas, table: pl.DataFrame, note: str) -> "Figure":
     """A figure travels without the warnings."""
     about = f"Variability of {canvas.name(table['biomarker'][0])}. " if "biomarker" in table.columns else ""
@@ -145,7 +162,8 @@ def _finish(canvas: Canvas, table: pl.DataFrame, note: str) -> "Figure":
 
 
 def _assumed(table: pl.DataFrame, canvas: Canvas) -> str:
-    return f"Shape: {table['shape'][0]}. Held fixed, with the covariates: {canvas.name(table['held_fixed'][0])}."
+    held = " or, by cause, ".join(map(canvas.name, table["held_fixed"].unique(maintain_order=True)))
+    return f"Shape: {table['shape'][0]}. Held fixed, with the covariates: {held}."
 
 
 def _p(value: float | None) -> str:

@@ -9,7 +9,6 @@ from jmh_polars.inference import Fitted
 from jmh_polars.output import numbers
 from jmh_polars.output.display import Table
 from jmh_polars.output.plots import publication as plots
-from jmh_polars.output.plots.canvas import cause_name
 from jmh_polars.output.report.sizes import risk_table, worded
 from jmh_polars.output.report.study import Marker, Study
 from jmh_polars.output.report.words import Block, Note, cause_words, p_words, ratio_cell, tried
@@ -80,7 +79,7 @@ def _subgroups(study: Study, marker: Marker, table: pl.DataFrame) -> Iterator[Bl
     counted, rows = not study.counts.hides, []
     for row in table.iter_rows(named=True):
         counts = [f"{row['events']:,} / {row['subjects']:,}"] * counted
-        name = f"{cause_name(row['cause'])}, {row['by']}: {row['subgroup']}"
+        name = f"{study.case(row)}, {row['by']}: {row['subgroup']}"
         rows.append((name, *counts, ratio_cell(row), numbers.p_value(row["p_interaction"])))
     header = ("", *["Events / people"] * counted, "Hazard ratio (CI)", "p for interaction")
     title = f"Within subgroups, for an SD of {marker.name} {table['sd_ratio'][0]:g} times as large"
@@ -91,7 +90,7 @@ def _subgroups(study: Study, marker: Marker, table: pl.DataFrame) -> Iterator[Bl
 
 def _two_stage(study: Study, marker: Marker, table: pl.DataFrame) -> Iterator[Block]:
     top = table.filter(pl.col("group") == pl.max("group"))
-    rows = tuple((f"{cause_name(row['cause'])}, {row['measure']}", ratio_cell(row)) for row in top.to_dicts())
+    rows = tuple((f"{study.case(row)}, {row['measure']}", ratio_cell(row)) for row in top.to_dicts())
     title = f"The usual summaries of {marker.name} beside the joint model: group {top['group'][0]} against the lowest"
     note = "A summary of a few readings puts many people in the wrong group, which tends to draw its ratio towards 1."
     yield Table("two_stage", title, ("", "Hazard ratio (CI)"), rows, note)
@@ -110,7 +109,7 @@ def _risks(study: Study, marker: Marker, table: pl.DataFrame) -> Iterator[Block]
 def _ratios(study: Study, marker: Marker, table: pl.DataFrame) -> Iterator[Block]:
     rows = tuple(
         (
-            f"{cause_name(row['cause'])}, {row['sd']:g} against " + marker.amount(f"{row['reference']:g}"),
+            f"{study.case(row)}, {row['sd']:g} against " + marker.amount(f"{row['reference']:g}"),
             ratio_cell(row),
             numbers.p_value(row["p_value"]),
         )

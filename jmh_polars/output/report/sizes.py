@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from jmh_polars.output.report.words import (
     duration,
     left_out,
     limits,
+    listed,
     p_words,
     percent,
     points,
@@ -32,11 +34,14 @@ from jmh_polars.output.report.words import (
     ratio_cell,
     tried,
 )
+from jmh_polars.publication.exposure import Exposure
+from jmh_polars.publication.spread import AT_ONE_LEVEL, Typical
 
 _STRAIGHT = "The model takes the log hazard to be a straight line in the log of the SD."
 _TOO_LOW = "For some people this period reaches past the follow-up or the events seen, so the risks may be too low."
 _ROUND = (1, 2, 3, 4, 5, 8, 10)  # horizons, times a power of ten
 _HORIZONS = 5
+_TENTH = NormalDist().inv_cdf(0.9)
 
 
 class Sizes(NamedTuple):
@@ -64,25 +69,38 @@ def in_units(study: Study, marker: Marker, spread: Spread, held: str, causes: Se
 
 
 def _contrast(study: Study, marker: Marker, spread: Spread, held: str, causes: Sequence[str]) -> Sizes:
-    if spread.ends is None or spread.ends[1] < 1.1 * spread.ends[0]:
-        low, high, compared, note = 1.0, 1.5, "1.5 times as large", _STRAIGHT
+    tenth = _tenths_at_one_level(study, marker)
+    if spread.median is None or tenth < 1.2:
+        low, high = 1.0, min(1.5, max(round(tenth, 2), 1.01))
+        compared, note = f"{high:g} times as large", _STRAIGHT
     else:
-        low, high = (float(f"{sd:.2g}") for sd in spread.ends)
+        low, high = (float(f"{spread.median.value * tenth**power:.2g}") for power in (-0.5, 0.5))
         compared = f"of {marker.amount(_plain(high))} rather than {marker.amount(_plain(low))}"
-        note = f"These SDs are the 90th and 10th percentiles, rounded. {_STRAIGHT}"
-    table = study.call(publication.variability_ratios, marker, sd=high, reference=low, level=study.level)
-    rows = table.filter(pl.col("cause").is_in(causes)).to_dicts()
-    quotes = []
-    for row in rows:
-        interval = limits(row["conf_low"], row["conf_high"], study.level, ratio)
-        interval = interval and f"{interval[:-1]}; {p_words(row['p_value'])})"
+        note = f"These SDs are the 90th and 10th percentiles among people at the average level, rounded. {_STRAIGHT}"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)  # a ratio of SDs is asked for as SDs about 1
+        table = study.call(publication.variability_ratios, marker, sd=high, reference=low, level=study.level)
+    table, quotes = table.filter(pl.col("cause").is_in(causes)), []
+    for (cause,), own in table.group_by("cause", maintain_order=True):
+        found = []
+        for row in own.to_dicts():
+            interval = limits(row["conf_low"], row["conf_high"], study.level, ratio)
+            interval = interval and f"{interval[:-1]}; {p_words(row['p_value'])})"
+            found.append(f"{ratio(row['hazard_ratio'])} times as high{interval}{study.when(row)}")
+        comma = "," * (len(found) > 1)
         quotes.append(
-            f"{held}, the hazard of {cause_words(row['cause'])} was {ratio(row['hazard_ratio'])} times as "
-            f"high{interval} with a within-person SD {compared}."
+            f"{held}, the hazard of {cause_words(cause)} was {listed(found)}{comma} with a within-person SD {compared}."
         )
-    cells = tuple((cause_name(row["cause"]), ratio_cell(row), numbers.p_value(row["p_value"])) for row in rows)
+    cells = tuple((study.case(row), ratio_cell(row), numbers.p_value(row["p_value"])) for row in table.to_dicts())
     title = f"Hazard ratios for {marker.name} with a within-person SD {compared}"
     return Sizes(tuple(quotes), (Table("ratios", title, ("", f"Hazard ratio ({ci(study.level)})", "p"), cells, note),))
+
+
+def _tenths_at_one_level(study: Study, marker: Marker) -> float:
+    """The 90th percentile of the SD over the 10th, among people with the same level and covariates."""
+    exposure = Exposure.of(study.fit, "variability_ratios", marker.name)
+    typical = Typical.of(exposure, study.cohort) if study.has_data else Typical.without_data(exposure)
+    return 1.5 if typical is None else math.exp(_TENTH * typical.spread(study.fitted.solution.parameters, True))
 
 
 def _plain(value: float) -> str:
@@ -90,20 +108,23 @@ def _plain(value: float) -> str:
 
 
 def _quartiles(study: Study, marker: Marker, causes: Sequence[str]) -> Sizes:
-    table = study.call(publication.variability_quartiles, marker, *study.tables, level=study.level)
-    return Sizes((), (_quartile_table(marker, table.filter(pl.col("cause").is_in(causes)), ci(study.level)),))
+    table = study.call(publication.variability_quartiles, marker, *study.tables, same_level=True, level=study.level)
+    return Sizes((), (_quartile_table(study, marker, table.filter(pl.col("cause").is_in(causes))),))
 
 
-def _quartile_table(marker: Marker, table: pl.DataFrame, interval: str) -> Table:
-    causes, rows = table.partition_by("cause", maintain_order=True), []
+def _quartile_table(study: Study, marker: Marker, table: pl.DataFrame) -> Table:
+    causes, rows = table.partition_by([key for key in ("cause", "time") if key in table], maintain_order=True), []
     for place, row in enumerate(causes[0].iter_rows(named=True)):
         low, high = numbers.number(row["sd_low"]), numbers.number(row["sd_high"])
         span = f"{low} to {high}" if row["sd_low"] > 0 else f"below {high}"
         span = f"above {low}" if math.isinf(row["sd_high"]) else span
         rows.append((f"{row['group']}: {span}", *(ratio_cell(own.row(place, named=True)) for own in causes)))
-    header = (marker.with_unit("Quartile, and its SD"), *(cause_name(own["cause"][0]) for own in causes))
-    note = f"The quartiles are of true variability, as the model has it, so nobody is classified. {_STRAIGHT}"
-    title = f"Hazard ratios ({interval}) by quartile of the variability of {marker.name}"
+    header = (marker.with_unit("Quartile, and its SD"), *(study.case(own.row(0, named=True)) for own in causes))
+    note = (
+        "The quartiles are of true variability among people at the same level, as the model has it, so nobody is "
+        f"classified. The SDs are at the average level. {_STRAIGHT}"
+    )
+    title = f"Hazard ratios ({ci(study.level)}) by quartile of the variability of {marker.name}"
     return Table("quartiles", title, header, tuple(rows), note)
 
 
@@ -125,6 +146,7 @@ def _risks(study: Study, marker: Marker, causes: Sequence[str]) -> Sizes:
             *study.tables,
             window=window,
             percentiles=[10, 90],
+            same_level=True,
             level=study.level,
         )
     doubt = f" {_TOO_LOW}" * any(issubclass(warning.category, ModelWarning) for warning in warned)
@@ -167,9 +189,10 @@ def risk_table(marker: Marker, table: pl.DataFrame, title: str, doubt: str = "")
         risk = percent(row["risk"]) + limits(row["conf_low"], row["conf_high"], None, points)
         difference = points(row["difference"]) + limits(row["difference_low"], row["difference_high"], None, points)
         rows.append((name, risk, difference if row["difference"] or row["p_value"] is not None else "reference"))
+    among = " among people at their own level" * (AT_ONE_LEVEL in table["shape"][0])
     note = (
-        "Everyone's variability is set to the percentile, and their risks are averaged, allowing for competing events. "
-        f"This is no proof that lowering variability would lower the risk.{doubt}"
+        f"Everyone's variability is set to the percentile{among}, and their risks are averaged, allowing for competing "
+        f"events. This is no proof that lowering variability would lower the risk.{doubt}"
     )
     return Table("risks", title, ("", "Risk", "Difference, in points"), tuple(rows), note)
 

@@ -17,9 +17,10 @@ from jmh_polars.files.frames import TableLike
 from jmh_polars.formula.syntax import Name
 from jmh_polars.inference import Fitted
 from jmh_polars.output import numbers
+from jmh_polars.output.plots.canvas import cause_name
 from jmh_polars.output.plots.draws import read_cohort
 from jmh_polars.output.report.counts import Counts
-from jmh_polars.output.report.words import unit_of_time
+from jmh_polars.output.report.words import duration, unit_of_time
 
 Unit = str | Mapping[str, str] | None
 
@@ -119,6 +120,17 @@ class Study:
         rows = self.cohort.follow_up
         assert rows is not None
         return np.add.reduceat(rows.stop - np.maximum(rows.start, 0), rows.offsets[:-1])
+
+    def when(self, row: Mapping[str, Any]) -> str:
+        """To follow a ratio that changes in time."""
+        if (time := row.get("time")) is None:
+            return ""
+        column = self.fitted.encoding.spec.time
+        since_origin = unit_of_time(self.time) and "age" not in column.lower().split("_")
+        return f" at {duration(f'{time:g}', self.time)}" if since_origin else f" at {column} {time:g}"
+
+    def case(self, row: Mapping[str, Any]) -> str:
+        return cause_name(row["cause"]) + self.when(row)
 
     def call(self, function: Callable[..., Any], marker: Marker, *arguments: Any, **options: Any) -> Any:
         """A function of `publication` or `plot`, for one biomarker."""

@@ -13,6 +13,7 @@ from jmh_polars.errors import ModelError
 from jmh_polars.inference.hypotheses import wald
 from jmh_polars.inference.intervals import normal_quantile
 from jmh_polars.inference.tables import effects
+from jmh_polars.inference.tables.delta import delta_method
 from jmh_polars.inference.tables.estimates import tidy
 from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.output import numbers
@@ -21,8 +22,7 @@ from jmh_polars.output.report.heterogeneity import RatioTest, ratio_test
 from jmh_polars.output.report.study import Marker, Study
 from jmh_polars.output.report.words import NO_ERRORS, NO_OMEGA, NOT_CONVERGED, Answer, limits, listed, p_words, ratio
 from jmh_polars.output.summary import short_names
-from jmh_polars.publication.analysis import weights_of
-from jmh_polars.publication.exposure import with_errors
+from jmh_polars.publication.spread import average_visit
 
 _CLEAR = 3.0  # standard errors from zero; a fit itself calls a smaller variance of omega "near zero"
 _TENTH = NormalDist().inv_cdf(0.9)
@@ -65,8 +65,8 @@ def spread_of(study: Study, marker: Marker) -> Spread:
         return np.exp(found[0] + found[1] * normal_quantile(study.level) * np.array([0, -1, 1]))
 
     with np.errstate(all="ignore"):
-        median = None if w is None else estimate(with_errors(fitted, log_median))
-        deciles = None if v is None or not own else np.exp(_TENTH * estimate(with_errors(fitted, log_width)))
+        median = None if w is None else estimate(delta_method(fitted, log_median))
+        deciles = None if v is None or not own else np.exp(_TENTH * estimate(delta_method(fitted, log_width)))
     return Spread(_if_finite(median), _if_finite(deciles))
 
 
@@ -81,10 +81,7 @@ def _average(study: Study, marker: Marker, letter: str) -> Floats | None:
     if not study.has_data:
         return np.ones(1) if study.fitted.encoding.of_biomarker(marker.place).names(letter) == ("Intercept",) else None
     cohort = study.cohort.of_biomarker(marker.place)
-    design, counts = getattr(cohort, letter), np.diff(cohort.offsets)
-    share = np.repeat(weights_of(cohort) / np.maximum(counts, 1), counts)
-    pairs = zip(design.columns, design.per_subject, strict=True)
-    return np.array([np.average(np.repeat(column, counts) if one else column, weights=share) for column, one in pairs])
+    return average_visit(cohort, getattr(cohort, letter))
 
 
 def does_it_differ(study: Study, marker: Marker, spread: Spread) -> Answer:

@@ -6,7 +6,6 @@ from numbers import Integral
 from typing import Any
 
 from jmh_polars.cohort.checking.input_rules import drop_rules
-from jmh_polars.cohort.checking.opening import open_tables
 from jmh_polars.errors import DataError, ModelError, WriteError
 from jmh_polars.files.atomic import atomic_write, check_writable
 from jmh_polars.files.frames import TableLike
@@ -18,7 +17,8 @@ from jmh_polars.output.report.given import Tables, read_tables
 from jmh_polars.output.report.page import as_html
 from jmh_polars.output.report.study import Study, Unit, read_units
 from jmh_polars.output.scores import ByModel, read_scores
-from jmh_polars.prediction.landmarks import Drop, selection_of
+from jmh_polars.prediction.landmarks import Drop
+from jmh_polars.publication.analysis import collected
 
 _OTHER_FORMATS = (".pdf", ".doc", ".docx", ".xlsx", ".png", ".csv", ".parquet", ".jmh")
 
@@ -59,9 +59,7 @@ def report(
             f"validation has the cause {min(foreign)!r}, which this fit has not. Give a validation of this model."
         )
     if visits is not None:
-        # They are read several times, and an Arrow stream can be read only once.
-        opened = open_tables(selection_of(fitted), visits, subjects)
-        visits, subjects = (table and table.frame for table in opened)
+        visits, subjects = collected(fitted, visits, subjects)
     counts = Counts(fitted, int(min_count or 1))
     study = Study(replace(fit, fitted=fitted), visits, subjects, markers, time, counts, level)
     if study.has_data:
