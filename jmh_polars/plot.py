@@ -16,6 +16,7 @@ from jmh_polars.output.plots.patient import patient
 from jmh_polars.output.plots.proportional import proportional_hazards
 from jmh_polars.output.plots.publication import dose_response, standardised_risks, subgroups, two_stage
 from jmh_polars.output.plots.residuals import over_time, residuals
+from jmh_polars.output.plots.sensitivity import sensitivity
 from jmh_polars.output.plots.validation import calibration, metrics
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "patient",
     "proportional_hazards",
     "residuals",
+    "sensitivity",
     "standardised_risks",
     "subgroups",
     "tails",

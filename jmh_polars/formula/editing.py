@@ -20,6 +20,7 @@ from jmh_polars.errors import FormulaError, ModelError
 from jmh_polars.formula.habits import OTHER_GROUPS
 from jmh_polars.formula.spec import Spec, parse_model
 from jmh_polars.formula.surv import Surv
+from jmh_polars.formula.syntax import Variable
 from jmh_polars.formula.terms import NO_TERMS, Formula, Terms, parse_right_side
 from jmh_polars.formula.tokens import Tokens
 from jmh_polars.formula.writing import write_formula, write_surv, write_variable
@@ -72,6 +73,13 @@ def with_outcome(spec: Spec, **columns: Any) -> Spec:
     """With another `entry`, `exit` or `cause` in Surv(). A new cause column is read as it stands."""
     left = write_surv(replace(_surv(spec), **({"event": None} if "cause" in columns else {}) | columns))
     return _with_hazards(spec, lambda _, formula: write_formula(left, formula))
+
+
+def with_response(spec: Spec, response: Variable, biomarker: int) -> Spec:
+    """With another left side in that biomarker's mean."""
+    texts = [one.mean.text for one in spec.biomarkers]
+    texts[biomarker] = write_formula(write_variable(response), spec.biomarkers[biomarker].mean)
+    return _parsed(spec, {"mean": texts})
 
 
 def split_by_cause(spec: Spec, causes: Iterable[str]) -> Spec:

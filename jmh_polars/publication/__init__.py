@@ -19,6 +19,7 @@ from jmh_polars.publication.interactions import subgroups
 from jmh_polars.publication.pooling import pool
 from jmh_polars.publication.ratios import variability_quartiles, variability_ratios
 from jmh_polars.publication.risks import standardised_risks
+from jmh_polars.publication.sensitivity import sensitivity
 from jmh_polars.publication.summaries import two_stage
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "dose_response",
     "flow_chart",
     "pool",
+    "sensitivity",
     "standardised_risks",
     "subgroups",
     "table_one",

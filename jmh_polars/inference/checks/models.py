@@ -1,0 +1,109 @@
+"""The model that allows for each other explanation, derived from the user's. The checks and `sensitivity` share them.
+
+Each function takes a model and the place of a biomarker. It raises a ModelError if the result is a refused pair.
+"""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from jmh_polars.association import Curved
+from jmh_polars.derivation import derive
+from jmh_polars.formula import Spec, editing
+from jmh_polars.formula.syntax import Name, columns_of
+from jmh_polars.formula.writing import write_call, write_name
+from jmh_polars.inference.checks.finding import quoted
+from jmh_polars.inference.fitted import Fitted
+
+Model = Any  # a `JointModel`, which comes after this layer
+
+
+def curved(model: Model, m: int) -> Model:
+    """An association that was given as text stays text, so that a study file or a command can say it."""
+    given, count = model.association, len(model.spec.biomarkers)
+    if not _is_text(given):
+        return derive(model, association=Curved(given))
+    if isinstance(given, Mapping):
+        return derive(model, association={k: _curved(one, m, count) for k, one in given.items()})
+    return derive(model, association=_curved(given, m, count))
+
+
+def _curved(given: Any, m: int, count: int) -> Any:
+    each = list(given) if isinstance(given, list | tuple) else [given] * count
+    if each[m] not in (None, "none") and not each[m].startswith("curved("):
+        each[m] = f"curved({each[m]})"
+    return each if count > 1 else each[0]
+
+
+def _is_text(given: Any) -> bool:
+    if isinstance(given, Mapping | list | tuple):
+        return all(map(_is_text, given.values() if isinstance(given, Mapping) else given))
+    return isinstance(given, str | None)
+
+
+def is_curved(fitted: Fitted, m: int) -> bool:
+    return any(t.endswith("^2") and t.startswith(fitted.encoding.spec.prefixes[m]) for t in fitted.association_names)
+
+
+def skewed(model: Model, m: int) -> Model:
+    return derive(model, level="skewed")
+
+
+def sloped(model: Model, m: int) -> Model:
+    """A random slope has a mean of zero, so a mean without any term in time gets the fixed slope too."""
+    spec = model.spec
+    time, fixed = write_name(spec.time), spec.terms("x", m).variables
+    terms = f"{time} + " * (spec.time not in columns_of(*fixed)) + f"({time} | {write_name(spec.id)})"
+    return derive(model, editing.add(spec, "mean", terms, biomarker=m))
+
+
+def has_slope(spec: Spec, m: int) -> bool:
+    return spec.time in columns_of(*spec.terms("z", m).variables)
+
+
+def logged(model: Model, m: int) -> Model:
+    return derive(model, editing.with_response(model.spec, write_call("log", model.spec.outcomes[m], {}), m))
+
+
+def can_be_logged(fitted: Fitted, m: int) -> bool:
+    """Not if it is transformed already, or if the association bends it at values in its present units."""
+    bent = fitted.features is not None and fitted.features.tape is not None and not is_curved(fitted, m)
+    return isinstance(fitted.encoding.spec.outcomes[m], Name) and not bent
+
+
+def steady(model: Model, m: int) -> Model:
+    """In which subjects do not differ in variability."""
+    return derive(model, editing.without_random_effects(model.spec, "variance", biomarker=m))
+
+
+def serial(model: Model, m: int) -> Model:
+    return _correlated(model, {*_correlations(model), "serial"})
+
+
+def same_time(model: Model, m: int) -> Model:
+    return _correlated(model, {*_correlations(model), "same_time"})
+
+
+def _correlations(model: Model) -> set[str]:
+    return {model.correlation} if isinstance(model.correlation, str) else set(model.correlation or ())
+
+
+def _correlated(model: Model, parts: set[str], **arguments: Any) -> Model:
+    return derive(model, correlation=sorted(parts) if len(parts) > 1 else next(iter(parts), None), **arguments)
+
+
+def heavy_tailed(model: Model, m: int) -> Model:
+    return derive(model, family="t")
+
+
+def as_code(old: Model, new: Model) -> str:
+    """The call that turns the one into the other, or "" if they are the same."""
+    changed = [field.name for field in fields(new) if getattr(new, field.name) != getattr(old, field.name)]
+    arguments = [f"{name}={_written(getattr(new, name))}" for name in changed]
+    return f"jmh.JointModel(..., {', '.join(arguments)})" if arguments else ""
+
+
+def _written(value: Any) -> str:
+    if not _is_text(value):
+        return "jmh.Curved(fit.model.association)"
+    return "None" if value is None else quoted(value).replace(": null", ': "none"')
