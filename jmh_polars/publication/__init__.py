@@ -4,7 +4,7 @@
 with it, and `spread` how far subjects differ in it. On them stand the hazard `ratios` in the biomarker's units, the
 dose-response `curve`, the `interactions` with subgroups (fitted with their `estimable` terms), the absolute `risks`,
 and the Cox models of plain `summaries`. `characteristics` and `flow` describe the cohort. `pooling` combines fits to
-imputed data.
+imputed data and `pooled_tables` their tables, both by `rubin`.
 
 With several biomarkers an `Exposure` is the variability of one, and the others' terms are held fixed.
 

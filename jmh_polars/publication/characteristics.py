@@ -1,5 +1,6 @@
 """The table of a cohort's characteristics."""
 
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -81,6 +82,16 @@ def table_one(
         rows += _counts("outcome", _outcome(fitted, cohort), groups)
     table = pl.DataFrame(rows, schema=_SCHEMA)
     return table if len(groups) < 3 else table.with_columns(standardised_difference=_differences(table, len(groups)))
+
+
+def cell_like(row: dict[str, Any]) -> str | None:
+    """The text of a row whose numbers have been averaged over imputations, in the style of the text that it has."""
+    if row["text"] is None or row["median"] is None:
+        share = "" if row["percent"] is None else f" ({row['percent']:.1f}%)"
+        return row["text"] and f"{row['count']:,}{share}"
+    places = max(len(number.partition(".")[2]) for number in re.findall(r"[\d.]+", row["text"]))
+    values = (format(row[name], f"z{',' * (',' in row['text'])}.{places}f") for name in ("median", "q1", "q3"))
+    return "{} ({} to {})".format(*values)
 
 
 def _differences(table: pl.DataFrame, groups: int) -> pl.Series:

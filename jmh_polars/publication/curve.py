@@ -61,7 +61,7 @@ def dose_response(
     times: as in `variability_ratios`.
 
     Returns cause, time (if it matters), sd, reference, hazard_ratio, conf_low, conf_high, each cause's Wald tests
-    p_overall and p_nonlinear, held_fixed, shape, converged and std_error.
+    p_overall and p_nonlinear, held_fixed, shape, converged, df_overall, df_nonlinear and std_error.
     With several biomarkers, `biomarker` says whose variability is meant, and is the first column.
     """
     from scipy.special import ndtri
@@ -111,12 +111,13 @@ def dose_response(
         basis = np.array([x, *_bends(x, places, lambda values: np.maximum(values, 0))])
         return weights @ parameters.vector() @ (basis[:, 1:] - basis[:, :1])
 
-    def tests(tested: list[dict[str, Feature]]) -> Floats:
-        found, vector, covariance = [], new.solution.parameters.vector(), covariance_matrix(new)
+    def test(name: str, tested: list[dict[str, Feature]]) -> list[pl.Series]:
+        p_values, df, vector, covariance = [], [], new.solution.parameters.vector(), covariance_matrix(new)
         for cause in bent.cases["cause"]:
             own = [bent.position(cause, term) for column in tested for term in column if term in bent.terms_of(cause)]
-            found.append(joint_test(vector[own], covariance[np.ix_(own, own)]))
-        return np.repeat(found, len(sds))
+            p_values.append(joint_test(vector[own], covariance[np.ix_(own, own)]))
+            df.append(len(own))
+        return as_series({f"p_{name}": np.repeat(p_values, len(sds)), f"df_{name}": np.repeat(df, len(sds))})
 
     shown = ", ".join(f"{knot:.3g}" for knot in typical.sd(new.solution.parameters, places))
     shape = f"restricted cubic spline in log SD, with knots at {shown}" + f"; {AT_ONE_LEVEL}" * (
@@ -124,8 +125,9 @@ def dose_response(
     )
     rows = crossed(exposure.cases, pl.DataFrame({"sd": sds, "reference": base[0]}))
     table = with_ratios(rows, *delta_method(new, log_ratios), level).drop("p_value")
-    table = table.with_columns(as_series({"p_overall": tests(columns), "p_nonlinear": tests(columns[1:])}))
-    return exposure.named(error_last(exposure.stated(table, shape, new.solution.converged)))
+    p_values, df = zip(test("overall", columns), test("nonlinear", columns[1:]), strict=True)
+    table = exposure.stated(table.with_columns(p_values), shape, new.solution.converged)
+    return exposure.named(error_last(table.with_columns(df)))
 
 
 @dataclass(frozen=True)

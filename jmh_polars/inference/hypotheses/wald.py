@@ -47,6 +47,19 @@ def of_terms(
     joint: bool,
     biomarker: str | None = None,
 ) -> pl.DataFrame:
+    tests, unit = positions_of(fitted, terms, submodel, cause, joint, biomarker), np.eye(fitted.solution.layout.size)
+    return _test_table(fitted, {label: unit[positions] for label, positions in tests.items()}, 0.0)
+
+
+def positions_of(
+    fitted: Fitted,
+    terms: str | Iterable[str] | None,
+    submodel: str | None,
+    cause: str | int | None,
+    joint: bool,
+    biomarker: str | None,
+) -> dict[Label, list[int]]:
+    """Each test's coefficients, among the parameters."""
     columns, groups = _within(fitted, submodel, cause), _term_of_each(fitted)
     if biomarker is not None:
         spec = fitted.encoding.spec
@@ -61,8 +74,7 @@ def of_terms(
         raise ModelError("There is no term to test there. See fit.tidy() for the model's terms.")
     if joint:
         tests = {_shared_label(list(tests)): sorted({j for positions in tests.values() for j in positions})}
-    unit = np.eye(fitted.solution.layout.size)
-    return _test_table(fitted, {label: unit[positions] for label, positions in tests.items()}, 0.0)
+    return tests
 
 
 def contrast_table(fitted: Fitted, contrasts: Sequence[Contrast], value: float, level: float) -> pl.DataFrame:
