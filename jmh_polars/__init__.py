@@ -24,6 +24,7 @@ from jmh_polars.estimation.control import Control
 from jmh_polars.files.read import read_table
 from jmh_polars.files.write import write_table
 from jmh_polars.fit import Fit
+from jmh_polars.genetics.run import gwas
 from jmh_polars.inference.bootstrap import Bootstrap
 from jmh_polars.landmarking import LandmarkData, LandmarkFits, LandmarkVariant, landmark, register_landmarking
 from jmh_polars.landmarking.opening import load
@@ -93,6 +94,7 @@ __all__ = [
     "event_dates",
     "first_event",
     "flow_chart",
+    "gwas",
     "landmark",
     "load",
     "mark_bursts",

@@ -10,6 +10,7 @@ import polars as pl
 
 from jmh_polars.estimation.solution import Solution
 from jmh_polars.files.frames import TableLike
+from jmh_polars.genetics.null import scores
 from jmh_polars.inference import Fitted
 from jmh_polars.inference.bootstrap import Bootstrap, bootstrap
 from jmh_polars.inference.checks import finding, of_hazards
@@ -278,6 +279,15 @@ class Fit(Generic[Model]):
         `expected` is the posterior mean of the cumulative hazard over the subject's time at risk.
         """
         return questions.martingale_residuals(self.fitted, visits, subjects, drop)
+
+    def scores(self, visits: TableLike, subjects: TableLike | None = None, *, joint: bool = True) -> pl.DataFrame:
+        """A row a subject, for programs such as GRAB: the id, level, variability, and a column for each cause.
+
+        A score is the slope of the subject's log likelihood, times its weight, in a shift of its own mean, log variance
+        or log hazard, at the maximum for these subjects. With `joint`, what the other traits' scores explain is taken
+        out, so that a column can be tested alone. Without it, an effect on one trait shows in the others.
+        """
+        return scores(self.fitted, visits, subjects, joint)
 
     def prognostic_index(
         self,

@@ -11,6 +11,7 @@ With several biomarkers, a plot of the readings needs `biomarker`, the response 
 from jmh_polars.output.plots.errors import tails, variogram
 from jmh_polars.output.plots.fifths import incidence, trajectories
 from jmh_polars.output.plots.forest import hazard_ratios
+from jmh_polars.output.plots.genome import manhattan, qq
 from jmh_polars.output.plots.hazards import baselines, hazard_ratios_over_time
 from jmh_polars.output.plots.patient import patient
 from jmh_polars.output.plots.proportional import proportional_hazards
@@ -26,10 +27,12 @@ __all__ = [
     "hazard_ratios",
     "hazard_ratios_over_time",
     "incidence",
+    "manhattan",
     "metrics",
     "over_time",
     "patient",
     "proportional_hazards",
+    "qq",
     "residuals",
     "sensitivity",
     "standardised_risks",

@@ -25,7 +25,7 @@ def test_the_manual_runs(run):
     commands = "".join(blocks).replace("\\\n", " ").splitlines()
     for command in commands:
         run(command.removeprefix("jmh-polars "))
-    assert {command.split()[1] for command in commands} == set(main.commands)
+    assert {command.split()[1] for command in commands} == set(main.commands) - {"gwas"}  # its is in the guide
     assert "constant" in Path("bp.html").read_text(encoding="utf-8")
 
 

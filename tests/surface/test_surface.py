@@ -82,7 +82,7 @@ def tables():
     plain = "checks tidy covariance baseline_hazard history hazard_ratios variance_components reparameterised wald"
     found = {f"Fit.{name}": getattr(fit, name)() for name in plain.split()}
     found["Fit.covariance"] = found["Fit.covariance"][:, :4]
-    by_subject = "random_effects residuals martingale_residuals outliers"
+    by_subject = "random_effects residuals martingale_residuals outliers scores"
     found |= {f"Fit.{name}": getattr(fit, name)(*both) for name in by_subject.split()}
     return found | {
         "simulate visits": visits,

@@ -1,0 +1,94 @@
+"""Each subject's derivatives in the traits' shifts. Nothing else in this folder knows the likelihood's inside."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jmh_polars.arrays import Floats, Ints
+from jmh_polars.cohort import Cohort
+from jmh_polars.errors import ModelError
+from jmh_polars.estimation.diagnosis import Names
+from jmh_polars.estimation.maximise import maximise
+from jmh_polars.estimation.start import Start
+from jmh_polars.inference import Fitted
+from jmh_polars.likelihood.likelihood import Likelihood, Point
+from jmh_polars.likelihood.packing.packer import Chunk
+from jmh_polars.likelihood.questions.scores import _with_scores
+from jmh_polars.likelihood.shard import Shard
+
+_STEP = 0.02  # of the central differences, in units
+
+
+class Shifts(NamedTuple):
+    """Of each subject's log likelihood, times its weight over the mean weight, by shifts counted in `units`."""
+
+    units: Floats  # (traits,): about a subject's SD for a level, and 1 for the rest
+    scores: Floats  # (subjects, traits)
+    information: Floats  # (subjects, traits, traits): minus the Hessian
+    third: Floats  # (traits, traits): minus the third derivative, twice by the row's shift, summed over subjects
+
+
+def shifts_of(fitted: Fitted, cohort: Cohort) -> Shifts:
+    """At the maximum for these subjects, which is the fit's own if they are the fit's."""
+    solution, features, control = fitted.solution, fitted.features, fitted.control
+    weights = np.ones((len(cohort), 1)) if cohort.weights is None else cohort.weights[:, None] / cohort.weights.mean()
+    with (
+        Shard(cohort, features, solution.layout, control.threads) as shard,
+        maximise(
+            shard, features, Names.of(fitted.encoding, features), control=control, start=Start.of(solution)
+        ) as top,
+    ):
+        if top.failure and not top.boundary:
+            raise ModelError(f"The model does not converge on these {len(cohort):,} subjects. {top.failure}")
+        likelihood, point = top.ascent.likelihood, top.ascent.point
+        moves = _moves(likelihood, _intercepts(fitted))
+        accuracy = likelihood.tuning.accuracy.for_curvature()[1]
+        accuracy = max(accuracy, likelihood.tuning.accuracy, key=lambda rule: rule.digits)
+        point = likelihood.evaluate(point.position, point, accuracy=accuracy)
+        scores, units = weights * _scores(shard, likelihood, point, moves), np.ones(len(moves))
+        levels = np.s_[: 2 * len(fitted.encoding.spec.biomarkers) : 2]
+        units[levels] = np.mean(scores[:, levels] ** 2 / weights, axis=0) ** -0.5
+        moves, scores = moves * units[:, None], scores * units
+        information, third = np.empty((*scores.shape, len(moves))), np.empty((len(moves), len(moves)))
+        for trait, move in enumerate(_STEP * moves):
+            moved = (
+                likelihood.evaluate(point.position + m, point, hold=True, accuracy=accuracy) for m in (move, -move)
+            )
+            above, below = (weights * _scores(shard, likelihood, at, moves) for at in moved)
+            information[:, trait] = (below - above) / (2 * _STEP)
+            third[trait] = (2 * scores - above - below).sum(axis=0) / _STEP**2
+    return Shifts(units, scores, (information + information.mT) / 2, third)
+
+
+def _intercepts(fitted: Fitted) -> Ints:
+    """The positions among the parameters of each biomarker's two."""
+    encoding, layout, places = fitted.encoding, fitted.solution.layout, []
+    for prefix in encoding.spec.prefixes:
+        for names, block in ((encoding.x_names, layout.beta), (encoding.w_names, layout.tau)):
+            places.append(block[names.index(f"{prefix}Intercept")])
+    return np.array(places)
+
+
+def _moves(likelihood: Likelihood, intercepts: Ints) -> Floats:
+    """(traits, parameters and log jumps): what a shift of one adds to the position."""
+    layout = likelihood.layout
+    moves = np.zeros((len(intercepts) + layout.n_causes, likelihood.size + len(likelihood.events)))
+    moves[np.arange(len(intercepts)), intercepts] = 1
+    causes = np.arange(layout.n_causes)[:, None]
+    moves[len(intercepts) :, likelihood.size :] = likelihood.jumps.cause == causes
+    moves[len(intercepts) :, layout.baseline] = layout.baselines.raised(np.eye(layout.n_causes)).T
+    return moves
+
+
+def _scores(shard: Shard, likelihood: Likelihood, point: Point, moves: Floats) -> Floats:
+    """(subjects, traits), in the cohort's order."""
+    found, causes = np.empty((len(shard.packer.cohort), len(moves))), likelihood.layout.n_causes
+
+    def keep(chunk: Chunk, scores: Floats, slopes: Floats) -> Floats:
+        own = np.einsum("tp,bpl->blt", moves[:, : likelihood.size], scores)
+        own[:, :, len(moves) - causes :] += slopes[:, :, 0].mT
+        found[chunk.subjects] = own.reshape(-1, len(moves))[: len(chunk.subjects)]
+        return own[:0]
+
+    _with_scores(shard, point.request, np.ones((1, len(likelihood.events))), keep)
+    return found
