@@ -43,7 +43,8 @@ def one_biomarker(model: Model, biomarker: int, **arguments: Any) -> Model:
     own = rewrite_association(
         model.association, lambda one: one.associations[biomarker] if isinstance(one, ByBiomarker) else one
     )
-    return derive(model, editing.of_biomarker(model.spec, biomarker), **{"association": own} | arguments)
+    spec = editing.of_biomarker(model.spec, biomarker)
+    return derive(model, spec, **{"association": own} | arguments)
 
 
 def add_terms(

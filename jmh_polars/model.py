@@ -66,6 +66,9 @@ class JointModel:
     correlated_markers: whether the errors of different biomarkers in one row of visits are correlated.
     baseline: "unspecified" as in Cox's model, "weibull", or "spline" for a natural spline in the log hazard.
     ties: "grouped" takes an exit time to mean "in the interval that ends here", as when only years are known.
+    level: "skewed" lets the subjects' levels, the mean's random intercept, have a long tail on either side.
+    within_visit: the log variance of readings that share a time, about their visit's own value, such as
+        "~ 1 + (1 | id)". `variance` is then that between visits.
     """
 
     mean: str | Sequence[str]
@@ -81,17 +84,20 @@ class JointModel:
     correlated_markers: bool = True
     baseline: Literal["unspecified", "weibull", "spline"] = "unspecified"
     ties: Literal["breslow", "grouped"] = "breslow"
+    level: Literal["normal", "skewed"] = "normal"
+    within_visit: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         _ = self.spec, resolve(self.association), self._residuals  # so that a mistake shows before data are read
-        for name in ("mean", "variance", "association"):  # a list would make the model unhashable
+        for name in ("mean", "variance", "within_visit", "association"):  # a list would make the model unhashable
             if isinstance(given := getattr(self, name), list | tuple):
                 object.__setattr__(self, name, tuple(given) if len(given) > 1 else given[0])
         for name in ("hazard", "association"):
             if isinstance(given := getattr(self, name), Mapping):
                 object.__setattr__(self, name, _ByCause(cause_keys(given, name)))
-        if isinstance(variances := self.variance, tuple) and len(set(variances)) == 1:
-            object.__setattr__(self, "variance", variances[0])  # so that a saved model equals this one
+        for name in ("variance", "within_visit"):  # so that a saved model equals this one
+            if isinstance(given := getattr(self, name), tuple) and len(set(given)) == 1:
+                object.__setattr__(self, name, given[0])
         if not isinstance(self.correlation, str | None):
             object.__setattr__(self, "correlation", tuple(sorted(set(self.correlation), reverse=True)))
         refuse_together(self._options)
@@ -110,7 +116,10 @@ class JointModel:
     @cached_property
     def spec(self) -> Spec:
         """The parsed formulas."""
-        options = {name: getattr(self, name) for name in ("time", "censored", "id", "baseline", "ties")}
+        options = {
+            name: getattr(self, name)
+            for name in ("time", "censored", "id", "baseline", "ties", "level", "within_visit")
+        }
         curves = curves_of(resolve(self.association)) if self.hazard else ()
         return parse_model(self.mean, self.variance, self.hazard, curves=curves, **options)
 

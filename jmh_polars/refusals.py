@@ -32,6 +32,16 @@ REFUSALS = (
         "Remove gross errors with jmh.clean_visits(), and keep correlation=.",
     ),
     Refusal(
+        ("within_visit=", "correlation="),
+        "a visit's readings already share a residual, and those of different visits are taken as independent",
+        "Leave out correlation=. For a drift between visits, add a random slope to the mean.",
+    ),
+    Refusal(
+        ("family='t'", "within_visit=", "several biomarkers"),
+        "a reading would belong to two t variables, its row's and its visit's",
+        "Remove gross errors with jmh.clean_visits(), and keep within_visit=.",
+    ),
+    Refusal(
         ("landmark()", "baseline=", EARLIER_ROWS),
         "everyone enters at the landmark, so the rows before it are not kept",
         "Leave out baseline=, or give the covariate that changes as a column of visits and not of subjects.",

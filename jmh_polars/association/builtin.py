@@ -34,7 +34,7 @@ class Value(Association):
     """The present mean and log variance."""
 
     def features(self, process: Process) -> dict[str, Feature]:
-        return {"mean": process.mean, "log_variance": process.log_variance}
+        return {"mean": process.mean} | _log_variances(process)
 
 
 @register_association("latent")
@@ -43,7 +43,7 @@ class Latent(Association):
     """The random parts of the present mean and log variance."""
 
     def features(self, process: Process) -> dict[str, Feature]:
-        return {"latent_mean": process.latent_mean, "latent_log_variance": process.latent_log_variance}
+        return {"latent_mean": process.latent_mean} | _log_variances(process, "latent_")
 
 
 @register_association("slope")
@@ -52,12 +52,13 @@ class Slope(Association):
     """The present mean and log variance, and their slopes."""
 
     def features(self, process: Process) -> dict[str, Feature]:
-        return {
-            "mean": process.mean,
-            "mean_slope": process.mean.slope(),
-            "log_variance": process.log_variance,
-            "log_variance_slope": process.log_variance.slope(),
-        }
+        values = Value().features(process).items()
+        return dict(pair for term, value in values for pair in ((term, value), (f"{term}_slope", value.slope())))
+
+
+def _log_variances(process: Process, kind: str = "") -> dict[str, Feature]:
+    names = [f"{kind}log_variance", *[f"{kind}within_visit_log_variance"] * process._within_visit]
+    return {name: getattr(process, name) for name in names}
 
 
 @register_association("frozen")

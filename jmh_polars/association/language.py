@@ -141,6 +141,7 @@ class Process:
     _cause: str | None = None  # in whose hazard the features will stand
     _curves: tuple[tuple[str, tuple[str, ...]], ...] = ()  # the columns of the model's terms in time, by their text
     _centres: tuple[float, ...] = ()  # each biomarker's average reading, rounded
+    _within_visit: bool = False  # whether the model has that formula
 
     @property
     def _centre(self) -> float:
@@ -164,7 +165,11 @@ class Process:
         return replace(self, effect_names=self._all[place][1], _place=place)
 
     def _own(self, which: str) -> Feature:
-        return Feature("biomarker", (_design(which),), self._place) if len(self._all) > 1 else _design(which)
+        shared = len(self._all) > 1 or (self._within_visit and which in "wv")
+        return Feature("biomarker", (_design(which),), self._place) if shared else _design(which)
+
+    def _of_noise(self, which: str) -> Feature:
+        return Feature("biomarker", (_design(which),), len(self._all) + self._place) if self._within_visit else ZERO
 
     @property
     def mean(self) -> Feature:
@@ -185,6 +190,16 @@ class Process:
     def latent_log_variance(self) -> Feature:
         """The subject's own departure from the population's log variance, v(t)'omega."""
         return self._own("v")
+
+    @property
+    def within_visit_log_variance(self) -> Feature:
+        """The log variance of readings within a visit; zero without within_visit=."""
+        return self._of_noise("w") + self.latent_within_visit_log_variance
+
+    @property
+    def latent_within_visit_log_variance(self) -> Feature:
+        """The subject's own part of that, from kappa."""
+        return self._of_noise("v")
 
     @property
     def time(self) -> Feature:

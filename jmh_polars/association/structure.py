@@ -100,12 +100,11 @@ def _inside(wrapper: str, text: str) -> str | None:
 
 def processes(encoding: Encoding, cause: str | None = None) -> list[Process]:
     """One for each biomarker."""
-    each = tuple(
-        (response, encoding.of_biomarker(m).effect_names) for m, response in enumerate(encoding.spec.responses)
-    )
+    each = tuple((response, encoding.effects_of(m)) for m, response in enumerate(encoding.spec.responses))
     curves = tuple((text, tuple(column.name for column in own)) for text, own in encoding.curves.items())
     centres = tuple(dict(encoding.centres).get(response, 0.0) for response in encoding.spec.responses)
-    return [Process(effects, m, each, cause, curves, centres) for m, (_, effects) in enumerate(each)]
+    known = each, cause, curves, centres, encoding.spec.within_visit
+    return [Process(effects, m, *known) for m, (_, effects) in enumerate(each)]
 
 
 def features_by_cause(association: Association, encoding: Encoding) -> list[dict[str, Feature]]:

@@ -39,7 +39,7 @@ class Design:
     names: tuple[str, ...]
     columns: tuple[Floats, ...]
     per_subject: tuple[bool, ...]
-    biomarker: tuple[int, ...] = ()  # whose term each column of the mean or the variance is
+    biomarker: tuple[int, ...] = ()  # whose term each column of the mean or the variance is; see `Spec.owners`
 
     def of_biomarker(self, m: int) -> "Design":
         own = [j for j, owner in enumerate(self.biomarker) if owner == m]
@@ -110,12 +110,15 @@ class Cohort:
         """A cohort for each, of the same subjects with the visits at which it was read."""
         return [self.of_biomarker(m) for m in range(len(self.readings))]
 
-    def of_biomarker(self, m: int) -> "Cohort":
-        if len(self.readings) == 1:
+    def of_biomarker(self, owner: int) -> "Cohort":
+        """With the designs of its variance or, for an owner past the biomarkers, those of its within_visit."""
+        if len(self.readings) == 1 and not any(self.w.biomarker):
             return self
-        x, z, w, v = (design.of_biomarker(m) for design in (self.x, self.z, self.w, self.v))
+        m = owner % len(self.readings)
+        x, z = (design.of_biomarker(m) for design in (self.x, self.z))
+        w, v = (design.of_biomarker(owner) for design in (self.w, self.v))
         own = replace(self, readings=self.readings[m : m + 1], x=x, z=z, w=w, v=v)
-        return own.with_visits(np.flatnonzero(~np.isnan(own.y)))
+        return own.with_visits(np.flatnonzero(~np.isnan(own.y))) if len(self.readings) > 1 else own
 
     def with_visits(self, rows: Ints) -> "Cohort":
         """Only these visits, given in order of subject and time. The covariates keep their whole course."""

@@ -16,6 +16,7 @@ from jmh_polars.cohort.design.baselines import learn_shapes
 from jmh_polars.cohort.design.build import learn_encoding, with_designs
 from jmh_polars.cohort.design.encoding import Encoding
 from jmh_polars.cohort.design.rank import Moments, check_rank, pooled_moments
+from jmh_polars.cohort.design.within_visit import check_visits
 from jmh_polars.cohort.followed import followed_stretches
 from jmh_polars.cohort.notes import Notes
 from jmh_polars.cohort.parts import Parts, Whole
@@ -65,7 +66,7 @@ def prepare_parts(
     encoding = replace(encoding, exclude_last=float(selection.exclude_last)) if selection.exclude_last else encoding
     cohorts = bare.cohorts.then(with_designs, encoding)
     for m, response in enumerate(selection.spec.responses):
-        own = cohorts.then(Cohort.of_biomarker, m) if len(selection.spec.biomarkers) > 1 else cohorts
+        own = cohorts.then(Cohort.of_biomarker, m) if len(selection.spec.owners("w")) > 1 else cohorts
         lows, highs = zip(*own.ask(_range_of_response), strict=True)
         if min(lows) > max(highs):
             raise DataError(
@@ -76,6 +77,10 @@ def prepare_parts(
         centre = _round_average(np.sum(own.ask(_sums_of_response, min(lows)), axis=0), min(lows))
         encoding = replace(encoding, centres=(*encoding.centres, (response, centre)))
         check_designs(selection.spec, pooled_moments(own, len(encoding.stratum_values)), m)
+        if selection.spec.within_visit:
+            within = cohorts.then(Cohort.of_biomarker, owner := len(selection.spec.biomarkers) + m)
+            check_designs(selection.spec, pooled_moments(within, len(encoding.stratum_values)), owner)
+            check_visits(response, own, within)
     notes = bare.notes
     if selection.spec.hazard is not None:
         check_absorbed(encoding, cohorts)

@@ -99,7 +99,7 @@ def _ranges(likelihood: Likelihood, tau: Floats) -> list[Floats]:
     """The least and the greatest over all readings, of each biomarker's w'tau and of each term."""
     parts = np.array(likelihood.backend.run(log_variance_ranges, tau))
     ends = np.column_stack([parts[:, :, 0].min(axis=0), parts[:, :, 1].max(axis=0)])
-    return np.split(ends, [likelihood.layout.biomarkers])
+    return np.split(ends, [likelihood.layout.n_variances])
 
 
 def _extreme(term: str) -> str:

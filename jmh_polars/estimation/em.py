@@ -11,16 +11,17 @@ from jmh_polars.likelihood.products import eigh
 
 def em_step(likelihood: Likelihood, point: Point) -> Floats:
     """The change of position: a Newton step on the expected complete-data log likelihood, which for beta is weighted
-    least squares; Breslow's formula for the jumps; and the mean of E[theta theta'] for Sigma. The residuals' parameters
-    have no such step, and take one of Fisher scoring with all else held still. So do hazards whose baselines have
-    coefficients.
+    least squares; Breslow's formula for the jumps; and the mean of E[theta theta'] for Sigma. Skews and the residuals'
+    parameters have no such step, and take one of Fisher scoring with all else held still. So do hazards whose baselines
+    have coefficients.
     """
     layout, coordinates, breslow = likelihood.layout, likelihood.coordinates, Breslow(likelihood, point)
     units = likelihood.tuning.units[:, : layout.before_sigma]
     values, vectors = eigh(units.T @ _complete_information(likelihood, point, breslow) @ units)
     root = units @ vectors / np.sqrt(np.abs(values) + 1e-6)
     change = root @ (breslow.profile(point.gradient) @ root)
-    metric = Metric.at(likelihood, point) if len(layout.residual) or len(layout.baseline) else None
+    shapes = np.append(layout.skew, layout.residual)
+    metric = Metric.at(likelihood, point) if len(shapes) or len(layout.baseline) else None
     if metric and len(layout.baseline):
         hazards = np.append(layout.hazard, layout.baseline)
         change[hazards] = metric.step_within(hazards)
@@ -30,8 +31,8 @@ def em_step(likelihood: Likelihood, point: Point) -> Floats:
     change[layout.sigma] = (coordinates.factor(vector) @ stretch)[layout.triangle] - vector[layout.sigma]
     if coordinates.standardised:
         change[layout.alpha] = (vector + change)[layout.alpha] @ stretch - vector[layout.alpha]
-    if metric and len(layout.residual):
-        change[layout.residual] = metric.step_within(layout.residual)
+    if metric and len(shapes):
+        change[shapes] = metric.step_within(shapes)
     return np.concatenate([change, jumps])
 
 

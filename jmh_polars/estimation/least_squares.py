@@ -10,7 +10,10 @@ _ANGLE = 0.3  # the natural unit of the residuals' parameters, in radians
 
 
 class _Biomarker:
-    """From the products of (1, y, x, w, z, v) over one biomarker's readings, in all and within subjects."""
+    """From the products of (1, y, x, w, z, v) over one biomarker's readings, in all and within subjects.
+
+    The letters k and q stand for the parts of w and v that belong to within_visit.
+    """
 
     def __init__(self, terms: dict[str, Ints], whole: Floats, within: Floats) -> None:
         self.terms, self.total = terms, whole / whole[0, 0]
@@ -56,9 +59,12 @@ class LeastSquares:
     def __init__(self, layout: Layout, whole: Floats, within: Floats) -> None:
         self.layout = layout
         firsts = dict(zip("xwzv", np.cumsum([2, layout.n_beta, layout.n_tau, layout.n_b]), strict=True))
+        designs = [*((k, k, 0) for k in "xwzv"), ("k", "w", layout.biomarkers), ("q", "v", layout.biomarkers)]
         self.each = [
-            _Biomarker({k: firsts[k] + np.flatnonzero(layout.owner[k] == m) for k in "xwzv"}, whole[m], within[m])
-            for m in range(layout.biomarkers)
+            _Biomarker(
+                {k: firsts[of] + np.flatnonzero(layout.owner[of] == m + later) for k, of, later in designs}, *sums
+            )
+            for m, sums in enumerate(zip(whole, within, strict=True))
         ]
 
     def _units(self, letters: str) -> Floats:
@@ -66,29 +72,37 @@ class LeastSquares:
 
     def centring(self) -> Floats:
         """Takes theta to the same effects, but with each intercept at the mean of its design's other columns."""
-        return _diagonal([one.centring(letter) for letter in "zv" for one in self.each])
+        return _diagonal([one.centring(letter) for letter in "zvq" for one in self.each])
 
     def parameters(self, visits_each: float) -> Parameters:
-        taus, of_b, of_omega = [], [], []
-        for one in self.each:
-            share, n_b, n_omega = one.share(visits_each), len(one.terms["z"]), len(one.terms["v"])
-            taus.append(np.log(share * one.variance) * one.regress("w", 0))
-            of_b += [(1 - share) / max(n_b, 1)] * n_b
-            of_omega += [0.4 / max(n_omega, 1)] * n_omega
-        beta, factor = np.concatenate([one.beta for one in self.each]), self._units("zv") * np.sqrt(of_b + of_omega)
-        hazard = np.zeros(self.layout.hazard.shape)
-        return Parameters(
-            beta, np.concatenate(taus), hazard, factor @ factor.T, self.layout.residuals.start(np.zeros(0))
+        shares = [one.share(visits_each) for one in self.each]
+        logs = np.log(
+            [
+                share * one.variance / (1 + self.layout.within_visit)
+                for share, one in zip(shares, self.each, strict=True)
+            ]
         )
+        taus = [log * one.regress(letter, 0) for letter in "wk" for log, one in zip(logs, self.each, strict=True)]
+        variances = [
+            (1 - share if letter == "z" else 0.4) / len(one.terms[letter])
+            for letter in "zvq"
+            for share, one in zip(shares, self.each, strict=True)
+            for _ in one.terms[letter]
+        ]
+        beta, factor = np.concatenate([one.beta for one in self.each]), self._units("zvq") * np.sqrt(variances)
+        hazard = np.zeros(self.layout.hazard.shape)
+        residual, skew = self.layout.residuals.start(np.zeros(0)), np.zeros(len(self.layout.skewed))
+        return Parameters(beta, np.concatenate(taus), hazard, factor @ factor.T, residual, skew=skew)
 
     def units(self, hazard_covariances: Floats, baseline_products: list[Floats]) -> Floats:
         """See `Tuning`. A hazard coefficient's unit changes eta by one SD, and a baseline's changes its log by 1."""
         rows, columns = self.layout.triangle
-        of_factor = self._units("zv")[np.ix_(rows, rows)] * (columns[:, None] == columns)
+        of_factor = self._units("zvq")[np.ix_(rows, rows)] * (columns[:, None] == columns)
         of_angles = _ANGLE * np.eye(len(self.layout.residual))
         held = [np.diag(~estimated) for estimated in self.layout.estimated[self.layout.hazard]]
         of_hazards = (whitener(own + lacking) for own, lacking in zip(hazard_covariances, held, strict=True))
-        return _diagonal([self._units("xw"), *of_hazards, of_factor, *map(whitener, baseline_products), of_angles])
+        of_effects = of_factor, np.eye(len(self.layout.skewed))
+        return _diagonal([self._units("xwk"), *of_hazards, *of_effects, *map(whitener, baseline_products), of_angles])
 
 
 def _diagonal(blocks: list[Floats]) -> Floats:

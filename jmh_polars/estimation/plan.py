@@ -65,7 +65,7 @@ class Plan:
         standardised, nonlinear = (features.random_effects, features.tape is not None) if features else (False, False)
         coordinates = Coordinates(
             counts.layout,
-            standardised,
+            standardised and not counts.layout.skewed,
             nonlinear,
             loading_products,
             counts.fixed_in_hazard,

@@ -58,7 +58,8 @@ def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | No
             parameters, warm = start.parameters, True
             likelihood.retune(centre=start.centre)
             log_jump = _carry_over(start.jumps, start.log_jump, likelihood.jumps)
-    parameters = replace(parameters, residual=layout.residuals.start(parameters.residual))
+    skew = parameters.skew if len(parameters.skew) == len(layout.skewed) else np.zeros(len(layout.skewed))
+    parameters = replace(parameters, residual=layout.residuals.start(parameters.residual), skew=skew)
     position = np.concatenate([likelihood.coordinates.vector(parameters), log_jump])
     point = likelihood.evaluate(position, accuracy=None if warm else Accuracy(0))
     if not point.finite:

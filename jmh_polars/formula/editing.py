@@ -9,7 +9,7 @@ What is added or removed is a right side of its own, which is parsed and then me
 existing terms into it with `writing.write_name` and `write_term`. A formula that does not change keeps its text.
 
 A new kind of term joins `_added`, `_removed` and `writing.write_formula`. A new formula of each biomarker joins
-`OF_A_BIOMARKER`, under the name that it has both in `Biomarker` and among the model's arguments.
+`spec.OF_A_BIOMARKER`, under the name that it has both in `Biomarker` and among the model's arguments.
 """
 
 from collections.abc import Callable, Iterable
@@ -18,14 +18,12 @@ from typing import Any
 
 from jmh_polars.errors import FormulaError, ModelError
 from jmh_polars.formula.habits import OTHER_GROUPS
-from jmh_polars.formula.spec import Spec, parse_model
+from jmh_polars.formula.spec import OF_A_BIOMARKER, Spec, parse_model
 from jmh_polars.formula.surv import Surv
 from jmh_polars.formula.syntax import Variable
 from jmh_polars.formula.terms import NO_TERMS, Formula, Terms, parse_right_side
 from jmh_polars.formula.tokens import Tokens
 from jmh_polars.formula.writing import write_formula, write_surv, write_variable
-
-OF_A_BIOMARKER = ("mean", "variance")
 
 Change = Callable[[Formula], Formula]
 
@@ -58,6 +56,8 @@ def edit(spec: Spec, part: str, change: Change, *, biomarker: int | None = None,
         return formula.text if changed == formula else write_formula(left, changed)
 
     if part in OF_A_BIOMARKER:
+        if part not in spec.biomarkers[0].formulas:
+            raise ModelError(f"This model has no {part}= to change.")
         texts = [
             text(write_variable(one.outcome) if part == "mean" else "", getattr(one, part), biomarker in (None, m))
             for m, one in enumerate(spec.biomarkers)
@@ -89,18 +89,19 @@ def split_by_cause(spec: Spec, causes: Iterable[str]) -> Spec:
 
 def of_biomarker(spec: Spec, biomarker: int) -> Spec:
     """With that biomarker alone."""
-    return _parsed(spec, {part: getattr(spec.biomarkers[biomarker], part).text for part in OF_A_BIOMARKER})
+    return _parsed(spec, {part: formula.text for part, formula in spec.biomarkers[biomarker].formulas.items()})
 
 
 def changed_arguments(old: Spec, new: Spec) -> dict[str, Any]:
     """The arguments of `JointModel` that turn a model with the old formulas into one with the new."""
     before, after = old.to_json(), new.to_json()
-    changed = {part: after[part] for part in (*OF_A_BIOMARKER, "hazard") if after.get(part) != before.get(part)}
+    changed = {part: after.get(part) for part in (*OF_A_BIOMARKER, "hazard") if after.get(part) != before.get(part)}
+    changed |= {"level": new.level} if new.level != old.level else {}
     return changed | ({"id": new.id} if _names_id(old) and not _names_id(new) else {})
 
 
 def _names_id(spec: Spec) -> bool:
-    return any(one.mean.group or one.variance.group for one in spec.biomarkers)
+    return any(formula.group for one in spec.biomarkers for formula in one.formulas.values())
 
 
 def _right_side(text: str, part: str) -> Formula:
@@ -162,4 +163,7 @@ def _with_hazards(spec: Spec, text: Callable[[str | None, Formula], str]) -> Spe
 
 
 def _parsed(spec: Spec, formulas: dict[str, Any]) -> Spec:
-    return parse_model(**spec.to_json() | formulas)
+    """A skew goes when the last random intercept does."""
+    arguments: dict[str, Any] = spec.to_json() | formulas | {"level": "normal"}
+    new = parse_model(**arguments)
+    return replace(new, level=spec.level) if any(one.mean.random.intercept for one in new.biomarkers) else new

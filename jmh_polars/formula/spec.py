@@ -15,7 +15,12 @@ from jmh_polars.formula.syntax import Variable, columns_of, is_call, parse_varia
 from jmh_polars.formula.terms import NO_TERMS, Formula, Terms, parse_right_side
 from jmh_polars.formula.tokens import Tokens
 
-_CHOICES = {"baseline": ("unspecified", "weibull", "spline"), "ties": ("breslow", "grouped")}
+OF_A_BIOMARKER = ("mean", "variance", "within_visit")
+_CHOICES = {
+    "baseline": ("unspecified", "weibull", "spline"),
+    "ties": ("breslow", "grouped"),
+    "level": ("normal", "skewed"),
+}
 
 MOST_BIOMARKERS = 20
 
@@ -25,6 +30,7 @@ class Biomarker:
     outcome: Variable  # the left side of the mean formula
     mean: Formula
     variance: Formula
+    within_visit: Formula | None = None
 
     @property
     def response(self) -> str:
@@ -36,9 +42,14 @@ class Biomarker:
         """The column of visits behind the response: `bili` for `log(bili)`."""
         return columns_of(self.outcome)[0]
 
-    def terms(self, letter: str) -> Terms:
-        formula = self.mean if letter in "xz" else self.variance
-        return formula.fixed if letter in "xw" else formula.random
+    @property
+    def formulas(self) -> dict[str, Formula]:
+        """By the names of the model's arguments."""
+        return {part: formula for part in OF_A_BIOMARKER if (formula := getattr(self, part)) is not None}
+
+    def terms(self, letter: str, within_visit: bool = False) -> Terms:
+        formula = self.mean if letter in "xz" else self.within_visit if within_visit else self.variance
+        return NO_TERMS if formula is None else formula.fixed if letter in "xw" else formula.random
 
 
 @dataclass(frozen=True)
@@ -57,6 +68,7 @@ class Spec:
     curves: tuple[Formula, ...] = ()  # the terms in time along which associations change
     baseline: str = "unspecified"
     ties: str = "breslow"
+    level: str = "normal"
 
     def of_cause(self, cause: str) -> "Spec":
         """As if all causes had this one's formula."""
@@ -110,7 +122,15 @@ class Spec:
     def strata(self) -> tuple[Variable, ...]:
         return self.hazard.strata if self.hazard else ()
 
-    def terms(self, letter: str, biomarker: int = 0) -> Terms:
+    @property
+    def within_visit(self) -> bool:
+        return self.biomarkers[0].within_visit is not None
+
+    def owners(self, letter: str) -> range:
+        """Whose terms a design may have: the biomarkers, and after them in w and v each one's within_visit."""
+        return range(len(self.biomarkers) * (2 if self.within_visit and letter in "wv" else 1))
+
+    def terms(self, letter: str, owner: int = 0) -> Terms:
         """The terms of a design: x and z in the mean, w and v in the log variance, u and t in the hazard.
 
         Those of t change in time. They end with the associations' curves.
@@ -120,11 +140,12 @@ class Spec:
             own = [term for term in terms if (self.timed and self.time in columns_of(*term)) == (letter == "t")]
             curves = [term for curve in self.curves for term in curve.fixed.terms] if letter == "t" else []
             return Terms(letter == "u" and self.hazard is not None, (*own, *curves))
-        return self.biomarkers[biomarker].terms(letter)
+        within_visit, m = divmod(owner, len(self.biomarkers))
+        return self.biomarkers[m].terms(letter, bool(within_visit))
 
     def variables(self, letters: str) -> tuple[Variable, ...]:
         """Of all biomarkers."""
-        terms = (self.terms(letter, m) for letter in letters for m in range(len(self.biomarkers)))
+        terms = (self.terms(letter, m) for letter in letters for m in self.owners(letter))
         return tuple(dict.fromkeys(variable for some in terms for variable in some.variables))
 
     @property
@@ -135,7 +156,7 @@ class Spec:
 
     def to_json(self) -> dict[str, Any]:
         """The keyword arguments with which `parse_model` gives this again."""
-        texts = {part: [getattr(one, part).text for one in self.biomarkers] for part in ("mean", "variance")}
+        texts = {part: [one.formulas[part].text for one in self.biomarkers] for part in self.biomarkers[0].formulas}
         formulas = {part: some if len(some) > 1 else some[0] for part, some in texts.items()}
         hazard = {cause: own.text for cause, own in self.by_cause} or (self.hazard and self.hazard.text)
         chosen = {name: getattr(self, name) for name, (usual, *_) in _CHOICES.items() if getattr(self, name) != usual}
@@ -154,6 +175,8 @@ def parse_model(
     id: str | None = None,
     baseline: str = "unspecified",
     ties: str = "breslow",
+    level: str = "normal",
+    within_visit: str | Sequence[str] | None = None,
     curves: Sequence[str] = (),
     timed: bool = True,
 ) -> Spec:
@@ -166,10 +189,11 @@ def parse_model(
     censored = censored.item() if isinstance(censored, np.generic) else censored
     if not isinstance(censored, str | int | None):
         raise FormulaError(f"censored= takes the one label or integer that means no event, not {censored!r}.")
-    biomarkers = _parse_biomarkers(mean, variance)
+    biomarkers = _parse_biomarkers(mean, variance, within_visit)
     surv, whole, by_cause = parse_hazards(hazard)
-    _check_choices({"baseline": baseline, "ties": ties}, whole)
-    named = [formula.group for one in biomarkers for formula in (one.mean, one.variance)]
+    choices: dict[str, Any] = {"baseline": baseline, "ties": ties, "level": level}
+    _check_choices(choices, biomarkers, whole)
+    named = [formula.group for one in biomarkers for formula in one.formulas.values()]
     groups = list(dict.fromkeys(group for group in (*named, id) if group is not None))
     if len(groups) > 1:
         raise FormulaError(
@@ -177,7 +201,7 @@ def parse_model(
         )
     id = groups[0] if groups else "id"
     spec = replace(
-        Spec(biomarkers, whole, time, id, censored, **vars(surv), by_cause=by_cause, baseline=baseline, ties=ties),
+        Spec(biomarkers, whole, time, id, censored, **vars(surv), by_cause=by_cause, **choices),
         timed=timed and whole is not None and reads_time(whole, time, surv.entry),
         curves=tuple(parse_curve(text, time) for text in curves) if whole else (),
     )
@@ -186,27 +210,35 @@ def parse_model(
     return spec
 
 
-def _check_choices(chosen: dict[str, str], hazard: Formula | None) -> None:
+def _check_choices(chosen: dict[str, str], biomarkers: tuple[Biomarker, ...], hazard: Formula | None) -> None:
     for name, value in chosen.items():
         if value not in _CHOICES[name]:
             raise ModelError(f"There is no {name}={value!r}. Choose one of {', '.join(map(repr, _CHOICES[name]))}.")
-        if hazard is None and value != _CHOICES[name][0]:
+        if name == "level":
+            if value == "skewed" and not any(one.mean.random.intercept for one in biomarkers):
+                raise ModelError("level='skewed' is the shape of the subjects' own levels. Add (1 | id) to the mean.")
+        elif hazard is None and value != _CHOICES[name][0]:
             raise ModelError(f"{name}={value!r} belongs to the hazard. Give the model a hazard= formula.")
 
 
-def _parse_biomarkers(mean: Any, variance: Any) -> tuple[Biomarker, ...]:
+def _parse_biomarkers(mean: Any, variance: Any, within_visit: Any) -> tuple[Biomarker, ...]:
     means = mean if isinstance(mean, list | tuple) else [mean]
-    variances = variance if isinstance(variance, list | tuple) else [variance] * len(means)
     if not means:
         raise FormulaError("mean= is an empty list. Give a formula for each biomarker.")
     if len(means) > MOST_BIOMARKERS:
         raise FormulaError(f"mean= has {len(means):,} biomarkers, and the limit is {MOST_BIOMARKERS}. Use fewer.")
-    if len(variances) != len(means):
-        raise FormulaError(
-            f"mean= has {len(means)} formulas but variance= has {len(variances)}. Give one variance formula for all "
-            "biomarkers, or one for each in the same order."
-        )
-    return tuple(Biomarker(*_parse_mean(m), _parse_variance(v)) for m, v in zip(means, variances, strict=True))
+    parts = {"variance": variance} | ({} if within_visit is None else {"within_visit": within_visit})
+    texts = {part: given if isinstance(given, list | tuple) else [given] * len(means) for part, given in parts.items()}
+    for part, some in texts.items():
+        if len(some) != len(means):
+            raise FormulaError(
+                f"mean= has {len(means)} formulas but {part}= has {len(some)}. Give one {part} formula for all "
+                "biomarkers, or one for each in the same order."
+            )
+    return tuple(
+        Biomarker(*_parse_mean(text), *(_parse_variance(some[m], part) for part, some in texts.items()))
+        for m, text in enumerate(means)
+    )
 
 
 def _parse_mean(text: str) -> tuple[Variable, Formula]:
@@ -221,8 +253,8 @@ def _parse_mean(text: str) -> tuple[Variable, Formula]:
     return outcome, _with_fixed_effects(tokens)
 
 
-def _parse_variance(text: str) -> Formula:
-    tokens = Tokens(text, "variance")
+def _parse_variance(text: str, part: str) -> Formula:
+    tokens = Tokens(text, part)
     if not tokens.accept("~"):
         raise tokens.error("This formula has no left side and starts with a tilde, as in '~ age + (1 | id)'.")
     return _with_fixed_effects(tokens)

@@ -10,6 +10,7 @@ from jmh_polars.kernels.machine.compile import routine
 from jmh_polars.kernels.machine.lanes import Grid, Lanes, every, view
 from jmh_polars.kernels.machine.parts import part
 from jmh_polars.kernels.operations import Tape
+from jmh_polars.kernels.skewed import inner_slope, is_skewed
 from jmh_polars.kernels.tables import PackedTable, clear, combine
 from jmh_polars.kernels.tape import run_tape
 from jmh_polars.kernels.workspace import Work
@@ -27,9 +28,14 @@ class Features:
     def fill_log_hazards(self, work: Work, u: Grid) -> None:
         """Put each eta in `work.rate`, at the node that is `work.point` and, in the inner standard normals, u."""
         for term in range(work.terms):
-            eta = work.profile[term, work.inner]
-            for i in range(work.inner):
-                eta += work.profile[term, i] * u[i]
+            if is_skewed(work):
+                eta = every(0.0)
+                for a in range(work.size):
+                    eta += work.hazard[term, a] * work.point[a]
+            else:
+                eta = work.profile[term, work.inner]
+                for i in range(work.inner):
+                    eta += work.profile[term, i] * u[i]
             work.rate[term] = eta
 
     def add_slots(self, work: Work, weight: Lanes, plain: Grid, hazard_moments: Grid) -> None:
@@ -66,14 +72,16 @@ class Nonlinear(NamedTuple):
 
     def add_tangent(self, work: Work) -> None:
         causes, features = self.alpha.shape
-        channels, first = self.channels.shape[1], work.size - work.inner
+        channels = self.channels.shape[1]
         values = _evaluate(self, work, work.mean)
         for term in range(work.terms):
             loadings = view(self.channels, term // causes * channels, work.size)
             work.profile[term, work.inner] += values[term, 0]
             for channel in range(channels):
                 for i in range(work.inner):
-                    work.profile[term, i] += values[term, 1 + features + channel] * loadings[channel, first + i]
+                    work.profile[term, i] += values[term, 1 + features + channel] * inner_slope(
+                        work, loadings, channel, i
+                    )
 
     def fill_log_hazards(self, work: Work, u: Grid) -> None:
         values = _evaluate(self, work, work.point)

@@ -12,6 +12,7 @@ from jmh_polars.kernels.machine.compile import kernel, routine
 from jmh_polars.kernels.machine.lanes import Grid, Lanes, local, view, within
 from jmh_polars.kernels.machine.parts import part
 from jmh_polars.kernels.nodes import NodeSums, Rule, add_free_covariance, add_moments, sum_nodes
+from jmh_polars.kernels.residuals.within_visit import share_scores, to_readings
 from jmh_polars.kernels.tables import Entries, clear, project
 from jmh_polars.kernels.workspace import CONSTANT, COUNT, PRESENT, Inputs, Work, open_block
 
@@ -26,7 +27,7 @@ class Results(NamedTuple):
 
     subjects: Floats  # (blocks, size * size + 1 + parameters, WIDTH): E[point point'], log likelihood, scores
     totals: Floats  # the same, times the subjects' weights and added up over blocks
-    visits: Floats  # (rows, biomarkers * (size + outer + 2), WIDTH): d / d both kinds of loadings, E[precision]
+    visits: Floats  # (rows, biomarkers * slots, WIDTH): d / d residual and log variance, E[precision], d / d any noise
     hazard_moments: Floats  # (rows of points, causes, slots, WIDTH): E[exp(eta) slot]
     terms: Floats  # space for one block's part of an array like `hazard_moments`
 
@@ -55,13 +56,17 @@ class _Scores(NamedTuple):
         work.residuals.add_outer_node(work, self.node, self.visits)
         if work.slopes or is_last:
             work.residuals.score_visits(work, self.visits)
-            clear(work.precise, (1 + work.outer) * work.size * work.size)
+            clear(work.precise, work.size * work.size)
+        if work.innovations.has_noise:
+            share_scores(work, self.node, self.visits)
 
 
 @routine
-def _finish_visits(work: Work, share: Lanes, moments: Grid, visits: Grid) -> None:
+def _finish_visits(work: Work, share: Lanes, moments: Grid, visits: Grid, slots: int) -> None:
+    if work.innovations.has_noise:
+        to_readings(work, visits)
     for visit in range(work.visits):
-        for slot in range(work.size + work.outer + 2):
+        for slot in range(slots):
             visits[visit, slot] *= share
         for c in range(1 + work.outer):
             visits[visit, work.size + c] -= 0.5 * work.columns[visit, PRESENT] * moments[c, 0]
@@ -105,7 +110,7 @@ def integrate(inputs: Inputs, weights: Floats, rule: Rule, entries: tuple[Entrie
         _finish_terms(work, share, sums)
         for cell in range(size * size):
             moments[cell] *= share
-        _finish_visits(work, share, moments, visits)
+        _finish_visits(work, share, moments, visits, visit_slots)
         work.residuals.score_parameters(work, share, scores)
         project(blocks.visits, block, entries[0], visits, out.visits.shape[1], scores)
         project(blocks.points, block, entries[1], plain, causes * slots, scores)

@@ -26,6 +26,7 @@ from jmh_polars.kernels.machine.lanes import (
     where,
 )
 from jmh_polars.kernels.placement import Placement, move_outer
+from jmh_polars.kernels.skewed import fill_skewed
 from jmh_polars.kernels.survival import centre_inner, survival
 from jmh_polars.kernels.workspace import Work
 
@@ -147,7 +148,7 @@ def go_to(work: Work, u: Grid) -> Lanes:
 
     Returns the log of u's density times the survival factor, but for constants.
     """
-    n, known = work.inner, 1 + work.outer
+    n, known = work.inner, work.known
     free = work.size - known - n
     for a in range(known):
         work.point[a] = work.mean[a]
@@ -156,6 +157,7 @@ def go_to(work: Work, u: Grid) -> Lanes:
         for i in range(max(a - free, 0), n):
             value += work.root[a, free + i] * u[i]
         work.point[known + a] = value
+    fill_skewed(work, work.point)
     density = work.residuals.inner_density(work, u)
     work.features.fill_log_hazards(work, u)
     for term in range(work.terms):
@@ -223,7 +225,7 @@ def add_moments(work: Work, weight: Lanes, moments: Grid) -> None:
 @routine
 def add_free_covariance(work: Work, moments: Grid) -> None:
     """Complete an outer node's moments: the free effects stood at their means."""
-    known = 1 + work.outer
+    known = work.known
     free = work.size - known - work.inner
     for a in range(free):
         for b in range(a + 1):

@@ -25,6 +25,7 @@ from jmh_polars.kernels.machine.lanes import (
     view,
     where,
 )
+from jmh_polars.kernels.skewed import bending
 from jmh_polars.kernels.survival import centre_inner
 from jmh_polars.kernels.tables import clear
 from jmh_polars.kernels.workspace import COUNT, PRESENT, Inputs, Work, open_block
@@ -58,7 +59,7 @@ def move_outer(work: Work, centre: Grid, scale: Grid, x: Grid) -> None:
 @routine
 def _guess(work: Work, centre: Grid, scale: Grid) -> None:
     """One scoring step from xi = 0, taken on the log of the mean squared residual, where it is nearly exact."""
-    n, known = work.outer, 1 + work.outer
+    n, known = work.outer, work.known
     condition(work)
     squares = every(0.0)
     for a in range(work.size):
@@ -159,10 +160,12 @@ def _measure_outer(work: Work, centre: Grid, scale: Grid, reach: Grid, skewness:
         for term in range(work.terms):
             reach[b] = maximum(reach[b], 0.5 * abs(work.profile[term, work.inner] - work.profile[term, work.size]))
         for visit in range(work.visits):
-            move = every(0.0)
+            move, of_noise = every(0.0), every(0.0)
             for a in range(b + 1):
                 move += work.log_variance[visit, 1 + a] * scale[a, b]
-            reach[b] = maximum(reach[b], work.columns[visit, PRESENT] * abs(move))
+                if work.innovations.has_noise:
+                    of_noise += work.innovations.noise[visit, 1 + a] * scale[a, b]
+            reach[b] = maximum(reach[b], work.columns[visit, PRESENT] * maximum(abs(move), abs(of_noise)))
     for b in range(work.outer):  # the centre was near the mean, and x has the mean s
         for a in range(b + 1):
             centre[a] -= scale[a, b] * skewness[b]
@@ -174,7 +177,7 @@ def _measure_outer(work: Work, centre: Grid, scale: Grid, reach: Grid, skewness:
 def _measure_inner(work: Work, reach: Grid, skewness: Grid) -> None:
     """The same for the inner directions, at the latest outer point. They are widest where the variance is high."""
     for i in range(work.inner):
-        largest, third = every(0.0), every(0.0)
+        largest, third = bending(work, i)
         for term in range(work.terms):
             move, eta = every(0.0), work.profile[term, work.inner]
             for j in range(i + 1):

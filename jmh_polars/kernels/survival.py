@@ -3,6 +3,7 @@
 from jmh_polars.kernels.linear import inverse_root, solve
 from jmh_polars.kernels.machine.compile import routine
 from jmh_polars.kernels.machine.lanes import Grid, Lanes, any_of, every, exp, local, log, maximum, minimum, where
+from jmh_polars.kernels.skewed import inner_slope
 from jmh_polars.kernels.tables import clear
 from jmh_polars.kernels.workspace import Work
 
@@ -13,15 +14,14 @@ _CLOSE = 0.1  # a Newton step this short, in posterior SDs, leaves the mode clos
 @routine
 def fill_profile(work: Work) -> None:
     """Write each eta, or its tangent at the conditional mean, in terms of the inner standard normals."""
-    first = work.size - work.inner
-    corner = first - 1 - work.outer
+    corner = work.size - work.inner - work.known
     for term in range(work.terms):
         eta = every(0.0)
         for a in range(work.size):
             eta += work.hazard[term, a] * work.mean[a]
         work.profile[term, work.inner] = eta
         for i in range(work.inner):
-            work.profile[term, i] = work.hazard[term, first + i]
+            work.profile[term, i] = inner_slope(work, work.hazard, term, i)
     work.features.add_tangent(work)
     for term in range(work.terms):
         for i in range(work.inner - 1, -1, -1):

@@ -5,6 +5,7 @@ likelihood depends on is affine in xi, and so a row of loadings on the *point* (
 
     position 0          the constant
     1 .. outer          the effects that the log variance depends on; these get the outer nodes
+    up to `known`       what `skewed` derives from the effects, if a level is skewed
     then the free ones  which only the visits' mean depends on; these are integrated exactly
     the last `inner`    the other effects that the hazards depend on; these get the inner nodes
 
@@ -30,6 +31,12 @@ class Blocks(NamedTuple):
     exposure: Floats  # (rows of points, causes, WIDTH)
     events: Floats  # likewise
     closing: Floats  # likewise with grouped ties, else without rows: 1 for the terms of the interval that has the event
+    shifts: Floats  # (blocks or none, 2 * biomarkers + causes, WIDTH): added to the means, log variances and etas
+
+
+class Skews(NamedTuple):
+    skew: Floats  # (skewed levels,)
+    unit: Floats  # (skewed levels, size): the loadings of each one's standard normal z
 
 
 class Loadings(NamedTuple):
@@ -37,11 +44,13 @@ class Loadings(NamedTuple):
 
     residual: Floats  # y - mean: a target for each biomarker and position
     log_variance: Floats  # for each biomarker, a target for the constant and each outer effect
+    noise: Floats  # the same for the log variance within a visit; without targets if the model has none
     hazard: Floats  # eta, or its linear part: a target for each cause and position
     inner: int
     slopes: bool  # whether the visits must be summed anew at each outer node
     biomarkers: int
     residuals: Any  # a part of `kernels.residuals`
+    skews: Skews
 
 
 class Space(NamedTuple):
@@ -54,7 +63,7 @@ class Space(NamedTuple):
     profile: Floats
     rate: Floats
     small: Floats
-    gathered: Floats
+    precise: Floats
     innovations: Floats
 
 
@@ -68,7 +77,7 @@ class Inputs(NamedTuple):
 
 
 class Innovations(NamedTuple):
-    """Space for residuals that are whitened. All but `table` and `pairs` are (visits, biomarkers * size)."""
+    """Space for residuals that are whitened. Those of no stated shape are (visits, biomarkers * size)."""
 
     table: Grid  # (visits, TABLE_COLUMNS + biomarkers): what the filters keep of each row
     whitened: Grid  # the loadings of the innovations, before sqrt(FACTOR)
@@ -76,6 +85,9 @@ class Innovations(NamedTuple):
     predicted: Grid  # those of the serial part, given the earlier visits
     slopes: Grid  # d log likelihood / d whitened
     pairs: Grid  # (biomarkers * biomarkers * 3, size * size): see `residuals.paired`
+    sums: Grid  # (2 + outer + pairs of biomarkers,): see `residuals.innovations`
+    noise: Grid  # (visits, 1 + outer): see `residuals.within_visit`
+    has_noise: bool
 
 
 class Closing(NamedTuple):
@@ -93,7 +105,9 @@ class Work(NamedTuple):
     terms: int
     size: int  # of the point
     outer: int
+    known: int  # the first position of the other effects
     inner: int
+    skews: Skews
     slopes: bool
     residuals: Any
     features: Any
@@ -116,25 +130,23 @@ class Work(NamedTuple):
     spread: Grid  # upper triangular: the inner nodes lie at u = mode + spread @ x
     point: Grid  # the latest node
     precise: Grid  # (1 + outer) matrices E[c * FACTOR * point point'], for c = 1 and each outer effect
-    sums: Grid  # (2 + outer + pairs of biomarkers,): see `residuals.innovations`
 
 
 COUNT, LOG_VARIANCE, FACTOR = range(3)  # the number of visits, the sum of log variances, and what scales `precision`
 CONSTANT, PEAK, LOG_UNITS = range(3, 6)  # what the density has beside a normal's constants; see `residuals.student`
+SKEW_SLOPES = 6  # from here, see `skewed`
 PRESENT, TIME = 0, 2  # among `columns`. The time is there only for residuals that need it
-TABLE_COLUMNS = 22
-_STACKED = 19  # from here, three columns of `Innovations.table` stand for `columns` where there are several biomarkers
+TABLE_COLUMNS = 26
+OF_VISITS = 19  # from here, four columns of `Innovations.table` serve `residuals.within_visit`
+_STACKED = 23  # from here, three columns of `Innovations.table` stand for `columns` where there are several biomarkers
 
 
 def inputs_for(blocks: Blocks, loadings: Loadings, features: Any) -> Inputs:
     count = loadings.biomarkers
     visits, terms = longest(blocks.visits) * count, longest(blocks.points) * blocks.events.shape[1]
     size = len(loadings.residual) // count
-    rows = [visits * size, visits * size, visits, terms * size, terms * (size + 1), terms, 6 * size * size + 6]
-    rows += [
-        size**3 + size + 2 + count**2,
-        visits * (TABLE_COLUMNS + count + 4 * count * size) + 3 * (count * size) ** 2,
-    ]
+    rows = [visits * size, visits * size, visits, terms * size, terms * (size + 1), terms, 6 * size * size + 6 + size]
+    rows += [size**3, visits * (TABLE_COLUMNS + count + 5 * count * size) + 4 * (count * size + 1) ** 2]
     whole = lanes.empty(sum(rows))
     space = Space(*(whole[end - length : end] for length, end in zip(rows, accumulate(rows), strict=True)))
     return Inputs(blocks, loadings, features, space)
@@ -161,7 +173,7 @@ def _visit_columns(visits: PackedTable, block: int, count: int, table: Grid) -> 
 
 
 @routine
-def _innovations(space: Floats, visits: int, count: int, size: int) -> Innovations:
+def _innovations(space: Floats, visits: int, count: int, size: int, outer: int, has_noise: bool) -> Innovations:
     table, first, width = view(space, 0, TABLE_COLUMNS + count), visits * (TABLE_COLUMNS + count), count * size
     return Innovations(
         table,
@@ -169,8 +181,20 @@ def _innovations(space: Floats, visits: int, count: int, size: int) -> Innovatio
         within(table, first + visits * width, width),
         within(table, first + 2 * visits * width, width),
         within(table, first + 3 * visits * width, width),
-        within(table, first + 4 * visits * width, size * size),
+        within(table, first + 5 * visits * width, size * size),
+        within(table, first + 5 * visits * width + 3 * width * width, 1),
+        within(table, first + 4 * visits * width, 1 + outer),
+        has_noise,
     )
+
+
+@routine
+def _add_shifts(work: Work, shifts: Grid, causes: int) -> None:
+    for visit in range(work.visits):
+        work.residual[visit, 0] -= work.columns[visit, PRESENT] * shifts[visit % work.biomarkers]
+        work.log_variance[visit, 0] += shifts[work.biomarkers + visit % work.biomarkers]
+    for term in range(work.terms):
+        work.hazard[term, 0] += shifts[2 * work.biomarkers + term % causes]
 
 
 @routine
@@ -180,14 +204,16 @@ def open_block(inputs: Inputs, block: int) -> Work:
     count, causes, first_point = loadings.biomarkers, blocks.events.shape[1], blocks.points.offsets[block]
     size, outer = len(loadings.residual) // count, len(loadings.log_variance) // count - 1
     visits = (blocks.visits.offsets[block + 1] - blocks.visits.offsets[block]) * count
-    innovations = _innovations(space.innovations, visits, count, size)
+    innovations = _innovations(space.innovations, visits, count, size, outer, len(loadings.noise) > 0)
     work = Work(
         visits,
         count,
         (blocks.points.offsets[block + 1] - first_point) * causes,
         size,
         outer,
+        size - loadings.inner if len(loadings.skews.skew) else 1 + outer,
         loadings.inner,
+        loadings.skews,
         loadings.slopes,
         loadings.residuals,
         features,
@@ -209,12 +235,14 @@ def open_block(inputs: Inputs, block: int) -> Work:
         view(space.small, 3 * size, size),
         view(space.small, 4 * size, size),
         view(space.small, 5 * size, size),
-        view(space.gathered, 0, size),
-        view(space.gathered, size * size, size),
+        view(space.precise, 0, size),
     )
     combine(blocks.visits, block, loadings.residual, work.residual)
     combine(blocks.visits, block, loadings.log_variance, work.log_variance)
     combine(blocks.points, block, loadings.hazard, work.hazard)
+    combine(blocks.visits, block, loadings.noise, innovations.noise)
+    if len(blocks.shifts):
+        _add_shifts(work, view(blocks.shifts, block, blocks.shifts.shape[1]), causes)
     clear(work.mode, size)
     clear(work.mean, size)
     clear(work.precise, (1 + outer) * size * size)

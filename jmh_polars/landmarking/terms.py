@@ -49,7 +49,7 @@ def with_estimable_terms(data: LandmarkData, changing: frozenset[str]) -> Landma
         return data
     for m in range(len(spec.biomarkers)):
         at_visits = _at_visits(data, m, changing)
-        for part in editing.OF_A_BIOMARKER:
+        for part in spec.biomarkers[m].formulas:
             spec = editing.edit(spec, part, lambda formula, seen=at_visits: _of_biomarker(formula, seen), biomarker=m)  # type: ignore[misc]
     at_events = _at_events(data, changing)
     # A column of subjects that has the time's name is a covariate of the hazard.

@@ -17,7 +17,7 @@ class Chart:
     def __init__(self, packer: Packer, predictors: Predictors) -> None:
         self._layout = layout = predictors.coordinates.layout
         visits, points, predictors = packer.visit_columns, packer.point_columns, predictors.unturned()
-        size, n_fixed = 1 + layout.n_effects, len(visits.fixed)
+        size, n_fixed = layout.n_positions, len(visits.fixed)
         residual, variance = (
             np.union1d(0, np.maximum(np.concatenate(pair) - n_fixed, 0))
             for pair in ((visits.x, visits.z), (visits.w, visits.v))
@@ -42,7 +42,7 @@ class Chart:
         point_keys = (shift[:, None] * size + position) * constants + np.where(column < points.n_fixed, column, 0)
 
         keys = np.concatenate([visit_keys.ravel(), point_keys.ravel()])
-        parts = predictors.visit_derivatives(visits, layout.n_effects)[:, :, :-1], predictors.point_derivatives(points)
+        parts = predictors.visit_derivatives(visits, size - 1)[:, :, :-1], predictors.point_derivatives(points)
         first = np.hstack([part.reshape(layout.size, -1) for part in parts])
         in_points = np.arange(len(keys)) >= visit_keys.size
         constant = in_points & (keys == point_keys[:, :1, 0])

@@ -19,7 +19,7 @@ def _cells(counts: CohortCounts, grid: TimeGrid) -> float:
 
 def bytes_needed(counts: CohortCounts, grid: TimeGrid) -> float:
     """On each shard, for the table of time points with each cause's events and moments there."""
-    columns = counts.point_columns + counts.layout.n_causes * (3 + counts.layout.n_effects)
+    columns = counts.point_columns + counts.layout.n_causes * (2 + counts.layout.n_positions)
     return 8 * _cells(counts, grid) * grid.points * columns / counts.shards
 
 
@@ -32,7 +32,7 @@ def fits_in_memory(needed: float) -> bool:
 def check_limits(counts: CohortCounts, grid: TimeGrid) -> None:
     layout = counts.layout
     inner = min(layout.n_b, layout.n_causes if grid.knots is None else layout.n_b) if layout.n_alpha else 0
-    nodes = 7**layout.n_omega * (4**inner if layout.residuals.normal else 6**layout.n_b)
+    nodes = 7**layout.n_omega * (4**inner if layout.normal else 6**layout.n_b)
     if layout.n_effects > MOST_EFFECTS:
         raise ModelError(
             f"The model has {layout.n_effects} random effects, and the limit is {MOST_EFFECTS}. Use fewer."

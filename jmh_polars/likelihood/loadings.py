@@ -15,7 +15,7 @@ import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.kernels.tables import Entries
-from jmh_polars.kernels.workspace import Loadings
+from jmh_polars.kernels.workspace import Loadings, Skews
 from jmh_polars.likelihood.packing.columns import PointColumns, VisitColumns
 from jmh_polars.likelihood.parameters import Layout, Parameters
 
@@ -38,7 +38,7 @@ class Coordinates:
     @cached_property
     def inner(self) -> int:
         """How many directions of b the hazards depend on, for coefficients in general position; or all of them."""
-        if self.all_inner or not self.layout.residuals.normal:
+        if self.all_inner or not self.layout.normal:
             return self.layout.n_b
         layout, sizes = self.layout, np.sqrt(np.einsum("cece->c", self.loading_products))
         alpha = np.random.default_rng(0).normal(size=(layout.n_causes, len(sizes))) / np.where(sizes > 0, sizes, 1)
@@ -84,8 +84,8 @@ class Coordinates:
             hazard[:, layout.n_gamma :] = vector[layout.alpha] @ _inverse(factor)
         residual = layout.residuals.values(vector[layout.residual])
         hazard[~layout.estimated[layout.hazard]] = 0
-        fixed = vector[layout.beta], vector[layout.tau]
-        return Parameters(*fixed, hazard, factor @ factor.T, residual, vector[layout.baseline] - self._raised(hazard))
+        fixed, baseline = (vector[layout.beta], vector[layout.tau]), vector[layout.baseline] - self._raised(hazard)
+        return Parameters(*fixed, hazard, factor @ factor.T, residual, baseline, vector[layout.skew])
 
     def _raised(self, hazard: Floats) -> Floats:
         """What takes the baselines' coefficients from covariates of zero to the centre."""
@@ -147,35 +147,37 @@ class Predictors:
         outer, omega = layout.n_omega, slice(layout.n_b, None)
         self.rotation, triangle = np.linalg.qr(factor[omega].T, mode="complete")
         self.rotation[:, :outer] *= np.copysign(1, np.diag(triangle))
-        if layout.n_b > 1 and coordinates.inner and layout.residuals.normal:
+        if layout.n_b > 1 and coordinates.inner and layout.normal:
             rest = self.rotation[:, outer:] if coordinates.standardised else factor @ self.rotation[:, outer:]
             self.rotation[:, outer:] @= np.linalg.eigh(rest.T @ coordinates.pooled(vector[layout.alpha]) @ rest)[1]
-        self.root = factor @ self.rotation  # theta = root @ xi
+        self._root = root = factor @ self.rotation
 
         # A move of F turns the rotation with it, so that omega goes on depending on the outer effects alone.
         moves = coordinates.factor_moves @ self.rotation
         turn = np.zeros_like(moves)
-        turn[:, :outer, outer:] = -_inverse(self.root[omega, :outer]) @ moves[:, omega, outer:]
+        turn[:, :outer, outer:] = -_inverse(root[omega, :outer]) @ moves[:, omega, outer:]
         turn -= turn.mT
-        self.root_moves = moves + self.root @ turn
-        self._carrier = (
-            (self.rotation, self.rotation @ turn) if coordinates.standardised else (self.root, self.root_moves)
-        )
+        self._set_moves(moves + root @ turn, self.rotation @ turn)
+
+    def _set_moves(self, of_root: Floats, of_rotation: Floats) -> None:
+        """theta = root @ the point after its constant. `root_moves` is the derivative by `Layout.of_effects`."""
+        self.root, self.root_moves, self._units = _with_skews(self.coordinates.layout, self._root, of_root)
+        self._carrier = (self.rotation, of_rotation) if self.coordinates.standardised else (self.root, self.root_moves)
 
     def unturned(self) -> "Predictors":
         """The same, with derivatives under which the rotation stands still. Omega then moves with every effect."""
         still, moves = copy.copy(self), self.coordinates.factor_moves @ self.rotation
-        still.root_moves, still._carrier = moves, (self._carrier[0], moves * (not self.coordinates.standardised))
+        still._set_moves(moves, 0 * moves)
         return still
 
     def channels(self, columns: PointColumns) -> Floats:
-        """(channels, 1 + effects, columns): each channel's loadings on the point."""
+        """(channels, positions, columns): each channel's loadings on the point."""
         layout = self.coordinates.layout
         offset = columns.fixed[:, :, 0] + columns.fixed[:, :, 1:] @ self.vector[: layout.n_beta + layout.n_tau]
         return np.concatenate([offset[:, None], (columns.effects @ self._carrier[0]).mT], axis=1)
 
     def _linear_features(self, columns: PointColumns) -> Floats:
-        """(covariates + features, 1 + effects, columns): what each hazard coefficient multiplies, tape aside."""
+        """(covariates + features, positions, columns): what each hazard coefficient multiplies, tape aside."""
         layout, features = self.coordinates.layout, self.channels(columns)
         if self.coordinates.nonlinear:
             features = np.concatenate([features[: layout.n_gamma], np.zeros((layout.n_alpha, *features.shape[1:]))])
@@ -183,9 +185,10 @@ class Predictors:
         return features
 
     def loadings(self, visits: VisitColumns, points: PointColumns) -> Loadings:
-        layout, size = self.coordinates.layout, 1 + self.coordinates.layout.n_effects
+        layout, size = self.coordinates.layout, self.coordinates.layout.n_positions
         count, own = layout.biomarkers, layout.owner
-        residual, log_variance = (np.zeros((count, length, visits.count)) for length in (size, 1 + layout.n_omega))
+        residual = np.zeros((count, size, visits.count))
+        log_variance = np.zeros((layout.n_variances, 1 + layout.n_omega, visits.count))
         residual[own["x"], 0, visits.x] = -self.vector[layout.beta]
         residual[np.arange(count), 0, visits.y] += 1
         residual[own["z"], 1:, visits.z] = -self.root[: layout.n_b]
@@ -193,30 +196,37 @@ class Predictors:
         log_variance[own["v"], 1:, visits.v] = self.root[layout.n_b :, : layout.n_omega]
         hazard = np.einsum("kc,caj->kaj", self.vector[layout.hazard], self._linear_features(points))
         hazard = np.ascontiguousarray(hazard.reshape(-1, hazard.shape[2]))
+        first, slopes = layout.size - len(layout.residual), visits.slopes or layout.within_visit
         residuals, slopes = layout.residuals.for_kernels(
-            self.vector[layout.residual], layout.size - len(layout.residual), count, visits.slopes, visits.most
+            self.vector[layout.residual], first, count, slopes, visits.most, layout.within_visit
         )
-        tables = residual.reshape(-1, visits.count), log_variance.reshape(-1, visits.count), hazard
-        return Loadings(*tables, self.coordinates.inner, slopes, count, residuals)
+        mean, variance, noise = (
+            part.reshape(-1, visits.count) for part in (residual, *np.split(log_variance, [count]))
+        )
+        skews = Skews(self.vector[layout.skew], self._units)
+        return Loadings(mean, variance, noise, hazard, self.coordinates.inner, slopes, count, residuals, skews)
 
     def visit_derivatives(self, visits: VisitColumns, outer: int) -> Floats:
         """(parameters, biomarkers, slots, columns), with the slots of `Results.visits` for this many outer effects."""
-        layout, size = self.coordinates.layout, 1 + self.coordinates.layout.n_effects
-        derivatives, own = np.zeros((layout.size, layout.biomarkers, size + 2 + outer, visits.count)), layout.owner
+        layout, size = self.coordinates.layout, self.coordinates.layout.n_positions
+        slots, own = visit_slots(layout, outer), layout.owner
+        derivatives = np.zeros((layout.size, layout.biomarkers, slots, visits.count))
+        (of_w, w), (of_v, v) = (np.divmod(own[letter], layout.biomarkers) for letter in "wv")
         derivatives[layout.beta, own["x"], 0, visits.x] = -1
-        derivatives[layout.tau, own["w"], size, visits.w] = 1
-        by_factor, moves = derivatives[layout.before_sigma :][: len(layout.sigma)], self.root_moves.swapaxes(0, 1)
+        derivatives[layout.tau, w, size + of_w * (2 + outer), visits.w] = 1
+        by_factor, moves = derivatives[layout.before_sigma :][: len(self.root_moves)], self.root_moves.swapaxes(0, 1)
         by_factor[:, own["z"], 1:size, visits.z] = -moves[: layout.n_b]
-        by_factor[:, own["v"], size + 1 : -1, visits.v] = moves[layout.n_b :, :, :outer]
+        for j, first in enumerate(size + 1 + of_v * (2 + outer)):
+            by_factor[:, v[j], first : first + outer, visits.v[j]] = moves[layout.n_b + j, :, :outer]
         return derivatives
 
     def channel_derivatives(self, points: PointColumns) -> Floats:
-        """(parameters, channels, 1 + effects, columns), for the association's channels."""
+        """(parameters, channels, positions, columns), for the association's channels."""
         layout = self.coordinates.layout
         fixed, effects = points.fixed[layout.n_gamma :, :, 1:], points.effects[layout.n_gamma :]
-        channels = np.zeros((layout.size, len(fixed), 1 + layout.n_effects, points.count))
+        channels = np.zeros((layout.size, len(fixed), layout.n_positions, points.count))
         channels[: fixed.shape[2], :, 0] = fixed.transpose(2, 0, 1)
-        channels[layout.sigma, :, 1:] = np.einsum("cje,pea->pcaj", effects, self._carrier[1])
+        channels[layout.of_effects, :, 1:] = np.einsum("cje,pea->pcaj", effects, self._carrier[1])
         return channels
 
     def point_derivatives(self, points: PointColumns) -> Floats:
@@ -239,6 +249,29 @@ class Predictors:
         derivatives[layout.alpha, causes, 1 + np.arange(layout.n_alpha), 0] = 1
         derivatives[layout.held] = 0
         return derivatives
+
+
+def visit_slots(layout: Layout, outer: int) -> int:
+    """How many each reading has in `Results.visits`."""
+    return layout.n_positions + 2 + outer + layout.within_visit * (1 + outer)
+
+
+def _with_skews(layout: Layout, root: Floats, moves: Floats) -> tuple[Floats, Floats, Floats]:
+    """The root and its moves with the positions of `kernels.skewed`, and each z's loadings on the point.
+
+    d (s h) = h ds + s (d h / d skew) d skew + (d h / d z) xi' (s d unit), where the root's row is s unit.
+    """
+    count, outer = layout.n_effects, layout.n_omega
+    of_xi = np.r_[:outer, layout.n_positions - 1 - layout.n_b : layout.n_positions - 1]
+    wide = np.zeros((1 + len(layout.of_effects), count, layout.n_positions - 1))
+    wide[: 1 + len(moves), :, of_xi], units = [root, *moves], np.zeros((len(layout.skewed), layout.n_positions))
+    for level, effect in enumerate(layout.skewed):
+        at, s = outer + level * (2 + count), max(float(np.linalg.norm(root[effect])), 1e-300)
+        units[level, 1 + of_xi] = unit = root[effect] / s
+        by_s, own = moves[:, effect] @ unit, wide[1 : 1 + len(moves), effect]
+        wide[0, effect, at] = wide[1 + len(moves) + level, effect, at + 1] = s
+        own[:, at], own[:, at + 2 : at + 2 + count] = by_s, np.round(moves[:, effect] - np.outer(by_s, unit), 14)
+    return wide[0], wide[1:], units
 
 
 def entries(derivatives: Floats) -> Entries:

@@ -23,19 +23,22 @@ class Parameters:
     sigma: Floats  # (effects, effects), for theta = (b, omega)
     residual: Floats = field(default_factory=lambda: np.zeros(0))  # those of `Layout.residuals`
     baseline: Floats = field(default_factory=lambda: np.zeros(0))  # those of `Layout.baselines`, at covariates of zero
+    skew: Floats = field(default_factory=lambda: np.zeros(0))  # of `Layout.skewed`. Sigma is then of s z, and not of b
 
     def vector(self) -> Floats:
-        """beta, tau, each cause's (gamma, alpha), Sigma's lower triangle by rows, the baselines, the residuals."""
+        """beta, tau, each cause's (gamma, alpha), Sigma's lower triangle by rows, skews, baselines, residuals."""
         triangle = self.sigma[np.tril_indices(len(self.sigma))]
-        return np.concatenate([self.beta, self.tau, self.hazard.ravel(), triangle, self.baseline, self.residual])
+        coefficients = self.beta, self.tau, self.hazard.ravel()
+        return np.concatenate([*coefficients, triangle, self.skew, self.baseline, self.residual])
 
 
 @dataclass(frozen=True)
 class Layout:
     """A model's parts and sizes, and where each block lies in `Parameters.vector`."""
 
-    owners: tuple[tuple[int, ...], ...]  # the biomarker of each term of x, w, z and v
+    owners: tuple[tuple[int, ...], ...]  # of each term of x, w, z and v; see `Spec.owners`
     residuals: Residuals
+    skewed: tuple[int, ...] = ()  # the effects that are skewed levels
     n_causes: int = 0
     n_gamma: int = 0
     n_alpha: int = 0
@@ -44,7 +47,7 @@ class Layout:
 
     @classmethod
     def of(cls, encoding: Encoding, features: BoundFeatures | None, residuals: Residuals | None = None) -> "Layout":
-        layout = cls(tuple(map(encoding.owners, "xwzv")), residuals or Residuals())
+        layout = cls(tuple(map(encoding.owners, "xwzv")), residuals or Residuals(), encoding.skewed)
         if features is None:
             return layout
         lacking: list[tuple[int, int]] = []
@@ -53,14 +56,24 @@ class Layout:
             has = [name in own for name in encoding.u_names] + [name in features.by_cause[k] for name in features.names]
             lacking += [(k, column) for column, there in enumerate(has) if not there]
         sizes = len(encoding.causes), len(encoding.u_names), len(features.names)
-        return cls(layout.owners, layout.residuals, *sizes, tuple(lacking), baselines_of(encoding))
+        return cls(layout.owners, layout.residuals, layout.skewed, *sizes, tuple(lacking), baselines_of(encoding))
 
     def without_hazard(self) -> "Layout":
-        return Layout(self.owners, self.residuals)
+        return Layout(self.owners, self.residuals, self.skewed)
 
     @property
     def biomarkers(self) -> int:
         return self.owners[0][-1] + 1
+
+    @property
+    def within_visit(self) -> bool:
+        """Whether tau and omega end with the coefficients and the effects (kappa) of that formula."""
+        return self.owners[1][-1] >= self.biomarkers
+
+    @property
+    def n_variances(self) -> int:
+        """The owners of the terms of w."""
+        return self.owners[1][-1] + 1
 
     @cached_property
     def owner(self) -> dict[str, Ints]:
@@ -92,9 +105,19 @@ class Layout:
     def n_effects(self) -> int:
         return self.n_b + self.n_omega
 
+    @property
+    def n_positions(self) -> int:
+        """Of the kernels' point."""
+        return 1 + self.n_effects + len(self.skewed) * (2 + self.n_effects)
+
+    @property
+    def normal(self) -> bool:
+        """Whether the mean's effects are normal given omega and the visits. Else all of them need nodes."""
+        return self.residuals.normal and not self.skewed
+
     @cached_property
     def size(self) -> int:
-        return self.before_sigma + len(self.sigma) + len(self.baseline) + len(self.residuals.terms)
+        return self.before_sigma + len(self.of_effects) + len(self.baseline) + len(self.residuals.terms)
 
     @cached_property
     def held(self) -> Ints:
@@ -145,8 +168,17 @@ class Layout:
         return self.before_sigma + np.arange(len(self.triangle[0]))
 
     @cached_property
+    def skew(self) -> Ints:
+        return self.before_sigma + len(self.sigma) + np.arange(len(self.skewed))
+
+    @cached_property
+    def of_effects(self) -> Ints:
+        """The parameters of the effects' distribution."""
+        return np.append(self.sigma, self.skew)
+
+    @cached_property
     def baseline(self) -> Ints:
-        return self.before_sigma + len(self.sigma) + np.arange(len(self.baselines.coefficients))
+        return self.before_sigma + len(self.of_effects) + np.arange(len(self.baselines.coefficients))
 
     @cached_property
     def residual(self) -> Ints:
@@ -164,5 +196,13 @@ class Layout:
         rows, columns = self.triangle
         sigma = np.zeros((self.n_effects, self.n_effects))
         sigma[rows, columns] = sigma[columns, rows] = vector[self.sigma]
-        rest = vector[self.residual], vector[self.baseline]
+        rest = vector[self.residual], vector[self.baseline], vector[self.skew]
         return Parameters(vector[self.beta], vector[self.tau], vector[self.hazard], sigma, *rest)
+
+    def effects(self, parameters: Parameters, normal: Floats) -> Floats:
+        """theta (..., effects), from values of N(0, Sigma). They differ where a level is skewed."""
+        theta = normal.copy()
+        for effect, skew in zip(self.skewed, parameters.skew, strict=True):
+            if rate := skew / np.sqrt(max(parameters.sigma[effect, effect], 1e-300)):
+                theta[..., effect] = np.expm1(rate * normal[..., effect]) / rate
+        return theta

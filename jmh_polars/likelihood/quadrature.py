@@ -13,7 +13,7 @@ from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.nodes import Rule, count_nodes, rule_from
 from jmh_polars.kernels.placement import Placement, place
 from jmh_polars.kernels.workspace import Blocks, Inputs, inputs_for, longest
-from jmh_polars.likelihood.loadings import Predictors, entries
+from jmh_polars.likelihood.loadings import Predictors, entries, visit_slots
 from jmh_polars.likelihood.packing.packer import Chunk, Packer
 
 MOST_NODES_A_SUBJECT = 200_000
@@ -73,7 +73,7 @@ class Integrand:
     def __init__(self, packer: Packer, predictors: Predictors, scans: Floats) -> None:
         self.packer, self.predictors, self.scans = packer, predictors, scans
         self.loadings = predictors.loadings(packer.visit_columns, packer.point_columns)
-        self.size = 1 + predictors.coordinates.layout.n_effects
+        self.size = predictors.coordinates.layout.n_positions
         self.derivatives = predictors.point_derivatives(packer.point_columns)
         self._entries = (
             entries(predictors.visit_derivatives(packer.visit_columns, predictors.coordinates.layout.n_omega)),
@@ -82,7 +82,7 @@ class Integrand:
 
     def blocks(self, chunk: Chunk) -> Blocks:
         exposure = read_scans(self.scans, (chunk.lower, chunk.upper)).reshape(chunk.events.shape)
-        return Blocks(chunk.visits, chunk.points, exposure, chunk.events, chunk.closing)
+        return Blocks(chunk.visits, chunk.points, exposure, chunk.events, chunk.closing, exposure[:0])
 
     def inputs(self, chunk: Chunk, blocks: Blocks | None = None) -> Inputs:
         """With space of its own. `blocks` saves making them."""
@@ -124,7 +124,7 @@ class Integrand:
             lanes.empty(width),
             lanes.empty(
                 len(chunk.visits.varying) if visits else longest(chunk.visits),
-                layout.biomarkers * (self.size + layout.n_omega + 2),
+                layout.biomarkers * visit_slots(layout, layout.n_omega),
             ),
             lanes.empty(len(chunk.events), layout.n_causes, slots),
             lanes.empty(longest(chunk.points) * layout.n_causes, slots),

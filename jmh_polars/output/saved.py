@@ -22,7 +22,7 @@ from jmh_polars.likelihood.baselines import Jumps
 from jmh_polars.likelihood.parameters import Layout, Parameters
 from jmh_polars.likelihood.residuals import Residuals
 
-SAVED_FIT = Kind(b"\x89JMHFIT\n", 2, "saved fit")
+SAVED_FIT = Kind(b"\x89JMHFIT\n", 3, "saved fit")
 
 _GIVEN = ("id", "correlation", "family", "correlated_markers")
 _CONTROL = (
@@ -78,7 +78,7 @@ def _given(model: Refittable) -> dict[str, Any]:
 def migrated(content: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
     """A file of any version, with what later versions added at the values that the earlier ones implied."""
     given = {"correlation": None, "family": "normal", "correlated_markers": True} | content["given"]
-    added = dict.fromkeys(["parameters.residual", "parameters.baseline"], np.zeros(0))
+    added = dict.fromkeys(["parameters.residual", "parameters.baseline", "parameters.skew"], np.zeros(0))
     return {"checks": {}} | content | {"given": given}, added | arrays
 
 
@@ -189,6 +189,7 @@ def _check_arrays(arrays: Arrays, layout: Layout, strata: int) -> None:
         "parameters.sigma": (layout.n_effects,) * 2,
         "parameters.residual": layout.residual.shape,
         "parameters.baseline": layout.baseline.shape,
+        "parameters.skew": layout.skew.shape,
         "centre": layout.hazard.shape[1:],
         "covariance": (layout.size,) * 2,
         "baseline_error.slope": (runs, layout.size),

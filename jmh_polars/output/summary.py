@@ -22,6 +22,10 @@ from jmh_polars.output import numbers
 from jmh_polars.output.display import Summary, Table
 
 _FEW_EVENTS = 10
+_SKEW = (
+    "b[Intercept] is sd (exp(skew z) - 1) / skew for a standard normal z, so a positive skew is a long tail of high "
+    "levels, and the correlations are those of z"
+)
 _ERRORS = {
     "profile": "from the profile likelihood",
     "empirical": "empirical, from the subjects' scores; can be too small under a strong association",
@@ -50,6 +54,10 @@ def _model_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
         of = f" of {one.response}" * (len(spec.biomarkers) > 1)
         yield f"Mean{of}", " ".join(one.mean.text.split())
         yield f"Log variance{of}", " ".join(one.variance.text.split())
+        if one.within_visit:
+            yield f"Within a visit{of}", " ".join(one.within_visit.text.split())
+    if fitted.solution.layout.skewed:
+        yield "Levels", "skewed"
     if terms := fitted.solution.layout.residuals.terms:
         yield "Residuals", "; ".join(dict.fromkeys(term.adjective for term in terms if term.adjective))
     if spec.hazard:
@@ -121,13 +129,14 @@ def _fit_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
 def _biomarker_tables(fitted: Fitted, estimates: pl.DataFrame, level: float) -> Iterator[Table]:
     response, layout = fitted.encoding.spec.response, fitted.solution.layout
     yield _table("mean", f"Mean of {response}", estimates.filter(submodel="mean"), level)
-    note = "A coefficient c multiplies the within-subject SD by exp(c / 2)." if layout.n_tau > 1 else ""
-    if fitted.encoding.w_names == ("Intercept",):
-        sd = numbers.number(math.exp(min(fitted.solution.parameters.tau[0] / 2, 700)))
-        spread = fitted.solution.residuals.spread
-        note = f"That is a within-subject {spread} of {sd}{' for the median subject' if layout.n_omega else ''}."
-    title = f"Variability of {response} within subjects (log variance)"
-    yield _table("variance", title, estimates.filter(submodel="variance"), level, note)
+    where = "between visits" if layout.within_visit else "within subjects"
+    for part, place, own in (("variance", where, False), ("within_visit", "within a visit", True)):
+        rows, note = estimates.filter(submodel=part), "A coefficient c multiplies the within-subject SD by exp(c / 2)."
+        if len(rows) == 1:
+            sd, spread = numbers.number(math.exp(min(rows["estimate"][0] / 2, 700))), fitted.solution.residuals.spread
+            whose = " for the median subject" * bool(own in (layout.owner["v"] > 0))
+            note = f"That is a within-subject {spread} of {sd}{whose}." * (rows["term"][0] == "Intercept")
+        yield _table(part, f"Variability of {response} {place} (log variance)", rows, level, note)
     residuals = estimates.filter(submodel="residual")
     note = "; ".join(dict.fromkeys(term.meaning for term in layout.residuals.terms)) + "."
     if fitted.solution.se != "none" and residuals["std_error"].has_nulls():
@@ -135,7 +144,10 @@ def _biomarker_tables(fitted: Fitted, estimates: pl.DataFrame, level: float) -> 
     yield _table("residual", "Correlation and tails of the residuals", residuals, level, note)
     meanings = ["b is a subject's own shift in the mean"] * bool(layout.n_b)
     meanings += ["omega is a subject's own shift in the log variance"] * bool(layout.n_omega)
-    components = variance_components(fitted, level).with_columns(p_value=None)
+    meanings += ["kappa is the same within a visit"] * bool((layout.owner["v"] >= layout.biomarkers).any())
+    meanings += [_SKEW] * bool(layout.skewed)
+    skews = estimates.filter(pl.col("term").str.ends_with("skew"), submodel="covariance")
+    components = pl.concat([variance_components(fitted, level).with_columns(p_value=pl.lit(None, pl.Float64)), skews])
     yield _table(
         "effects", "Differences between subjects (random effects)", components, level, f"{'; '.join(meanings)}."
     )

@@ -1,13 +1,14 @@
 """Subjects' posteriors as mixtures: in each component omega is known, and b is about normal."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.association.channels import Column
 from jmh_polars.cohort import Cohort
+from jmh_polars.estimation.solution import Solution
 from jmh_polars.kernels.machine.lanes import WIDTH
 from jmh_polars.kernels.prediction.modes import find_modes
 from jmh_polars.kernels.prediction.moments import moments_by_node
@@ -49,6 +50,15 @@ class Mixture:
             np.maximum(np.einsum("pcef,pe,pf->pc", self.covariance[owner, :, b, b], z, z), 0),
             np.exp((w * parameters.tau).sum(axis=1)[:, None] + np.einsum("pce,pe->pc", self.mean[owner, :, omega], v)),
         )
+
+    def reading(self, solution: Solution, owner: Ints, designs: Mapping[str, Sequence[Column]], m: int) -> "Biomarker":
+        """One reading of biomarker m, from the designs of all. Its variance includes that within a visit."""
+        layout = solution.layout
+        value, *noise = (
+            self.biomarker(solution.parameters, owner, own_terms(layout, designs, k))
+            for k in range(m, layout.n_variances, layout.biomarkers)
+        )
+        return replace(value, within_variance=value.within_variance + sum(one.within_variance for one in noise))
 
     def given_residuals(
         self, value: "Biomarker", owner: Ints, z: Sequence[Column], offset: Floats, loadings: Floats, left: Floats

@@ -41,10 +41,7 @@ def residuals(fitted: Fitted, cohort: Cohort) -> pl.DataFrame:
         visits = ranges(cohort.offsets[chunk.subjects], counts[chunk.subjects])[0]
         owner = np.repeat(np.arange(len(chunk.subjects)), counts[chunk.subjects])
         designs, mixture = designs_of_visits(cohort, chunk.subjects[owner], visits), Mixture.of(posterior, chunk)
-        each = [
-            mixture.biomarker(fitted.solution.parameters, owner, own_terms(layout, designs, m))
-            for m in range(layout.biomarkers)
-        ]
+        each = [mixture.reading(fitted.solution, owner, designs, m) for m in range(layout.biomarkers)]
         return visits, np.stack([np.column_stack([one.mean_and_sd()[0], one.within_sd()]) for one in each], axis=1)
 
     values, owner = np.empty((len(cohort.time), layout.biomarkers, 2)), np.repeat(np.arange(len(cohort)), counts)
@@ -103,7 +100,7 @@ def _forecast(fitted: Fitted, cohort: Cohort, subjects: Ints, mixture: Mixture, 
     designs = fitted.encoding.designs_at(cohort, subjects[owner], time, just_after(fitted, time), "xzwv")
     for m in range(layout.biomarkers):
         own = own_terms(layout, designs, m)
-        new = value = mixture.biomarker(solution.parameters, owner, own)
+        new = value = mixture.reading(solution, owner, designs, m)
         expected = []
         if solution.residuals.in_time:
             new = mixture.given_residuals(

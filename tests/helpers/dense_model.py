@@ -24,6 +24,8 @@ class Truth:
     entry: bool = False
     strata: bool = False
     residuals: tuple[tuple[str, float], ...] = ()  # their terms and values
+    level: str = "normal"
+    n_kappa: int | None = None  # as n_b, for a variance within visits that depends on the dose
 
     def formulas(self):
         random = ["", " + (1 | id)", " + (t | id)"]
@@ -34,6 +36,8 @@ class Truth:
             "time": "t",
             "id": "id",
             "association": self.association,
+            "level": self.level,
+            "within_visit": None if self.n_kappa is None else "~ dose" + random[self.n_kappa],
         }
 
 
@@ -82,6 +86,25 @@ def log_density(errors, t, serial=None, same_time=None, range=1.0, df=None):
     return total
 
 
+def log_density_of_visits(residual, t, between, within, df=None):
+    """Of (nodes, readings) residuals, given each reading's two variances."""
+    total = 0.0
+    for member in np.unique(t)[:, None] == t:
+        own, n, sigma2, k2 = residual[:, member], member.sum(), between[:, member], within[:, member]
+        if df is None:
+            covariance = sigma2[:, :, None] + k2[:, :, None] * np.eye(n)
+            squares = (own * np.linalg.solve(covariance, own[:, :, None])[:, :, 0]).sum(axis=1)
+            total = total - 0.5 * (squares + np.linalg.slogdet(2 * np.pi * covariance)[1])
+            continue
+        total = total + stats.t.logpdf(own.sum(axis=1) / n**0.5, df, scale=np.sqrt(n * sigma2[:, 0] + k2[:, 0]))
+        if n > 1:
+            deviations = own @ null_space(np.ones((1, n))) / np.sqrt(k2[:, :1])
+            total += stats.multivariate_t(shape=np.eye(n - 1), df=df).logpdf(deviations) - (n - 1) / 2 * np.log(
+                k2[:, 0]
+            )
+    return total
+
+
 class Subject:
     """`jumps` has a row (cause, site, time, size) for each jump of the baselines."""
 
@@ -106,7 +129,11 @@ class Subject:
     def paths(self, theta, t, dose):
         """Every feature that an association might name, as (nodes, times)."""
         beta, tau, n_b = self.parameters.beta, self.parameters.tau, self.truth.n_b
-        b, omega = (np.pad(p, ((0, 0), (0, 2 - p.shape[1]))).T[:, :, None] for p in np.split(theta, [n_b], axis=1))
+        parts = np.split(theta, [n_b, n_b + self.truth.n_omega], axis=1)
+        b, omega, kappa = (np.pad(p, ((0, 0), (0, 2 - p.shape[1]))).T[:, :, None] for p in parts)
+        if self.truth.level == "skewed":
+            sd, skew = self.parameters.sigma[0, 0] ** 0.5, self.parameters.skew[0]
+            b[0] = sd * (np.exp(skew * b[0] / sd) - 1) / skew
         start = beta[0] + beta[1] * self.x + b[0]
         log_variance = tau[0] + tau[1] * self.x + tau[2] * t + omega[0] + omega[1] * t
         edges = np.concatenate([[0], self.t[1:], [np.inf]])
@@ -123,6 +150,8 @@ class Subject:
             "mean_area": start * t + beta[2] * dose_area + (beta[3] + b[1]) * t**2 / 2,
             "log_variance": log_variance,
             "log_variance_slope": tau[2] + omega[1],
+            "kappa[Intercept]": kappa[0],
+            "within_visit_log_variance": tau[-2] + tau[-1] * dose + kappa[0] + kappa[1] * t,
             "sd": np.exp(log_variance / 2),
             "latent_mean": b[0] + b[1] * t,
             "latent_log_variance": omega[0] + omega[1] * t,
@@ -139,7 +168,11 @@ class Subject:
         paths, eta = self.paths(theta, self.t, self.dose), self.eta(theta)
         residual, log_variance = self.y - paths["mean"], paths["log_variance"]
         errors = residual * np.exp(-log_variance / 2)
-        visits = log_density(errors, self.t, **dict(self.truth.residuals)) - 0.5 * log_variance.sum(axis=1)
+        if self.truth.n_kappa is None:
+            visits = log_density(errors, self.t, **dict(self.truth.residuals)) - 0.5 * log_variance.sum(axis=1)
+        else:
+            variances = np.exp(log_variance), np.exp(paths["within_visit_log_variance"])
+            visits = log_density_of_visits(residual, self.t, *variances, **dict(self.truth.residuals))
         exposure = self.size * (self.at_risk | self.before_entry)
         return visits + (eta + np.log(self.size)) @ self.event - np.exp(eta) @ exposure
 

@@ -47,7 +47,8 @@ class Trial:
 
     def __init__(self, truth, exits, causes, seed, weights=None):
         self.truth, self.weighted = truth, weights is not None
-        self.tables = tables(exits, causes, seed, periods=truth.entry, repeats=bool(truth.residuals))
+        within_visit = truth.n_kappa is not None
+        self.tables = tables(exits, causes, seed, periods=truth.entry, repeats=bool(truth.residuals) or within_visit)
         with patch("jmh_polars.cohort.preparation.check_absorbed"):  # the sums exist even where a maximum does not
             self.encoding, cohort, _ = prepare(JointModel(**truth.formulas()).spec, *self.tables, weights=weights)
         features = bind(resolve(truth.association), self.encoding, truth.terms)
@@ -58,17 +59,18 @@ class Trial:
         self.likelihood.retune(
             accuracy=Accuracy(12 if "df" in dict(truth.residuals) else 8), grid=self.likelihood.tuning.grid.finer()
         )
-        rng, n = np.random.default_rng(seed), truth.n_b + truth.n_omega
-        scale = np.array([0.8, 0.2][: truth.n_b] + [0.5, 0.1][: truth.n_omega])
+        rng, n = np.random.default_rng(seed), truth.n_b + truth.n_omega + (truth.n_kappa or 0)
+        scale = np.array([0.8, 0.2][: truth.n_b] + [0.5, 0.1][: truth.n_omega] + [0.5, 0.1][: truth.n_kappa or 0])
         factor = (np.eye(n) + np.tril(rng.uniform(-0.4, 0.4, (n, n)), -1)) * scale[:, None]
         size = [0.1 if term == "mean_area" else 0.5 for term in ("x", "drug", *truth.terms)]
         hazard = rng.uniform(-1, 1, (max(causes), len(size))) * size
         parameters = Parameters(
             rng.uniform(-0.3, 0.3, 4),
-            rng.uniform(-0.2, 0.2, 3),
+            rng.uniform(-0.2, 0.2, 3 + 2 * within_visit),
             hazard,
             factor @ factor.T,
             np.array([value for _, value in truth.residuals]),
+            skew=np.array([0.4 * (-1) ** n] * (truth.level == "skewed")),
         )
         log_jump = np.log(rng.uniform(0.3, 1, len(self.likelihood.events)) / len(exits))
         self.point = self.likelihood.evaluate(

@@ -22,6 +22,7 @@ from jmh_polars.formula.in_time import degree_in_time
 # The designs, by letter, that read each role's columns: fixed and random effects in the mean (x, z) and in the log
 # variance (w, v), and the hazard's covariates (u) and terms in time (t). A cohort holds all but the last.
 LETTERS = {"biomarker": "xzwv", "hazard": "ut"}
+WITHIN_VISIT = "within_visit."
 _ROLES = {letter: role for role, letters in LETTERS.items() for letter in letters}
 
 
@@ -50,11 +51,11 @@ class Encoding:
     @cached_property
     def columns(self) -> dict[str, tuple[ModelColumn, ...]]:
         """Each design's columns, by letter."""
-        coder, prefixes = self.coders["biomarker"], self.spec.prefixes
+        coder = self.coders["biomarker"]
         columns = {
             letter: tuple(
-                ModelColumn(prefix + column.name, column.parts, m)
-                for m, prefix in enumerate(prefixes)
+                ModelColumn(self.prefix(m) + column.name, column.parts, m)
+                for m in self.spec.owners(letter)
                 for column in model_columns(self.spec.terms(letter, m), coder)
             )
             for letter in LETTERS["biomarker"]
@@ -86,17 +87,29 @@ class Encoding:
         return replace(self, spec=self.spec.of_cause(cause)) if self.spec.by_cause else self
 
     def owners(self, letter: str) -> tuple[int, ...]:
-        """The biomarker of each column of a design."""
+        """Of each column of a design; see `Spec.owners`."""
         return tuple(column.biomarker for column in self.columns[letter])
 
-    def of_biomarker(self, m: int) -> "Encoding":
-        """As if the model had no other. Its terms then have no prefix."""
-        return replace(self, spec=replace(self.spec, biomarkers=self.spec.biomarkers[m : m + 1]))
+    def prefix(self, owner: int) -> str:
+        """What the names of its columns start with."""
+        within_visit, m = divmod(owner, len(self.spec.biomarkers))
+        return self.spec.prefixes[m] + WITHIN_VISIT * within_visit
 
-    def effect_name(self, letter: str, name: str, biomarker: int) -> str:
+    def of_biomarker(self, m: int) -> "Encoding":
+        """As if the model had no other, and no within_visit. Its terms then have no prefix."""
+        return replace(self, spec=replace(self.spec, biomarkers=(replace(self.spec.biomarkers[m], within_visit=None),)))
+
+    def effect_name(self, letter: str, name: str, owner: int) -> str:
         """Such as b[Intercept] or sbp.omega[years], from the name of a column of z or v."""
-        prefix = self.spec.prefixes[biomarker]
-        return f"{prefix}{'b' if letter == 'z' else 'omega'}[{name.removeprefix(prefix)}]"
+        within_visit, m = divmod(owner, len(self.spec.biomarkers))
+        symbol = "b" if letter == "z" else "kappa" if within_visit else "omega"
+        return f"{self.spec.prefixes[m]}{symbol}[{name.removeprefix(self.prefix(owner))}]"
+
+    def effects_of(self, m: int) -> tuple[str, ...]:
+        """The names of one biomarker's random effects, without its prefix."""
+        pairs = zip(self.effect_names, self.owners("z") + self.owners("v"), strict=True)
+        count, prefix = len(self.spec.biomarkers), self.spec.prefixes[m]
+        return tuple(name.removeprefix(prefix) for name, owner in pairs if owner % count == m)
 
     def names(self, letter: str) -> tuple[str, ...]:
         return tuple(column.name for column in self.columns[letter])
@@ -129,6 +142,11 @@ class Encoding:
     @property
     def effect_names(self) -> tuple[str, ...]:
         return tuple(self.effect_name(letter, c.name, c.biomarker) for letter in "zv" for c in self.columns[letter])
+
+    @property
+    def skewed(self) -> tuple[int, ...]:
+        """The random effects that are skewed: with level="skewed", each biomarker's intercept."""
+        return tuple(j for j, c in enumerate(self.columns["z"]) if self.spec.level == "skewed" and not c.parts)
 
     @property
     def causes(self) -> tuple[str, ...]:

@@ -17,14 +17,15 @@ from jmh_polars.likelihood.shard import Backend, Shard
 def alone(fitted: Fitted, m: int) -> Fitted:
     """With the fit's estimates for this biomarker's readings. They are no maximum of that model, and it says so."""
     solution, spec, layout = fitted.solution, fitted.encoding.spec, fitted.solution.layout
-    if layout.biomarkers == 1:
+    if layout.n_variances == 1:
         return fitted
     encoding, shared = fitted.encoding.of_biomarker(m), resolve("shared")
     x, w, z, v = (layout.owner[letter] == m for letter in "xwzv")
+    skew = solution.parameters.skew[z[list(layout.skewed)]]
     features, effects = bind(shared, encoding) if spec.hazard else None, np.concatenate([z, v])
     layout, old = Layout.of(encoding, features, layout.residuals.of_one_biomarker()), solution.parameters
     sigma, residual = old.sigma[np.ix_(effects, effects)], old.residual[: len(layout.residual)]
-    parameters = Parameters(old.beta[x], old.tau[w], np.zeros(layout.hazard.shape), sigma, residual, old.baseline)
+    parameters = Parameters(old.beta[x], old.tau[w], np.zeros(layout.hazard.shape), sigma, residual, old.baseline, skew)
     solution = replace(solution, layout=layout, parameters=parameters, converged=False, boundary=False)
     return replace(fitted, encoding=encoding, association=shared, features=features, solution=solution)
 

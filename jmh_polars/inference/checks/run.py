@@ -33,7 +33,7 @@ def run_checks(fitted: Fitted, backend: Backend, ascent: Ascent) -> Findings:
     """
     if not fitted.control.checks or not np.isfinite(fitted.solution.parameters.vector()).all():
         return {}
-    found = _of_each_biomarker(fitted, backend)
+    found = {} if fitted.encoding.spec.within_visit else _of_each_biomarker(fitted, backend)
     with np.errstate(all="ignore"):
         found[of_hazards.NAME] = of_hazards.proportional_hazards(fitted, ascent, flags(found))
     return found

@@ -34,6 +34,9 @@ def left_out(fitted: Fitted, other: Fitted) -> list[str]:
         for name in features_left_out(own, others):
             missing.append(f"{'hazard' if name in own.encoding.t_names else 'association'}{whose}: {name}")
     missing = list(dict.fromkeys(missing))
+    missing += ["skew"] * (fitted.encoding.spec.level == "skewed" != other.encoding.spec.level)
+    if fitted.encoding.spec.within_visit != other.encoding.spec.within_visit:  # the variance then means another thing
+        missing.append("within_visit" if fitted.encoding.spec.within_visit else "one variance for all readings")
     ours, theirs = (one.solution.layout.residuals.names for one in (fitted, other))
     return missing + [f"residual: {term}" for term in ours if term not in theirs]
 

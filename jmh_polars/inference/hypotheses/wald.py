@@ -22,12 +22,13 @@ from jmh_polars.inference.tables.estimates import (
     estimate_table,
     key_columns,
     labels,
+    variance_label,
 )
 
 Key = str | tuple[str, str] | tuple[str, str | int | None, str]
 Contrast = Mapping[Key, float]
 
-_SUBMODELS = ("mean", "variance", "hazard", "association")
+_SUBMODELS = ("mean", "variance", "within_visit", "hazard", "association")
 _SINGULAR = 1e-12  # the least eigenvalue of a correlation matrix that can still be inverted
 _ON_THE_BOUNDARY = "A Wald test does not hold for a variance. Fit the model without that random effect, and compare()."
 
@@ -143,8 +144,10 @@ def _term_of_each(fitted: Fitted) -> dict[tuple[str, str], str]:
     for curve in (column for own in encoding.curves.values() for column in own):
         changing = [name for name in fitted.association_names if name.endswith(f":{curve.name}")]
         found |= {("association", name): name.removesuffix(curve.name) + term(curve) for name in changing}
-    for submodel, letter in (("mean", "x"), ("variance", "w")):
-        found |= {(submodel, c.name): prefixes[c.biomarker] + term(c) for c in encoding.columns[letter]}
+    found |= {("mean", c.name): prefixes[c.biomarker] + term(c) for c in encoding.columns["x"]}
+    for c in encoding.columns["w"]:
+        label = variance_label(encoding, c.name, c.biomarker)
+        found[label.submodel, label.term] = variance_label(encoding, term(c), c.biomarker).term
     for letter in "zv":
         for c in encoding.columns[letter]:
             found["association", encoding.effect_name(letter, c.name, c.biomarker)] = encoding.effect_name(

@@ -79,9 +79,9 @@ def bounded(likelihood: Likelihood, basis: Floats) -> Floats:
     """The information, along these directions, that an angle has from its limits alone.
 
     It keeps a range from having no error where there is no serial correlation, and changes nothing else visibly.
-    A coefficient that is held at zero has no other information either.
+    The same serves for the skew of a level that has no variance, and for a coefficient that is held at zero.
     """
-    angles = basis[np.append(likelihood.layout.residual, likelihood.layout.held)]
+    angles = basis[np.concatenate([likelihood.layout.residual, likelihood.layout.skew, likelihood.layout.held])]
     return _BOUNDED * angles.T @ angles
 
 

@@ -37,26 +37,18 @@ def empirical(likelihood: Likelihood, point: Point) -> Uncertainty:
 
 def profile(metric: Metric) -> Uncertainty:
     """From the Hessian of the log likelihood with the baselines profiled out."""
-    likelihood, point, coordinates, size = (
-        metric.likelihood,
-        metric.point,
-        metric.likelihood.coordinates,
-        metric.likelihood.size,
-    )
-    if len(groups := _apart(likelihood)) < len(coordinates.layout.baseline) - size / 2:
+    likelihood, point, size = metric.likelihood, metric.point, metric.likelihood.size
+    coordinates, layout = likelihood.coordinates, likelihood.layout
+    if len(groups := _apart(likelihood)) < len(layout.baseline) - size / 2:
         return by_strata(metric, groups)
-    beyond_kernels = (
-        coordinates.nonlinear or coordinates.layout.biomarkers > 1 or coordinates.layout.baselines.events_in_intervals
-    )
+    beyond_kernels = coordinates.nonlinear or layout.n_variances > 1 or layout.baselines.events_in_intervals
     if beyond_kernels or _passes_for_hessian(coordinates) > size:
         return by_differences(metric)
     information, by_jumps = likelihood.curvature(point)
     basis = metric.root(point)
-    for j in np.append(
-        coordinates.layout.baseline, coordinates.layout.residual
-    ):  # one difference gives the row of each of these
+    for j in np.concatenate([layout.skew, layout.baseline, layout.residual]):  # one difference gives the row of each
         direction = np.zeros(len(point.position))
-        direction[j] = np.linalg.norm(basis[j]) if j in coordinates.layout.residual else _short_step(metric, int(j))
+        direction[j] = _short_step(metric, int(j)) if j in layout.baseline else np.linalg.norm(basis[j])
         fall = fall_along(likelihood, point, direction) / direction[j]
         information[j], information[:, j], by_jumps[j] = fall[:size], fall[:size], fall[size:]
     remainder = likelihood.rows.mix(basis.T, by_jumps[:size], by_jumps[:size])

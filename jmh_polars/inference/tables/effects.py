@@ -1,5 +1,6 @@
 """Functions of the random effects' covariance: SDs, correlations, and Remark 1 of the paper."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -23,7 +24,8 @@ def effect_behind(feature: Feature, fitted: Fitted) -> int | None:
     encoding = fitted.encoding
     equal = {Feature("effect", value=name): j for j, name in enumerate(encoding.effect_names)}
     for process in processes(encoding):
-        for letter, latent in (("b", process.latent_mean), ("omega", process.latent_log_variance)):
+        latents = process.latent_mean, process.latent_log_variance, process.latent_within_visit_log_variance
+        for letter, latent in zip(("b", "omega", "kappa"), latents, strict=True):
             if [name for name in process.effect_names if name.startswith(f"{letter}[")] == [f"{letter}[Intercept]"]:
                 equal[latent] = equal[process.effect(f"{letter}[Intercept]")]
     return equal.get(feature)
@@ -92,7 +94,7 @@ class Separation:
         if obstacle := _obstacle(fitted):
             raise ModelError(f"Separating the level from the residual variability {obstacle}.")
         old, n_b = fitted.encoding.effect_names, fitted.solution.layout.n_b
-        self.names = (*old[:n_b], *(name.replace("omega[", "residual_omega[", 1) for name in old[n_b:]))
+        self.names = (*old[:n_b], *(re.sub(r"(omega|kappa)\[", r"residual_\1[", name, count=1) for name in old[n_b:]))
         self.terms = self.names if fitted.association_names else ()
         self._b, self._omega, self._columns = slice(n_b), slice(n_b, None), association_columns(fitted)
 

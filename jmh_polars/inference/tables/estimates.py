@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
+from jmh_polars.cohort import Encoding
 from jmh_polars.errors import ModelWarning, warn
 from jmh_polars.inference.fitted import Fitted
 from jmh_polars.inference.intervals import correlation_limits, df_limits, share_limits, variance_limits, wald_limits
@@ -35,12 +36,14 @@ def labels(fitted: Fitted) -> list[Label]:
     """One for each entry of `Parameters.vector`, whether or not it is `Layout.estimated`."""
     encoding, effects = fitted.encoding, fitted.encoding.effect_names
     found = [Label("mean", None, term) for term in encoding.x_names]
-    found += [Label("variance", None, term) for term in encoding.w_names]
+    found += [variance_label(encoding, column.name, column.biomarker) for column in encoding.columns["w"]]
     for cause in encoding.causes:
         found += [Label("hazard", cause, term) for term in (*encoding.u_names, *encoding.t_names)]
         found += [Label("association", cause, term) for term in fitted.association_names]
     for i, j in zip(*fitted.solution.layout.triangle, strict=True):
         found.append(Label("covariance", None, covariance_term(effects[j], effects[i])))
+    for effect in fitted.solution.layout.skewed:
+        found.append(Label("covariance", None, f"{encoding.spec.prefixes[encoding.owners('z')[effect]]}skew"))
     for k, own, term in fitted.solution.layout.baselines.coefficients:
         cause, coder = encoding.causes[k], encoding.coders["hazard"]
         values = dict(zip(encoding.spec.strata, (encoding.stratum_values or [()])[own], strict=True))
@@ -49,6 +52,13 @@ def labels(fitted: Fitted) -> list[Label]:
         )
         found.append(Label("baseline", cause, f"{term}[{stratum}]" if stratum else term))
     return found + [Label("residual", None, term) for term in fitted.solution.layout.residuals.names]
+
+
+def variance_label(encoding: Encoding, name: str, owner: int) -> Label:
+    """Of a column of the design w."""
+    within_visit, m = divmod(owner, len(encoding.spec.biomarkers))
+    term = encoding.spec.prefixes[m] + name.removeprefix(encoding.prefix(owner))
+    return Label("within_visit" if within_visit else "variance", None, term)
 
 
 def covariance_term(earlier: str, later: str) -> str:

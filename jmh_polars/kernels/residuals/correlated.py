@@ -8,13 +8,13 @@ from jmh_polars.kernels.curvature.shifts import Shifts
 from jmh_polars.kernels.machine.compile import routine
 from jmh_polars.kernels.machine.lanes import Grid, Lanes, every
 from jmh_polars.kernels.machine.parts import part
+from jmh_polars.kernels.residuals.filter import series_of
 from jmh_polars.kernels.residuals.innovations import (
     Whitening,
     fill_innovations,
     open_innovations,
     score_whitening,
     score_with_one_factor,
-    series_of,
 )
 from jmh_polars.kernels.residuals.interface import Residuals
 from jmh_polars.kernels.tables import PackedTable
@@ -23,14 +23,14 @@ from jmh_polars.kernels.workspace import Work
 
 @routine
 def fill_normal_slopes(work: Work) -> None:
-    """Fill `Innovations.slopes` and the first `work.sums` from the moments in `work.precise`."""
+    """Fill `Innovations.slopes` and the first `work.innovations.sums` from the moments in `work.precise`."""
     for a in range(work.size):
         for b in range(work.size):
             high, low = max(a, b), min(a, b)
             for visit in range(work.visits):
                 work.innovations.slopes[visit, a] -= work.precise[high, low] * work.innovations.whitened[visit, b]
             for c in range(1 + work.outer):
-                work.sums[c] += 0.5 * work.precise[c * work.size + high, low] * work.squares[high, low]
+                work.innovations.sums[c] += 0.5 * work.precise[c * work.size + high, low] * work.squares[high, low]
 
 
 @part(Residuals)

@@ -15,7 +15,7 @@ from jmh_polars.arrays import Floats
 from jmh_polars.kernels.machine.compile import kernel, routine
 from jmh_polars.kernels.machine.lanes import Grid, Lanes, every, exp, log, maximum, sqrt, view, where, within
 from jmh_polars.kernels.tables import PackedTable
-from jmh_polars.kernels.workspace import PRESENT, TIME
+from jmh_polars.kernels.workspace import PRESENT, TIME, Work
 
 # The columns of `Series.table`. SO_FAR counts this time's readings up to the row, and JOINS is 1 if another follows.
 SO_FAR, JOINS, GAP, KEEP, PRIOR, GAIN, SD, INVERSE_SD = range(8)
@@ -41,6 +41,11 @@ class Series(NamedTuple):
     biomarkers: int
     columns: Grid
     table: Grid
+
+
+@routine
+def series_of(work: Work) -> Series:
+    return Series(work.visits, work.biomarkers, work.columns, work.innovations.table)
 
 
 @routine

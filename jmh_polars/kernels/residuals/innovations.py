@@ -1,7 +1,7 @@
 """From the visits' loadings to those of independent innovations, and the scores back again.
 
-`work.sums` has E[c Q] / 2 for c = 1 and each outer effect, where Q is the weighted sum of squared innovations; then a
-place for the t's own use; and last, what `unwhiten_across` gathers for each pair of biomarkers.
+`Innovations.sums` has E[c Q] / 2 for c = 1 and each outer effect, where Q is the weighted sum of squared innovations;
+then a place for the t's own use; and last, what `unwhiten_across` gathers for each pair of biomarkers.
 """
 
 from typing import NamedTuple
@@ -22,12 +22,13 @@ from jmh_polars.kernels.residuals.across import (
 from jmh_polars.kernels.residuals.filter import (
     SCALE,
     InTime,
-    Series,
     prepare_filter,
     score_correlation,
+    series_of,
     unwhiten,
     whiten,
 )
+from jmh_polars.kernels.residuals.within_visit import to_contrasts
 from jmh_polars.kernels.tables import clear
 from jmh_polars.kernels.workspace import CONSTANT, Work
 
@@ -45,17 +46,15 @@ class Whitening(NamedTuple):
 
 
 @routine
-def series_of(work: Work) -> Series:
-    return Series(work.visits, work.biomarkers, work.columns, work.innovations.table)
-
-
-@routine
 def open_innovations(work: Work, whitening: Whitening) -> None:
-    work.totals[CONSTANT] = prepare_filter(series_of(work), whitening.in_time)
+    if work.innovations.has_noise:
+        to_contrasts(work)
+    else:
+        work.totals[CONSTANT] = prepare_filter(series_of(work), whitening.in_time)
     if whitening.joined:
         work.totals[CONSTANT] += prepare_across(series_of(work), whitening.across)
     clear(work.innovations.slopes, work.visits * work.biomarkers * work.size)
-    clear(work.sums, 2 + work.outer + work.biomarkers * work.biomarkers)
+    clear(work.innovations.sums, 2 + work.outer + work.biomarkers * work.biomarkers)
 
 
 @routine
@@ -69,7 +68,7 @@ def fill_innovations(work: Work, whitening: Whitening, columns: int) -> None:
             space.whitened[visit, a] = 0.0
         for a in range(work.size):
             space.whitened[visit, first + a] = space.table[visit, SCALE] * work.residual[visit, a]
-    if whitening.in_time.used:
+    if whitening.in_time.used and not space.has_noise:
         whiten(series, space.whitened, space.predicted, columns)
     if whitening.in_time.used and whitening.joined:
         for visit in range(work.visits):
@@ -86,10 +85,10 @@ def score_innovations(work: Work, whitening: Whitening, columns: int, out: Grid)
     """Carry `Innovations.slopes` back to the slots of the residuals' and, but for c Q, the log variances' loadings."""
     series, space, size = series_of(work), work.innovations, work.size
     if whitening.joined:
-        unwhiten_across(series, space.slopes, space.whitened, columns, within(work.sums, work.outer + 2, 1))
-    if whitening.in_time.used:
-        if whitening.joined and has_repeats(series):
-            readings_to_contrasts(series, space.slopes, columns)
+        unwhiten_across(series, space.slopes, space.whitened, columns, within(work.innovations.sums, work.outer + 2, 1))
+    if whitening.in_time.used and whitening.joined and has_repeats(series):
+        readings_to_contrasts(series, space.slopes, columns)
+    if whitening.in_time.used and not space.has_noise:
         unwhiten(series, space.slopes, space.in_time if whitening.joined else space.whitened, space.predicted, columns)
     for visit in range(work.visits):
         by_log_variance = every(0.0)
@@ -109,7 +108,7 @@ def score_with_one_factor(work: Work, whitening: Whitening, out: Grid) -> None:
     for visit in range(work.visits):
         out[visit, work.size + 1 + work.outer] += work.precision[visit] * work.precise[0, 0]
     for c in range(1, 1 if work.slopes else 1 + work.outer):  # only the sum over the visits matters
-        out[0, work.size + c] += work.sums[c]
+        out[0, work.size + c] += work.innovations.sums[c]
 
 
 @routine
@@ -118,8 +117,10 @@ def score_whitening(work: Work, whitening: Whitening, share: Lanes, by_df: Lanes
     clear(slopes, whitening.chain.shape[1])
     slopes[BY_DF] = by_df
     if whitening.joined:
-        score_across(series_of(work), share, within(work.sums, work.outer + 2, 1), within(slopes, BY_PAIRS, 1))
-    if whitening.in_time.used:
+        score_across(
+            series_of(work), share, within(work.innovations.sums, work.outer + 2, 1), within(slopes, BY_PAIRS, 1)
+        )
+    if whitening.in_time.used and not work.innovations.has_noise:
         score_correlation(series_of(work), whitening.in_time, share, slopes)
     for parameter in range(len(whitening.chain)):
         for k in range(whitening.chain.shape[1]):

@@ -7,14 +7,17 @@ from jmh_polars.kernels.conditional import (
     fill_precisions,
     least_squares,
     scale_precisions,
+    squares_at,
     sum_squares,
 )
 from jmh_polars.kernels.curvature.normal import derive_normal, sum_polynomials
 from jmh_polars.kernels.curvature.shifts import Shifts
 from jmh_polars.kernels.machine.lanes import Grid, Lanes, every
 from jmh_polars.kernels.machine.parts import part
+from jmh_polars.kernels.residuals.within_visit import to_contrasts
+from jmh_polars.kernels.skewed import is_skewed
 from jmh_polars.kernels.tables import PackedTable
-from jmh_polars.kernels.workspace import FACTOR, Work
+from jmh_polars.kernels.workspace import FACTOR, PEAK, Work
 
 
 class Residuals:
@@ -22,6 +25,8 @@ class Residuals:
 
     def open_visits(self, visits: PackedTable, block: int, work: Work) -> None:
         """Work out what is the same at every node."""
+        if work.innovations.has_noise:
+            to_contrasts(work)
 
     def sum_visits(self, work: Work) -> None:
         """Reduce the visits to sums: once, or with `work.slopes` at each outer node."""
@@ -39,6 +44,8 @@ class Residuals:
 
     def inner_density(self, work: Work, u: Grid) -> Lanes:
         """The log density at `work.point`, less that at `work.mean`."""
+        if is_skewed(work):
+            return -0.5 * squares_at(work, work.point, work.totals[FACTOR]) - work.totals[PEAK]
         value = every(0.0)
         for i in range(work.inner):
             value -= 0.5 * u[i] * u[i]
@@ -59,7 +66,7 @@ class Residuals:
         size, known = work.size, 1 + work.outer
         for visit in range(work.visits):
             precision = work.precision[visit]
-            for c in range(known):
+            for c in range(1 if work.slopes else known):
                 squared = every(0.0)
                 for a in range(size):
                     product = every(0.0)
@@ -68,7 +75,8 @@ class Residuals:
                     squared += product * work.residual[visit, a]
                     if c == 0:
                         out[visit, a] -= precision * product
-                out[visit, size + c] += 0.5 * precision * squared
+                for d in range(c, known if work.slopes else c + 1):
+                    out[visit, size + d] += 0.5 * precision * squared * (work.mean[d] if work.slopes else every(1.0))
             out[visit, size + known] += precision * work.precise[0, 0]
 
     def score_parameters(self, work: Work, share: Lanes, scores: Grid) -> None:

@@ -27,16 +27,16 @@ from jmh_polars.kernels.machine.lanes import (
     within,
 )
 from jmh_polars.kernels.machine.parts import part
-from jmh_polars.kernels.residuals.filter import FIRST_FREE, JOINS, SO_FAR
+from jmh_polars.kernels.residuals.filter import FIRST_FREE, JOINS, SO_FAR, series_of
 from jmh_polars.kernels.residuals.innovations import (
     Whitening,
     fill_innovations,
     open_innovations,
     score_whitening,
     score_with_one_factor,
-    series_of,
 )
 from jmh_polars.kernels.residuals.interface import Residuals
+from jmh_polars.kernels.skewed import inner_slope, move_mean
 from jmh_polars.kernels.tables import PackedTable
 from jmh_polars.kernels.workspace import CONSTANT, FACTOR, LOG_UNITS, PEAK, PRESENT, TABLE_COLUMNS, Work
 
@@ -76,17 +76,18 @@ class Student(NamedTuple):
         for a in range(work.size - work.inner, work.size):
             work.mean[a] = kept[a]
             squares += kept[a] * kept[a]
+        move_mean(work)
         work.totals[PEAK] = -0.5 * squares
         return squares + log_variances, determinant
 
     def add_reach(self, work: Work, reach: Grid) -> None:
         """A t density has poles at +-i sqrt(df), so a residual's move counts as 1 / sqrt(df) of a log hazard's."""
-        scale, known = _POLES * sqrt(work.totals[FACTOR] / self.df), work.size - work.inner
+        scale = _POLES * sqrt(work.totals[FACTOR] / self.df)
         for i in range(work.inner):
             for visit in range(work.visits):
                 move = every(0.0)
                 for a in range(i + 1):
-                    move += work.innovations.whitened[visit, known + a] * work.root[a, i]
+                    move += inner_slope(work, work.innovations.whitened, visit, a) * work.root[a, i]
                 reach[work.outer + i] = maximum(reach[work.outer + i], scale * abs(move))
 
     def inner_density(self, work: Work, u: Grid) -> Lanes:
@@ -103,14 +104,16 @@ class Student(NamedTuple):
             for a in range(work.size):
                 work.innovations.slopes[visit, a] -= scaled * weighted * work.point[a]
         for c in range(1 + work.outer):
-            work.sums[c] += 0.5 * weight * squares * work.point[c]
-        work.sums[1 + work.outer] += weight * work.totals[LOG_UNITS]  # the sum over units of log(1 + Q / df)
+            work.innovations.sums[c] += 0.5 * weight * squares * work.point[c]
+        work.innovations.sums[1 + work.outer] += (
+            weight * work.totals[LOG_UNITS]
+        )  # the sum over units of log(1 + Q / df)
 
     def score_visits(self, work: Work, out: Grid) -> None:
         score_with_one_factor(work, self.whitening, out)
 
     def score_parameters(self, work: Work, share: Lanes, scores: Grid) -> None:
-        by_df = share * (work.sums[0] / self.df - 0.5 * work.sums[1 + work.outer])
+        by_df = share * (work.innovations.sums[0] / self.df - 0.5 * work.innovations.sums[1 + work.outer])
         for visit in range(work.visits):
             by_df += lookup(self.constants, work.innovations.table[visit, PLACE] + self.constants.shape[1])
         score_whitening(work, self.whitening, share, by_df, scores)
@@ -162,7 +165,7 @@ def _first_weights(work: Work, student: Student) -> None:
     """First weights, at the prior mean of the other effects. Their prior variance is added to each row's."""
     for visit in range(work.visits):
         deviate, open_ = every(0.0), every(0.0)
-        for a in range(work.size - work.inner):
+        for a in range(1 + work.outer):
             deviate += work.innovations.whitened[visit, a] * work.mean[a]
         for a in range(work.size - work.inner, work.size):
             open_ += work.innovations.whitened[visit, a] * work.innovations.whitened[visit, a]

@@ -49,15 +49,13 @@ class Packer:
 
     def __init__(self, cohort: Cohort, features: Features | None, layout: Layout) -> None:
         self.cohort, self.features, self.layout = cohort, features if layout.n_alpha else None, layout
-        self.visit_columns: VisitColumns = visit_columns(cohort, layout.residuals.needs_times or layout.biomarkers > 1)
+        self.visit_columns: VisitColumns = visit_columns(cohort, layout.residuals.needs_times or layout.n_variances > 1)
         self.point_columns = PointColumns(layout, self._probe(), cohort, self.features.steady if self.features else ())
         self._counts = np.diff(cohort.offsets)
         # Neighbours then have about as many visits and cells, so little is padded. 16 bits sort in linear time.
         order = np.argsort(np.minimum(self._counts, 2**16 - 1).astype(np.uint16), kind="stable")
         # A chunk must outweigh its own overhead, and a subject's work grows with its effects and time points.
-        light = (
-            layout.n_effects <= 2 and layout.residuals.normal and not (self.features and self.features.varies_in_time)
-        )
+        light = layout.n_effects <= 2 and layout.normal and not (self.features and self.features.varies_in_time)
         smallest, largest = _LIGHT_CHUNKS if light else _HEAVY_CHUNKS
         count = max(math.ceil(len(cohort) / largest), min(len(cohort) // smallest, 4), 1)
         size = WIDTH * math.ceil(max(len(cohort), 1) / (count * WIDTH))

@@ -51,9 +51,10 @@ def _unvarying(cohort: Cohort) -> int:
 
 
 def log_variance_ranges(shard: Shard, tau: Floats) -> Floats:
-    """(biomarkers + terms, 2): the least and the greatest over the readings of each w'tau, and then of each term."""
+    """(owners + terms, 2): the least and the greatest over the readings of each w'tau, and then of each term."""
     packer = shard.packer
-    each = [_ranges(own, tau[packer.layout.owner["w"] == m]) for m, own in enumerate(packer.cohort.by_biomarker())]
+    owners = range(packer.layout.n_variances)
+    each = [_ranges(packer.cohort.of_biomarker(m), tau[packer.layout.owner["w"] == m]) for m in owners]
     return np.concatenate([[one[0] for one in each], *(one[1:] for one in each)])
 
 

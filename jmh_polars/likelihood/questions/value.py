@@ -50,12 +50,13 @@ def _visit_information(shard: Shard, chunk: Chunk, slots: Floats) -> Floats:
     layout, columns = shard.packer.layout, shard.packer.visit_columns
     information = np.zeros((layout.size, layout.size))
     for m, own in enumerate(np.split(slots, layout.biomarkers, axis=1)):
-        spread = 0.5 * (chunk.visits.varying[:, columns.read[m] - len(columns.fixed)] + own[:, 1 + layout.n_effects])
-        for letter, block, terms, weights in (
-            ("x", layout.beta, columns.x, own[:, -1]),
-            ("w", layout.tau, columns.w, spread),
+        read, size = chunk.visits.varying[:, columns.read[m] - len(columns.fixed)], layout.n_positions
+        for letter, block, terms, owner, weights in (
+            ("x", layout.beta, columns.x, m, own[:, size + 1 + layout.n_omega]),
+            ("w", layout.tau, columns.w, m, 0.5 * (read + own[:, size])),
+            *[("w", layout.tau, columns.w, layout.biomarkers + m, 0.5 * read)] * layout.within_visit,
         ):
-            sums, ours = table_products(chunk.visits, weights * chunk.visit_weights())[0], layout.owner[letter] == m
+            sums, ours = table_products(chunk.visits, weights * chunk.visit_weights())[0], layout.owner[letter] == owner
             information[np.ix_(block[ours], block[ours])] = sums[np.ix_(terms[ours], terms[ours])]
     return information
 

@@ -83,7 +83,7 @@ class Residuals:
 
     @property
     def normal(self) -> bool:
-        """Whether the mean's effects are normal given omega and the visits. Else all of them need nodes."""
+        """Whether the visits' density is a normal one in the mean's effects."""
         return all(component.normal for component in self.components)
 
     def of_one_biomarker(self) -> "Residuals":
@@ -135,18 +135,26 @@ class Residuals:
             **{name: value for one, own in self._each(values) for name, value in one.fields(own).items()}
         )
 
-    def for_kernels(self, angles: Floats, first: int, biomarkers: int, slopes: bool, most: int) -> tuple[Any, bool]:
+    def for_kernels(
+        self, angles: Floats, first: int, biomarkers: int, slopes: bool, most: int, contrasts: bool
+    ) -> tuple[Any, bool]:
         """A part of `kernels.residuals`, and whether it sums the visits anew at each outer node.
 
         `first` is the block's place in the vector. `slopes` says whether omega's effect differs between a subject's
-        visits, and `most` is the most visits that a subject has.
+        visits, and `most` is the most visits that a subject has. With `contrasts`, those stand for a visit's readings.
         """
         if not self.components and biomarkers == 1:
             return Independent(), slopes
         at, chain = self.at(self.values(angles)), np.zeros((len(angles), BY_PAIRS + biomarkers**2))
         chain[:, [term.place for term in self.terms]] = self.jacobian(angles).T
         chain[:, BY_RATE] /= -at.range * at.range
-        whitening = Whitening(at.for_filter, bool(at.across), unit_lower(np.array(at.across)), chain, first)
+        whitening = Whitening(
+            at.for_filter._replace(used=at.in_time or contrasts),
+            bool(at.across),
+            unit_lower(np.array(at.across)),
+            chain,
+            first,
+        )
         if at.df < math.inf:
             return Student(whitening, at.df, t_constants(at.df, max(most, biomarkers))), slopes or biomarkers > 1
         return (Paired if biomarkers > 1 and not slopes else Correlated)(whitening), slopes

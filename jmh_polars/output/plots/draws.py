@@ -69,12 +69,15 @@ def readings_of(fitted: Fitted, cohort: Cohort, m: int) -> Cohort:
 def drawn_visits(fitted: Fitted, cohort: Cohort, m: int = 0) -> Visits:
     """Of biomarker m. The draw is given the readings of all."""
     parameters, layout, own = fitted.solution.parameters, fitted.solution.layout, readings_of(fitted, cohort, m)
-    x, z, w, v = (layout.owner[letter] == m for letter in "xzwv")
+    x, z = (layout.owner[letter] == m for letter in "xz")
     b, omega = np.split(_draw_effects(fitted, cohort).T, [layout.n_b])
     owner = np.repeat(np.arange(len(own)), np.diff(own.offsets))
     population = predictor(own.x, parameters.beta[x], owner)
-    log_variance = predictor(own.w, parameters.tau[w], owner) + predictor(own.v, omega[v], owner)
-    return Visits(m, own, owner, population, population + predictor(own.z, b[z], owner), np.exp(log_variance))
+    variance = np.zeros(len(owner))
+    for k in range(m, layout.n_variances, layout.biomarkers):  # between visits, and any within them
+        part, tau = own if k == m else cohort.of_biomarker(k), parameters.tau[layout.owner["w"] == k]
+        variance += np.exp(predictor(part.w, tau, owner) + predictor(part.v, omega[layout.owner["v"] == k], owner))
+    return Visits(m, own, owner, population, population + predictor(own.z, b[z], owner), variance)
 
 
 def predictor(design: Design, coefficients: Floats, owner: Ints) -> Floats:

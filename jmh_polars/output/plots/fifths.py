@@ -27,7 +27,7 @@ from jmh_polars.output.plots.bins import FEWEST
 from jmh_polars.output.plots.canvas import GREY, Canvas, Labels, Plottable, as_percent, fit_caution, fitted_of, style
 from jmh_polars.output.plots.draws import read_cohort, readings_of
 from jmh_polars.prediction.landmarks import Drop, followed_to, just_after
-from jmh_polars.prediction.mixture import Mixture, own_terms
+from jmh_polars.prediction.mixture import Mixture
 from jmh_polars.prediction.posterior import Posterior
 from jmh_polars.validation.incidence import Incidence, Spells
 from jmh_polars.validation.outcomes import spells_of
@@ -122,12 +122,8 @@ def _within_sd(fitted: Fitted, known: Cohort, landmark: float, m: int) -> Floats
 
     def of_chunk(chunk: Chunk) -> Floats:
         own = chunk.subjects
-        designs = own_terms(
-            fitted.solution.layout, fitted.encoding.designs_at(known, own, time[own], after[own], "xzwv"), m
-        )
-        return (
-            Mixture.of(posterior, chunk).biomarker(fitted.solution.parameters, np.arange(len(own)), designs).within_sd()
-        )
+        designs = fitted.encoding.designs_at(known, own, time[own], after[own], "xzwv")
+        return Mixture.of(posterior, chunk).reading(fitted.solution, np.arange(len(own)), designs, m).within_sd()
 
     return posterior.collect(of_chunk)
 

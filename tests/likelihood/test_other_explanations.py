@@ -1,0 +1,46 @@
+"""A skewed level and a variance within visits, against the dense model."""
+
+from dataclasses import replace
+
+import pytest
+from likelihood_trials import ASSOCIATIONS, SHAPES, spread_out
+from slow_cases import with_slow
+
+SHARED, VALUE, SD = (replace(ASSOCIATIONS[name], n_b=1) for name in ("shared", "value", "current_sd"))
+SHARED = replace(SHARED, terms=("b[Intercept]", "omega[Intercept]"))
+SERIAL, T = (("serial", 0.4), ("same_time", 0.2), ("range", 1.0)), (("df", 6.0),)
+SKEWED = {
+    "shared": SHARED,
+    "a random slope": ASSOCIATIONS["value"],
+    "no omega": SHAPES["no omega"],
+    "no association": replace(ASSOCIATIONS["none"], n_b=1),
+    "nonlinear": SD,
+    "variance slopes": replace(VALUE, n_omega=2),
+    "entry and strata": replace(SHARED, entry=True, strata=True),
+    "serial": replace(SHARED, residuals=SERIAL),
+    "t": replace(SHARED, residuals=T),
+}
+KAPPA, CURRENT = (*SHARED.terms, "kappa[Intercept]"), (*VALUE.terms, "within_visit_log_variance")
+WITHIN = {
+    "shared": replace(SHARED, n_kappa=1, terms=KAPPA),
+    "value": replace(VALUE, n_kappa=1, terms=CURRENT),
+    "no kappa": replace(SHARED, n_kappa=0),
+    "slopes in kappa": replace(VALUE, n_omega=0, n_kappa=2, terms=CURRENT),
+    "entry and strata": replace(SHARED, n_kappa=1, terms=KAPPA, entry=True, strata=True),
+    "skewed": replace(SHARED, n_kappa=1, terms=KAPPA, level="skewed"),
+    "t": replace(SHARED, n_kappa=1, terms=KAPPA, residuals=T),
+}
+
+
+@pytest.mark.parametrize("name", with_slow(SKEWED, "variance slopes", "no omega", "no association"))
+def test_a_skewed_level(name):
+    trial = spread_out(replace(SKEWED[name], level="skewed"), 12, 2)
+    trial.check_sums(27)
+    trial.check_gradient()
+
+
+@pytest.mark.parametrize("name", with_slow(WITHIN, "slopes in kappa", "entry and strata", "t"))
+def test_a_variance_within_visits(name):
+    trial = spread_out(WITHIN[name], 12, 2)
+    trial.check_sums(19)
+    trial.check_gradient()
