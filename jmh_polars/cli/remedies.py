@@ -1,11 +1,14 @@
 """The library's messages name Python arguments as remedies. Here they name flags instead."""
 
+import ast
 import json
 import re
 import shlex
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from typing import Any
 
-from jmh_polars.study.advice import CALL, KEYWORD
+from jmh_polars.study.advice import with_remedies
+from jmh_polars.study.keys import listed
 
 _REWORDINGS = {
     "pass this fit as start=": "save this fit and give it as --start",
@@ -20,6 +23,7 @@ _REWORDINGS = {
     "fit.outliers(visits, subjects)  # lists them": "--outliers FILE lists them",
     "with fit.outliers()": "with --outliers",
     'correlation=["serial", "same_time"]': 'correlation="serial", correlation="same_time"',
+    "correlated_markers=False": "--uncorrelated-markers",
     "Cast it to Float64": "Name it under --numbers",
     "read them as missing, then cast the column to Float64": "use --missing, with --numbers for the column",
     ", or if nobody is censored, cast the column to an Enum that lists it": ", or number the causes from 1",
@@ -49,14 +53,27 @@ def with_flags(message: str, flags: Collection[str]) -> str:
             return match[0]
         return f"{flag} {value}" if value else flag
 
+    message = with_remedies(message, _as_flags)
     for python, shell in _REWORDINGS.items():
         message = message.replace(python, shell)
-    message = CALL.sub(lambda call: KEYWORD.sub(_as_flags, call[1]), message)
     return _ARGUMENT.sub(as_flag, _POLARS_EXAMPLE.sub(", in years for example", message))
 
 
-def _as_flags(match: re.Match[str]) -> str:
-    if not match["name"]:
-        return match[0]
-    flag, entries = f"--{match['name'].replace('_', '-')} ", json.loads(match["dict"] or "{}").items()
-    return " " * bool(match["comma"]) + (" ".join(flag + shlex.quote(f"{k}={text}") for k, text in entries) or flag)
+def _as_flags(call: ast.Call) -> str:
+    if ast.unparse(call.func) == "jmh.clean_visits":
+        raise ValueError("no flag cleans the visits")
+    values = {str(one.arg): ast.literal_eval(one.value) for one in call.keywords}
+    flags = (flag for name, value in values.items() if value is not None for flag in _flags(name, value))
+    without = (f"without --{name.replace('_', '-')}" for name, value in values.items() if value is None)
+    return ", ".join(filter(None, [" ".join(flags), *without]))
+
+
+def _flags(name: str, value: Any) -> Iterator[str]:
+    """A list repeats its flag, and so does a dict by cause."""
+    flag = f"--{name.replace('_', '-')}"
+    if isinstance(value, dict):
+        yield from (f"{flag} {shlex.quote(f'{key}={one}')}" for key, some in value.items() for one in listed(some))
+    elif name == "correlated_markers":
+        yield "without --uncorrelated-markers" if value else "--uncorrelated-markers"
+    else:
+        yield from (f"{flag} {json.dumps(one, ensure_ascii=False)}" for one in listed(value))

@@ -1,11 +1,16 @@
 """The library's messages advise in Python. Here they advise what a study file can say."""
 
+import ast
 import inspect
 import json
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
+
+import polars as pl
 
 from jmh_polars.association import describe, resolve
 from jmh_polars.errors import JMHError
@@ -13,10 +18,10 @@ from jmh_polars.fit import Fit
 from jmh_polars.model import JointModel
 
 _TEXT = r'"(?:[^"\\]|\\.)*"'
-CALL = re.compile(rf'(?:jmh\.JointModel\(\.\.\.|model\.fit\(visits, subjects), ((?:{_TEXT}|[^()"])*)\)')  # a remedy
-KEYWORD = re.compile(rf"(?P<comma>, )?\b(?P<name>\w+)=(?P<dict>\{{(?:{_TEXT}|[^}}])*\}})?|{_TEXT}")  # passes over text
-_OVER_TIME = re.compile(rf"jmh\.OverTime\(fit\.model\.association, ({_TEXT})(?:, terms=(\[(?:{_TEXT}|[^\]])*\]))?\)")
-_CLEANING = re.compile(rf'jmh\.clean_visits\(visits, ({_TEXT}), time=((?:{_TEXT}|\(low, high\)|[^()"])*)\)\.table')
+_INSIDE = rf'(?:{_TEXT}|[^()"]|\((?:{_TEXT}|[^()"])*\))*'  # arguments, which may hold a call in turn
+_ADVISED = r"jmh\.JointModel\(\.\.\.|model\.fit\(visits|jmh\.clean_visits\(visits"
+_REMEDY = re.compile(rf"(?:visits = )?(?P<call>(?:{_ADVISED}), {_INSIDE}\))(?:\.table)?")
+_WRAPPERS = {"jmh.OverTime": ("over_time", "association", "by"), "jmh.Curved": ("curved", "association")}
 _ARGUMENT = re.compile(
     r"""
     (?<!\w)'[^'\n]*'(?!\w) | "[^"\n]*" | ^[ ]{4}.*          # the user's own text, and a formula shown with its mistake
@@ -67,28 +72,27 @@ _REWORDINGS = {  # patterns, in the order in which they apply
     r"Put its baseline value in subjects, or let it change in the hazard through .*?\)[^.]*": (
         "Put its baseline value in the file of subjects"
     ),
-    r"\b(table_one|variability_\w+|dose_response|subgroups|standardised_risks|two_stage)\(\)": r"tables.\1",
+    r"\b(table_one|variability_\w+|dose_response|subgroups|standardised_risks|two_stage|sensitivity)\(\)": r"tables.\1",
 }
 
 
 def with_keys(message: str, model: JointModel | None = None) -> str:
     """`message` in the terms of a study file. `model` is the study's, if it is known."""
-
-    def as_keys(call: re.Match[str]) -> str:
-        section = "[fit]" if call[0].startswith("model.fit") else "[model]"
-        return f"under {section}, " + KEYWORD.sub(_as_key, call[1])
-
-    def over_time(call: re.Match[str]) -> str:
-        inner = "..."
-        with suppress(JMHError):
-            inner = _as_toml(describe(resolve(model.association))) if model else inner
-        terms = f", terms = {call[2]}" * bool(call[2])
-        return f'{{ name = "over_time", options = {{ association = {inner}, by = {call[1]}{terms} }} }}'
-
     for python, toml in _REWORDINGS.items():
         message = re.sub(python, toml, message)
-    message = _CLEANING.sub(_as_cleaning, CALL.sub(as_keys, _OVER_TIME.sub(over_time, message)))
-    return _ARGUMENT.sub(_as_dotted_key, message)
+    return _ARGUMENT.sub(_as_dotted_key, with_remedies(message, partial(_as_keys, model)))
+
+
+def with_remedies(message: str, say: Callable[[ast.Call], str]) -> str:
+    """Each call that a check advises is parsed, never run, and reworded. It stays if `say` raises a ValueError."""
+
+    def reworded(found: re.Match[str]) -> str:
+        with suppress(SyntaxError, ValueError):
+            if isinstance(call := ast.parse(found["call"], mode="eval").body, ast.Call):
+                return say(call)
+        return found[0]
+
+    return _REMEDY.sub(reworded, message)
 
 
 def advising(fit: Fit) -> Fit:
@@ -102,15 +106,34 @@ def advising(fit: Fit) -> Fit:
     return replace(fit, fitted=replace(fit.fitted, checks=checks))
 
 
-def _as_key(match: re.Match[str]) -> str:
-    table = (match["dict"] or "").replace('": "', '" = "')
-    return f"{' and ' * bool(match['comma'])}{match['name']} = {table}" if match["name"] else match[0]
+def reworded(table: pl.DataFrame, say: Callable[[str], str]) -> pl.DataFrame:
+    """The table of `sensitivity` says in Python what each refit changed."""
+    texts = [table[name] for name in ("change", "note") if name in table and "analysis" in table]
+    return table.with_columns(pl.Series(one.name, [text and say(text) for text in one], pl.String) for one in texts)
 
 
-def _as_cleaning(call: re.Match[str]) -> str:
-    if window := re.search(r"bursts=([^,]+)", call[2]):
-        return f"bursts = {window[1]} under [cleaning]"
-    return f"valid = {{ {call[1]} = [low, high] }} under [cleaning]" if "valid=" in call[2] else "no keep_duplicates"
+def _as_keys(model: JointModel | None, call: ast.Call) -> str:
+    function, given = ast.unparse(call.func), {str(one.arg): one.value for one in call.keywords}
+    if function == "jmh.clean_visits":
+        keys = [f"{key} = {_as_toml(_value(given[key], model))}" for key in ("bursts", "same_time") if key in given]
+        keys += [f"valid = {{ {_as_toml(_value(call.args[1], model))} = [low, high] }}"] * ("valid" in given)
+        return f"{' and '.join(keys)} under [cleaning]" if keys else "no keep_duplicates"
+    values = {key: _value(node, model) for key, node in given.items()}
+    keys = [f"no {key}" if value is None else f"{key} = {_as_toml(value)}" for key, value in values.items()]
+    return f"under [{'fit' if function == 'model.fit' else 'model'}], {' and '.join(keys)}"
+
+
+def _value(node: ast.expr, model: JointModel | None) -> Any:
+    """An association becomes its name and options."""
+    if ast.unparse(node) == "fit.model.association":
+        with suppress(JMHError):
+            return describe(resolve(model.association)) if model else "..."
+        return "..."
+    if not (isinstance(node, ast.Call) and ast.unparse(node.func) in _WRAPPERS):
+        return ast.literal_eval(node)
+    name, *places = _WRAPPERS[ast.unparse(node.func)]
+    options = dict(zip(places, node.args, strict=False)) | {str(one.arg): one.value for one in node.keywords}
+    return {"name": name, "options": {key: _value(option, model) for key, option in options.items()}}
 
 
 def _as_dotted_key(match: re.Match[str]) -> str:
@@ -122,6 +145,6 @@ def _as_dotted_key(match: re.Match[str]) -> str:
 
 def _as_toml(value: Any) -> str:
     if isinstance(value, dict):
-        pairs = ", ".join(f"{key} = {_as_toml(item)}" for key, item in value.items() if item is not None)
-        return f"{{ {pairs} }}" if pairs else "{}"
+        pairs = (f"{_as_toml(key)} = {_as_toml(item)}" for key, item in value.items() if item is not None)
+        return f"{{{', '.join(pairs)}}}"
     return f"[{', '.join(map(_as_toml, value))}]" if isinstance(value, list) else json.dumps(value, ensure_ascii=False)

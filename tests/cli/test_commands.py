@@ -176,6 +176,10 @@ def test_fit_warns_of_its_checks_in_flags_and_writes_or_skips_them(run, study):
     [
         ("model.fit(visits, subjects, exclude_last=2.19)", "--exclude-last 2.19"),
         (
+            'jmh.JointModel(..., correlation=None, mean=["log(a) ~ 1", "b ~ 1"], association={"1": ["none", "value"]})',
+            '--mean "log(a) ~ 1" --mean "b ~ 1" --association 1=none --association 1=value, without --correlation',
+        ),
+        (
             'jmh.JointModel(..., correlation=["serial", "same_time"], family="t")',
             '--correlation "serial" --correlation "same_time" --family "t"',
         ),

@@ -81,7 +81,8 @@ def test_pooling_one_fit_with_itself_gives_its_estimates():
 
 
 def test_remedies_with_formulas_are_worded_for_the_command_line_and_a_study():
-    from jmh_polars.cli.remedies import with_flags, with_keys
+    from jmh_polars.cli.remedies import with_flags
+    from jmh_polars.study.advice import with_keys
 
     remedy = 'jmh.JointModel(..., hazard={"1": "Surv(a, b) ~ ns(x, df=3)"}, association="shared:I(t > 3)")'
     assert with_flags(remedy, []) == """--hazard '1=Surv(a, b) ~ ns(x, df=3)' --association "shared:I(t > 3)\""""

@@ -119,6 +119,11 @@ def test_remedies_are_given_as_keys():
         ("Column 'se=1' is given as weights=", "Column 'se=1' is given as fit.weights"),
         ('jmh.clean_visits(visits, "y", time="t", bursts=0.0575).table', "bursts = 0.0575 under [cleaning]"),
         (
+            'visits = jmh.clean_visits(visits, "y", time="t", same_time="mean").table; '
+            'jmh.JointModel(..., correlation="serial", within_visit=None)',
+            'same_time = "mean" under [cleaning]; under [model], correlation = "serial" and no within_visit',
+        ),
+        (
             'subjects = subjects.filter(pl.col("exit") > 41.5).with_columns(pl.col("entry").cast(float).clip(41.5)); '
             'visits = visits.join(subjects, on="id", how="semi")',
             "under [subjects], from_age = 41.5",
@@ -129,11 +134,21 @@ def test_advice_is_what_a_study_can_say(python, toml):
     assert with_keys(python) == toml
 
 
-def test_an_association_in_time_is_advised_as_toml():
+@pytest.mark.parametrize(
+    ("call", "wrapped"),
+    [
+        (
+            'jmh.OverTime(fit.model.association, "I(time > 2)", terms=["mean"])',
+            lambda given: jmh.OverTime(given, "I(time > 2)", ["mean"]),
+        ),
+        ("jmh.Curved(fit.model.association)", jmh.Curved),
+    ],
+)
+def test_an_association_is_advised_as_toml(call, wrapped):
     model = jmh.JointModel("y ~ (1 | id)", hazard="Surv(t, c) ~ 1", association={"a": "value", "b": "shared"})
-    remedy = 'jmh.JointModel(..., association=jmh.OverTime(fit.model.association, "I(time > 2)", terms=["mean"]))'
-    written = tomllib.loads(with_keys(remedy, model).removeprefix("under [model], "))["association"]
-    assert describe(restore(written)) == describe(jmh.OverTime(model.association, "I(time > 2)", ["mean"]))
+    advice = with_keys(f"jmh.JointModel(..., association={call})", model)
+    written = tomllib.loads(advice.removeprefix("under [model], "))["association"]
+    assert describe(restore(written)) == describe(wrapped(model.association))
 
 
 def test_the_litter_of_a_file_browser_blocks_nothing(tmp_path):
