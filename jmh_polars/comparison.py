@@ -1,5 +1,6 @@
 """Likelihood-ratio tests between nested fits."""
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -92,6 +93,8 @@ def _check_same_data(one: Fitted, other: Fitted, pair: str) -> None:
             f"{pair} are of different data: one has exclude_last={lags[0]:g} and the other {lags[1]:g}, so they answer "
             "different questions. Give both the same exclude_last=, or set their hazard ratios side by side."
         )
+    if len({replace(spec.course, frailty=True) for spec in specs}) > 1:
+        raise ModelError(f"{pair} are of different events. Give both the same transitions= or recurrent=.")
     if one.fingerprint != other.fingerprint:
         sizes = [f"{fit.notes.subjects:,} subjects with {fit.notes.visits:,} visits" for fit in (one, other)]
         difference = " against ".join(sizes) if sizes[0] != sizes[1] else "their measurements, times or causes differ"

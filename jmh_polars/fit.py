@@ -180,6 +180,15 @@ class Fit(Generic[Model]):
         """
         return wald.contrast_table(self.fitted, contrasts, value, level)
 
+    def compare_causes(
+        self, first: str | int, second: str | int, *, terms: str | Iterable[str] | None = None, level: float = 0.95
+    ) -> pl.DataFrame:
+        """Does variability matter differently for two causes or transitions? In the columns of `tidy`, a row a term.
+
+        The estimate is the first's log hazard ratio less the second's. `terms` names others to compare.
+        """
+        return wald.between_causes(self.fitted, (first, second), terms, level)
+
     def wald_contrasts(self, *contrasts: Contrast, value: float = 0.0) -> pl.DataFrame:
         """Test that all these contrasts equal `value` at once. One row, in the columns of `wald`."""
         return wald.of_contrasts(self.fitted, contrasts, value)
@@ -276,7 +285,8 @@ class Fit(Generic[Model]):
     ) -> pl.DataFrame:
         """The id, cause, event, expected and residual, which is event - expected.
 
-        `expected` is the posterior mean of the cumulative hazard over the subject's time at risk.
+        `expected` is the posterior mean of the cumulative hazard over the subject's time at risk. With
+        `transitions=` or `recurrent=`, `event` is a count.
         """
         return questions.martingale_residuals(self.fitted, visits, subjects, drop)
 

@@ -69,6 +69,10 @@ class JointModel:
     level: "skewed" lets the subjects' levels, the mean's random intercept, have a long tail on either side.
     within_visit: the log variance of readings that share a time, about their visit's own value, such as
         "~ 1 + (1 | id)". `variance` is then that between visits.
+    transitions: each state with those that can follow it, as in {"well": ["ill", "death"], "ill": ["death"]}. Everyone
+        starts in the first. The cause column holds the state that a row ends in, and causes are named "well->ill".
+    recurrent: a cause that can repeat, or a list of them. Any other cause ends follow-up.
+    frailty: whether each recurrent cause has a random effect of its own, which also acts on the other causes.
     """
 
     mean: str | Sequence[str]
@@ -86,6 +90,9 @@ class JointModel:
     ties: Literal["breslow", "grouped"] = "breslow"
     level: Literal["normal", "skewed"] = "normal"
     within_visit: str | Sequence[str] | None = None
+    transitions: Mapping[Any, Sequence[str | int]] | None = None
+    recurrent: str | int | Sequence[str | int] | None = None
+    frailty: bool = True
 
     def __post_init__(self) -> None:
         _ = self.spec, resolve(self.association), self._residuals  # so that a mistake shows before data are read
@@ -100,13 +107,20 @@ class JointModel:
                 object.__setattr__(self, name, given[0])
         if not isinstance(self.correlation, str | None):
             object.__setattr__(self, "correlation", tuple(sorted(set(self.correlation), reverse=True)))
+        course = self.spec.course
+        transitions = {state: tuple(some) for state, some in course.arguments().get("transitions", {}).items()}
+        object.__setattr__(self, "transitions", _ByCause(transitions) or None)
+        object.__setattr__(self, "recurrent", course.recurrent or None)
         refuse_together(self._options)
+        if course.recurrent and self.frailty:
+            raise ModelError("A frailty is not offered yet. Give frailty=False.")
 
     @property
     def _options(self) -> list[str]:
         """Where it departs from the default model, in the words of `refusals`."""
         given = ((field.name, getattr(self, field.name), field.default) for field in fields(self) if field.kw_only)
         options = [f"{name}={value!r}" for name, value, usual in given if value not in (usual, ())]
+        options += self.spec.course.words
         return [*options, "several biomarkers"] if len(self.spec.biomarkers) > 1 else options
 
     @property
@@ -120,6 +134,7 @@ class JointModel:
             name: getattr(self, name)
             for name in ("time", "censored", "id", "baseline", "ties", "level", "within_visit")
         }
+        options |= {name: getattr(self, name) for name in ("transitions", "recurrent", "frailty")}
         curves = curves_of(resolve(self.association)) if self.hazard else ()
         return parse_model(self.mean, self.variance, self.hazard, curves=curves, **options)
 

@@ -19,6 +19,7 @@ class Refusal(NamedTuple):
 
 
 EARLIER_ROWS = "an association that reads earlier start-stop rows"
+LATER_EVENTS = "transitions or recurrent events"
 
 REFUSALS = (
     Refusal(
@@ -53,6 +54,28 @@ REFUSALS = (
             "Use se='robust', or leave the cluster out.",
         )
         for kind in ("profile", "empirical")
+    ),
+    Refusal(
+        ("transitions=", "recurrent="),
+        "a recurrent cause belongs to no state",
+        "Write the event that repeats as a state that can be left and entered again.",
+    ),
+    Refusal(
+        ("ties='grouped'", LATER_EVENTS),
+        "the order of two events in one interval is unknown",
+        "Use more exact times, or leave ties= out.",
+    ),
+    *(
+        Refusal(
+            (f"{function}()", LATER_EVENTS),
+            "it takes follow-up to end at the first event",
+            "Use it with a model of the first event alone, whose rows end there.",
+        )
+        for function in (
+            *("landmark", "two_stage", "standardised_risks", "aalen_johansen", "concordance"),
+            *("plot.incidence", "plot.trajectories", "plot.patient"),
+            *("gwas", "scores", "predict", "evaluate", "cross_validate"),
+        )
     ),
 )
 

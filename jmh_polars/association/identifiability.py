@@ -92,7 +92,7 @@ def _risk_sets(follow_up: FollowUp, limit: int, knots: tuple[float, ...]) -> tup
 
     Those times include the first after each knot.
     """
-    event_times = np.unique(follow_up.stop[follow_up.offsets[1:] - 1][follow_up.cause > 0])
+    event_times = np.unique(follow_up.stop[follow_up.event > 0])
     after = np.searchsorted(event_times, knots, side="right")
     times = event_times[np.union1d(_spread(len(event_times), _TIMES), after[after < len(event_times)])]
     rows = _spread(len(follow_up.stop), limit)

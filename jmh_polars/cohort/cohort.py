@@ -75,7 +75,23 @@ class FollowUp:
     stop: Floats
     stratum: Ints  # a row's index into the encoding's strata; zeros without strata()
     u: Design  # the hazard's covariates, without an intercept
-    cause: Ints  # one a subject, at its last stop: 0 censored, k for the encoding's causes[k - 1]
+    event: Ints  # at a row's stop: 0 for none, k for the encoding's causes[k - 1]
+    state: Ints  # in which a row is spent, and so which causes it is at risk of; see `formula.course.Graph`
+
+    @property
+    def cause(self) -> Ints:
+        """One a subject: the event of its last row. It is the only one, but with transitions= or recurrent=."""
+        return self.event[self.offsets[1:] - 1]
+
+    @property
+    def owner(self) -> Ints:
+        """Each row's subject."""
+        return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+
+    def at(self, rows: Ints, offsets: Ints) -> "FollowUp":
+        """These rows of the same subjects, which own them by `offsets`."""
+        columns = self.start[rows], self.stop[rows], self.stratum[rows]
+        return FollowUp(offsets, *columns, self.u.at(rows), self.event[rows], self.state[rows])
 
 
 @dataclass(frozen=True)
@@ -156,7 +172,8 @@ class Cohort:
                 stop=gather(old.stop, "row"),
                 stratum=gather(old.stratum, "row"),
                 u=gather.design(old.u, "row"),
-                cause=gather(old.cause, "subject"),
+                event=gather(old.event, "row"),
+                state=gather(old.state, "row"),
             )
         return Cohort(
             self.ids.gather(subjects),

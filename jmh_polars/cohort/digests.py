@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.cohort.cohort import Cohort
+from jmh_polars.cohort.cohort import Cohort, FollowUp
 from jmh_polars.cohort.parts import Parts
 
 Bits = NDArray[np.uint64]
@@ -38,7 +38,7 @@ def _outcomes(cohort: Cohort) -> Bits:
     if (rows := cohort.follow_up) is not None:
         # Rows that touch cancel, so it does not matter where a model's covariates cut the follow-up.
         start, stop = np.where(rows.start > 0, rows.start, 0.0).view(np.uint64), rows.stop.view(np.uint64)
-        parts += [_sums(stop, rows.offsets) - _sums(start, rows.offsets), rows.cause.astype(np.uint64)]
+        parts += [_sums(stop, rows.offsets) - _sums(start, rows.offsets), _events(rows)]
     if cohort.weights is not None:
         parts.append(cohort.weights.view(np.uint64))
     mixed = np.diff(cohort.offsets).astype(np.uint64)
@@ -56,7 +56,7 @@ def _everything(cohort: Cohort) -> Bits:
     columns += [(covariate.layout, covariate.values) for covariate in cohort.covariates.values()]
     if (rows := cohort.follow_up) is not None:
         offsets["row"] = rows.offsets
-        columns += [("row", rows.start), ("row", rows.stop), ("subject", rows.cause.astype(np.float64))]
+        columns += [("row", rows.start), ("row", rows.stop), ("subject", _events(rows).astype(np.float64))]
     if cohort.weights is not None:
         columns.append(("subject", cohort.weights))
     for layout, values in columns:
@@ -64,6 +64,13 @@ def _everything(cohort: Cohort) -> Bits:
         place = np.arange(len(bits)) - np.repeat(offsets[layout][:-1], counts)
         mixed = _scramble(mixed ^ _sums(_scramble(bits + place.astype(np.uint64)), offsets[layout]))
     return mixed
+
+
+def _events(rows: FollowUp) -> Bits:
+    """Each subject's last cause, plus the times and causes of any events before its last row's."""
+    earlier = np.where(rows.event > 0, _scramble(_bits(rows.stop) ^ rows.event.astype(np.uint64)), 0)
+    earlier[rows.offsets[1:] - 1] = 0
+    return rows.cause.astype(np.uint64) + _sums(earlier, rows.offsets)
 
 
 def _bits(values: Floats) -> Bits:

@@ -34,6 +34,12 @@ class Notes:
     first_entry: float | None = None  # the start of the earliest, where there are entry times
     followed: tuple[Stretch, ...] = ()  # when somebody was at risk; fits saved by the first release lack this
     excluded_visits: int = 0  # by exclude_last
+    earlier_events: int = 0  # those after which the subject's follow-up went on
+
+    @property
+    def ending_events(self) -> int:
+        """How many subjects' follow-up ended with an event."""
+        return sum(self.events.values()) - self.earlier_events
 
     def followed_from(self, time: float) -> "Notes":
         """For a cohort that was chosen for being free of events at that time, and so tells nothing of any before."""

@@ -192,6 +192,8 @@ def check_counts(spec: Spec, notes: Notes) -> None:
             "Check its coding, or fit the biomarker alone with hazard=None."
         )
     for cause, count in notes.events.items():
+        if not count and spec.course.transitions:
+            raise DataError(f"Nobody makes the transition {cause}.{losses} Remove it from transitions=.")
         if not count:
             raise DataError(
                 f"The cause {cause!r} of column {spec.status!r} has no events among {notes.subjects:,} subjects."
@@ -212,7 +214,7 @@ def warn_if_uncensored(spec: Spec, notes: Notes) -> None:
     causes = list(notes.events)
     numbered = len(causes) > 1 and "1" in causes and all(cause.isdecimal() for cause in causes)
     blank = spec.cause in notes.missing_in_subjects  # the likelier code for no event, of which _blank_causes speaks
-    if numbered and not blank and spec.no_event is None and sum(notes.events.values()) == notes.subjects:
+    if numbered and not blank and spec.no_event is None and notes.ending_events == notes.subjects:
         warn(
             f"{UNCENSORED}: no subject in the fit has {spec.status!r} 0, and {', '.join(causes)} are read as competing "
             "causes. If 1 means no event, as it may in R, give censored=1. If all are causes, say so with censored=0.",
@@ -222,7 +224,7 @@ def warn_if_uncensored(spec: Spec, notes: Notes) -> None:
 
 def _blank_causes(spec: Spec, notes: Notes) -> list[str]:
     """Where a blank cause stands for censoring, leaving those subjects out would bias every hazard."""
-    if spec.cause not in notes.missing_in_subjects or sum(notes.events.values()) < notes.subjects:
+    if spec.cause not in notes.missing_in_subjects or notes.ending_events < notes.subjects:
         return []
     return [f"Nobody who remains is censored. If a missing {spec.cause!r} means no event, fill it in before fitting."]
 

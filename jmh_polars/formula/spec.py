@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jmh_polars.errors import FormulaError, ModelError
+from jmh_polars.formula.course import Course, parse_course
 from jmh_polars.formula.functions import BASES
 from jmh_polars.formula.habits import OTHER_GROUPS
 from jmh_polars.formula.hazards import ABSORBED, ByCause, parse_curve, parse_hazards, reads_time, refuse_own_steps
@@ -69,6 +70,7 @@ class Spec:
     baseline: str = "unspecified"
     ties: str = "breslow"
     level: str = "normal"
+    course: Course = Course()  # noqa: RUF009  (it is frozen)
 
     def of_cause(self, cause: str) -> "Spec":
         """As if all causes had this one's formula."""
@@ -162,6 +164,7 @@ class Spec:
         chosen = {name: getattr(self, name) for name, (usual, *_) in _CHOICES.items() if getattr(self, name) != usual}
         in_time = {"timed": self.timed, "curves": [curve.text for curve in self.curves]}
         arguments = {"hazard": hazard, "time": self.time, "censored": self.censored, "id": self.id}
+        chosen |= self.course.arguments()
         return formulas | arguments | chosen | {name: value for name, value in in_time.items() if value}
 
 
@@ -177,6 +180,9 @@ def parse_model(
     ties: str = "breslow",
     level: str = "normal",
     within_visit: str | Sequence[str] | None = None,
+    transitions: Mapping[Any, Any] | None = None,
+    recurrent: Any = None,
+    frailty: bool = True,
     curves: Sequence[str] = (),
     timed: bool = True,
 ) -> Spec:
@@ -204,6 +210,7 @@ def parse_model(
         Spec(biomarkers, whole, time, id, censored, **vars(surv), by_cause=by_cause, **choices),
         timed=timed and whole is not None and reads_time(whole, time, surv.entry),
         curves=tuple(parse_curve(text, time) for text in curves) if whole else (),
+        course=parse_course(transitions, recurrent, frailty, surv.entry, censored),
     )
     _check_roles(spec)
     refuse_own_steps(spec.terms("t"), time)

@@ -210,7 +210,7 @@ def _replicate(study: _Study, replicate: int) -> Replicate:
 def _check_sample(encoding: Encoding, cohort: Cohort) -> None:
     """A draw can miss a rare cause or a rare level."""
     if cohort.follow_up is not None:
-        events = np.bincount(cohort.follow_up.cause, minlength=len(encoding.causes) + 1)[1:]
+        events = np.bincount(cohort.follow_up.event, minlength=len(encoding.causes) + 1)[1:]
         if not events.all():
             raise DataError(f"The sample has no event of cause {encoding.causes[np.argmin(events)]}.")
     for m, own in enumerate(cohort.by_biomarker()):

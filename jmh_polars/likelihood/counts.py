@@ -57,10 +57,9 @@ def count_cohort(packer: Packer) -> CohortCounts:
     stratum, time, weight, rows = cause, weights[:0], weights[:0], 0
     baselines, step_ends, settled = packer.layout.baselines, (stratum, time), True
     if (follow_up := cohort.follow_up) is not None:
-        who = np.flatnonzero(follow_up.cause)
-        last = follow_up.offsets[who + 1] - 1
-        cause, stratum, time = follow_up.cause[who] - 1, follow_up.stratum[last], follow_up.stop[last]
-        weight, rows = weights[who], len(follow_up.stop) + packer.changes
+        ends = np.flatnonzero(follow_up.event)
+        cause, stratum, time = follow_up.event[ends] - 1, follow_up.stratum[ends], follow_up.stop[ends]
+        weight, rows = weights[follow_up.owner[ends]], len(packer.periods.rows.stop) + packer.changes
         stratum, step_ends = baselines.stratum_of(cause, stratum), baselines.step_ends(follow_up)
         settled = bool(np.isin(np.flatnonzero(np.diff(follow_up.stratum)) + 1, follow_up.offsets).all())
     events = pl.DataFrame({"cause": cause, "stratum": stratum, "time": time, "weight": weight, "squared": weight**2})

@@ -8,6 +8,7 @@ import numpy as np
 from jmh_polars.arrays import Bools, Floats, Ints
 from jmh_polars.association import BoundFeatures
 from jmh_polars.cohort import Encoding
+from jmh_polars.formula.course import Graph
 from jmh_polars.likelihood.baselines import Baselines, baselines_of
 from jmh_polars.likelihood.ranges import Range
 from jmh_polars.likelihood.residuals import Residuals
@@ -44,6 +45,7 @@ class Layout:
     n_alpha: int = 0
     lacking: tuple[tuple[int, int], ...] = ()  # (cause, column) of the terms that a cause lacks, which stay at zero
     baselines: Baselines = field(default_factory=Baselines)
+    graph: Graph = field(default_factory=Graph)
 
     @classmethod
     def of(cls, encoding: Encoding, features: BoundFeatures | None, residuals: Residuals | None = None) -> "Layout":
@@ -56,7 +58,8 @@ class Layout:
             has = [name in own for name in encoding.u_names] + [name in features.by_cause[k] for name in features.names]
             lacking += [(k, column) for column, there in enumerate(has) if not there]
         sizes = len(encoding.causes), len(encoding.u_names), len(features.names)
-        return cls(layout.owners, layout.residuals, layout.skewed, *sizes, tuple(lacking), baselines_of(encoding))
+        hazards = tuple(lacking), baselines_of(encoding), encoding.graph
+        return cls(layout.owners, layout.residuals, layout.skewed, *sizes, *hazards)
 
     def without_hazard(self) -> "Layout":
         return Layout(self.owners, self.residuals, self.skewed)

@@ -37,10 +37,11 @@ _ERRORS = {
 def summarise(fitted: Fitted, level: float = 0.95) -> Summary:
     spec, estimates = fitted.encoding.spec, tidy(fitted, level)
     tables = [*_biomarker_tables(fitted, estimates, level), *_hazard_tables(fitted, level)]
+    events = "competing events" if len(fitted.encoding.causes) > 1 else "an event"
+    if spec.course:
+        events = "transitions between states" if spec.course.transitions else "recurrent events"
     return Summary(
-        f"Joint model of {spec.response} and {'competing events' if len(fitted.encoding.causes) > 1 else 'an event'}"
-        if spec.hazard
-        else f"Location-scale model of {spec.response}",
+        f"Joint model of {spec.response} and {events}" if spec.hazard else f"Location-scale model of {spec.response}",
         (*_model_facts(fitted), *_data_facts(fitted)),
         tuple(_cautions(fitted, estimates)),
         tuple(_without_empty_columns(_shortened(table, short_names(spec))) for table in tables if table.rows),
@@ -65,6 +66,11 @@ def _model_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
         listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
         for cause, formula in spec.by_cause or [("", spec.hazard)]:
             yield f"Hazard of {cause}" if cause else "Hazard", " ".join(formula.text.split())
+        if spec.course.recurrent:
+            yield (
+                "Recurrent",
+                f"{', '.join(spec.course.recurrent)}, with{'' if spec.course.frailty else 'out'} a frailty",
+            )
         yield from fitted.solution.layout.baselines.facts
         if isinstance(fitted.association, ByCause):
             listed = "; ".join(f"{cause}: {name_of(resolve(own))}" for cause, own in fitted.association.associations)
@@ -86,7 +92,7 @@ def _data_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
     yield "Data", f"{counted(notes.subjects, 'subject')}{unseen}, {counted(notes.visits, 'visit')}{layers}"
     if notes.events:
         causes = [f"{count:,} of cause {cause}" for cause, count in notes.events.items()]
-        yield "Events", f"{', '.join(causes)}; {notes.subjects - sum(notes.events.values()):,} censored"
+        yield "Events", f"{', '.join(causes)}; {notes.subjects - notes.ending_events:,} censored"
     if notes.lines():
         yield "Not used", " ".join(notes.lines())
 

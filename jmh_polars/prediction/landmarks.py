@@ -7,15 +7,17 @@ from numbers import Real
 
 import numpy as np
 
-from jmh_polars.arrays import Floats, Ints
+from jmh_polars.arrays import Floats
 from jmh_polars.cohort import Cohort, encode
 from jmh_polars.cohort.checking.input_rules import drop_rules, offence
 from jmh_polars.cohort.checking.opening import open_tables
 from jmh_polars.cohort.checking.selection import Selection, Until
-from jmh_polars.cohort.cohort import FollowUp, ranges
+from jmh_polars.cohort.cohort import ranges
 from jmh_polars.errors import DataError, ModelError
 from jmh_polars.files.frames import TableLike
+from jmh_polars.formula.course import ANY_STATE
 from jmh_polars.inference import Fitted
+from jmh_polars.prediction.so_far import events_so_far, with_rows
 
 Landmark = float | str
 Times = float | Iterable[float]
@@ -44,7 +46,7 @@ def read_at_landmark(
     drop: Drop,
     outcome: bool = False,
 ) -> tuple[Cohort, Floats]:
-    """The subjects with their visits up to their landmarks, and those times."""
+    """The subjects with their visits and any events up to their landmarks, and those times."""
     if isinstance(landmark, bool) or not isinstance(landmark, Real | str):
         raise ModelError(
             f"landmark= takes one time, the name of a column of times, or {LAST_VISIT!r}, not {landmark!r}."
@@ -54,11 +56,13 @@ def read_at_landmark(
         tables = open_tables(selection_of(fitted, LAST_VISIT), visits, subjects)
         visits, subjects = (table and table.frame for table in tables)  # an Arrow stream can be read only once
         until = landmark if any(table and LAST_VISIT in table for table in tables) else None
-    cohort = read_subjects(fitted, visits, subjects, until, drop, outcome)
+    if so_far := bool(fitted.encoding.graph) and not outcome:  # what has happened by the landmark is known too
+        fitted = replace(fitted, encoding=replace(fitted.encoding, exclude_last=None))
+    cohort = read_subjects(fitted, visits, subjects, until, drop, outcome or so_far)
     times = last_visits(cohort) if cohort.until is None else cohort.until
     if np.isinf(times).any():
         raise offence("The landmark is infinite", "subject", cohort.ids.filter(np.isinf(times)), "Give a finite time.")
-    return cohort, times
+    return events_so_far(fitted.encoding.graph, cohort, just_after(fitted, times)) if so_far else cohort, times
 
 
 def selection_of(fitted: Fitted, until: Until = None) -> Selection:
@@ -92,20 +96,10 @@ def followed_to(cohort: Cohort, landmark: Floats, end: Floats | None = None) -> 
     start, stop = old.start[rows], np.minimum(old.stop[rows], np.repeat(landmark, np.diff(offsets)))
     if end is not None:
         start[last], stop[last] = landmark, end
-    return _with_rows(cohort, old, rows, replace(old, offsets=offsets, start=start, stop=stop))
-
-
-def _with_rows(cohort: Cohort, old: FollowUp, rows: Ints, new: FollowUp) -> Cohort:
-    """The cohort with new follow-up, whose strata and covariates are those of the old `rows`."""
-    columns = tuple(
-        column if one else column[rows] for column, one in zip(old.u.columns, old.u.per_subject, strict=True)
-    )
-    covariates = {
-        key: replace(covariate, values=covariate.values[rows]) if covariate.layout == "row" else covariate
-        for key, covariate in cohort.covariates.items()
-    }
-    follow_up = replace(new, stratum=old.stratum[rows], u=replace(old.u, columns=columns))
-    return replace(cohort, follow_up=follow_up, covariates=covariates)
+    new = replace(old.at(rows, offsets), start=start, stop=stop)
+    if end is not None:
+        new.state[last] = ANY_STATE
+    return with_rows(cohort, rows, new)
 
 
 def as_times(times: Times, argument: str) -> list[float]:

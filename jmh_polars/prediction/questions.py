@@ -36,6 +36,7 @@ def predict(
     drop: Drop,
 ) -> pl.DataFrame:
     _require_hazard(fitted, "risks")
+    fitted.encoding.spec.course.refuse("predict")
     normal_quantile(level)
     asked = AskedTimes("horizons", horizons, window)
     cohort, times = read_at_landmark(fitted, visits, subjects, landmark, drop)

@@ -69,9 +69,11 @@ def martingale_residuals(fitted: Fitted, cohort: Cohort) -> pl.DataFrame:
         hazards = rates * read_scans(posterior.integrand.scans, chunk.at_risk)[:, :, 0]
         return by_subject(chunk, np.maximum(np.add.reduceat(hazards, chunk.points.offsets[:-1]), 0))
 
-    assert cohort.follow_up is not None
+    rows = cohort.follow_up
+    assert rows is not None
     expected, causes = posterior.collect(expected_events), fitted.encoding.causes
-    event = cohort.follow_up.cause[:, None] == 1 + np.arange(len(causes))
+    event = np.add.reduceat(rows.event[:, None] == 1 + np.arange(len(causes)), rows.offsets[:-1], dtype=np.int64)
+    event = event if fitted.encoding.graph else event > 0
     columns = {"cause": causes, "event": event, "expected": expected, "residual": event - expected}
     return subject_table(cohort, columns)
 

@@ -42,6 +42,7 @@ class Analysis:
 def fitted_of(fit: FitLike, caller: str) -> Fitted:
     if not isinstance(fitted := getattr(fit, "fitted", None), Fitted):
         raise ModelError(f"{caller}() takes a fit, from JointModel.fit or load, not {type(fit).__name__}.")
+    fitted.encoding.spec.course.refuse(caller)
     return fitted
 
 

@@ -120,8 +120,13 @@ def _of_entry(fitted: Fitted, cohort: Cohort) -> dict[str, pl.Series]:
 
 def _outcome(fitted: Fitted, cohort: Cohort) -> pl.Series:
     assert cohort.follow_up is not None
+    if states := fitted.encoding.spec.course.states:  # that in which follow-up ended
+        rows = cohort.follow_up
+        last = fitted.encoding.graph.after(rows.state, rows.event)[rows.offsets[1:] - 1]
+        return pl.Series(states, dtype=pl.Enum(states)).gather(last)
     labels = ["censored" + " (no event)" * ("censored" in fitted.encoding.causes), *fitted.encoding.causes]
-    return pl.Series(labels, dtype=pl.Enum(labels)).gather(cohort.follow_up.cause)
+    ends = [labels[0] if label in fitted.encoding.spec.course.recurrent else label for label in labels]
+    return pl.Series(ends, dtype=pl.Enum(list(dict.fromkeys(ends)))).gather(cohort.follow_up.cause)
 
 
 def _of_follow_up(fitted: Fitted, cohort: Cohort, biomarkers: Iterable[int]) -> dict[str, pl.Series]:

@@ -99,7 +99,8 @@ def _divide(exposure: Exposure, cohort: Cohort, tables: Tables, name: str) -> tu
         )
     assert cohort.follow_up is not None
     counts, known = np.zeros((1 + len(fitted.encoding.causes), len(labels)), np.int64), group != ABSENT
-    np.add.at(counts, (cohort.follow_up.cause[known], group[known]), 1)
+    event, owner = cohort.follow_up.event, cohort.follow_up.owner
+    np.add.at(counts, (event[known[owner]], group[owner][known[owner]]), 1)
     if not counts[1:].all():
         cause, empty = np.argwhere(counts[1:] == 0)[0]
         raise DataError(

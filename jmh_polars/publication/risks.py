@@ -113,7 +113,7 @@ def _at_entry(cohort: Cohort, as_of: Floats) -> Cohort:
         w=w,
         v=v,
         follow_up=FollowUp(
-            np.arange(count + 1), -forever, forever, rows.stratum[first], taken(rows.u, first), censored
+            np.arange(count + 1), -forever, forever, rows.stratum[first], taken(rows.u, first), censored, censored
         ),
         covariates={key: Covariate("subject", history(covariate)) for key, covariate in cohort.covariates.items()},
     )

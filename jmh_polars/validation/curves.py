@@ -38,7 +38,7 @@ def aalen_johansen(
     """
     names, limits = _group_names(by), incidence_limits("incidence", level)
     asked = None if times is None else _sorted_times(times)
-    outcomes = read_outcomes(subjects, model, weights=weights, drop=drop, also=names)
+    outcomes = read_outcomes(subjects, model, weights=weights, drop=drop, also=names, caller="aalen_johansen")
     if not outcomes.causes:
         raise DataError(
             "Every subject is censored, so there is no cause to draw a curve for. Check the cause's coding."

@@ -148,7 +148,7 @@ def concordance(
 
     Returns the columns of `evaluate`, with the metric `c_index_star`; `horizon` is null unless given.
     """
-    outcomes, doubts = read_outcomes(subjects, model, weights=weights, drop=drop), _Doubts()
+    outcomes, doubts = read_outcomes(subjects, model, weights=weights, drop=drop, caller="concordance"), _Doubts()
     rows = []
     for cell in line_up(read_index(index, outcomes, landmark, horizon), outcomes, "index"):
         score = doubts.score(cell, "c_index_star", metrics.overall_c_index if horizon is None else metrics.c_index)

@@ -87,11 +87,13 @@ def read_outcomes(
     cluster: str | None = None,
     drop: str | Iterable[str],
     also: Iterable[str] = (),
+    caller: str = "evaluate",
 ) -> Outcomes:
     """`also` names further columns that the caller will load from the table."""
     spec = getattr(getattr(model, "model", model), "spec", None)
     if not isinstance(spec, Spec):
         raise ModelError(f"model must be a JointModel or a fit, which names the outcome, not {type(model).__name__}.")
+    spec.course.refuse(caller)
     names = (spec.id, spec.entry, spec.exit, spec.cause, weights, cluster, *also)
     roles = roles_of(Selection(spec, weights=weights, cluster=cluster, predictors=False))
     table = InputTable(subjects, "subjects", [name for name in names if isinstance(name, str)], roles)
@@ -111,7 +113,5 @@ def read_outcomes(
 
 def spells_of(follow_up: FollowUp, weights: Floats) -> Spells:
     """Rows that touch are one already, since no covariate was read that could tell them apart."""
-    subject = np.repeat(np.arange(len(weights)), np.diff(follow_up.offsets))
-    cause = np.zeros(len(subject), dtype=np.int64)
-    cause[follow_up.offsets[1:] - 1] = follow_up.cause
-    return Spells(subject, follow_up.start, follow_up.stop, cause, weights[subject])
+    subject = follow_up.owner
+    return Spells(subject, follow_up.start, follow_up.stop, follow_up.event, weights[subject])

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import polars as pl
-from recipe import Biomarker, Recipe, T, fading, normal
+from recipe import Biomarker, Cause, Recipe, T, fading, normal
 
-from jmh_polars.refusals import EARLIER_ROWS
+from jmh_polars.refusals import EARLIER_ROWS, LATER_EVENTS
 
 
 class Option(NamedTuple):
@@ -233,6 +233,19 @@ def _(r):
     r.wrappers.insert(0, lambda association, time: f"curved({association})")
     r.origin_matters = r.origin_matters or r.biomarkers[0].mean_effects != "1"
     r.log_hazard += 0.15 * (normal("b") ** 2 - 1)
+
+
+@option("transitions", cost=1.5, words=[LATER_EVENTS])
+def _(r):
+    r.has_start, r.arguments["transitions"] = True, {"well": ["stroke", "death"], "stroke": ["death"]}
+    r.causes[0].target = "stroke"
+    r.causes.append(Cause("death", -2 + 0.4 * normal("omega"), origin="stroke"))
+
+
+@option("recurrent", "recurrent", cost=1.5, words=[LATER_EVENTS])
+def _(r):
+    r.has_start, r.causes[0].target = True, r.causes[0].target or "well"
+    r.arguments |= {"recurrent": "stroke", "frailty": False}
 
 
 for _kind in ("profile", "empirical", "robust", "none"):

@@ -8,6 +8,7 @@ import numpy as np
 from jmh_polars.arrays import Bools, Floats, Ints
 from jmh_polars.cohort.checking.columns import Tally
 from jmh_polars.cohort.checking.follow_up import check_follow_up, gather_follow_up, is_start_stop
+from jmh_polars.cohort.checking.histories import states_of
 from jmh_polars.cohort.checking.numeric_tables import Matched, NumericTables, convert, label_tallies, match_tables
 from jmh_polars.cohort.checking.rows import Rows, sort_order
 from jmh_polars.cohort.checking.selection import Converter, Selection, Vocabulary
@@ -17,6 +18,7 @@ from jmh_polars.cohort.notes import DROP_RULES, Notes, add_counts
 from jmh_polars.cohort.parts import Parts, Whole
 from jmh_polars.cohort.ties import Ties, distinct_times
 from jmh_polars.files.frames import TableLike
+from jmh_polars.formula.course import Graph
 from jmh_polars.threads import in_threads
 
 Tables = tuple[TableLike | None, TableLike | None]  # visits and subjects
@@ -77,10 +79,10 @@ def assemble(selection: Selection, tables: Parts[Tables]) -> Assembled:
     ties = None
     if selection.spec.hazard is not None and selection.outcome:
         ties = Ties.among(*parts.ask(_follow_up_times, selection), tolerance=selection.tie_tolerance)
-    parts = parts.then(_check, selection, ties)
+    parts = parts.then(_check, selection, ties, converter.causes)
     varying = frozenset[Key]().union(*parts.ask(_varying, selection))
     notes = parts.ask(_notes, selection, converter.causes)
-    cohorts = parts.then(_arrange, selection, ties, varying)
+    cohorts = parts.then(_arrange, selection, ties, varying, selection.spec.course.graph(converter.causes))
     if any(occupied := [part.subjects > 0 for part in notes]):
         cohorts = cohorts.where(occupied)
     vocabulary = Vocabulary(converter.dictionaries, converter.causes, varying)
@@ -107,9 +109,9 @@ def _follow_up_times(part: _Checked, selection: Selection) -> Floats:
     return distinct_times(np.concatenate([values for key, values in part.periods.columns.items() if key in keys]))
 
 
-def _check(part: _Checked, selection: Selection, ties: Ties | None) -> _Checked:
+def _check(part: _Checked, selection: Selection, ties: Ties | None, causes: tuple[str, ...]) -> _Checked:
     numeric = part.numeric.reopened()
-    periods = check_follow_up(selection, numeric.input_rules, part.periods, ties)
+    periods = check_follow_up(selection, numeric.input_rules, part.periods, ties, causes)
     visits = check_visits(selection, numeric, periods, ties) if selection.predictors else part[2:]
     return _Checked(numeric, periods, *visits)
 
@@ -126,7 +128,7 @@ def _varying(part: _Checked, selection: Selection) -> set[Key]:
     return varying
 
 
-def _arrange(part: _Checked, selection: Selection, ties: Ties | None, varying: frozenset[Key]) -> Cohort:
+def _arrange(part: _Checked, selection: Selection, ties: Ties | None, varying: frozenset[Key], graph: Graph) -> Cohort:
     numeric, period_rows, visit_rows, excluded = part
     n = numeric.input_rules.n
     order = _subject_order(selection, period_rows, n)
@@ -146,7 +148,7 @@ def _arrange(part: _Checked, selection: Selection, ties: Ties | None, varying: f
         z=NO_DESIGN,
         w=NO_DESIGN,
         v=NO_DESIGN,
-        follow_up=_follow_up(selection, periods) if selection.spec.hazard else None,
+        follow_up=_follow_up(selection, periods, graph) if selection.spec.hazard else None,
         weights=periods.one(selection.key("weight")) if selection.weights else None,
         cluster=None if cluster is None else numeric.clusters.gather(cluster).alias(selection.cluster or ""),
         until=None if numeric.until is None else numeric.until[order],
@@ -195,18 +197,20 @@ def _carries_covariates(selection: Selection, covariates: dict[Key, Covariate]) 
     )
 
 
-def _follow_up(selection: Selection, periods: _Ordered) -> FollowUp:
+def _follow_up(selection: Selection, periods: _Ordered, graph: Graph) -> FollowUp:
     stop, entry = periods.each(selection.key("exit")), selection.key("entry")
     start = periods.each(entry) if entry in periods.rows.columns else np.full(len(stop), -np.inf)
-    cause = periods.one(selection.key("cause")).astype(np.int64)
-    return FollowUp(periods.offsets, start, stop, np.zeros(len(stop), dtype=np.int64), NO_DESIGN, cause)
+    event = periods.each(selection.key("cause")).astype(np.int64)
+    state = states_of(graph, periods.offsets, event)
+    return FollowUp(periods.offsets, start, stop, np.zeros(len(stop), dtype=np.int64), NO_DESIGN, event, state)
 
 
 def _notes(part: _Checked, selection: Selection, causes: tuple[str, ...]) -> Notes:
     input_rules, periods, visits = part.numeric.input_rules, part.periods, part.visits.without(part.excluded)
-    events, last_exit, first_entry = [], None, None
+    events, earlier, last_exit, first_entry = [], 0, None, None
     if selection.spec.hazard is not None:
-        codes = periods.columns[selection.key("cause")].astype(np.int64)  # only a subject's last row has an event
+        codes = periods.columns[selection.key("cause")].astype(np.int64)
+        earlier = int(np.count_nonzero(codes[:-1][periods.continues[1:]]))
         events = np.bincount(codes, minlength=len(causes) + 1)[1:].tolist()
         if selection.outcome and len(periods):
             last_exit = float(periods.columns[selection.key("exit")].max())
@@ -224,6 +228,7 @@ def _notes(part: _Checked, selection: Selection, causes: tuple[str, ...]) -> Not
         orphaned_visits=input_rules.orphaned_visits,
         excluded_visits=input_rules.excluded_visits,
         dropped=dict(input_rules.dropped),
+        earlier_events=earlier,
         last_exit=last_exit,
         first_entry=first_entry,
     )
@@ -243,6 +248,7 @@ def _add_notes(selection: Selection, parts: list[Notes]) -> Notes:
         orphaned_visits=sum(part.orphaned_visits for part in parts),
         excluded_visits=sum(part.excluded_visits for part in parts),
         dropped=add_counts((part.dropped for part in parts), DROP_RULES),
+        earlier_events=sum(part.earlier_events for part in parts),
         last_exit=max((part.last_exit for part in parts if part.last_exit is not None), default=None),
         first_entry=min((part.first_entry for part in parts if part.first_entry is not None), default=None),
     )

@@ -26,7 +26,7 @@ def find_causes(tally: Tally, name: str, censored: str | int | None) -> tuple[st
     if isinstance(series.dtype, pl.Enum):
         labels = series.dtype.categories.to_list()
     else:
-        labels = sorted(_as_labels(series.unique(), name).drop_nulls().to_list())
+        labels = sorted(labels_in(series.unique(), name).drop_nulls().to_list())
     labels = [label for label in labels if label.strip()]
     if not labels and len(series):
         raise DataError(f"Column {name!r} is empty in every row, but must hold the causes. {_BLANK}")
@@ -53,7 +53,7 @@ def find_causes(tally: Tally, name: str, censored: str | int | None) -> tuple[st
         if label.strip().casefold() == _censoring(censored).strip().casefold():
             raise DataError(f"Column {name!r} holds {label!r} beside censored={censored!r}. Spell them alike.")
     if numbered and (negative := [label for label in causes if label.startswith("-")]):
-        count = tally.rows(_as_labels(series, name).is_in(negative))
+        count = tally.rows(labels_in(series, name).is_in(negative))
         raise DataError(
             f"Column {name!r} is negative ({', '.join(negative[:5])}) in {counted(count, 'row')}. "
             "Causes are 1, 2, ... and 0 is censored. Recode these rows, or make them null if the cause is unknown."
@@ -68,14 +68,14 @@ def cause_codes(series: pl.Series, name: str, censored: str | int | None, causes
         values = series.cast(pl.Float64).to_numpy()
         if not ((values < 0) | (values > len(causes))).any():
             return values
-    return codes(_as_labels(series, name), name, labels)
+    return codes(labels_in(series, name), name, labels)
 
 
 def _censoring(censored: str | int | None) -> str:
     return "0" if censored is None else cause_label(censored)
 
 
-def _as_labels(series: pl.Series, name: str) -> pl.Series:
+def labels_in(series: pl.Series, name: str) -> pl.Series:
     if is_blank(series):
         return series.cast(pl.String)
     return as_text(series.cast(pl.Int8) if series.dtype == pl.Boolean else series, name)

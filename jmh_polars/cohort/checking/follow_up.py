@@ -3,6 +3,7 @@
 import numpy as np
 
 from jmh_polars.arrays import Bools
+from jmh_polars.cohort.checking.histories import check_histories
 from jmh_polars.cohort.checking.input_rules import InputRules
 from jmh_polars.cohort.checking.numeric_tables import NumericTables, is_later
 from jmh_polars.cohort.checking.rows import Rows
@@ -36,7 +37,9 @@ def gather_follow_up(selection: Selection, numeric: NumericTables, start_stop: b
     return _check_weights(selection, input_rules, rows)
 
 
-def check_follow_up(selection: Selection, input_rules: InputRules, rows: Rows, ties: Ties | None) -> Rows:
+def check_follow_up(
+    selection: Selection, input_rules: InputRules, rows: Rows, ties: Ties | None, causes: tuple[str, ...]
+) -> Rows:
     """The rows of the subjects that stay. There are `ties` where an outcome is read."""
     if selection.spec.hazard is None:
         return rows
@@ -45,6 +48,8 @@ def check_follow_up(selection: Selection, input_rules: InputRules, rows: Rows, t
     rows = _check_times(selection, input_rules, rows, ties)
     if rows.continues.any():
         _check_sequence(selection, input_rules, rows)
+    if selection.spec.course:
+        rows = check_histories(selection.spec, causes, input_rules, rows, selection.key("cause"))
     return _coalesced(selection, rows)
 
 
@@ -142,9 +147,10 @@ def _check_sequence(selection: Selection, input_rules: InputRules, rows: Rows) -
     overlaps = later & (rows.columns[entry][1:] < rows.columns[exit][:-1])
     problem = f"Rows of one subject overlap, with {entry.name!r} before the {exit.name!r} of the row before"
     input_rules.refuse(owner[overlaps], problem, "row", "Split follow-up into periods that follow one another.")
-    early = later & (rows.columns[cause][:-1] > 0)
+    early = later & (rows.columns[cause][:-1] > 0) & (not selection.spec.course)
     problem = f"Column {cause.name!r} has an event before the subject's last row"
     remedy = "Mark earlier rows as censored, or end follow-up at the first event."
+    remedy += " If follow-up goes on after an event, give the model recurrent= or transitions=."
     if selection.spec.censored is None and selection.spec.event is None and rows.columns[cause].all():
         remedy += " No row is censored: if 1 means no event, as it may in R, give censored=1."
     input_rules.refuse(owner[early], problem, "row", remedy)
@@ -168,7 +174,7 @@ def _coalesced(selection: Selection, rows: Rows) -> Rows:
         return rows
     entry, exit, cause = (selection.key(role) for role in ("entry", "exit", "cause"))
     joined = rows.repeats([key for key in rows.columns if key not in (entry, exit, cause)])
-    joined[1:] &= rows.columns[entry][1:] == rows.columns[exit][:-1]
+    joined[1:] &= (rows.columns[entry][1:] == rows.columns[exit][:-1]) & (rows.columns[cause][:-1] == 0)
     last = ~np.roll(joined, -1)
     ends: dict[Key, np.ndarray] = {key: rows.columns[key][last] for key in (exit, cause)}
     return rows.without(joined).with_columns(ends)

@@ -11,6 +11,7 @@ from jmh_polars.arrays import Floats
 from jmh_polars.cohort.checking.causes import cause_codes, find_causes
 from jmh_polars.cohort.checking.columns import Tally, codes, find_dictionary, numbers
 from jmh_polars.cohort.checking.events import as_causes, check_compared_labels
+from jmh_polars.cohort.checking.histories import course_causes
 from jmh_polars.cohort.cohort import Key
 from jmh_polars.cohort.ties import TIE_TOLERANCE
 from jmh_polars.errors import ModelError
@@ -132,7 +133,9 @@ class Converter:
             if key.role == "cause":
                 if selection.predictors:  # a table that is only scored may well lack a label
                     check_compared_labels(spec, tally.values)
-                causes = find_causes(tally._replace(values=as_causes(spec, tally.values)), spec.status, spec.no_event)
+                labels = tally._replace(values=as_causes(spec, tally.values))
+                causes = find_causes(labels, spec.status, spec.no_event)
+                causes = course_causes(spec, causes, labels, selection.predictors)
             elif labelled and (found := find_dictionary(tally, key.name, selection.is_declared_label(key))) is not None:
                 dictionaries[key] = found
             else:
@@ -141,7 +144,8 @@ class Converter:
 
     def __call__(self, key: Key, series: pl.Series) -> Floats:
         if key.role == "cause":
-            return cause_codes(as_causes(self.spec, series), self.spec.status, self.spec.no_event, self.causes)
+            labels = self.spec.course.labels or self.causes
+            return cause_codes(as_causes(self.spec, series), self.spec.status, self.spec.no_event, labels)
         return self.known(key, series)
 
     def known(self, key: Key, series: pl.Series) -> Floats:

@@ -15,6 +15,7 @@ from jmh_polars.cohort.design.encoding import Encoding
 from jmh_polars.cohort.design.rank import Moments, first_dependent, hazard_columns, sums_of_products
 from jmh_polars.cohort.parts import Parts
 from jmh_polars.errors import DataError
+from jmh_polars.formula.course import Graph
 
 
 class _Events(NamedTuple):
@@ -36,7 +37,7 @@ class _Events(NamedTuple):
 
 def check_absorbed(encoding: Encoding, cohorts: Parts[Cohort]) -> None:
     """Refuse, by name, the first term that some cause's risk sets say nothing of."""
-    if not encoding.u_names or (encoding.spec.smooth and not encoding.spec.by_cause):
+    if not encoding.u_names or (encoding.spec.smooth and not (encoding.spec.by_cause or encoding.graph)):
         return
     faults = {}
     for code, cause in enumerate(encoding.causes, start=1):
@@ -64,7 +65,7 @@ def check_absorbed(encoding: Encoding, cohorts: Parts[Cohort]) -> None:
 def _within_risk_sets(encoding: Encoding, cohorts: Parts[Cohort], code: int) -> Moments:
     shared = encoding.shared_strata[code - 1]
     events = _Events.of(*map(np.concatenate, zip(*cohorts.ask(_events, code, shared), strict=True)))
-    parts = cohorts.then(_at_risk, events, shared)
+    parts = cohorts.then(_at_risk, events, shared, encoding.graph, code)
     linked = np.any(parts.ask(_links, len(events.keys)), axis=0)
     opens = np.flatnonzero(~linked)
     sums = np.sum(parts.ask(_sums, opens), axis=0)
@@ -91,16 +92,17 @@ def _rows(cohort: Cohort) -> FollowUp:
 
 def _events(cohort: Cohort, code: int, shared: Ints) -> tuple[Ints, Floats]:
     rows = _rows(cohort)
-    ending = (rows.offsets[1:] - 1)[rows.cause == code]
+    ending = np.flatnonzero(rows.event == code)
     stratum, time = shared[rows.stratum[ending]], rows.stop[ending]
     new = (np.diff(stratum, prepend=-1) != 0) | (np.diff(time, prepend=-np.inf) != 0)  # ties need not travel
     return stratum[new], time[new]
 
 
-def _at_risk(cohort: Cohort, events: _Events, shared: Ints) -> _AtRisk:
+def _at_risk(cohort: Cohort, events: _Events, shared: Ints, graph: Graph, code: int) -> _AtRisk:
     rows = _rows(cohort)
     first, end = (events.up_to(shared[rows.stratum], time) for time in (rows.start, rows.stop))
-    keep = slice(None) if (end > first).all() else end > first
+    at_risk = (end > first) & graph.at_risk(code - 1, rows.state)
+    keep = slice(None) if at_risk.all() else at_risk
     return _AtRisk(first[keep], end[keep] - 1, [column[keep] for column in hazard_columns(rows)])
 
 

@@ -72,5 +72,5 @@ def _knots(times: Floats) -> tuple[float, ...]:
 def _events_and_entry(cohort: Cohort) -> tuple[Ints, Ints, Floats, Floats]:
     rows = cohort.follow_up
     assert rows is not None
-    last = (rows.offsets[1:] - 1)[rows.cause > 0]
-    return rows.cause[rows.cause > 0], rows.stratum[last], rows.stop[last], np.array([rows.start.min(initial=np.inf)])
+    ends = np.flatnonzero(rows.event)
+    return rows.event[ends], rows.stratum[ends], rows.stop[ends], np.array([rows.start.min(initial=np.inf)])

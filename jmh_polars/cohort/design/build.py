@@ -63,10 +63,11 @@ def _at_events(cohort: Cohort, time: str) -> Covariates:
     """The hazard's covariates and the time, at each event."""
     rows, covariates = cohort.follow_up, _follow_up_covariates(cohort)
     assert rows is not None
-    who = np.flatnonzero(rows.cause)
-    last = rows.offsets[who + 1] - 1
-    data = {name: values[who if name in covariates.constant else last] for name, values in covariates.data.items()}
-    return Covariates(data | {time: rows.stop[last]}, frozenset(), cohort.ids, np.minimum(rows.cause, 1), "event")
+    ends = np.flatnonzero(rows.event)
+    who = rows.owner[ends]
+    data = {name: values[who if name in covariates.constant else ends] for name, values in covariates.data.items()}
+    counts = np.bincount(who, minlength=len(cohort))
+    return Covariates(data | {time: rows.stop[ends]}, frozenset(), cohort.ids, counts, "event")
 
 
 def _where_read(covariates: Covariates, biomarker: Biomarker) -> Covariates:

@@ -17,6 +17,7 @@ from jmh_polars.formula import Spec, parse_model
 from jmh_polars.formula.bases import State
 from jmh_polars.formula.coder import Coder
 from jmh_polars.formula.contrasts import ModelColumn, beyond_baseline, model_columns
+from jmh_polars.formula.course import Graph
 from jmh_polars.formula.in_time import degree_in_time
 
 # The designs, by letter, that read each role's columns: fixed and random effects in the mean (x, z) and in the log
@@ -151,6 +152,10 @@ class Encoding:
     @property
     def causes(self) -> tuple[str, ...]:
         return self.vocabulary.causes
+
+    @property
+    def graph(self) -> Graph:
+        return self.spec.course.graph(self.causes)
 
     @property
     def strata(self) -> tuple[str, ...]:

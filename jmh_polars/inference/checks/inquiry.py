@@ -112,4 +112,4 @@ def _at_maximum(solution: Solution) -> bool:
 
 
 def _has_every_cause(cohort: Cohort, causes: int) -> bool:
-    return cohort.follow_up is None or bool(np.bincount(cohort.follow_up.cause, minlength=causes + 1)[1:].all())
+    return cohort.follow_up is None or bool(np.bincount(cohort.follow_up.event, minlength=causes + 1)[1:].all())

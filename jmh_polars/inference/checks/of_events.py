@@ -25,6 +25,8 @@ def ties(inquiry: Inquiry) -> Finding:
         return Finding(False, f"{measured} The model allows for that.")
     if share < _TIED_SHARE or np.sum(sets.events - 1) < 5:
         return Finding(False, measured)
+    if inquiry.fitted.encoding.spec.course:
+        return Finding(True, f"{measured} Ties so heavy shrink the log hazard ratios.", "Use more exact event times.")
     if not baselines.stepped:
         effect = "A smooth baseline takes these times as exact, which distorts it and the risks."
         return Finding(True, f"{measured} {effect}", 'jmh.JointModel(..., baseline="unspecified", ties="grouped")')
@@ -46,8 +48,9 @@ def early_risk_sets(inquiry: Inquiry) -> Finding:
     measured = f"{early_events} came before most subjects had entered, with as few as {at_risk.min()} at risk."
     if np.sum(events / at_risk**2 * later) / inquiry.fitted.notes.subjects < _UNSURE_HAZARD**2:
         return Finding(False, measured)
-    early = rows.stop[rows.offsets[1:] - 1] <= sets.thin_until
-    cohort = replace(inquiry.cohort, follow_up=replace(rows, cause=np.where(early, 0, rows.cause)))
+    if spec.course:  # leaving the early rows out would lose the states that they lead to
+        return Finding(True, measured, 'jmh.JointModel(..., baseline="spline")')
+    cohort = replace(inquiry.cohort, follow_up=replace(rows, event=rows.event * (rows.stop > sets.thin_until)))
     start, (entry, exit_, id_) = _just_above(sets.thin_until), map(quoted, (spec.entry, spec.exit, spec.id))
     later_entry = f"with_columns(pl.col({entry}).cast(float).clip({start}))"
     remedy = (

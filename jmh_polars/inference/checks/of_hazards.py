@@ -29,6 +29,12 @@ def proportional_hazards(fitted: Fitted, ascent: Ascent, flags: list[str]) -> Fi
         return Finding(False, "The hazards have no term.")
     if not (solution.converged or solution.boundary):
         return Finding(False, "The fit reached no maximum, so its hazard ratios cannot be tested for a trend.")
+    if ascent.likelihood.counts.point_columns and any(
+        map(solution.layout.graph.repeats, range(solution.layout.n_causes))
+    ):
+        return Finding(
+            None, "Not run: the test cannot take events that repeat together with terms that change in time."
+        )
     tests, curves, constant = [], [], []
     groups, by_cause = _term_of_each(fitted), trend_scores(fitted, ascent)
     for k, (cause, coefficients) in enumerate(_estimated(fitted).items()):

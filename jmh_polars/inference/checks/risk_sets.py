@@ -46,7 +46,7 @@ def _count(shard: Shard, times: Floats, keys: Ints) -> np.ndarray:
     """A key is stratum * (times + 1) + the number of event times up to and including one."""
     rows = shard.packer.cohort.follow_up
     assert rows is not None
-    base, first, last = rows.stratum * (len(times) + 1), rows.offsets[:-1], rows.offsets[1:] - 1
+    base, first = rows.stratum * (len(times) + 1), rows.offsets[:-1]
 
     def passed(ranks: Ints | int) -> Ints:
         if len(keys) == len(times) == keys[-1] and not base.any():  # one stratum, whose keys are the ranks
@@ -57,5 +57,5 @@ def _count(shard: Shard, times: Floats, keys: Ints) -> np.ndarray:
         return np.cumsum(np.bincount(low, minlength=len(keys) + 1) - np.bincount(high, minlength=len(keys) + 1))[:-1]
 
     start, stop = (passed(np.searchsorted(times, time, side="right")) for time in (rows.start, rows.stop))
-    events = np.bincount(stop[last[rows.cause > 0]] - 1, minlength=len(keys))
+    events = np.bincount(stop[rows.event > 0] - 1, minlength=len(keys))
     return np.array([events, covering(start, stop), covering(passed(0)[first], start[first])], dtype=np.int32)

@@ -41,7 +41,7 @@ class Sample:
     @classmethod
     def of(cls, backend: Backend, notes: Notes, parameters: Parameters, early: float) -> "Sample":
         size = float(np.clip(_VISITS * notes.subjects / notes.visits, _FEWEST_SUBJECTS, _SUBJECTS))
-        events, whole = sum(notes.events.values()), notes.subjects <= size
+        events, whole = notes.ending_events, notes.subjects <= size
         chances = _Chances(1.0, 1.0, _SINGLED_OUT * size, early)
         if not whole:
             size *= _DRAWN

@@ -84,6 +84,20 @@ def contrast_table(fitted: Fitted, contrasts: Sequence[Contrast], value: float, 
     return estimate_table(rows, estimate, error, wald_limits(estimate, error, level), estimate - value)
 
 
+def between_causes(
+    fitted: Fitted, causes: tuple[str | int, str | int], terms: str | Iterable[str] | None, level: float
+) -> pl.DataFrame:
+    first, second = ({label.term: label for label in _within(fitted, None, cause).values()} for cause in causes)
+    wanted = fitted.variability_terms if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    shared = [term for term in first if term in second]
+    if first == second or not wanted or not set(wanted) <= set(shared):
+        raise ModelError(
+            "compare_causes() takes two different causes, and terms that both have (by default, those of variability). "
+            f"These share {'; '.join(shared) or 'no term'}."
+        )
+    return contrast_table(fitted, [{first[term]: 1, second[term]: -1} for term in wanted], 0.0, level)
+
+
 def of_contrasts(fitted: Fitted, contrasts: Sequence[Contrast], value: float) -> pl.DataFrame:
     rows, weights = _contrast_matrix(fitted, contrasts, value)
     return _test_table(fitted, {_shared_label(rows): weights}, value)

@@ -10,7 +10,7 @@ from jmh_polars.estimation.maximise import Errors, Maximum
 from jmh_polars.estimation.solution import Solution
 from jmh_polars.inference.standard_errors import information
 from jmh_polars.inference.standard_errors.baseline_error import baseline_error, on_scale
-from jmh_polars.inference.standard_errors.sandwich import Sandwich
+from jmh_polars.inference.standard_errors.sandwich import Sandwich, clustered_recurrences
 from jmh_polars.likelihood.products import eigh
 
 
@@ -60,6 +60,8 @@ def _errors(ascent: Ascent, se: str, names: Names | None, cautions: list[str]) -
         covariance, error = sandwich.covariance(), error and sandwich.baseline_error(error)
         if (units := sandwich.units) < max(30, likelihood.size + 1):
             cautions.append(f"Robust errors from only {units} independent clusters or subjects may be far too small.")
+    elif names and (clustered := clustered_recurrences(ascent, found, covariance, names)):
+        cautions.append(clustered)
     values, vectors = eigh(covariance)
     heed_faint_variance(vectors * np.sqrt(np.abs(values)) if se == "robust" else found.root)
     jacobian = likelihood.coordinates.jacobian(vector)

@@ -6,6 +6,8 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
+from jmh_polars.estimation.ascent import Ascent
+from jmh_polars.estimation.diagnosis import Names
 from jmh_polars.estimation.solution import BaselineError
 from jmh_polars.inference.standard_errors.baseline_error import places
 from jmh_polars.inference.standard_errors.elimination import Uncertainty
@@ -14,6 +16,7 @@ from jmh_polars.likelihood.likelihood import Likelihood, Point
 from jmh_polars.likelihood.products import total
 from jmh_polars.likelihood.questions.scores import cluster_scores, sum_by_cluster
 
+_CLUSTERED = 1.15  # robust errors this many times the model's leave a 95% interval with 91%
 _BLOCKS = 10  # of a baseline, at most
 _ROWS = 40  # blocks for each cause, over all strata. Past so many strata, those with the fewest events have none
 
@@ -65,6 +68,23 @@ class Sandwich:
         if (block < 0).any():
             excess = np.hstack([excess, error.common * ((block < 0) * np.sqrt(squared / weight))[:, None]])
         return replace(error, slope=error.slope + member @ slope, common=excess, own=np.sqrt(squared) / weight)
+
+
+def clustered_recurrences(ascent: Ascent, uncertainty: Uncertainty, covariance: Floats, names: Names) -> str | None:
+    """Without a frailty, the model's own errors take a subject's recurrent events to be independent."""
+    layout = ascent.likelihood.layout
+    causes = [k for k in range(layout.n_causes) if layout.graph.recurs(k)]
+    if not (causes and layout.hazard.size):
+        return None
+    robust = Sandwich(ascent.likelihood, ascent.point, uncertainty).covariance()
+    for k in causes:
+        own = layout.hazard[k][layout.estimated[layout.hazard[k]]]
+        if len(own) and (ratio := np.sqrt(np.diag(robust)[own] / np.diag(covariance)[own]).mean()) > _CLUSTERED:
+            return (
+                f"Some subjects have {names.causes[k]} more often than the model allows, so its standard errors are "
+                f"too small: robust ones are {ratio:.1f} times as large. Fit with se='robust', or with a frailty."
+            )
+    return None
 
 
 def _block_rows(jumps: Jumps) -> Ints:

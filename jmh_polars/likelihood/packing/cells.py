@@ -22,6 +22,13 @@ class Cells:
     def take(self, index: Ints) -> "Cells":
         return Cells(*(getattr(self, field.name)[index] for field in fields(self)))
 
+    def holding(self, lane: Ints, row: Ints, rank: Ints) -> Ints:
+        """The first of the cells of each lane and row that reaches the rank."""
+        opens = np.flatnonzero(np.diff(self.lane, prepend=-1) | np.diff(self.row, prepend=-1))
+        first = np.searchsorted(self.lane[opens], lane)
+        stride, run = self.stop.max() + 1, np.repeat(np.arange(len(opens)), np.diff(opens, append=len(self.row)))
+        return np.searchsorted(run * stride + self.stop, (first + row - self.row[opens[first]]) * stride + rank)
+
 
 def follow_up_cells(follow_up: FollowUp, subjects: Ints, grid: TimeGrid, truncated: bool) -> tuple[Cells, bool]:
     """A cell for each row of these subjects, and whether a second set of lanes, their ghosts, follows them.

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from jmh_polars.kernels.machine.lanes import WIDTH
 from jmh_polars.kernels.tables import PackedTable
 from jmh_polars.likelihood.packing.cells import Cells, cut, follow_up_cells
 from jmh_polars.likelihood.packing.columns import PointColumns, VisitColumns, visit_columns
+from jmh_polars.likelihood.packing.events import Events
+from jmh_polars.likelihood.packing.periods import Periods, periods_of
 from jmh_polars.likelihood.packing.rows import lay_rows
 from jmh_polars.likelihood.packing.timegrid import TimeGrid
 from jmh_polars.likelihood.parameters import Layout
@@ -31,7 +34,7 @@ class Chunk:
     points: PackedTable  # grid.points rows for each cell
     events: Floats  # (rows of points, causes, WIDTH)
     closing: Floats  # with grouped ties, like `events`: 1 in the interval that holds the subject's event; else no rows
-    event_jump: Bounds  # (blocks, causes, WIDTH): the jump at which the subject has its event, from 1; else 0
+    event_list: Events
     cell_weights: Floats  # (cells, WIDTH): the subject's weight, or 0 for padding
     lower: Bounds  # (cells, causes, WIDTH): see kernels.intervals
     upper: Bounds
@@ -54,6 +57,8 @@ class Packer:
         self._counts = np.diff(cohort.offsets)
         # Neighbours then have about as many visits and cells, so little is padded. 16 bits sort in linear time.
         order = np.argsort(np.minimum(self._counts, 2**16 - 1).astype(np.uint16), kind="stable")
+        if layout.graph and cohort.follow_up is not None:
+            order = order[np.argsort(np.diff(self.periods.rows.offsets)[order], kind="stable")]
         # A chunk must outweigh its own overhead, and a subject's work grows with its effects and time points.
         light = layout.n_effects <= 2 and layout.normal and not (self.features and self.features.varies_in_time)
         smallest, largest = _LIGHT_CHUNKS if light else _HEAVY_CHUNKS
@@ -64,6 +69,11 @@ class Packer:
         by_subject = np.argsort(self._changes[0], kind="stable")
         self._changes = self._changes[0][by_subject], self._changes[1][by_subject]
         self.changes = len(by_subject)
+
+    @cached_property
+    def periods(self) -> Periods:
+        assert self.cohort.follow_up is not None
+        return periods_of(self.cohort.follow_up)
 
     def _probe(self) -> list[Channel]:
         if self.features is None or self.cohort.follow_up is None:
@@ -79,7 +89,7 @@ class Packer:
         counts, cells, ghosts = self._counts[padded], None, False
         if self.cohort.follow_up is not None:
             truncated = self.layout.n_alpha > 0 and self.layout.n_effects > 0
-            cells, ghosts = follow_up_cells(self.cohort.follow_up, padded, grid, truncated)
+            cells, ghosts = follow_up_cells(self.periods.rows, padded, grid, truncated)
         real = len(padded)
         if ghosts:
             padded, weights, counts = np.tile(padded, 2), np.append(weights, -weights), np.append(counts, 0 * counts)
@@ -97,12 +107,12 @@ class Packer:
         packed = cells.take(index.ravel())
         lower, upper = self._bounds(packed, packed.start, present, grid)
         at_risk = self._bounds(packed, np.maximum(packed.start, packed.entry), present, grid) if ghosts else None
-        events, event_jump = self._events(padded[:real], cells.take(last[:real]), offsets, cell_counts, grid)
+        events, event_list = self._events(padded[:real], cells, last + 1 - cell_counts, offsets, grid)
         points = self._points(padded, packed, offsets, grid)
         cell_weights = np.repeat(weights, np.diff(offsets), axis=0) * present
         bounds = lower, upper, at_risk or (lower, upper)
         closing = _closing(events, grid.points) if self.layout.baselines.events_in_intervals else events[:0]
-        return Chunk(subjects, ghosts, weights, visits, points, events, closing, event_jump, cell_weights, *bounds)
+        return Chunk(subjects, ghosts, weights, visits, points, events, closing, event_list, cell_weights, *bounds)
 
     def _event_keys(self, subjects: Ints, grid: TimeGrid) -> Ints:
         """The cuts that give the interval of each event a cell of its own."""
@@ -135,37 +145,39 @@ class Packer:
         return np.unique(lane * (len(grid.times) + 1) + grid.rank(time[ranges(first, counts)[0]]))
 
     def _bounds(self, cells: Cells, start: Ints, present: Bools, grid: TimeGrid) -> tuple[Bounds, Bounds]:
-        assert self.cohort.follow_up is not None
-        strata, piece = self.cohort.follow_up.stratum[cells.row], grid.piece(cells.stop)
+        rows, graph, piece = self.periods.rows, self.layout.graph, grid.piece(cells.stop)
+        strata, state = rows.stratum[cells.row], rows.state[cells.row]
         lower, upper = np.zeros((2, len(present), self.layout.n_causes, WIDTH), np.int32)
         for cause in range(self.layout.n_causes):
             stratum = self.layout.baselines.stratum_of(cause, strata)
-            low = grid.bound(cause, stratum, piece, np.minimum(start, cells.stop)) if start.any() else start
+            # A late entrant is known to have been alive, but not to have been free of a recurrent event.
+            begins = np.maximum(start, cells.entry) if graph.recurs(cause) else start
+            low = grid.bound(cause, stratum, piece, np.minimum(begins, cells.stop)) if begins.any() else begins
             high = grid.bound(cause, stratum, piece, cells.stop)
-            covers = present.ravel() & (high > low)
+            covers = present.ravel() & (high > low) & graph.at_risk(cause, state)
             lower[:, cause], upper[:, cause] = ((bound * covers).reshape(-1, WIDTH) for bound in (low, high))
         return lower, upper
 
     def _events(
-        self, subjects: Ints, last: Cells, offsets: Ints, counts: Ints, grid: TimeGrid
-    ) -> tuple[Floats, Bounds]:
-        """An event's eta is interpolated from the points of the subject's last cell."""
-        follow_up, causes = self.cohort.follow_up, self.layout.n_causes
-        assert follow_up is not None
-        events = np.zeros((offsets[-1], grid.points, causes, WIDTH))
-        event_jump = np.zeros((len(offsets) - 1, causes, WIDTH), np.int32)
-        for cause in range(causes):
-            who = np.flatnonzero(follow_up.cause[subjects] == cause + 1)
-            (block, lane), row, rank = np.divmod(who, WIDTH), last.row[who], last.stop[who]
-            piece = grid.piece(rank)
-            events[offsets[block] + counts[who] - 1, :, cause, lane] = grid.weights(piece, follow_up.stop[row])
-            stratum = self.layout.baselines.stratum_of(cause, follow_up.stratum[row])
-            event_jump[block, cause, lane] = grid.bound(cause, stratum, piece, rank)
-        return events.reshape(-1, causes, WIDTH), event_jump
+        self, subjects: Ints, cells: Cells, first: Ints, offsets: Ints, grid: TimeGrid
+    ) -> tuple[Floats, Events]:
+        """An event's eta is interpolated from the points of the cell that holds it. `first` is each lane's first."""
+        who, row, time, causes = self.periods.events_of(subjects)
+        rank = grid.rank(time)
+        cell = cells.holding(who, row, rank)
+        (block, lane), piece, jump = np.divmod(who, WIDTH), grid.piece(cells.stop[cell]), np.zeros_like(who)
+        events = np.zeros((offsets[-1], grid.points, self.layout.n_causes, WIDTH))
+        np.add.at(
+            events.transpose(0, 2, 3, 1), (offsets[block] + cell - first[who], causes, lane), grid.weights(piece, time)
+        )
+        for cause in range(self.layout.n_causes):
+            own = causes == cause
+            stratum = self.layout.baselines.stratum_of(cause, self.periods.rows.stratum[row[own]])
+            jump[own] = grid.bound(cause, stratum, piece[own], rank[own])
+        return events.reshape(-1, self.layout.n_causes, WIDTH), Events(block, causes, lane, jump)
 
     def _points(self, subjects: Ints, cells: Cells, offsets: Ints, grid: TimeGrid) -> PackedTable:
-        follow_up, subject = self.cohort.follow_up, subjects[cells.lane]
-        assert follow_up is not None
+        follow_up, subject = self.periods.rows, subjects[cells.lane]
         shape = offsets[-1], grid.points, WIDTH
 
         def at_points(values: Floats | Ints) -> np.ndarray:
@@ -213,4 +225,4 @@ def _without_hazard(subjects: Ints, weights: Floats, visits: PackedTable) -> Chu
     points = PackedTable(np.arange(blocks + 1), np.ones((blocks, 1, WIDTH)), np.zeros((blocks, 0, WIDTH)))
     none = np.zeros((blocks, 0, WIDTH), np.int32)
     events, bounds = points.varying, (none, none, (none, none))
-    return Chunk(subjects, False, weights, visits, points, events, events[:0], none, weights, *bounds)
+    return Chunk(subjects, False, weights, visits, points, events, events[:0], Events.none(), weights, *bounds)

@@ -79,9 +79,11 @@ class _Slopes:
 
     def by_subject(self, chunk: Chunk, hazard_moments: Floats) -> Floats:
         """(blocks, causes, rows, WIDTH)"""
+        shape = len(chunk.weights), chunk.upper.shape[1]
         if not self._any:
-            return np.zeros((*chunk.event_jump.shape[:2], self._rows, lanes.WIDTH))
-        slopes, cells = self._at_event[chunk.event_jump], chunk.points.offsets // self._grid.points
+            return np.zeros((*shape, self._rows, lanes.WIDTH))
+        slopes, cells = np.zeros((*shape, lanes.WIDTH, self._rows)), chunk.points.offsets // self._grid.points
+        chunk.event_list.add_to(slopes, self._at_event[chunk.event_list.jump])
         sum_intervals(self._scans, hazard_moments, cells, chunk.lower, chunk.upper, slopes)
         return slopes.swapaxes(2, 3)
 
@@ -89,11 +91,12 @@ class _Slopes:
         """(blocks, coefficients, WIDTH), where the rows are the coefficients of each jump's own baseline."""
         blocks, slopes = np.arange(len(chunk.weights)), np.zeros((*chunk.upper.shape, self._rows))
         sum_intervals(self._scans, hazard_moments, np.arange(len(slopes) + 1), chunk.lower, chunk.upper, slopes)
-        owner = np.append(np.repeat(blocks, np.diff(chunk.points.offsets) // self._grid.points), blocks)
-        places = self._grid.jumps.places.T[np.concatenate([chunk.upper, chunk.event_jump]) - 1]
-        keys = (owner[:, None, None, None] * count + places) * lanes.WIDTH + np.arange(lanes.WIDTH)[:, None]
-        slopes = np.concatenate([slopes, self._at_event[chunk.event_jump]])
-        sums = np.bincount(keys.ravel(), slopes.ravel(), len(blocks) * count * lanes.WIDTH)
+        owner, events = np.repeat(blocks, np.diff(chunk.points.offsets) // self._grid.points), chunk.event_list
+        places, size = self._grid.jumps.places.T, len(blocks) * count * lanes.WIDTH
+        keys = (owner[:, None, None, None] * count + places[chunk.upper - 1]) * lanes.WIDTH
+        sums = np.bincount((keys + np.arange(lanes.WIDTH)[:, None]).ravel(), slopes.ravel(), size)
+        keys = (events.block[:, None] * count + places[events.jump - 1]) * lanes.WIDTH + events.lane[:, None]
+        sums = sums + np.bincount(keys.ravel(), self._at_event[events.jump].ravel(), size)
         return sums.astype(np.float64, copy=False).reshape(-1, count, lanes.WIDTH)
 
 

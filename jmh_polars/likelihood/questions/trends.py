@@ -48,8 +48,7 @@ class _Pass(NamedTuple):
 
     hazard_moments: Floats
     exposure: Floats  # under the fit's baseline
-    events: tuple[Ints, ...]  # the block, cause and lane of each
-    scores: Floats  # (events, terms): the likelihood's own
+    scores: Floats  # (events, terms): the likelihood's own, of the event's subject and cause
 
 
 _KEPT: WeakKeyDictionary[Shard, tuple[Hashable, list[_Pass]]] = WeakKeyDictionary()  # saves `trend_sums` a pass
@@ -66,8 +65,8 @@ def numbers_at(shard: Shard, times: Floats, weighted: bool) -> Floats:
         np.bincount(np.searchsorted(times, time, side="right"), of_rows, count + 1)[:-1]
         for time in (rows.start, rows.stop)
     )
-    rank = np.searchsorted(times, rows.stop[rows.offsets[1:] - 1], side="right") - 1
-    events = (np.bincount(rank[rows.cause == k + 1], weights[rows.cause == k + 1], count) for k in range(causes))
+    rank = np.searchsorted(times, rows.stop, side="right") - 1
+    events = (np.bincount(rank[rows.event == k + 1], of_rows[rows.event == k + 1], count) for k in range(causes))
     return np.array([np.cumsum(entered - left), *events], dtype=np.float64)
 
 
@@ -86,10 +85,10 @@ def _passes(shard: Shard, request: Request) -> list[_Pass]:
     integrand, rules, chunks = shard.integrand(request.state), shard.rules(request), shard.chunks(request.state.grid)
 
     def chunk_pass(index: int) -> _Pass:
-        blocks, (block, cause, lane) = integrand.blocks(chunks[index]), np.nonzero(chunks[index].event_jump > 0)
+        blocks, (block, cause, lane) = integrand.blocks(chunks[index]), chunks[index].event_list.places
         results = integrand.integrate(chunks[index], rules[index], subjects=True, blocks=blocks)
         scores = integrand.split(results.subjects)[2][block[:, None], shard.packer.layout.hazard[cause], lane[:, None]]
-        return _Pass(results.hazard_moments, blocks.exposure, (block, cause, lane), scores)
+        return _Pass(results.hazard_moments, blocks.exposure, scores)
 
     shard.keep_hazard_moments(request, None)
     return shard.threads.map(chunk_pass, range(len(chunks)))
@@ -119,11 +118,12 @@ def trend_sums(shard: Shard, request: Request, course: Course) -> TrendSums:
         np.subtract(of_means, expected[:real, :, :2, 1:], out=scores)
 
         # The likelihood's own score is the event's value less the expected sum, for any association.
-        block, cause, lane = results.events
-        jump = chunk.event_jump[block, cause, lane] - 1
-        at_event = results.scores + expected[block, cause, 2, 1:, lane] - course.means.T[jump]
+        # Repeats of an event share it equally, which is right only for values that are constant within subjects.
+        (block, cause, lane), jump = chunk.event_list.places, chunk.event_list.jump - 1
+        at_event = (results.scores + expected[block, cause, 2, 1:, lane]) / chunk.event_list.repeats()[:, None]
+        at_event -= course.means.T[jump]
         at_event = powers[:2].T[jump, :, None] * at_event[:, None]
-        scores[block, cause, :, :, lane] += at_event
+        chunk.event_list.add_to(np.moveaxis(scores, -1, 2), at_event)
         period, weighted = course.period[jump], at_event.reshape(-1, 2 * terms).T * weights[block, lane]
         residuals = np.array([np.bincount(period, row, periods) for row in weighted], np.float64)
 

@@ -147,6 +147,7 @@ def incidence(
     curves are not adjusted for anything.
     """
     fitted = fitted_of(fit)
+    fitted.encoding.spec.course.refuse("plot.incidence")
     if fitted.encoding.spec.hazard is None:
         raise ModelError("This model has no hazard, so it has no events to plot. Give JointModel a hazard= formula.")
     m = chosen(fitted.encoding.spec, biomarker)
@@ -204,6 +205,7 @@ def trajectories(
     if not isinstance(count, Integral) or not 1 <= count <= _MOST_LINES:
         raise ModelError(f"count is the number of subjects in a panel, from 1 to {_MOST_LINES}, not {count!r}.")
     fitted, rng = fitted_of(fit), np.random.default_rng(seed)
+    fitted.encoding.spec.course.refuse("plot.trajectories")
     m = chosen(fitted.encoding.spec, biomarker)
     fifths = form_fifths(fitted, read_cohort(fitted, visits, subjects, drop), visits, subjects, landmark, drop, m)
     canvas, spec, count = Canvas(2, figure, labels), fitted.encoding.spec, min(count, len(fifths.members[0]))

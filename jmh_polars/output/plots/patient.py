@@ -55,6 +55,7 @@ def patient(
     """
     fitted, end = fitted_of(fit), finite_time("horizon", horizon)
     spec = fitted.encoding.spec
+    spec.course.refuse("plot.patient")
     m = chosen(spec, biomarker)
     opened = open_tables(selection_of(fitted, landmark), visits, subjects)
     tables = _rows_of(opened[0], spec.id, id), _rows_of(opened[1], spec.id, id)

@@ -48,6 +48,11 @@ def overview(study: Study) -> str:
     if study.has_data and not counts.small(notes.subjects):
         median = numbers.number(float(np.median(study.time_at_risk)), 2)
         during = f"Over a median follow-up of {duration(median, study.time)}"
+    if spec.course:
+        events = [
+            f"{n} of {cause_words(cause)}" for n, cause in zip(cells[1:], study.fitted.encoding.causes, strict=True)
+        ]
+        return f"{text} {during}, the events were {listed(events)}. A person could have several."
     return f"{text} {during}, the outcome was {listed([*had, f'no event in {cells[0]}'])}."
 
 
@@ -98,7 +103,7 @@ def characteristics(study: Study) -> Iterator[Block]:
     fitted, counts, spec = study.fitted, study.counts, study.fitted.encoding.spec
     used = dict.fromkeys([*columns_of(*spec.variables("xzwvu"), *spec.strata), *fitted.encoding.covariates])
     columns = [name for name in used if name not in (spec.time, spec.id)]
-    by = None if spec.hazard is None or any(counts.hidden(counts.outcomes)) else spec.cause
+    by = None if spec.hazard is None or spec.course or any(counts.hidden(counts.outcomes)) else spec.cause
     if counts.small(fitted.notes.subjects):
         yield Note(f"{_CHARACTERISTICS}: left out, as there are too few people.")
         return

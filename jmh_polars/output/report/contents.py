@@ -131,6 +131,8 @@ def _forest(study: Study) -> Iterator[Block]:
 def _fifths(study: Study, marker: Marker, landmark: float | None) -> Iterator[Block]:
     if not (study.has_data and study.fitted.encoding.spec.hazard and marker.effects("v") and study.at_maximum):
         return
+    if study.fitted.encoding.spec.course:  # its curves are of first events
+        return
     description = _FIFTHS + f" of {marker.name}" * study.several
     draw = partial(study.call, incidence, marker, *study.tables, landmark=landmark, level=study.level)
     if study.counts.hides:

@@ -51,7 +51,7 @@ class Counts:
         """Those censored, and those with each cause."""
         notes = self.fitted.notes
         events = [notes.events.get(cause, 0) for cause in self.fitted.encoding.causes]
-        return [notes.subjects - sum(events), *events]
+        return [notes.subjects - notes.ending_events, *events]
 
     @cached_property
     def hidden_causes(self) -> set[str]:

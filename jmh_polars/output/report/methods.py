@@ -47,6 +47,8 @@ def _opening(fitted: Fitted) -> str:
     spec, causes = fitted.encoding.spec, fitted.encoding.causes
     if spec.hazard is None:
         return f"We analysed repeated readings of {spec.response}, without regard to any event."
+    if spec.course:
+        return f"We fitted a joint model of repeated readings of {spec.response} and {spec.course.methods(causes)}."
     events = f"the competing events {causes_listed(causes)}" if len(causes) > 1 else causes_listed(causes)
     return f"We fitted a joint model of repeated readings of {spec.response} and the time to {events}."
 
@@ -136,9 +138,10 @@ def _follow_up(study: Study) -> Iterator[str]:
     else:
         yield f"The time scale was {spec.time}{f', in {unit}s' if unit else ''}."
     if spec.entry is not None:
+        events = "terminal events" if spec.course.recurrent else "events"
         yield (
             f"People were at risk from their time of entry ({spec.entry}), and any delayed entry was allowed for by "
-            "conditioning each person's likelihood on being free of events until then."
+            f"conditioning each person's likelihood on being free of {events} until then."
         )
 
 

@@ -123,6 +123,7 @@ def _named(models: JointModel | Mapping[str, JointModel]) -> dict[str, JointMode
             "Of a fit, pass fit.model."
         )
     for name, model in named.items():
+        model.spec.course.refuse("cross_validate")
         if model.hazard is None:
             raise ModelError(f"{name!r} has no hazard, so it predicts no risk. Add hazard='Surv(exit, cause) ~ ...'.")
     return named
