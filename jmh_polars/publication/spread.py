@@ -72,7 +72,10 @@ class Typical:
         exposure, encoding = self.exposure, self.exposure.fitted.encoding
         found, owners = [], [(letter, m) for letter in "zv" for m in encoding.owners(letter)]
         for j, (name, (letter, m)) in enumerate(zip(encoding.effect_names, owners, strict=True)):
-            own = exposure.processes[m].latent_mean if letter == "z" else exposure.processes[m].latent_log_variance
+            within, place = divmod(m, len(exposure.processes))
+            process = exposure.processes[place]
+            of_variance = process.latent_within_visit_log_variance if within else process.latent_log_variance
+            own = process.latent_mean if letter == "z" else of_variance
             read = any(reads(feature, (name,), "") or own in walk(feature) for feature in exposure.held.values())
             if read or (letter == "z" and m == exposure.biomarker):
                 found.append(j)
