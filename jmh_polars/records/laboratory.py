@@ -24,15 +24,17 @@ def pivot_visits(
     value: str = "value",
     id: str = "id",
     repeats: Literal["mean", "median", "keep"] = "mean",
+    keep_duplicates: bool = False,
 ) -> Records:
     """Give each of `tests` a column, null where it was not read, in a row for each subject and time.
 
     tests: labels of the column `test`; or a dict from new names to one label or several, such as {"sbp": ["8480-6"]}.
     time: the column of times or dates. A datetime counts as its day; one with a time zone keeps that zone.
     repeats: of one test at one time. "mean" and "median" merge them, and count all but one as left out. "keep" gives
-        them rows of their own, paired between tests in the order of the table, for correlation="same_time".
+        them rows of their own, paired between tests in the order of the table, for `within_visit=` or "same_time".
+    keep_duplicates: keep a result that equals an earlier one, as true repeats may if they are rounded.
 
-    Results of other tests, those without an id, a time or a finite value, and exact duplicates are left out too.
+    Results of other tests, those without an id, a time or a finite value, and exact duplicates are left out.
     """
     if repeats not in _REPEATS:
         raise ModelError(f"There is no repeats={repeats!r}. Choose from {', '.join(map(repr, _REPEATS))}.")
@@ -65,7 +67,7 @@ def pivot_visits(
         "no id": pl.lit(is_missing(frame[id])),
         "no time": pl.col("time").is_null() | (pl.col("time").is_nan() if frame[time].dtype.is_float() else False),
         "no value": ~pl.col("value").is_finite().fill_null(False),
-        "exact duplicate": ~result.is_first_distinct(),
+        "exact duplicate": ~result.is_first_distinct() & pl.lit(not keep_duplicates),
     }
     reason = first_reason(rows, rules)
     rows = rows.with_columns(reason).with_columns(turn=pl.int_range(pl.len()).over("id", "name", "time", "reason"))

@@ -23,6 +23,8 @@ from jmh_polars.records.inputs import (
 )
 from jmh_polars.records.result import Records, first_reason, split
 
+Reading = tuple[int, int]  # the number of a visit, and of a reading at it
+
 
 def visit_times(
     visits: TableLike,
@@ -73,14 +75,15 @@ def visit_times(
 
 
 def stack_visits(
-    wide: TableLike, values: Mapping[str, str], *, date: str, id: str = "id", keep: Sequence[str] = ()
+    wide: TableLike, values: Mapping[str, str | Sequence[str]], *, date: str, id: str = "id", keep: Sequence[str] = ()
 ) -> Records:
     """Turn repeat columns such as `sbp_i0`, `sbp_i1`, ... into one row a visit.
 
     Args:
         wide: One row a subject.
         values: Each measurement's name, and the pattern of its columns with `{}` for the visit's number:
-            `{"sbp": "sbp_i{}"}`. A measurement that lacks a visit's column is null at that visit.
+            `{"sbp": "sbp_i{}"}`. A measurement that lacks a visit's column is null at that visit. A list of
+            patterns is for several readings at a visit, each of which gets a row.
         date: The pattern of the date columns: `"date_i{}"`.
         id: The id column.
         keep: Columns to repeat on each of a subject's rows.
@@ -98,13 +101,22 @@ def stack_visits(
         )
     frame = collect(wide, "the wide table", [id, *keep])
     check_one_row_each(frame, id, "the wide table")
-    repeats = {name: _repeats(frame, pattern) for name, pattern in {"date": date, **values}.items()}
+    patterns = {name: [given] if isinstance(given, str) else given for name, given in values.items()}
+    if not all(isinstance(some, Sequence) and 0 < len(some) == len(set(some)) for some in patterns.values()):
+        raise ModelError("In `values`, give each measurement a pattern, or a list of patterns that differ.")
+    patterns = {"date": [date] * max(map(len, patterns.values())), **patterns}
+    repeats = {
+        name: {(number, k): column for k, one in enumerate(some) for number, column in _repeats(frame, one).items()}
+        for name, some in patterns.items()
+    }
     numbers = sorted({number for columns in repeats.values() for number in columns})
     # `stacked` runs visit by visit; `long` runs subject by subject.
     stacked = pl.DataFrame([_stack(columns, numbers, frame.height).alias(name) for name, columns in repeats.items()])
     position = pl.int_range(stacked.height, eager=True)
     subject, visit = position // len(numbers), position % len(numbers)
-    long = pl.DataFrame([frame[id].gather(subject), pl.Series("visit", numbers).gather(visit)])
+    long = pl.DataFrame(
+        [frame[id].gather(subject), pl.Series("visit", [number for number, _ in numbers]).gather(visit)]
+    )
     long = long.hstack(stacked[visit * frame.height + subject]).hstack([frame[name].gather(subject) for name in keep])
 
     undated, unmeasured = pl.col("date").is_null(), pl.all_horizontal(pl.col(name).is_null() for name in values)
@@ -134,7 +146,7 @@ def _repeats(frame: pl.DataFrame, pattern: str) -> dict[int, pl.Series]:
     return found
 
 
-def _stack(columns: Mapping[int, pl.Series], numbers: list[int], height: int) -> pl.Series:
+def _stack(columns: Mapping[Reading, pl.Series], numbers: list[Reading], height: int) -> pl.Series:
     """The visits' columns end to end. One that is absent or empty takes the type of the others."""
     filled = {number: c.fill_nan(None) if c.dtype.is_float() else c for number, c in columns.items() if c.count()}
     filled = _alike(filled)
@@ -143,7 +155,7 @@ def _stack(columns: Mapping[int, pl.Series], numbers: list[int], height: int) ->
     return pl.concat(parts, how="vertical_relaxed").to_series()
 
 
-def _alike(columns: dict[int, pl.Series]) -> dict[int, pl.Series]:
+def _alike(columns: dict[Reading, pl.Series]) -> dict[Reading, pl.Series]:
     """Refuse a mix of types that Polars would settle by turning numbers into text."""
     dtypes = {column.dtype: column.name for column in columns.values()}
     if len(dtypes) <= 1 or all(dtype.is_numeric() for dtype in dtypes):
