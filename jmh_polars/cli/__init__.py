@@ -7,6 +7,7 @@ from jmh_polars.cli.fit import fit
 from jmh_polars.cli.gwas import gwas
 from jmh_polars.cli.predict import predict
 from jmh_polars.cli.report import report
+from jmh_polars.cli.sensitivity import sensitivity
 from jmh_polars.cli.study import study
 from jmh_polars.cli.validate import validate
 
@@ -21,7 +22,7 @@ class _InOrderOfUse(click.Group):
 @click.group(
     "jmh-polars",
     cls=_InOrderOfUse,
-    commands=[demo, study, fit, predict, validate, report, gwas],
+    commands=[demo, study, fit, predict, validate, sensitivity, report, gwas],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(package_name="jmh-polars", message="%(prog)s %(version)s")

@@ -12,6 +12,8 @@ from jmh_polars.cli.console import say
 from jmh_polars.errors import WriteError
 from jmh_polars.files.atomic import check_writable
 from jmh_polars.files.write import STANDARD_OUTPUT, check_table_path, write_table
+from jmh_polars.output.display import Table
+from jmh_polars.output.numbers import interval, number, p_value
 
 Paths = Mapping[str, str | None]  # by flag
 
@@ -36,6 +38,16 @@ def write(table: pl.DataFrame, path: str) -> None:
     write_table(table, path)
     if path != STANDARD_OUTPUT:
         say(f"Wrote {path}")
+
+
+def ratio_tables(ratios: pl.DataFrame, name: str, level: float) -> tuple[Table, ...]:
+    """For the terminal: one for each cause and any time, whose rows are named by the column `name`."""
+    header, tables = ("", "Hazard ratio", f"{level * 100:g}% interval", "p"), []
+    for (cause, *time), part in ratios.group_by("cause", *["time"] * ("time" in ratios), maintain_order=True):
+        rows = part.select(name, "hazard_ratio", "conf_low", "conf_high", "p_value").rows()
+        cells = tuple((term, number(ratio), interval(low, high), p_value(p)) for term, ratio, low, high, p in rows)
+        tables.append(Table("ratios", f"Cause {cause}" + "".join(f", at time {t:g}" for t in time), header, cells))
+    return tuple(tables)
 
 
 def _files_behind(path: str) -> Iterator[str]:

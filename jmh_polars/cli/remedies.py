@@ -37,7 +37,7 @@ _ARGUMENT = re.compile(
     | ^[ ].*                                             # and so does a formula shown with its mistake
     | (?:the[ ]option[ ])?`(?P<option>\w+)`
     | Control\((?P<setting>\w+)=\)
-    | (?<![\w/\\.-])(?P<keyword>\w+)=(?:\["(?P<item>\w+)"\]|(?P<value>'[^'\n]*'|"[^"\n]*"))?
+    | (?<![\w/\\.-])(?P<keyword>\w+)=(?:\["(?P<item>\w+)"\]|(?P<value>'[^'\n]*'|"[^"\n]*"|[0-9]+(?:\.[0-9]+)?))?
     """,
     re.VERBOSE | re.MULTILINE,
 )

@@ -5,9 +5,11 @@ import click
 from jmh_polars.cli import options
 from jmh_polars.cli.console import Command, finish, progress_setting, say, show
 from jmh_polars.cli.options import PATH
+from jmh_polars.cli.outputs import ratio_tables
 from jmh_polars.cli.validate import all_folds_converged
+from jmh_polars.output.display import Summary
 from jmh_polars.study.plan import read_plan
-from jmh_polars.study.run import run_study
+from jmh_polars.study.run import Results, run_study
 
 _EXAMPLES = """\b
 Examples:
@@ -32,7 +34,15 @@ def study(file: str, output: str | None, replace: bool, threads: int | None) -> 
     click.get_current_context().obj = plan.model  # a remedy may build on it
     output = plan.output if output is None else output
     settings = {"progress": progress_setting()} | ({} if threads is None else {"threads": threads})
-    fit, scores = run_study(plan, output, replace, settings, say)
+    results = run_study(plan, output, replace, settings, say)
     say(f"Wrote {output}")
-    show(fit.summary(plan.level))
-    finish(fit.converged and (scores is None or all_folds_converged(scores)))
+    show(_pooled_summary(results, plan.level) if plan.imputed else results.fits[0].summary(plan.level))
+    finish(all(fit.converged for fit in results.fits) and all(map(all_folds_converged, results.scores)))
+
+
+def _pooled_summary(results: Results, level: float) -> Summary:
+    tables = ratio_tables(results.tables["hazard_ratios"], "term", level)
+    cautions = tuple(
+        f"Imputed set {n}: {fit.message}" for n, fit in enumerate(results.fits, start=1) if not fit.converged
+    )
+    return Summary(f"Pooled over {len(results.fits)} imputed sets by Rubin's rules", (), cautions, tables, ())

@@ -33,6 +33,7 @@ _SECTIONS = {
     **dict.fromkeys(inspect.signature(JointModel).parameters, "model."),
     **dict.fromkeys(("se", "weights", "cluster", "drop", "exclude_last"), "fit."),
     **dict.fromkeys(("landmark", "horizons", "window", "by", "columns", "knots", "groups", "percentiles"), ""),
+    **dict.fromkeys(("same_level", "times", "min_visits", "sd", "reference", "sd_ratio", "biomarker", "labels"), ""),
     **dict.fromkeys(("unit", "title", "min_count"), "report."),
 }
 _AS_NUMBERS = "name it under the file's `numbers`"
@@ -40,7 +41,10 @@ _REWORDINGS = {  # patterns, in the order in which they apply
     r"See fit\.checks\(\)\.": "tables/checks.csv has them all.",
     r"fit\.outliers\(visits, subjects\)  # lists them": "[tables.outliers] lists them",
     r"with fit\.outliers\(\)": "with [tables.outliers]",
+    r"fit\.checks\(\) has them": "The command's warning has them",
     "choose limits for": "set",
+    r", or if nobody is censored, cast the column to an Enum that lists it": "",
+    r"jmh\.Curved\('value', centre=130\)": '{name = "curved", options = {association = "value", centre = 130}}',
     r"subjects = subjects\.filter\(pl\.col\(.*?\) > ([0-9.e+]+)\).*?how=\"semi\"\)": r"under [subjects], from_age = \1",
     "Cast it to Float64": _AS_NUMBERS.capitalize(),
     r"Read it with read_table\(\), or cast it": _AS_NUMBERS.capitalize(),
@@ -61,7 +65,7 @@ _REWORDINGS = {  # patterns, in the order in which they apply
     r"Control\((\w+)=True\)": r"control.\1 = true",
     r"fit\(\.\.\., cluster=\.\.\.\)": "fit.cluster",
     r"(a|in a) dict as (hazard|association)=": r"\1 table of causes as model.\2",
-    r"Remove them with jmh\.clean_visits\(\)": "Leave out cleaning.keep_duplicates",
+    r"Remove them with jmh\.clean_visits\(\)": "Set cleaning.keep_duplicates = false",
     r"with jmh\.clean_visits\(\.\.\., same_time='mean'\)": 'with cleaning.same_time = "mean"',
     r"with jmh\.clean_visits\(\)": "with cleaning.valid",
     r"as jmh\.pivot_visits\(\) does": "as visits.tests does",
@@ -117,7 +121,7 @@ def _as_keys(model: JointModel | None, call: ast.Call) -> str:
     if function == "jmh.clean_visits":
         keys = [f"{key} = {_as_toml(_value(given[key], model))}" for key in ("bursts", "same_time") if key in given]
         keys += [f"valid = {{ {_as_toml(_value(call.args[1], model))} = [low, high] }}"] * ("valid" in given)
-        return f"{' and '.join(keys)} under [cleaning]" if keys else "no keep_duplicates"
+        return f"{' and '.join(keys) or 'keep_duplicates = false'} under [cleaning]"
     values = {key: _value(node, model) for key, node in given.items()}
     keys = [f"no {key}" if value is None else f"{key} = {_as_toml(value)}" for key, value in values.items()]
     return f"under [{'fit' if function == 'model.fit' else 'model'}], {' and '.join(keys)}"

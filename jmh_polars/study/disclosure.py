@@ -27,7 +27,8 @@ def disclosed(name: str, table: pl.DataFrame, least: int | None) -> pl.DataFrame
 
 
 def _small(count: str, least: int) -> pl.Expr:
-    return pl.col(count).is_between(1, least - 1).fill_null(False)
+    """A count that is averaged over imputed sets may be a fraction."""
+    return pl.col(count).is_between(0, least, closed="none").fill_null(False)
 
 
 def _with_partner(count: str, block: Sequence[str], least: int) -> pl.Expr:

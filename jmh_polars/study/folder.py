@@ -12,6 +12,7 @@ from jmh_polars.errors import WriteError
 from jmh_polars.study.sections import TABLES
 
 FIT, REPORT, COPY, TABLE_FOLDER = "fit.jmh", "report.html", "study.toml", "tables"
+IMPUTED_FIT = "fit_{}.jmh"
 _TABLES = (*TABLES, "flow_chart", "estimates", "hazard_ratios", "checks", "validation", "skipped")
 _OURS = {FIT, REPORT, COPY, TABLE_FOLDER, *(f"{TABLE_FOLDER}/{name}.csv" for name in _TABLES)}
 _LITTER = re.compile(r"\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|\.directory", re.IGNORECASE)  # of file browsers
@@ -31,7 +32,8 @@ def check_folder(path: str, inputs: Iterable[str], replace: bool) -> Path:
             raise WriteError(f"{path} holds the input {source}. Give the results a folder of their own.")
     files = (file for file in target.rglob("*") if not (_LITTER.fullmatch(file.name) and file.is_file()))
     held = {file.relative_to(target).as_posix() for file in files}
-    if foreign := sorted(held - _OURS if {FIT, REPORT, COPY} & held else held):
+    ours = _OURS | {name for name in held if re.fullmatch(IMPUTED_FIT.format("[0-9]+"), name)}
+    if foreign := sorted(held - ours if {FIT, REPORT, COPY} & held else held):
         raise WriteError(f"{path} holds {foreign[0]}, which no study wrote. Move that, or choose another folder.")
     if held and not replace:
         raise WriteError(f"{path} already holds results. Give --replace to replace them, or --output another folder.")

@@ -15,6 +15,7 @@ from jmh_polars.estimation.control import Control
 from jmh_polars.files.read import read_table
 from jmh_polars.formula.spec import MOST_BIOMARKERS
 from jmh_polars.model import JointModel, _error_kind
+from jmh_polars.publication.sensitivity import ANALYSES
 from jmh_polars.records.events import CENSORED
 from jmh_polars.records.inputs import as_day
 from jmh_polars.study import sections
@@ -59,13 +60,23 @@ class Plan:
         return self._beside(self.given.get("output", f"{Path(self.path).stem}_results"))
 
     @property
-    def files(self) -> dict[str, str]:
-        return {name: self._beside(self[name]["file"]) for name in _FILES if name in self.given}
+    def files(self) -> dict[str, list[str]]:
+        return {name: list(map(self._beside, listed(self[name]["file"]))) for name in _FILES if name in self.given}
+
+    @property
+    def imputed(self) -> list[str]:
+        """The sections that hold several imputed sets."""
+        return _imputed(self.given)
 
     @property
     def treatments(self) -> list[str]:
         """The columns that [prescriptions] makes."""
         return list(self["prescriptions"].get("codes", [TREATED])) if self["prescriptions"] else []
+
+    @property
+    def keeps_duplicates(self) -> bool:
+        """Two readings of a visit are often equal, and without those the variance within visits would be too large."""
+        return self["cleaning"].get("keep_duplicates", self.model.spec.within_visit)
 
     def _beside(self, path: str) -> str:
         """A path counts from the study file's folder. One that was written on Windows works elsewhere too."""
@@ -99,6 +110,7 @@ def read_plan(path: str) -> Plan:
     _check_sections(given, mistakes)
     _check_ranges(given, (), mistakes)
     _check_records(given, mistakes)
+    _check_imputations(given, mistakes)
     _check_settings(given, mistakes)
     whole = "mean" in given.get("model", {}) and len(given["model"]) == len(written["model"])
     model = _model(given, mistakes) if whole else None
@@ -191,13 +203,29 @@ def _check_records(given: Section, mistakes: Mistakes) -> None:
         if name in visits and "tests" not in visits:
             mistakes.add(f"visits.{name}", 'This needs `tests` too, as in tests = {sbp = "systolic"}.')
     cleaning = given.get("cleaning", {})
-    if "tests" in visits and cleaning.get("keep_duplicates"):
-        mistakes.add("cleaning.keep_duplicates", "Copies are always left out of a file with a row for each test.")
+    if "same_time" in cleaning and "within_visit" in given.get("model", {}):
+        mistakes.add("cleaning.same_time", "This would merge the readings that model.within_visit needs. Leave it out.")
     if "bursts" in cleaning and "mark_bursts" in cleaning:
         mistakes.add("cleaning.mark_bursts", "`bursts` leaves out the readings that this would mark. Give one of them.")
     for name, (low, high) in cleaning.get("valid", {}).items():
         if not low < high:
             mistakes.add(key_of("cleaning", "valid", name), "Give the least value and then the greatest.")
+
+
+def _imputed(given: Section) -> list[str]:
+    tables = {name: given.get(name, {}) for name in ("subjects", "visits")}
+    return [name for name, keys in tables.items() if "imputation" in keys or len(listed(keys.get("file"))) > 1]
+
+
+def _check_imputations(given: Section, mistakes: Mistakes) -> None:
+    for name in ("subjects", "visits"):
+        files = given.get(name, {}).get("file")
+        if isinstance(files, list) and (not files or len(set(files)) < len(files)):
+            mistakes.add(f"{name}.file", "Name one file, or a different one for each imputed set.")
+        elif len(listed(files)) > 1 and "imputation" in given[name]:
+            mistakes.add(f"{name}.imputation", "This is for one file that holds all the sets. Leave it out of a list.")
+    if _imputed(given) and given.get("fit", {}).get("se") == "none":
+        mistakes.add("fit.se", "Imputed sets are pooled by their standard errors. Leave this key out.")
 
 
 def _check_settings(given: Section, mistakes: Mistakes) -> None:
@@ -219,6 +247,8 @@ def _check_settings(given: Section, mistakes: Mistakes) -> None:
     knots = tables.get("dose_response", {}).get("knots", 3)
     if len(set(knots)) < 3 if isinstance(knots, list) else knots not in (3, 4, 5):
         mistakes.add("tables.dose_response.knots", "This takes 3, 4 or 5, or a list of three or more SDs.")
+    for name in (name for name in listed(tables.get("sensitivity", {}).get("analyses")) if name not in ANALYSES):
+        mistakes.add("tables.sensitivity.analyses", f"There is no {name!r}. {nearest(name, ANALYSES, 'analyses')}")
     if "outliers" in tables and "min_count" in given.get("report", {}):
         mistakes.add("tables.outliers", "It lists single readings with their ids, which report.min_count forbids.")
 

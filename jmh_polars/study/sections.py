@@ -6,6 +6,7 @@ from typing import Any
 
 from jmh_polars import publication
 from jmh_polars.fit import Fit
+from jmh_polars.publication.sensitivity import sensitivity
 from jmh_polars.records.cleaning import Merge
 from jmh_polars.records.inputs import Day, Unit
 
@@ -33,11 +34,12 @@ class Top:
 
 @dataclass
 class Subjects:
-    file: str
+    file: str | Sequence[str]
     origin: Day
     end: Day | Sequence[Day]
     birth: str | None = None
     from_age: float | None = None
+    imputation: str | None = None
 
 
 @dataclass
@@ -61,12 +63,13 @@ class Prescriptions:
 
 @dataclass
 class Visits:
-    file: str
+    file: str | Sequence[str]
+    imputation: str | None = None
     date: str = "date"
     tests: Codes | None = None
     test: str = "test"
     value: str = "value"
-    columns: Mapping[str, str] | None = None
+    columns: Mapping[str, str | Sequence[str]] | None = None
 
 
 @dataclass
@@ -99,6 +102,7 @@ TABLES: dict[str, Callable[..., Any]] = {
     "subgroups": publication.subgroups,
     "standardised_risks": publication.standardised_risks,
     "two_stage": publication.two_stage,
+    "sensitivity": sensitivity,
     "outliers": Fit.outliers,
 }
 BURST, TREATED, AT_ORIGIN = "burst", "treated", "{}_at_origin"  # columns that a study makes
@@ -110,7 +114,7 @@ RANGES: dict[str, tuple[Callable[[float], bool], str]] = {  # so that a slip sho
     "percentiles": (lambda x: 1 <= x <= 99, "from 1 to 99"),
     "groups": (lambda x: 2 <= x <= 20, "from 2 to 20"),
     **dict.fromkeys(("seed", "grace", "lasts", "from_age"), (lambda x: isinstance(x, str) or x >= 0, "at least 0")),
-    **dict.fromkeys(("bursts", "mark_bursts"), _POSITIVE),
+    **dict.fromkeys(("bursts", "mark_bursts", "exclude_last"), _POSITIVE),
     **dict.fromkeys(("folds", "min_visits"), (lambda x: x >= 2, "at least 2")),
     **dict.fromkeys(
         ("sd", "reference", "sd_ratio", "knots", "horizons", "window", "times", "repeats", "min_count"), _POSITIVE

@@ -15,17 +15,18 @@ from jmh_polars.files.table_file import TableFile
 from jmh_polars.formula.syntax import columns_of
 from jmh_polars.prediction.landmarks import LAST_VISIT
 from jmh_polars.records.inputs import as_day
+from jmh_polars.study.imputed import Frames, data_sets
 from jmh_polars.study.keys import Mistakes, Section, key_of, listed, nearest
 from jmh_polars.study.plan import Plan
-from jmh_polars.study.sections import AT_ORIGIN, BURST
+from jmh_polars.study.sections import AT_ORIGIN, BURST, TREATED
 
 Need = tuple[str, str]  # a key, and the column that it names
 HAS = "has a code of {}"  # the column that says which records count for a new column
 _READING = ("decimal", "date_format", "separator", "encoding", "sheet", "ragged")
 
 
-def read_sources(plan: Plan) -> dict[str, pl.DataFrame]:
-    """By section, with only the columns that the study uses."""
+def read_sources(plan: Plan) -> list[Frames]:
+    """The one data set, or each imputed one, with only the columns that the study uses."""
     mistakes, visits = Mistakes(plan.path), plan["visits"]
     made = {"exit", "cause", "exit_date", plan.model.time, *(["entry"] if "birth" in plan["subjects"] else [])}
     made |= {*plan["diagnoses"].get("codes", ()), *visits.get("tests", ()), *visits.get("columns", ())}
@@ -42,31 +43,42 @@ def read_sources(plan: Plan) -> dict[str, pl.DataFrame]:
         key = "tests" if "tests" in visits else "columns"
         mistakes.add("model.mean", f"visits.{key} does not make {name!r}. {nearest(name, visits[key], 'names there')}")
 
-    frames, names = {}, {}
-    for section, path in plan.files.items():
+    read: dict[str, list[pl.DataFrame]] = {}
+    names = {}
+    for section, paths in plan.files.items():
+        shared = anywhere if section == "subjects" or (section == "visits" and not reshaped) else []
         with mistakes.under(f"{section}.file"):
-            own = list(_of_file(plan, section))
-            shared = anywhere if section == "subjects" or (section == "visits" and not reshaped) else []
-            source = _source(plan, section, own, shared)
-            if section == "visits" and "columns" in visits:
-                read_file(source)  # for the names of its columns
-                own += _repeats(plan, list(source.seen), mistakes)
-                source = _source(plan, section, own, shared)
-            frame = read_file(source).lazy().collect()
-            names[section] = list(source.seen)
-            for key, name in own:
-                if name not in frame.columns:
-                    mistakes.add(key, f"{path} has no column {name!r}. {nearest(name, source.seen, 'columns')}")
-            frames[section] = _matched(frame, plan[section], source)
-    if {"subjects", "visits"} <= set(frames):
+            frames, seen = zip(*(_read(plan, section, path, shared, mistakes) for path in paths), strict=True)
+            read[section], names[section] = list(frames), seen[0]
+            for path, frame in zip(paths, frames, strict=True):
+                if odd := sorted(set(frame.columns) ^ set(frames[0].columns)):
+                    mistakes.add(f"{section}.file", f"Only one of {paths[0]} and {path} has the column {odd[0]!r}.")
+    if {"subjects", "visits"} <= set(read):
         holders = ["subjects"] if reshaped else ["subjects", "visits"]
         for key, name in anywhere:
-            if not any(name in frames[section].columns for section in holders):
+            if not any(name in read[section][0].columns for section in holders):
                 known = [*(name for section in holders for name in names[section]), plan.model.time]
-                paths = " or ".join(plan.files[section] for section in holders)
-                mistakes.add(key, f"There is no column {name!r} in {paths}. {nearest(name, known, 'columns')}")
+                where = " or ".join(plan.files[section][0] for section in holders)
+                mistakes.add(key, f"There is no column {name!r} in {where}. {nearest(name, known, 'columns')}")
     mistakes.stop()
-    return frames
+    return data_sets(plan, read, mistakes)
+
+
+def _read(
+    plan: Plan, section: str, path: str, shared: list[Need], mistakes: Mistakes
+) -> tuple[pl.DataFrame, list[str]]:
+    """One file, and the names of all its columns."""
+    own = list(_of_file(plan, section))
+    source = _source(plan, section, path, own, shared)
+    if section == "visits" and "columns" in plan["visits"]:
+        read_file(source)  # for the names of its columns
+        own += _repeats(plan, list(source.seen), mistakes)
+        source = _source(plan, section, path, own, shared)
+    frame = read_file(source).lazy().collect()
+    for key, name in own:
+        if name not in frame.columns:
+            mistakes.add(key, f"{path} has no column {name!r}. {nearest(name, source.seen, 'columns')}")
+    return _matched(frame, plan[section], source), list(source.seen)
 
 
 def _matched(frame: pl.DataFrame, keys: Section, source: TableFile) -> pl.DataFrame:
@@ -87,11 +99,13 @@ def _selection(plan: Plan) -> Selection:
 
 def of_analysis(plan: Plan) -> Iterator[Need]:
     """What may be in the file of subjects or that of visits."""
-    in_mean = columns_of(*plan.model.spec.variables("xz"))
+    formulas = [pair for one in plan.model.spec.biomarkers for pair in one.formulas.items()]
     for role, name in ((key.role, key.name) for key in _selection(plan).keys):
-        of_biomarker = "model.mean" if name in in_mean else "model.variance"
-        keys = {"biomarker": of_biomarker, "weight": "fit.weights", "cluster": "fit.cluster"}
+        using = (part for part, f in formulas if name in columns_of(*f.fixed.variables, *f.random.variables))
+        keys = {"biomarker": f"model.{next(using, 'mean')}", "weight": "fit.weights", "cluster": "fit.cluster"}
         yield keys.get(role, f"model.{role}"), name
+    if "sensitivity" in plan["tables"] and TREATED in plan.treatments:
+        yield "tables.sensitivity", TREATED
     asked = {("tables", name): keys for name, keys in plan["tables"].items()} | {("validation",): plan["validation"]}
     for where, keys in asked.items():
         for key in ("by", "columns", "landmark"):
@@ -103,6 +117,7 @@ def _of_file(plan: Plan, section: str) -> Iterator[Need]:
     """What must be in this file."""
     keys = plan[section]
     yield f"{section}.file", plan.model.id_column
+    yield from ((f"{section}.imputation", name) for name in listed(keys.get("imputation")))
     for option in ("text", "numbers", *["missing"] * isinstance(keys.get("missing"), dict)):
         yield from ((f"{section}.{option}", name) for name in keys.get(option, ()))
     if section == "subjects":
@@ -121,8 +136,9 @@ def _of_file(plan: Plan, section: str) -> Iterator[Need]:
 
 
 def _repeats(plan: Plan, names: list[str], mistakes: Mistakes) -> Iterator[Need]:
-    patterns = {key_of("visits", "columns", name): pattern for name, pattern in plan["visits"]["columns"].items()}
-    for key, pattern in ({"visits.date": plan["visits"].get("date", "date")} | patterns).items():
+    named = plan["visits"]["columns"].items()
+    patterns = [(key_of("visits", "columns", name), pattern) for name, some in named for pattern in listed(some)]
+    for key, pattern in [("visits.date", plan["visits"].get("date", "date")), *patterns]:
         matcher = re.compile("[0-9]+".join(map(re.escape, pattern.split("{}"))))
         found = list(filter(matcher.fullmatch, names))
         if pattern.count("{}") != 1:
@@ -132,19 +148,20 @@ def _repeats(plan: Plan, names: list[str], mistakes: Mistakes) -> Iterator[Need]
         yield from ((key, name) for name in found)
 
 
-def _source(plan: Plan, section: str, own: list[Need], shared: list[Need]) -> TableFile:
+def _source(plan: Plan, section: str, path: str, own: list[Need], shared: list[Need]) -> TableFile:
     keys, roles = plan[section], roles_of(_selection(plan))
     labels = [name for key, name in own if key in ("diagnoses.code", "prescriptions.code", "visits.test")]
-    wanted = tuple(dict.fromkeys(name for _, name in own + shared))
-    missing = keys.get("missing", {})
+    if_there = [TREATED] * (section == "visits" and "sensitivity" in plan["tables"])
+    wanted = tuple(dict.fromkeys([*(name for _, name in own + shared), *if_there]))
+    missing, numbering = keys.get("missing", {}), listed(keys.get("imputation"))
     if isinstance(missing, list):  # a subject may well have the id 999
-        missing = {name: missing for name in wanted if name not in (*roles.codes, *labels)}
+        missing = {name: missing for name in wanted if name not in (*roles.codes, *labels, *numbering)}
     source = TableFile(
-        plan.files[section],
+        path,
         (),
         wanted,
         text=(*keys.get("text", ()), *(name for name in labels if name not in keys.get("numbers", ()))),
-        numbers=tuple(keys.get("numbers", ())),
+        numbers=(*keys.get("numbers", ()), *numbering),
         missing={name: tuple(codes) for name, codes in missing.items()},
         skip_lines=tuple(keys.get("skip_lines", ())),
         codes=roles.codes,

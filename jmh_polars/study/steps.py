@@ -66,7 +66,8 @@ def prepare(plan: Plan, frames: dict[str, pl.DataFrame]) -> Prepared:
 
     with mistakes.under("visits"):
         if "tests" in readings:  # repeats are merged after the cleaning, so that a typing error enters no mean
-            names = {name: readings[name] for name in ("test", "value") if name in readings}
+            names: dict[str, Any] = {name: readings[name] for name in ("test", "value") if name in readings}
+            names["keep_duplicates"] = plan.keeps_duplicates
             visits = step("Tests", pivot_visits(visits, readings["tests"], time=date, id=id, repeats="keep", **names))
         elif "columns" in readings:
             visits, date = step("Repeat columns", stack_visits(visits, readings["columns"], date=date, id=id)), "date"
@@ -129,7 +130,7 @@ def _with_bursts(plan: Plan, visits: pl.DataFrame, steps: dict[str, Records]) ->
 
 def _cleaned(plan: Plan, visits: pl.DataFrame, steps: dict[str, Records]) -> pl.DataFrame:
     """A reading that is left out does not take those of the other biomarkers with it."""
-    keys = {key: value for key, value in plan["cleaning"].items() if key in ("same_time", "keep_duplicates")}
+    keys: dict[str, Any] = {"same_time": plan["cleaning"].get("same_time"), "keep_duplicates": plan.keeps_duplicates}
     valid, markers = plan["cleaning"].get("valid", {}), list(dict.fromkeys(plan.model.spec.measured))
     keys |= {"time": plan.model.time, "id": plan.model.id_column}
     if len(markers) == 1:

@@ -27,6 +27,13 @@ from jmh_polars.study.folder import check_folder
         pytest.param('mean = "', f"mean = {[f'y{m} ~ 1' for m in range(61)]}#", "has 61 biomarkers", id="61"),
         ("[control]", '[prescriptions]\nfile = "readings.csv"\n[control]', "Nothing uses its column 'treated'"),
         ("[control]", "[cleaning]\nbursts = 0\n[control]", "cleaning.bursts: This must be above 0"),
+        (
+            "[control]",
+            'within_visit = "~ 1"\n[cleaning]\nsame_time = "mean"\n[control]',
+            "This would merge the readings",
+        ),
+        ("[control]", 'within_visit = "~ cuff"\n[control]', "model.within_visit: There is no column 'cuff'"),
+        ("[control]", '[tables]\nsensitivity.analyses = "laged"\n[control]', "Did you mean 'lagged'?"),
         ("[events]", "from_age = 40\n[events]", "subjects.from_age: This needs `birth`"),
         ("[visits]", "[vists]", "vists: There is no such key. Did you mean 'visits'?"),
         ("[subjects]", "level = 95\n[subjects]", "level: This must be between 0 and 1"),
@@ -116,6 +123,7 @@ def test_remedies_are_given_as_keys():
         ('To leave them out, pass drop=["zero_weights"].', 'To leave them out, pass fit.drop = ["zero_weights"].'),
         ("Raise Control(max_iterations=), or pass this fit as start=.", "Raise control.max_iterations."),
         ("or give correlated_markers=False.", "or give model.correlated_markers = false."),
+        ("Give same_level=True for percentiles", "Give same_level = true for percentiles"),
         ("Column 'se=1' is given as weights=", "Column 'se=1' is given as fit.weights"),
         ('jmh.clean_visits(visits, "y", time="t", bursts=0.0575).table', "bursts = 0.0575 under [cleaning]"),
         (

@@ -48,7 +48,7 @@ def prepared(tmp_path):
         for name, text in {"people.csv": PEOPLE, "codes.csv": CODES, "v.csv": visits, "s.toml": study}.items():
             Path(tmp_path, name).write_text(text)
         plan = read_plan(str(tmp_path / "s.toml"))
-        return prepare(plan, read_sources(plan))
+        return prepare(plan, *read_sources(plan))
 
     return prepared
 
@@ -135,3 +135,21 @@ def test_a_path_of_windows(prepared, tmp_path):
     (tmp_path / "data").mkdir()
     (tmp_path / "data" / "r.csv").write_text("id,date,sbp\n7,2001-01-03,120\n")
     assert prepared("", changes=[('"v.csv"', r"'data\r.csv'")]).visits.height == 1
+
+
+@pytest.mark.parametrize(
+    ("visits", "keys"),
+    [
+        ("id,date,sbp\n7,2001-01-02,120\n7,2001-01-02,120\n7,2001-01-04,130\n", ""),
+        ("id,date,test,value\n7,2001-01-02,s,120\n7,2001-01-02,s,120\n7,2001-01-04,s,130\n", 'tests.sbp = "s"'),
+        (
+            "id,on0,on1,a0,b0,a1,b1\n7,2001-01-02,2001-01-04,120,120,130,\n",
+            'date = "on{}"\ncolumns.sbp = ["a{}", "b{}"]',
+        ),
+    ],
+)
+def test_equal_readings_of_a_visit_count_where_their_variance_is_modelled(prepared, visits, keys):
+    within = [("[model]", '[model]\nwithin_visit = "~ 1"')]
+    assert prepared(visits, keys, changes=within).visits.select("days", "sbp").rows() == [(1, 120), (1, 120), (3, 130)]
+    assert prepared(visits, keys).visits["sbp"].to_list() == [120, 130]
+    assert prepared(visits, keys + "\n[cleaning]\nkeep_duplicates = false", changes=within).visits.height == 2
