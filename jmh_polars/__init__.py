@@ -29,6 +29,7 @@ from jmh_polars.inference.bootstrap import Bootstrap
 from jmh_polars.landmarking import LandmarkData, LandmarkFits, LandmarkVariant, landmark, register_landmarking
 from jmh_polars.landmarking.opening import load
 from jmh_polars.model import JointModel
+from jmh_polars.output.report.write import pooled_report
 from jmh_polars.publication import (
     dose_response,
     flow_chart,
@@ -103,6 +104,7 @@ __all__ = [
     "plot",
     "plugins",
     "pool",
+    "pooled_report",
     "read_table",
     "register_association",
     "register_landmarking",

@@ -331,6 +331,7 @@ class Fit(Generic[Model]):
         min_count: int | None = None,
         records: write.Steps = None,
         tables: write.Tables = None,
+        labels: write.Labels = None,
     ) -> None:
         """Write one HTML page: does variability differ, is it associated with the events, and does it help prediction?
 
@@ -340,16 +341,16 @@ class Fit(Generic[Model]):
             plots of the data, and a likelihood-ratio test, which takes one more fit for each biomarker.
         validation: the table of `cross_validate` or `evaluate`, or a dict of them by name. The first model in it is
             compared with each of the others.
-        landmark: that of `plot.incidence`.
+        landmark: that of `plot.incidence`, and of the risks whose calibration is shown.
         unit: the biomarker's, such as "mmHg"; or a dict by column, such as {"sbp": "mmHg", "age": "years"}.
         min_count: hide counts below this, those from which they could be worked out, and plots of fewer people.
         records: for the flow chart, a dict from the names of the steps before the fit to their `Records`.
-        tables: a list of results of `dose_response`, `subgroups`, `two_stage`, `standardised_risks` or
-            `variability_ratios` to show too.
+        tables: a list of results of `sensitivity`, `dose_response`, `subgroups`, `two_stage`, `standardised_risks`,
+            `variability_ratios` or `calibration` to show too.
+        labels: words for columns, levels and causes, such as {"sbp": "blood pressure", "sex=F": "women", 1: "stroke"}.
         """
-        write.report(
-            self, path, visits, subjects, validation, title, landmark, level, drop, unit, min_count, records, tables
-        )
+        sets = [(self, visits, subjects)]
+        write.report(sets, path, validation, title, landmark, level, drop, unit, min_count, records, tables, labels)
 
     def summary(self, level: float = 0.95) -> Summary:
         """What `print(fit)` and a notebook show, with intervals at another level."""

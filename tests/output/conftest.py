@@ -1,9 +1,11 @@
 """A report, written and read back."""
 
+from functools import partial
 from html.parser import HTMLParser
 
 import pytest
 
+import jmh_polars as jmh
 from jmh_polars.output.plots import figure
 
 
@@ -17,6 +19,7 @@ class Page(HTMLParser):
         self.text = " ".join(text for _, text in self.pieces)
         self.verdicts = [text for kind, text in self.pieces if kind == "verdict"]
         self.lead = self.text.partition("Methods Checks Appendix")[0]
+        self.body = self.text.partition("Appendix: the model")[0].partition("break-before:page}")[2]
         self.images = [attributes["alt"] for tag, attributes in self.tags if tag == "img"]
 
     def handle_starttag(self, tag, attributes):
@@ -38,7 +41,8 @@ class Page(HTMLParser):
 @pytest.fixture
 def report(tmp_path):
     def write(fit, *tables, **options):
-        fit.report(tmp_path / "report.html", *tables, **options)
+        make = partial(jmh.pooled_report, fit) if isinstance(fit, list) else fit.report
+        make(tmp_path / "report.html", *tables, **options)
         return Page(tmp_path / "report.html")
 
     return write

@@ -22,8 +22,8 @@ def test_the_report_puts_flags_above_its_qualified_answers(tmp_path):
     visits, subjects, fit = messy()
     fit.report(tmp_path / "page.html", visits, subjects)
     page = html.unescape((tmp_path / "page.html").read_text())
-    assert page.index("Check outliers:") < page.index('class="answers"')
-    assert page.count("may be an artefact, as the checks flag outliers, duplicates and same_time") == 4
+    assert page.index("look like gross errors") < page.index('class="answers"')
+    assert page.count("may be an artefact, as the checks found gross errors, copied readings and likeness") == 4
     assert 'alt="Variogram"' in page
     assert 'alt="Tails of the residuals"' in page
 

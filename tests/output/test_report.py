@@ -10,6 +10,7 @@ import pytest
 import jmh_polars as jmh
 from jmh_polars.derivation import derive
 from jmh_polars.formula.editing import without_random_effects
+from jmh_polars.output.labels import Names
 from jmh_polars.output.report.association import _association_verdict
 from jmh_polars.output.report.words import Answer
 
@@ -45,7 +46,7 @@ def test_the_whole_report(report, no_pixels):
     assert page.verdicts[0].startswith("Yes") and page.verdicts[1].startswith("Yes")
     assert "“full” is better than “flat” on 1 of 2 scores, and worse on 1." in page.verdicts[2]
     assert "AUC +0.0900" in page.text and "Brier score +0.1000" in page.text and "1 of 2" in page.text
-    assert len(page.images) == 8 and "patient-" not in page.source and "Warning" not in page.text
+    assert len(page.images) == 9 and "patient-" not in page.source and "Warning" not in page.text
 
 
 def test_a_loaded_fit_needs_no_data(report, no_pixels, tmp_path):
@@ -61,16 +62,16 @@ def test_a_loaded_fit_needs_no_data(report, no_pixels, tmp_path):
     ("options", "first", "second", "images"),
     [
         ({"hazard": None}, "Yes", "This model cannot say", 4),
-        ({"variance": "~ 1"}, "This model cannot say", "This model cannot say", 5),
-        ({"association": "none"}, "Yes", "This model cannot say", 6),
-        pytest.param({"association": "value"}, "Yes", "Yes", 7, marks=pytest.mark.slow),
-        ({"se": "none"}, "Yes", "No answer", 7),
-        pytest.param({"weights": "weight"}, "Yes", "Yes", 7, marks=pytest.mark.slow),
+        ({"variance": "~ 1"}, "This model cannot say", "This model cannot say", 6),
+        ({"association": "none"}, "Yes", "This model cannot say", 7),
+        pytest.param({"association": "value"}, "Yes", "Yes", 8, marks=pytest.mark.slow),
+        ({"se": "none"}, "Yes", "No answer", 8),
+        pytest.param({"weights": "weight"}, "Yes", "Yes", 8, marks=pytest.mark.slow),
         pytest.param(
             {"hazard": "Surv(entry, event_time, cause) ~ x1 + x3 + strata(site)"},
             "Yes",
             "Yes",
-            7,
+            8,
             marks=pytest.mark.slow,
         ),
     ],
@@ -106,7 +107,7 @@ def test_equal_variability_is_not_called_different(report, no_pixels):
 )
 def test_the_words_follow_the_tests(single, overall, differs, verdict):
     tests = dict(zip(("1", "death"), single, strict=True))
-    assert _association_verdict(tests, overall, Answer(differs), 0.95).startswith(verdict)
+    assert _association_verdict(tests, overall, Answer(differs), 0.95, Names(None, {})).startswith(verdict)
 
 
 def test_names_and_labels_stay_text(report):
@@ -124,7 +125,7 @@ def test_names_and_labels_stay_text(report):
         assert name in page.text
     assert not {tag for tag, _ in page.tags} & {"script", "b", "i", "u", "svg", "link", "iframe"}
     links = [value for _, attributes in page.tags for name, value in attributes.items() if name in ("src", "href")]
-    assert len(page.images) == 8 and all(link.startswith(("#", "data:image/png;base64,iVBOR")) for link in links)
+    assert len(page.images) == 9 and all(link.startswith(("#", "data:image/png;base64,iVBOR")) for link in links)
 
 
 def test_a_refused_report_leaves_the_old_file(tmp_path):

@@ -87,11 +87,16 @@ def test_the_methods_are_those_of_the_fit(report):
     fit = relabelled(fit_of(hazard="Surv(entry, exit, cause) ~ age + strata(sex)", **options), "value")
     fit = replace(fit, fitted=replace(fit.fitted, checks={"heavy_tails": Finding(True, "So.", "Mend.")}))
     plain, rich = report(fit_of()).methods, report(fit, level=0.9).methods
-    for usual in ("normal errors, which were independent", "profile likelihood", "random effects, the haz", "not run"):
+    for usual in ("normal errors, which were independent", "profile likelihood", "on the level of sbp", "not run"):
         assert usual in plain and usual not in rich
     for phrase in (
         *("weighted by weight", "clustered by clinic", "last 0.5 years", "serially correlated", "Student t", "90%"),
-        *("current log variance of sbp", "delayed entry", "stratified by sex", "not remedied: heavy tails"),
+        *(
+            "current variability of sbp",
+            "delayed entry",
+            "stratified by sex",
+            "extreme readings, which we did not remedy",
+        ),
     ):
         assert phrase in rich and phrase not in plain
     assert "last 0.5 days" in report(fit, unit={"years": "days"}).methods
@@ -104,9 +109,9 @@ def test_several_biomarkers_each_get_their_answers(report):
     assert [verdict[:4] for verdict in page.verdicts] == ["Yes.", "Yes,", "This", "This", "Not "]
     sd = math.exp(estimate(fit, "variance", "log(ldl).Intercept")["estimate"] / 2)
     assert f"(SD) of {sd:.3f} (95%" in page.lead and "mmol/L" not in page.lead
-    assert "No term of log(ldl) entered" in page.methods and "correlated between biomarkers" in page.methods
+    assert "No term of log ldl entered" in page.methods and "correlated between biomarkers" in page.methods
     means = VISITS.group_by("id").agg(pl.col("ldl").log().mean())["ldl"]
-    assert page.row("Person's mean of log(ldl)")[0].startswith(f"{means.median():.2f}")
+    assert page.row("Person's mean of log ldl")[0].startswith(f"{means.median():.2f}")
 
 
 def test_a_table_that_refuses_the_model_is_left_out_with_its_reason(report):
@@ -145,13 +150,13 @@ def test_small_counts_cannot_be_read_or_worked_out(report):
     fit = replace(fit, fitted=replace(fit.fitted, checks=checks))
     whole, page = (report(fit, VISITS, SUBJECTS, records=steps, min_count=least) for least in (None, 20))
     assert whole.row("region: isle")[0].startswith("17 ") and whole.row("Cleaning, left out: above 500")[0] == "13"
-    assert page.row("region: isle") == page.row("region: zone 1") == [HIDDEN] * 4
+    assert page.row("region: isle") == page.row("region: zone 1") == [HIDDEN] * 6
     assert page.row("region: zone 0")[0] == whole.row("region: zone 0")[0].split()[0]
     assert page.row("Cleaning, left out: above 500") == [HIDDEN] * 2
     assert page.row("Cleaning, seen")[0] == f"about {round(len(raw), -2):,}"
     for telling in ("looks like", "41 SDs", "23.456", f"{len(raw):,}"):
         assert telling in whole.text and telling not in page.text
-    assert page.images == ["Forest plot of the hazard ratios"] and "Check outliers" in page.lead
+    assert page.images == ["Forest plot of the hazard ratios"] and "gross errors" in page.lead
 
 
 def test_a_rare_cause_is_hidden_wherever_it_is_counted(report):

@@ -2,19 +2,18 @@
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 from jmh_polars.errors import ModelError
 from jmh_polars.formula import Spec
 from jmh_polars.inference import Fitted
 from jmh_polars.output.display import printable
+from jmh_polars.output.labels import Labels, cause_name, read_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure, FigureBase
-
-Labels = Mapping[Any, str] | None
 
 # Okabe and Ito's colours. A series also has a marker and a dash of its own, so colour is never the only sign.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#666666"
@@ -63,10 +62,6 @@ def wrapped(text: str, width: int, lines: int = 3) -> str:
     return "\n".join(textwrap.wrap(printable(text), width, max_lines=lines, placeholder="...", break_on_hyphens=False))
 
 
-def cause_name(cause: str) -> str:
-    return f"Cause {cause}" if cause.lstrip("-").isdigit() else cause
-
-
 class Canvas:
     """A grid of panels, on a new figure or on the user's."""
 
@@ -86,8 +81,7 @@ class Canvas:
 
         if panels > _MOST_PANELS:
             raise ModelError(f"That would be {panels} panels, and a figure holds {_MOST_PANELS}. Plot fewer at once.")
-        if not isinstance(labels, Mapping | None):
-            raise ModelError('labels= takes a dict from names to text, such as {"sbp": "SBP (mmHg)", 1: "Stroke"}.')
+        self._labels = read_labels(labels)
         columns = min(columns, panels)
         rows = math.ceil(panels / columns)
         if figure is None:
@@ -95,7 +89,7 @@ class Canvas:
             figure = NotebookFigure(figsize=size, layout="constrained")
         elif not isinstance(figure, FigureBase) or figure.axes:
             raise ModelError("figure= takes an empty matplotlib Figure or SubFigure, since a plot adds its own axes.")
-        self._figure, self._labels = figure, {str(name): str(text) for name, text in (labels or {}).items()}
+        self._figure = figure
         self._characters = int(_CHARACTERS_AN_INCH * figure.bbox.width / figure.dpi)  # type: ignore[attr-defined]
         self._panel_characters = max(int(0.75 * self._characters / columns), 12)
         self.panels = [_plain(figure.add_subplot(rows, columns, number + 1)) for number in range(panels)]

@@ -23,6 +23,7 @@ from jmh_polars.inference.biomarker import chosen
 from jmh_polars.inference.risk_limits import incidence_limits
 from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.output import numbers
+from jmh_polars.output.labels import Names
 from jmh_polars.output.plots.bins import FEWEST
 from jmh_polars.output.plots.canvas import GREY, Canvas, Labels, Plottable, as_percent, fit_caution, fitted_of, style
 from jmh_polars.output.plots.draws import read_cohort, readings_of
@@ -67,12 +68,12 @@ def form_fifths(
             f"In this model subjects have no variability{of} of their own, so there are no fifths to form. "
             "Add a random effect to the variance, as in variance='~ 1 + (1 | id)'."
         )
-    time = _default_landmark(fitted, cohort) if landmark is None else finite_time("landmark", landmark)
+    time = default_landmark(fitted, cohort) if landmark is None else finite_time("landmark", landmark)
     rules = drop_rules(drop) | set(fitted.drop)
     known = encode(fitted.encoding, visits, subjects, outcome=False, until=time, drop=rules, quiet=True)
     place = locate(known.ids, cohort.ids)
     read = np.diff(known.of_biomarker(m).offsets) > 0
-    eligible = np.flatnonzero((place != ABSENT) & read & _at_risk(fitted, cohort, time)[place])
+    eligible = np.flatnonzero((place != ABSENT) & read & at_risk(fitted, cohort, time)[place])
     size = len(eligible) // 5
     if size < FEWEST:
         raise DataError(
@@ -88,7 +89,7 @@ def form_fifths(
     return Fifths(m, cohort, time, members, (least, most))
 
 
-def _default_landmark(fitted: Fitted, cohort: Cohort) -> float:
+def default_landmark(fitted: Fitted, cohort: Cohort) -> float:
     """The median time of a visit. If too few can be ranked then: that of a visit under follow-up, or of an entry."""
     samples, counts = [cohort.time], np.diff(cohort.offsets)
     if (rows := cohort.follow_up) is not None:
@@ -96,7 +97,7 @@ def _default_landmark(fitted: Fitted, cohort: Cohort) -> float:
         samples += [cohort.time[cohort.time >= np.repeat(entry, counts)], entry]
     first_visit = np.where(counts > 0, np.append(cohort.time, np.inf)[cohort.offsets[:-1]], np.inf)
     times = [_round_median(sample) for sample in samples if len(sample)] or [0.0]
-    ranked = {time: int((_at_risk(fitted, cohort, time) & (first_visit <= time)).sum()) for time in times}
+    ranked = {time: int((at_risk(fitted, cohort, time) & (first_visit <= time)).sum()) for time in times}
     return max(ranked, key=lambda time: (min(ranked[time], 5 * FEWEST), time >= 0))
 
 
@@ -107,7 +108,7 @@ def _round_median(times: Floats) -> float:
     return next(time for time in rounded if abs(time - median) <= close)
 
 
-def _at_risk(fitted: Fitted, cohort: Cohort, time: float) -> np.ndarray:
+def at_risk(fitted: Fitted, cohort: Cohort, time: float) -> np.ndarray:
     if (rows := cohort.follow_up) is None:
         return np.ones(len(cohort), dtype=bool)
     after = just_after(fitted, np.array([time]))
@@ -236,7 +237,7 @@ def _described(fifths: Fifths, group: int) -> str:
 def _ranking(canvas: Canvas, fitted: Fitted, fifths: Fifths) -> str:
     spec = fitted.encoding.spec
     return canvas.about(spec, fifths.biomarker) + (
-        f"Subjects {'at risk' if spec.hazard else 'seen'} at {canvas.name(spec.time)} = {fifths.landmark:g} are ranked "
+        f"Subjects {'at risk' if spec.hazard else 'seen'} at {Names(fitted, {}).moment(fifths.landmark)} are ranked "
         f"by their within-subject SD, from visits up to then only; {len(fifths.members[0]):,} in a fifth, whose median "
         "SD is shown."
     )

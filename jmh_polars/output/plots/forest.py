@@ -11,6 +11,7 @@ from jmh_polars.inference import Fitted
 from jmh_polars.inference.biomarker import is_term_of
 from jmh_polars.inference.tables import ratios
 from jmh_polars.output import numbers
+from jmh_polars.output.labels import with_terms
 from jmh_polars.output.plots.canvas import (
     BLUE,
     GREY,
@@ -76,7 +77,7 @@ def draw_forest(
     fitted: Fitted, table: pl.DataFrame, level: float, labels: Labels, figure: "FigureBase | None"
 ) -> "Figure":
     groups = table.partition_by("cause", maintain_order=True)
-    canvas = Canvas(1, figure, labels, width=8.4, height=0.6 + 0.29 * (len(table) + len(groups)))
+    canvas = Canvas(1, figure, with_terms(fitted, labels), width=8.4, height=0.6 + 0.29 * (len(table) + len(groups)))
     (panel,), reach, short = canvas.panels, _reach(table), short_names(fitted.encoding.spec)
     names: list[str] = []
     figures, headings = [], []

@@ -9,6 +9,7 @@ from jmh_polars.errors import ModelError
 from jmh_polars.inference import Fitted
 from jmh_polars.inference.tables import over_time
 from jmh_polars.inference.tables.baseline import baseline_hazard
+from jmh_polars.output.labels import with_terms
 from jmh_polars.output.plots.canvas import BLUE, GREY, Canvas, Labels, Plottable, fit_caution, fitted_of, style
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ def hazard_ratios_over_time(
 
     fitted = fitted_of(fit)
     curves = over_time.hazard_ratios_over_time(fitted, None, level).partition_by("submodel", "cause", "term")
-    canvas = Canvas(len(curves), figure, labels)
+    canvas = Canvas(len(curves), figure, with_terms(fitted, labels))
     for panel, rows in zip(canvas.panels, curves, strict=True):
         time, ratio, low, high = rows.select("time", "hazard_ratio", "conf_low", "conf_high").to_numpy().T
         panel.fill_between(time, low, high, color=BLUE, alpha=0.18, linewidth=0)

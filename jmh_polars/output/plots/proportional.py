@@ -12,6 +12,7 @@ from jmh_polars.inference.checks.of_hazards import trends_of
 from jmh_polars.inference.checks.trends import Curve
 from jmh_polars.inference.hypotheses.wald import _term_of_each
 from jmh_polars.inference.intervals import normal_quantile
+from jmh_polars.output.labels import with_terms
 from jmh_polars.output.plots.canvas import BLUE, GREY, ORANGE, Canvas, Labels, Plottable, fit_caution, fitted_of
 
 if TYPE_CHECKING:
@@ -48,7 +49,14 @@ def proportional_hazards(
         raise ModelError(
             "A course in time needs 20 events of a cause, at several times. See fit.proportional_hazards()."
         )
-    canvas = Canvas(len(curves), figure, labels, columns=2 if len(curves) in (2, 4) else 3, width=3.6, height=2.7)
+    canvas = Canvas(
+        len(curves),
+        figure,
+        with_terms(fitted, labels),
+        columns=2 if len(curves) in (2, 4) else 3,
+        width=3.6,
+        height=2.7,
+    )
     for panel, curve in zip(canvas.panels, curves, strict=True):
         time, value, error = smoothed(curve)
         (line,) = panel.plot(time, value, color=BLUE)

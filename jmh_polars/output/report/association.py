@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jmh_polars.errors import ModelError
-from jmh_polars.inference import Fitted
+from jmh_polars.inference.checks.soundness import unsound
 from jmh_polars.inference.fitted import reads
-from jmh_polars.inference.hypotheses import wald
 from jmh_polars.inference.tables import effects, ratios
-from jmh_polars.inference.tables.estimates import tidy
+from jmh_polars.inference.tables.estimates import Label, labels
 from jmh_polars.inference.tables.over_time import hazard_ratios_over_time
 from jmh_polars.output import numbers
-from jmh_polars.output.plots.canvas import cause_name
+from jmh_polars.output.labels import Names, listed
 from jmh_polars.output.report.sizes import Sizes, in_units
 from jmh_polars.output.report.study import Marker, Study
 from jmh_polars.output.report.variability import Spread
@@ -23,37 +21,15 @@ from jmh_polars.output.report.words import (
     NO_OMEGA,
     NOT_CONVERGED,
     Answer,
-    cause_words,
-    causes_listed,
     ci,
-    listed,
     p_words,
 )
 from jmh_polars.output.summary import ratio_cells
 
 _UNFOUNDED = "Uncertain: it is not established that variability differs, so its associations are poorly determined."
-_TERMS = {
-    "b[Intercept]": "level of {}",
-    "omega[Intercept]": "variability of {}",
-    "mean": "current level of {}",
-    "mean_slope": "trend in {}",
-    "log_variance": "current log variance of {}",
-    "log_variance_slope": "trend in the log variance of {}",
-    "latent_mean": "own level of {}",
-    "latent_log_variance": "own log variance of {}",
-}
-
-
-def term_words(marker: Marker, term: str) -> str:
-    """A built-in term of the association in words. A plugin's keeps its author's name."""
-    time = marker.fitted.encoding.spec.time
-    known = _TERMS | {f"b[{time}]": "trend in {}", f"omega[{time}]": "trend in the variability of {}"}
-    own = term.removeprefix(marker.prefix)
-    known |= {f"{level}^2": f"square of the {words}" for level, words in known.items()}
-    base, _, curve = own.partition(":")
-    if curve and base in known:
-        return f"{known[base].format(marker.name)} in interaction with {curve}"
-    return known[own].format(marker.name) if own in known else term
+_ENTANGLED = (
+    "No answer: in this fit, variability can hardly be told from the level, or its hazard ratio is beyond belief."
+)
 
 
 def is_it_associated(study: Study, marker: Marker, differs: Answer, spread: Spread) -> Answer:
@@ -63,16 +39,21 @@ def is_it_associated(study: Study, marker: Marker, differs: Answer, spread: Spre
         return Answer("This model cannot say: it leaves the events out.")
     if not marker.effects("v"):
         return Answer(NO_OMEGA)
-    rows = tidy(fitted, study.level).filter(pl.col("term").is_in(terms), submodel="association")
+    rows = study.estimates.filter(pl.col("term").is_in(terms), submodel="association")
     if rows.is_empty():
         return Answer("This model cannot say: its association puts no term for variability in the hazards.")
     if solution.boundary:
         return Answer("No answer: the fit ended on the boundary, where the associations and their errors mean little.")
     if not solution.converged:
         return NOT_CONVERGED
-    causes, overall = rows["cause"].unique(maintain_order=True).to_list(), _joint_p(fitted, rows)
-    tests = {cause: _joint_p(fitted, rows.filter(cause=cause)) for cause in causes}
-    verdict, adjusted = _association_verdict(tests, overall, differs, study.level), _adjusted(marker, terms)
+    if fault := unsound(fitted):
+        return Answer(_ENTANGLED, technical=(f"The fit {fault}.",))
+    causes, overall = rows["cause"].unique(maintain_order=True).to_list(), _joint_p(study, rows)
+    tests = {cause: _joint_p(study, rows.filter(cause=cause)) for cause in causes}
+    verdict, adjusted = (
+        _association_verdict(tests, overall, differs, study.level, study.names),
+        _adjusted(marker, terms),
+    )
     held = f"At the same level of {marker.name}" if adjusted else f"Without adjustment for the level of {marker.name}"
     sizes = in_units(study, marker, spread, held, causes)
     if not sizes.quotes:
@@ -84,7 +65,9 @@ def is_it_associated(study: Study, marker: Marker, differs: Answer, spread: Spre
     return Answer(verdict, sizes.quotes, (*said, *sizes.blocks), technical)
 
 
-def _association_verdict(tests: dict[str, float | None], overall: float | None, differs: Answer, level: float) -> str:
+def _association_verdict(
+    tests: dict[str, float | None], overall: float | None, differs: Answer, level: float, names: Names
+) -> str:
     if overall is None:
         return NO_ERRORS
     clear = [cause for cause, p in tests.items() if p is not None and p < 1 - level]
@@ -93,20 +76,20 @@ def _association_verdict(tests: dict[str, float | None], overall: float | None, 
     if not differs.affirms:
         return _UNFOUNDED
     if overall >= 1 - level:
-        sign = f"there is a sign of it for {causes_listed(clear)}"
+        sign = f"there is a sign of it for {names.causes(clear)}"
         return f"Uncertain: {sign}, but not when all causes are tested at once."
     if not clear:
         return "Yes for the causes taken together, though it is not shown for any one of them."
     others = [cause for cause in tests if cause not in clear]
-    return f"Yes, for {causes_listed(clear)}." + (f" It is not shown for {causes_listed(others)}." if others else "")
+    return f"Yes, for {names.causes(clear)}." + (f" It is not shown for {names.causes(others)}." if others else "")
 
 
-def _joint_p(fitted: Fitted, rows: pl.DataFrame) -> float | None:
-    contrasts: list[Any] = [{key: 1} for key in rows.select("submodel", "cause", "term").rows()]
-    try:
-        return wald.of_contrasts(fitted, contrasts, 0.0)["p_value"].item()
-    except ModelError:  # no standard errors
-        return None
+def _joint_p(study: Study, rows: pl.DataFrame) -> float | None:
+    return study.p_value([labels(study.fitted).index(Label(*key)) for key in rows.select(Label._fields).rows()])
+
+
+def hazard_ratios(study: Study, per_sd: bool, residual: bool = False) -> pl.DataFrame:
+    return study.pooled(lambda one: ratios.hazard_ratios(one.fitted, per_sd, residual, study.level))
 
 
 def _adjusted(marker: Marker, terms: list[str]) -> bool:
@@ -122,19 +105,19 @@ def _per_term(
     study: Study, marker: Marker, terms: list[str], tests: dict[str, float | None], held: str
 ) -> Iterator[str]:
     """Where no ratio can be given for one within-person SD against another."""
-    table = ratios.hazard_ratios(study.fitted, ratios.has_sd(study.fitted), False, study.level)
+    table = hazard_ratios(study, ratios.has_sd(study.fitted))
     for cause, p_value in tests.items():
         rows = table.filter(pl.col("term").is_in(terms), submodel="association", cause=cause).to_dicts()
         curves = _at_two_times(study, cause)
         parts = [
-            f"{curves[row['term']]} for each unit of the {term_words(marker, row['term'])}"
+            f"{curves[row['term']]} for each unit of the {study.names.of_association(row['term'])}"
             if row["term"] in curves
-            else f"{_ratio(row, study.level)} {_step(row)} {term_words(marker, row['term'])}"
+            else f"{_ratio(row, study.level)} {_step(row)} {study.names.of_association(row['term'])}"
             for row in rows
             if not any(row["term"].startswith(f"{term}:") for term in curves)
         ]
         test = "" if p_value is None else f" ({p_words(p_value)}{' for these together' * (len(rows) > 1)})"
-        yield f"{held}, the hazard ratio of {cause_words(cause)} was {listed(parts)}{test}."
+        yield f"{held}, the hazard ratio of {study.names.cause(cause)} was {listed(parts)}{test}."
 
 
 def _at_two_times(study: Study, cause: str) -> dict[str, str]:
@@ -143,10 +126,11 @@ def _at_two_times(study: Study, cause: str) -> dict[str, str]:
     if not fitted.encoding.spec.curves:
         return {}
     times = np.quantile(jumps.time[jumps.cause == fitted.encoding.causes.index(cause)], [0.1, 0.9])
-    table = hazard_ratios_over_time(fitted, np.array([float(f"{time:.2g}") for time in times]), study.level)
+    times = np.array([float(f"{time:.2g}") for time in times])
+    table = study.pooled(lambda one: hazard_ratios_over_time(one.fitted, times, study.level))
     found = table.filter(submodel="association", cause=cause).rows_by_key("term", named=True)
     return {
-        term: " and ".join(f"{_ratio(row, study.level)} at {fitted.encoding.spec.time} {row['time']:g}" for row in rows)
+        term: " and ".join(f"{_ratio(row, study.level)}{study.when(row)}" for row in rows)
         for term, rows in found.items()
     }
 
@@ -164,7 +148,7 @@ def _caveats(
     study: Study, marker: Marker, causes: Sequence[str], overall: float | None, adjusted: bool
 ) -> Iterator[str]:
     if others := [cause for cause in study.fitted.encoding.causes if cause not in causes]:
-        yield f"The model gives variability no part in the hazard of {causes_listed(others)}."
+        yield f"The model gives variability no part in the hazard of {study.names.causes(others)}."
     if overall is not None and len(causes) > 1:
         yield f"All causes tested at once: {p_words(overall)}. The single tests are not adjusted for their number."
     yield (
@@ -181,8 +165,9 @@ def _residual_ratios(study: Study, marker: Marker, terms: list[str]) -> Iterator
         return
     names = [term.removeprefix(marker.prefix) for term in terms]
     wanted = [*(f"{marker.prefix}residual_{name}" for name in names), *(f"residual_{term}" for term in terms)]
-    table = ratios.hazard_ratios(fitted, True, True, study.level).filter(pl.col("term").is_in(wanted))
+    table = hazard_ratios(study, True, True).filter(pl.col("term").is_in(wanted))
     for row in table.iter_rows(named=True):
-        yield f"{cause_name(row['cause'])}: the hazard ratio is {_ratio(row, study.level)} per SD of {row['term']}."
+        cause = study.names.heading(row["cause"])
+        yield f"{cause}: the hazard ratio is {_ratio(row, study.level)} per SD of {row['term']}."
     if len(table):
         yield "residual_omega is the variability that a subject's level does not explain."

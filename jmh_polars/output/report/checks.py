@@ -1,38 +1,87 @@
 """The checks of the model: warnings in plain words above the answers, and their figures and plots below."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 from jmh_polars.inference.checks import finding
 from jmh_polars.output.display import Facts
+from jmh_polars.output.labels import listed
 from jmh_polars.output.plots.bins import FEWEST
 from jmh_polars.output.plots.errors import tails, variogram
 from jmh_polars.output.plots.residuals import over_time, residuals
 from jmh_polars.output.report.study import Study
-from jmh_polars.output.report.words import Answer, Block, Note, listed, tried
+from jmh_polars.output.report.words import Answer, Block, Note, tried
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MEANINGS = {
-    "outliers": "Some readings look like gross errors, which the model takes for variability.",
-    "duplicates": "Some readings are exact copies of others, which makes those people look steadier than they are.",
-    "same_time": "Readings taken at the same time are more alike than the model allows.",
-    "serial": "Readings taken close together are more alike than the model allows.",
-    "heavy_tails": "Extreme readings are commoner than the model allows.",
-    "proportional_hazards": "A hazard ratio changes over follow-up, so its single figure is an average over time.",
-    "terminal_change": "Readings change shortly before an event, so illness may be causing the variability.",
-    "ties": "Many events share their times, which draws the hazard ratios towards 1.",
-    "early_risk_sets": "Some events came when very few people were yet under follow-up, and weigh too much.",
+_MEANINGS = {  # what each check looks for, and what a flag means
+    "limit": ("readings piled at a limit", "Many readings lie at a limit, or take only a few values."),
+    "outliers": ("gross errors", "Some readings look like gross errors, which the model takes for variability."),
+    "duplicates": (
+        "copied readings",
+        "Some readings are exact copies of others, which makes those people look steadier than they are.",
+    ),
+    "scale": (
+        "a spread that grows in proportion to the level",
+        "Readings spread in proportion to their level, so their variability partly measures the level.",
+    ),
+    "same_time": (
+        "likeness between readings of one visit",
+        "Readings taken at the same time are more alike than the model allows.",
+    ),
+    "bursts": (
+        "clusters of readings",
+        "Some readings come in clusters, as in a hospital stay, so illness may be passing for variability.",
+    ),
+    "random_slope": (
+        "trends that differ between people",
+        "People's readings follow trends of their own, which the model takes for variability.",
+    ),
+    "serial": (
+        "likeness between readings close in time",
+        "Readings taken close together are more alike than the model allows.",
+    ),
+    "heavy_tails": ("an excess of extreme readings", "Extreme readings are commoner than the model allows."),
+    "skewed_level": (
+        "skewed levels",
+        "People's usual levels are skewed, so the model may credit variability with part of the level's effect.",
+    ),
+    "sites": (
+        "differences between sites",
+        "Sites differ in how variable their readings are, which the model puts down to their people.",
+    ),
+    "terminal_change": (
+        "changes shortly before an event",
+        "Readings change shortly before an event, so illness may be causing the variability.",
+    ),
+    "curved_level": (
+        "a hazard that bends with the level",
+        "The hazard bends with the level, so the model may credit variability with part of the level's effect.",
+    ),
+    "ties": ("many events at one time", "Many events share their times, which draws the hazard ratios towards 1."),
+    "early_risk_sets": (
+        "events while few were under follow-up",
+        "Some events came when very few people were yet under follow-up, and weigh too much.",
+    ),
+    "proportional_hazards": (
+        "hazard ratios that change over follow-up",
+        "A hazard ratio changes over follow-up, so its single figure is an average over time.",
+    ),
 }
 _WITHHELD = "Its figures and remedy would tell a small count. fit.checks() has them."
 
 
+def looked_for(names: Iterable[str]) -> str:
+    return listed(_MEANINGS[name][0] if name in _MEANINGS else name.replace("_", " ") for name in names)
+
+
 def cautions(study: Study) -> Iterator[str]:
     for name in finding.flags(study.fitted.checks):
-        yield f"Check {name}: {_MEANINGS.get(name) or _measured(study, name)} See “Checks of the model”, below."
+        meaning = _MEANINGS[name][1] if name in _MEANINGS else f"A check found {looked_for([name])}."
+        yield f"{meaning} The appendix has the figures, and what to do."
 
 
 def qualified(answer: Answer, flags: list[str]) -> Answer:
@@ -40,13 +89,27 @@ def qualified(answer: Answer, flags: list[str]) -> Answer:
     if not flags or not (answer.quotes or answer.verdict.startswith(("Yes", "Not shown", "Uncertain"))):
         return answer
     what = "But this" if answer.verdict.startswith(("Yes", "Not shown", "Uncertain")) else "What follows"
-    caution = f"{what} may be an artefact, as the checks flag {listed(flags)}. Apply their remedies, and fit again."
+    caution = f"{what} may be an artefact, as the checks found {looked_for(flags)}."
     return replace(answer, verdict=f"{answer.verdict} {caution}")
 
 
 def findings(study: Study) -> Facts:
-    if not study.fitted.checks:
+    if not (found := study.fitted.checks):
         return (("Not run", "This fit was made without the checks. Fit it again to have them."),)
+    groups = zip(("Found", "Not found, or too slight to matter", "Could not be checked"), outcomes(found), strict=True)
+    return tuple((words, f"{looked_for(names)}.") for words, names in groups if names)
+
+
+def outcomes(found: finding.Findings) -> tuple[list[str], list[str], list[str]]:
+    """The checks that were flagged, that passed, and that could not tell."""
+    flagged = finding.flags(found)
+    others = [name for name in finding.NAMES if name in found and found[name].flagged is False]
+    return flagged, [name for name in others if found[name].passed], [name for name in others if not found[name].passed]
+
+
+def measured(study: Study) -> Facts:
+    if not study.fitted.checks:
+        return ()
     rows = []
     for name, flagged, _, remedy in (
         finding.table(study.fitted.checks).select("check", "flagged", "measured", "remedy").rows()
@@ -54,7 +117,7 @@ def findings(study: Study) -> Facts:
         text = "Not run." if flagged is None else _measured(study, name)
         mend = f" Remedy: {remedy}" if flagged and remedy and text != _WITHHELD else ""
         verdict = "FLAGGED. " if flagged else "Not flagged. " * (text == _WITHHELD)
-        rows.append((name.replace("_", " "), verdict + text + mend))
+        rows.append((name, verdict + text + mend))
     return tuple(rows)
 
 
@@ -75,10 +138,9 @@ def pictures(study: Study) -> Iterator[Block]:
         ("Tails of the residuals", tails, {}, 1),
     ]
     for marker in study.markers:
-        labels = {marker.name: marker.with_unit(marker.name)}
         for description, plot, options, fewest in plots:
             if fewest >= least:
-                draw = partial(study.call, plot, marker, *study.tables, labels=labels, **options)
+                draw = partial(study.call, plot, marker, *study.tables, labels=study.labels, **options)
                 yield tried(description + f" of {marker.name}" * study.several, draw)
     if hidden := [description.lower() for description, _, _, fewest in plots if fewest < least]:
         yield Note(f"Plots left out, as a point may stand for fewer than {least} people: {'; '.join(hidden)}.")

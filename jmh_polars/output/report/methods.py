@@ -3,38 +3,35 @@
 from collections.abc import Iterable, Iterator
 from importlib.metadata import PackageNotFoundError, version
 
-from jmh_polars.association import Curved, OverTime, name_of, resolve
-from jmh_polars.association.structure import ByBiomarker
+import polars as pl
+
 from jmh_polars.formula.contrasts import ModelColumn
 from jmh_polars.formula.syntax import columns_of
 from jmh_polars.inference import Fitted
-from jmh_polars.inference.checks.finding import flags
-from jmh_polars.inference.tables.estimates import tidy
-from jmh_polars.output.report.association import term_words
+from jmh_polars.output.labels import Names, listed, unit_of_time
+from jmh_polars.output.report.checks import looked_for, outcomes
+from jmh_polars.output.report.explanations import allowed_for
 from jmh_polars.output.report.study import Marker, Study
-from jmh_polars.output.report.words import causes_listed, duration, listed, unit_of_time
 
-_ASSOCIATIONS = {
-    "shared": "the person's random effects",
-    "value": "current values",
-    "latent": "the random parts of current values",
-    "slope": "current values and slopes",
-    "by_cause": "an association of its own for each cause",
-}
 _ERRORS = {
     "profile": "Standard errors came from the profile likelihood",
     "empirical": "Standard errors came from the empirical information of the people's scores",
     "robust": "Standard errors were robust (sandwich)",
 }
+_COMPARED = "Percentiles of variability were taken among people with the same covariates and the same level."
 
 
-def methods(study: Study) -> str:
+def methods(study: Study, sensitivity: list[pl.DataFrame], compared: bool) -> str:
+    """`compared` is whether the page compares percentiles of variability."""
     fitted = study.fitted
-    parts = [_opening(fitted), *(_biomarker(marker) for marker in study.markers), *_residuals(fitted)]
+    parts = [_opening(study), *(_biomarker(study.names, marker) for marker in study.markers), *_residuals(fitted)]
     if fitted.encoding.spec.hazard is not None:
-        parts += [*_hazards(fitted), *(_association(marker) for marker in study.markers), baseline_and_ties(fitted)]
-        parts += _follow_up(study)
-    return " ".join([*parts, *_data(study), *_estimation(study), _checks(fitted)])
+        parts += [*_hazards(study), *(_association(study, marker) for marker in study.markers)]
+        parts += [baseline_and_ties(fitted), *_follow_up(study)]
+    parts += [*_data(study), *[_COMPARED] * compared]
+    if sensitivity and (tried := pl.concat(table.select("analysis") for table in sensitivity)).n_unique() > 1:
+        parts.append(f"In sensitivity analyses we fitted the model again, allowing in turn for {allowed_for(tried)}.")
+    return " ".join([*parts, *_estimation(study), _checks(fitted)])
 
 
 def baseline_and_ties(fitted: Fitted) -> str:
@@ -43,30 +40,31 @@ def baseline_and_ties(fitted: Fitted) -> str:
     return f"The {baselines} {fitted.solution.layout.baselines.methods}."
 
 
-def _opening(fitted: Fitted) -> str:
-    spec, causes = fitted.encoding.spec, fitted.encoding.causes
+def _opening(study: Study) -> str:
+    spec, causes = study.fitted.encoding.spec, study.fitted.encoding.causes
+    readings = f"repeated readings of {listed(marker.name for marker in study.markers)}"
     if spec.hazard is None:
-        return f"We analysed repeated readings of {spec.response}, without regard to any event."
+        return f"We analysed {readings}, without regard to any event."
     if spec.course:
-        return f"We fitted a joint model of repeated readings of {spec.response} and {spec.course.methods(causes)}."
-    events = f"the competing events {causes_listed(causes)}" if len(causes) > 1 else causes_listed(causes)
-    return f"We fitted a joint model of repeated readings of {spec.response} and the time to {events}."
+        return f"We fitted a joint model of {readings} and {spec.course.methods(causes)}."
+    events = "the competing events " * (len(causes) > 1) + study.names.causes(causes)
+    return f"We fitted a joint model of {readings} and the time to {events}."
 
 
-def _biomarker(marker: Marker) -> str:
+def _biomarker(words: Names, marker: Marker) -> str:
     encoding = marker.fitted.encoding.of_biomarker(marker.place)
 
     def terms(fixed: str, random: str) -> str:
-        names = _terms(encoding.columns[fixed])
+        names = _terms(words, encoding.columns[fixed])
         effects = ["intercept"] * ("Intercept" in encoding.names(random))
-        effects += [f"slope in {name}" for name in _terms(encoding.columns[random])]
+        effects += [f"slope in {name}" for name in _terms(words, encoding.columns[random])]
         parts = [f"depended on {listed(names)}"] if names else []
         parts += [f"had a random {listed(effects)} for each person"] if effects else []
         return ", and ".join(parts) or "was constant"
 
     measured = f" ({marker.measured_in})" if marker.measured_in else ""
     if marker.transformed and measured:
-        measured = f" (with {encoding.spec.measured[0]} in {marker.measured_in})"
+        measured = f" (with {words.column(encoding.spec.measured[0])} in {marker.measured_in})"
     spread = marker.fitted.solution.residuals.squared_spread
     return (
         f"The mean of {marker.name}{measured} {terms('x', 'z')}. "
@@ -74,9 +72,8 @@ def _biomarker(marker: Marker) -> str:
     )
 
 
-def _terms(columns: Iterable[ModelColumn]) -> list[str]:
-    """As the formula writes them."""
-    return list(dict.fromkeys(":".join(v.label for v, _ in column.parts) for column in columns if column.parts))
+def _terms(names: Names, columns: Iterable[ModelColumn]) -> list[str]:
+    return list(dict.fromkeys(names.term(column) for column in columns if column.parts))
 
 
 def _residuals(fitted: Fitted) -> Iterator[str]:
@@ -88,73 +85,73 @@ def _residuals(fitted: Fitted) -> Iterator[str]:
     yield f"Readings had {fitted.solution.residuals.methods}."
 
 
-def _hazards(fitted: Fitted) -> Iterator[str]:
-    encoding, rows = fitted.encoding, tidy(fitted, 0.95).filter(submodel="hazard")
-    term_of = {column.name: name for k in "ut" for column in encoding.columns[k] for name in _terms([column])}
+def _hazards(study: Study) -> Iterator[str]:
+    encoding, names, rows = study.fitted.encoding, study.names, study.estimates.filter(submodel="hazard")
+    term_of = {column.name: names.term(column) for k in "ut" for column in encoding.columns[k]}
     by_terms: dict[tuple[str, ...], list[str]] = {}
     for cause in encoding.causes:
         terms = dict.fromkeys(term_of.get(term, term) for term in rows.filter(cause=cause)["term"])
         by_terms.setdefault(tuple(terms), []).append(cause)
     kind = "cause-specific hazard" if len(encoding.causes) > 1 else "hazard"
     for own, causes in by_terms.items():
-        whose = f"The {kind}{'s' * (len(causes) > 1)} of {causes_listed(causes)}{' each' * (len(causes) > 1)}"
+        whose = f"The {kind}{'s' * (len(causes) > 1)} of {names.causes(causes)}{' each' * (len(causes) > 1)}"
         covariates = f"adjusted for {listed(own)}" if own else "without covariates"
         yield f"{whose} followed a relative-risk model, {covariates}."
     if encoding.t_names:
-        yield f"Terms with {encoding.spec.time} let the effect of a covariate change over follow-up."
+        yield "The interactions with time let the effect of a covariate change over follow-up."
     by_strata: dict[tuple[str, ...], list[str]] = {}
     for cause in encoding.causes:
         by_strata.setdefault(columns_of(*encoding.spec.of_cause(cause).strata), []).append(cause)
     for columns, causes in by_strata.items():
         if columns:
-            whose = f" of {causes_listed(causes)}" * (len(by_strata) > 1)
-            yield f"Baseline hazards{whose} were stratified by {listed(columns)}."
+            whose = f" of {names.causes(causes)}" * (len(by_strata) > 1)
+            yield f"Baseline hazards{whose} were stratified by {names.columns(columns)}."
 
 
-def _association(marker: Marker) -> str:
-    fitted, association = marker.fitted, marker.fitted.association
-    while isinstance(association, OverTime | Curved):
-        association = resolve(association.association)
-    if isinstance(association, ByBiomarker):
-        association = resolve(association.associations[marker.place])
-    rows = tidy(fitted, 0.95).filter(submodel="association")
-    rows = rows.filter([marker.owns(term) for term in rows["term"]]) if len(rows) else rows
-    if rows.is_empty():
-        return f"No term of {marker.name} entered the hazards."
-    parts, name = [], name_of(association)
-    for term in rows["term"].unique(maintain_order=True):
+def _association(study: Study, marker: Marker) -> str:
+    rows, names, parts = study.estimates.filter(submodel="association"), study.names, []
+    for term in filter(marker.owns, rows["term"].unique(maintain_order=True)):
         causes = rows.filter(term=term)["cause"].to_list()
-        only = f" (for {causes_listed(causes)} only)" * (len(causes) < len(fitted.encoding.causes))
-        words = term_words(marker, term)
-        parts.append(f"the {'term ' * (words == term)}{words}{only}")
-    how = _ASSOCIATIONS.get(name, f"the association “{name}”")
-    return f"Through {how}, the hazards depended on {listed(parts)}."
+        only = f" (for {names.causes(causes)} only)" * (len(causes) < len(study.fitted.encoding.causes))
+        words, change, curve = names.of_association(term).partition(": change with ")
+        if change:
+            parts.append(f"the interaction of the {words} with {curve}{only}")
+        else:
+            parts.append(f"the {'term ' * (words == term)}{words}{only}")
+    if not parts:
+        return f"No term of {marker.name} entered the hazards."
+    return f"The hazards depended on {listed(dict.fromkeys(parts))}, as the model estimated them for each person."
 
 
 def _follow_up(study: Study) -> Iterator[str]:
-    spec, unit = study.fitted.encoding.spec, unit_of_time(study.time)
-    if unit and unit_of_time(spec.time):
-        yield f"Time was measured in {unit}s."
+    spec, names = study.fitted.encoding.spec, study.names
+    if unit_of_time(spec.time):
+        yield f"Time was measured in {names.time_unit}."
     else:
-        yield f"The time scale was {spec.time}{f', in {unit}s' if unit else ''}."
+        yield f"The time scale was {names.column(spec.time)}{f', in {names.time_unit}' * bool(names.unit)}."
     if spec.entry is not None:
         events = "terminal events" if spec.course.recurrent else "events"
         yield (
-            f"People were at risk from their time of entry ({spec.entry}), and any delayed entry was allowed for by "
-            f"conditioning each person's likelihood on being free of {events} until then."
+            "People were at risk from their time of entry, and any delayed entry was allowed for by conditioning each "
+            f"person's likelihood on being free of {events} until then."
         )
 
 
 def _data(study: Study) -> Iterator[str]:
     fitted = study.fitted
     if lag := fitted.encoding.exclude_last:
-        last = duration(f"{lag:g}", study.time)
+        last = study.names.duration(f"{lag:g}")
         yield f"Against reverse causation, readings in the last {last} of everyone's follow-up were excluded."
     if fitted.notes.incomplete_subjects or fitted.notes.incomplete_visits:
         lost = ["people"] * bool(fitted.notes.incomplete_subjects) + ["visits"] * bool(fitted.notes.incomplete_visits)
         yield f"{listed(lost).capitalize()} with missing values were left out."
     if fitted.weights is not None:
-        yield f"Each person was weighted by {fitted.weights}."
+        yield f"Each person was weighted by {study.names.column(fitted.weights)}."
+    if study.imputations:
+        yield (
+            f"The model was fitted to each of {len(study.imputations)} imputed data sets. Estimates were pooled by "
+            "Rubin's rules, and several coefficients were tested at once by the multivariate Wald method (D1)."
+        )
 
 
 def _estimation(study: Study) -> Iterator[str]:
@@ -164,7 +161,9 @@ def _estimation(study: Study) -> Iterator[str]:
     if solution.se == "none":
         yield "No standard errors were computed."
     else:
-        clustered = f", clustered by {fitted.cluster}" if fitted.cluster and solution.se == "robust" else ""
+        clustered = (
+            f", clustered by {study.names.column(fitted.cluster)}" if fitted.cluster and solution.se == "robust" else ""
+        )
         errors = _ERRORS.get(solution.se, f"Standard errors were of the kind “{solution.se}”")
         yield f"{errors}{clustered}, and confidence intervals are at {100 * study.level:g}%."
     if solution.boundary:
@@ -178,18 +177,14 @@ def _estimation(study: Study) -> Iterator[str]:
 
 
 def _checks(fitted: Fitted) -> str:
-    def named(names: Iterable[str]) -> str:
-        return listed([name.replace("_", " ") for name in names])
-
-    if not (run := [name for name, found in fitted.checks.items() if found.flagged is not None]):
+    flagged, passed, undecided = outcomes(fitted.checks)
+    if not (flagged or passed or undecided):
         return "The package's checks of the model were not run."
-    flagged, passed = flags(fitted.checks), [name for name in run if fitted.checks[name].passed]
     sentences = []
     if flagged:
-        count = len(flagged) + len(passed)
-        sentences.append(f"Of its {count} checks of the model, these were flagged and not remedied: {named(flagged)}.")
+        sentences.append(f"Its checks of the model found {looked_for(flagged)}, which we did not remedy.")
     elif passed:
-        sentences.append(f"None of its checks of the model ({named(passed)}) was flagged.")
-    if undecided := [name for name in run if name not in flagged + passed]:
-        sentences.append(f"It could not check for {named(undecided)}.")
+        sentences.append(f"None of its checks of the model was flagged: they looked for {looked_for(passed)}.")
+    if undecided:
+        sentences.append(f"It could not check for {looked_for(undecided)}.")
     return " ".join(sentences)

@@ -10,6 +10,7 @@ from jmh_polars.output.display import Facts, Summary, Table, escaped, facts_html
 from jmh_polars.output.report.words import Answer, Block, Note
 
 _DPI = 150
+_ROOMY = 5  # the most columns that have room for their intervals on one line
 _BRACKETED = re.compile(r"<td>([^<(]+)( \([^<]+\))</td>")  # an interval, which gets its own line where room is short
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -31,6 +32,7 @@ thead th{white-space:normal;vertical-align:bottom}tbody tr+tr{border-top:1px sol
 @media (max-width:36em){h1{font-size:1.35em}table{font-size:.78em}th,td{padding:.15em .35em}
 .answers{padding-left:1.8em;padding-right:.6em}}
 @media print,(max-width:50em){td span{display:block;color:#555}}
+.dense td span{display:block;color:#555}.dense th,.dense td{padding:.15em .4em}
 @page{margin:16mm}
 @media print{body{font-size:10pt;max-width:none;padding:0}nav{display:none}a{color:inherit;text-decoration:none}
 img{max-height:230mm;object-fit:contain}.wide{overflow:visible}
@@ -50,10 +52,11 @@ class Page(NamedTuple):
     overview: Sequence[Block]
     questions: Sequence[Question]
     cohort: Sequence[Block]
-    findings: Facts
+    findings: Facts  # in plain words
     checks: Sequence[Block]
     methods: str
     summary: Summary
+    measured: Facts  # by the checks, with their remedies
 
 
 def as_html(page: Page) -> str:
@@ -92,8 +95,13 @@ def _body(page: Page) -> Iterator[str]:
     yield from map(_block, page.checks)
     yield '<h2 id="appendix">Appendix: the model, its tests and all estimates</h2>'
     yield _wide(facts_html(page.summary.facts))
+    yield from (_block(f"Warning: {caution}") for caution in page.summary.cautions)
     yield from (_block(" ".join(answer.technical)) for _, answer in page.questions if answer.technical)
+    blocks = [*page.cohort, *(block for _, answer in page.questions for block in answer.blocks), *page.checks]
+    yield from (_block(block.technical) for block in blocks if isinstance(block, Note) and block.technical)
     yield from map(_block, page.summary.tables)
+    if page.measured:
+        yield '<p class="title">What the checks measured, and their remedies</p>' + _wide(facts_html(page.measured))
     yield _wide(facts_html(page.summary.footer))
 
 
@@ -107,7 +115,7 @@ def _block(block: Block) -> str:
     if isinstance(block, Table):  # the note does not scroll with it
         note = _block(Note(block.note)) if block.note else ""
         table = _BRACKETED.sub(r"<td>\1<span>\2</span></td>", table_html(replace(block, note="")))
-        return f'<div class="block">{_wide(table)}{note}</div>'
+        return f'<div class="block{" dense" * (len(block.header) > _ROOMY)}">{_wide(table)}{note}</div>'
     data, width = b64encode(png(block.figure, _DPI)).decode(), round(100 * block.figure.get_figwidth())
     image = f'<img alt="{escaped(block.description)}" width="{width}" src="data:image/png;base64,{data}">'
     return f'<div class="block wide"><p class="title">{escaped(block.description)}</p>{image}</div>'

@@ -5,9 +5,10 @@ import polars as pl
 from jmh_polars.cohort.notes import counted
 from jmh_polars.output import numbers
 from jmh_polars.output.display import Table
-from jmh_polars.output.plots.canvas import cause_name
+from jmh_polars.output.labels import listed
 from jmh_polars.output.plots.validation import left_out
-from jmh_polars.output.report.words import Answer, listed
+from jmh_polars.output.report.study import Study
+from jmh_polars.output.report.words import Answer
 from jmh_polars.output.scores import CELL, METRICS, Scores
 
 _HOW = "To ask, cross-validate this model beside one with constant variance, and give the result as the validation."
@@ -15,7 +16,7 @@ _TIED = 5e-5  # scores are shown to four decimals
 _BETTER = pl.col("metric").replace_strict({name: metric.better for name, metric in METRICS.items()})
 
 
-def does_it_help(scores: Scores | None) -> Answer:
+def does_it_help(study: Study, scores: Scores | None) -> Answer:
     if scores is None:
         return Answer("Not assessed: no validation was given.", blocks=(_HOW,))
     if scores.cross_validated:
@@ -25,7 +26,8 @@ def does_it_help(scores: Scores | None) -> Answer:
     source, (first, *others) = f"{source} {left_out(scores)}".strip(), scores.models
     if not others:
         return Answer(
-            "Not assessed: the validation has one model, so nothing to compare.", blocks=(source, _HOW, _alone(scores))
+            "Not assessed: the validation has one model, so nothing to compare.",
+            blocks=(source, _HOW, _alone(study, scores)),
         )
     pairs = {other: _differences(scores, first, other) for other in others}
     verdict = " ".join(_tally(first, other, table) for other, table in pairs.items())
@@ -35,7 +37,7 @@ def does_it_help(scores: Scores | None) -> Answer:
         "This page knows the models by name only. The comparison speaks of variability only if that is all in which "
         "they differ.",
     )
-    tables = tuple(_paired(first, other, table, scores.cross_validated) for other, table in pairs.items())
+    tables = tuple(_paired(study, first, other, table, scores.cross_validated) for other, table in pairs.items())
     return Answer(f"{verdict} This is a description, not a test.", blocks=(*paragraphs, *tables))
 
 
@@ -69,11 +71,11 @@ def _sizes(first: str, other: str, table: pl.DataFrame) -> str:
     return f"Differences, “{first}” minus “{other}”: {listed(parts)}."
 
 
-def _paired(first: str, other: str, table: pl.DataFrame, folds: bool) -> Table:
+def _paired(study: Study, first: str, other: str, table: pl.DataFrame, folds: bool) -> Table:
     header = ("", first, other, "Difference", "Folds better")
     rows = [
         (
-            _cell_name(row),
+            _cell_name(study, row),
             f"{row['value']:.4f}",
             f"{row['value_right']:.4f}",
             f"{row['difference']:+z.4f}",
@@ -85,8 +87,8 @@ def _paired(first: str, other: str, table: pl.DataFrame, folds: bool) -> Table:
     return Table("paired", f"“{first}” against “{other}”", header[:width], tuple(row[:width] for row in rows), note)
 
 
-def _alone(scores: Scores) -> Table:
-    rows = tuple((_cell_name(row), numbers.number(row["value"])) for row in _in_order(scores.means()))
+def _alone(study: Study, scores: Scores) -> Table:
+    rows = tuple((_cell_name(study, row), numbers.number(row["value"])) for row in _in_order(scores.means()))
     return Table("scores", "Scores", ("", "Value"), rows)
 
 
@@ -94,10 +96,5 @@ def _in_order(table: pl.DataFrame) -> list[dict]:
     return table.sort(pl.col("metric").cast(pl.Enum(list(METRICS))), "cause", "landmark", "horizon").to_dicts()
 
 
-def _cell_name(row: dict) -> str:
-    landmark, horizon = row["landmark"], row["horizon"]
-    if landmark is None:
-        span = "" if horizon is None else f", within {horizon:g}"
-    else:
-        span = f", from {landmark:g}" + ("" if horizon is None else f" to {horizon:g}")
-    return f"{METRICS[row['metric']].name}, {cause_name(row['cause'])}{span}"
+def _cell_name(study: Study, row: dict) -> str:
+    return f"{METRICS[row['metric']].name}, {study.names.heading(row['cause'])}, {study.span(row)}"

@@ -13,20 +13,16 @@ from jmh_polars import publication
 from jmh_polars.errors import JMHError, ModelWarning
 from jmh_polars.output import numbers
 from jmh_polars.output.display import Table
+from jmh_polars.output.labels import listed
 from jmh_polars.output.plots import publication as plots
-from jmh_polars.output.plots.canvas import cause_name
 from jmh_polars.output.report.study import Marker, Study
 from jmh_polars.output.report.variability import Spread
 from jmh_polars.output.report.words import (
     Block,
     Note,
-    cause_words,
-    causes_listed,
     ci,
-    duration,
     left_out,
     limits,
-    listed,
     p_words,
     percent,
     points,
@@ -68,18 +64,31 @@ def in_units(study: Study, marker: Marker, spread: Spread, held: str, causes: Se
     return Sizes(sum((part.quotes for part in parts), ()), sum((part.blocks for part in parts), ()))
 
 
-def _contrast(study: Study, marker: Marker, spread: Spread, held: str, causes: Sequence[str]) -> Sizes:
-    tenth = _tenths_at_one_level(study, marker)
+class Contrast(NamedTuple):
+    """The two SDs that the page compares: about the 10th and 90th percentiles among people at one level."""
+
+    low: float
+    high: float
+    words: str  # to follow "an SD"
+    note: str
+
+
+def contrast_of(study: Study, marker: Marker, spread: Spread) -> Contrast:
+    tenth = float(np.mean([_tenths_at_one_level(one, marker) for one in study.sets]))
     if spread.median is None or tenth < 1.2:
-        low, high = 1.0, min(1.5, max(round(tenth, 2), 1.01))
-        compared, note = f"{high:g} times as large", _STRAIGHT
-    else:
-        low, high = (float(f"{spread.median.value * tenth**power:.2g}") for power in (-0.5, 0.5))
-        compared = f"of {marker.amount(_plain(high))} rather than {marker.amount(_plain(low))}"
-        note = f"These SDs are the 90th and 10th percentiles among people at the average level, rounded. {_STRAIGHT}"
+        high = min(1.5, max(round(tenth, 2), 1.01))
+        return Contrast(1.0, high, f"{high:g} times as large", _STRAIGHT)
+    low, high = (float(f"{spread.median.value * tenth**power:.2g}") for power in (-0.5, 0.5))
+    note = f"These SDs are the 90th and 10th percentiles among people at the average level, rounded. {_STRAIGHT}"
+    return Contrast(low, high, f"of {marker.amount(_plain(high))} rather than {marker.amount(_plain(low))}", note)
+
+
+def _contrast(study: Study, marker: Marker, spread: Spread, held: str, causes: Sequence[str]) -> Sizes:
+    low, high, compared, note = contrast_of(study, marker, spread)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)  # a ratio of SDs is asked for as SDs about 1
-        table = study.call(publication.variability_ratios, marker, sd=high, reference=low, level=study.level)
+        options = {"sd": high, "reference": low, "level": study.level}
+        table = study.pooled(lambda one: one.call(publication.variability_ratios, marker, **options))
     table, quotes = table.filter(pl.col("cause").is_in(causes)), []
     for (cause,), own in table.group_by("cause", maintain_order=True):
         found = []
@@ -87,10 +96,8 @@ def _contrast(study: Study, marker: Marker, spread: Spread, held: str, causes: S
             interval = limits(row["conf_low"], row["conf_high"], study.level, ratio)
             interval = interval and f"{interval[:-1]}; {p_words(row['p_value'])})"
             found.append(f"{ratio(row['hazard_ratio'])} times as high{interval}{study.when(row)}")
-        comma = "," * (len(found) > 1)
-        quotes.append(
-            f"{held}, the hazard of {cause_words(cause)} was {listed(found)}{comma} with a within-person SD {compared}."
-        )
+        was = f"{study.names.cause(cause)} was {listed(found)}" + "," * (len(found) > 1)
+        quotes.append(f"{held}, the hazard of {was} with a within-person SD {compared}.")
     cells = tuple((study.case(row), ratio_cell(row), numbers.p_value(row["p_value"])) for row in table.to_dicts())
     title = f"Hazard ratios for {marker.name} with a within-person SD {compared}"
     return Sizes(tuple(quotes), (Table("ratios", title, ("", f"Hazard ratio ({ci(study.level)})", "p"), cells, note),))
@@ -98,7 +105,7 @@ def _contrast(study: Study, marker: Marker, spread: Spread, held: str, causes: S
 
 def _tenths_at_one_level(study: Study, marker: Marker) -> float:
     """The 90th percentile of the SD over the 10th, among people with the same level and covariates."""
-    exposure = Exposure.of(study.fit, "variability_ratios", marker.name)
+    exposure = Exposure.of(study.fit, "variability_ratios", marker.response)
     typical = Typical.of(exposure, study.cohort) if study.has_data else Typical.without_data(exposure)
     return 1.5 if typical is None else math.exp(_TENTH * typical.spread(study.fitted.solution.parameters, True))
 
@@ -108,7 +115,7 @@ def _plain(value: float) -> str:
 
 
 def _quartiles(study: Study, marker: Marker, causes: Sequence[str]) -> Sizes:
-    table = study.call(publication.variability_quartiles, marker, *study.tables, same_level=True, level=study.level)
+    table = study.table(publication.variability_quartiles, marker, same_level=True, level=study.level)
     return Sizes((), (_quartile_table(study, marker, table.filter(pl.col("cause").is_in(causes))),))
 
 
@@ -131,19 +138,20 @@ def _quartile_table(study: Study, marker: Marker, table: pl.DataFrame) -> Table:
 def _risks(study: Study, marker: Marker, causes: Sequence[str]) -> Sizes:
     hidden = [cause for cause in causes if cause in study.counts.hidden_causes]
     notes = (
-        [Note(f"The risks of {causes_listed(hidden)} would tell a hidden count, and are left out.")] if hidden else []
+        [Note(f"The risks of {study.names.causes(hidden)} would tell a hidden count, and are left out.")]
+        if hidden
+        else []
     )
     if len(hidden) == len(causes):
         return Sizes((), tuple(notes))
-    last = _horizon(study)
+    last = round_time(float(np.quantile(study.time_at_risk, 0.75)))  # a quarter of the cohort was followed so long
     # The rise between two times would be a count of events, over the cohort's size.
     window = [last] if study.counts.hides else [last * (j + 1) / _HORIZONS for j in range(_HORIZONS)]
     with warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always", ModelWarning)
-        table = study.call(
+        table = study.table(
             publication.standardised_risks,
             marker,
-            *study.tables,
             window=window,
             percentiles=[10, 90],
             same_level=True,
@@ -151,20 +159,20 @@ def _risks(study: Study, marker: Marker, causes: Sequence[str]) -> Sizes:
         )
     doubt = f" {_TOO_LOW}" * any(issubclass(warning.category, ModelWarning) for warning in warned)
     table = table.filter(pl.col("cause").is_in([cause for cause in causes if cause not in hidden]))
-    final, time = table.filter(pl.col("time") == pl.max("time")), study.time
-    within, quotes = duration(_plain(last), time), []
+    final = table.filter(pl.col("time") == pl.max("time"))
+    within, quotes = study.names.duration(_plain(last)), []
     for low, high in (own.to_dicts() for own in final.partition_by("cause", maintain_order=True)):
         interval = limits(high["difference_low"], high["difference_high"], study.level, points)
         quotes.append(
-            f"Within {within} from entry, the risk of {cause_words(low['cause'])} was {percent(high['risk'])} at an SD "
-            f"of {marker.amount(high['sd'])} and {percent(low['risk'])} at {marker.amount(low['sd'])}, a difference "
-            f"of {points(high['difference'])} percentage points{interval}."
+            f"Within {within} from entry, the risk of {study.names.cause(low['cause'])} was {percent(high['risk'])} "
+            f"at an SD of {marker.amount(high['sd'])} and {percent(low['risk'])} at {marker.amount(low['sd'])}, a "
+            f"difference of {points(high['difference'])} percentage points{interval}."
         )
     quotes[-1] += doubt
     title = f"Risks ({ci(study.level)}) within {within} from entry, by the variability of {marker.name}"
-    blocks: list[Block] = [risk_table(marker, final, title, doubt)]
+    blocks: list[Block] = [risk_table(study, marker, final, title, doubt)]
     if len(window) > 1:
-        labels = {"time": f"Time since entry ({time})"}
+        labels = study.labels | {"time": f"Time since entry ({study.names.time_unit})"}
         blocks.append(
             tried(
                 f"Risks over time, by the variability of {marker.name}",
@@ -174,18 +182,18 @@ def _risks(study: Study, marker: Marker, causes: Sequence[str]) -> Sizes:
     return Sizes(tuple(quotes), (*blocks, *notes))
 
 
-def _horizon(study: Study) -> float:
-    """A round time for which a quarter of the cohort was followed."""
-    reached = float(np.quantile(study.time_at_risk, 0.75))
+def round_time(reached: float) -> float:
+    """No later than the one given."""
     power = 10.0 ** math.floor(math.log10(reached))
     return float(f"{max(step * power for step in _ROUND if step * power <= reached * (1 + 1e-9)):.3g}")
 
 
-def risk_table(marker: Marker, table: pl.DataFrame, title: str, doubt: str = "") -> Table:
+def risk_table(study: Study, marker: Marker, table: pl.DataFrame, title: str, doubt: str = "") -> Table:
     rows, times = [], table["time"].n_unique() > 1
     for row in table.iter_rows(named=True):
-        when = f", time {row['time']:g}" * times
-        name = f"{cause_name(row['cause'])}{when}, percentile {row['percentile']:g} (SD {marker.amount(row['sd'])})"
+        when = f", by time {row['time']:g}" * times
+        cause = study.names.heading(row["cause"])
+        name = f"{cause}{when}, percentile {row['percentile']:g} (SD {marker.amount(row['sd'])})"
         risk = percent(row["risk"]) + limits(row["conf_low"], row["conf_high"], None, points)
         difference = points(row["difference"]) + limits(row["difference_low"], row["difference_high"], None, points)
         rows.append((name, risk, difference if row["difference"] or row["p_value"] is not None else "reference"))

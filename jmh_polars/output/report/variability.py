@@ -6,22 +6,18 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from jmh_polars.arrays import Floats
-from jmh_polars.errors import ModelError
-from jmh_polars.inference.hypotheses import wald
 from jmh_polars.inference.intervals import normal_quantile
 from jmh_polars.inference.tables import effects
 from jmh_polars.inference.tables.delta import delta_method
-from jmh_polars.inference.tables.estimates import tidy
 from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.output import numbers
-from jmh_polars.output.plots.forest import shortened
+from jmh_polars.output.labels import listed
 from jmh_polars.output.report.heterogeneity import RatioTest, ratio_test
 from jmh_polars.output.report.study import Marker, Study
-from jmh_polars.output.report.words import NO_ERRORS, NO_OMEGA, NOT_CONVERGED, Answer, limits, listed, p_words, ratio
-from jmh_polars.output.summary import short_names
+from jmh_polars.output.report.words import NO_ERRORS, NO_OMEGA, NOT_CONVERGED, Answer, limits, p_words, ratio
+from jmh_polars.publication.rubin import rubin
 from jmh_polars.publication.spread import average_visit
 
 _CLEAR = 3.0  # standard errors from zero; a fit itself calls a smaller variance of omega "near zero"
@@ -50,28 +46,35 @@ class Spread(NamedTuple):
 
 
 def spread_of(study: Study, marker: Marker) -> Spread:
-    fitted, (w, v), own = study.fitted, (_average(study, marker, letter) for letter in "wv"), marker.effects("v")
-    layout = fitted.solution.layout
-
-    def log_median(parameters: Parameters) -> Floats:
-        over_scale = np.log(layout.residuals.at(parameters.residual).variance)
-        return np.array([w @ parameters.tau[layout.owner["w"] == marker.place] + over_scale]) / 2
-
-    def log_width(parameters: Parameters) -> Floats:
-        assert v is not None
-        return np.log(np.array([v @ parameters.sigma[np.ix_(own, own)] @ v])) / 2
-
-    def estimate(found: tuple[Floats, Floats]) -> Floats:
-        return np.exp(found[0] + found[1] * normal_quantile(study.level) * np.array([0, -1, 1]))
-
     with np.errstate(all="ignore"):
-        median = None if w is None else estimate(delta_method(fitted, log_median))
-        deciles = None if v is None or not own else np.exp(_TENTH * estimate(delta_method(fitted, log_width)))
-    return Spread(_if_finite(median), _if_finite(deciles))
+        found = np.array([_logs_of_spread(one, marker) for one in study.sets])  # sets, (estimate, error), quantities
+        value, error = found[0]
+        if study.imputations:
+            pooled = rubin(found[:, 0], found[:, 1])
+            value, error = pooled.estimate, pooled.widened(study.level)
+        median, width = np.exp(value + np.outer([0, -1, 1], normal_quantile(study.level) * error)).T
+        median[0], width[0] = np.exp(value)
+        return Spread(_if_finite(median), _if_finite(np.exp(_TENTH * width)))
 
 
-def _if_finite(values: Floats | None) -> Estimate | None:
-    if values is None or not np.isfinite(values[0]):
+def _logs_of_spread(study: Study, marker: Marker) -> tuple[Floats, Floats]:
+    """Of the median SD, and of the SD of the log variance, with their standard errors. NaN if they cannot be told."""
+    (w, v), own = (_average(study, marker, letter) for letter in "wv"), marker.effects("v")
+    layout = study.fitted.solution.layout
+
+    def logs(parameters: Parameters) -> Floats:
+        over_scale = np.log(layout.residuals.at(parameters.residual).variance)
+        median = np.nan if w is None else w @ parameters.tau[layout.owner["w"] == marker.place] + over_scale
+        return (
+            np.array([median, np.nan if v is None or not own else np.log(v @ parameters.sigma[np.ix_(own, own)] @ v)])
+            / 2
+        )
+
+    return delta_method(study.fitted, logs)
+
+
+def _if_finite(values: Floats) -> Estimate | None:
+    if not np.isfinite(values[0]):
         return None
     return Estimate(*values.tolist()) if np.isfinite(values).all() else Estimate(float(values[0]), None, None)
 
@@ -89,7 +92,7 @@ def does_it_differ(study: Study, marker: Marker, spread: Spread) -> Answer:
         return NOT_CONVERGED
     typical, fixed = tuple(_typical(study, marker, spread)), tuple(_fixed_terms(study, marker))
     if not marker.effects("v"):
-        return Answer(NO_OMEGA, typical, ("To ask, add a random intercept to the variance formula.", *fixed))
+        return Answer(NO_OMEGA, typical, fixed, ("To ask whether variability differs, add (1 | id) to the variance.",))
     verdict, plain, evidence = _judged(study, marker)
     differences, technical = tuple(_differences(study, marker, spread)), (evidence, *_components(study, marker))
     if verdict.startswith("Yes"):
@@ -102,12 +105,14 @@ def _judged(study: Study, marker: Marker) -> tuple[str, str, str]:
     yes = f"Yes. Readings of {marker.name} vary more in some people than in others, beyond what chance would give."
     test: RatioTest | str = "the report was made without the data"
     if study.has_data:
-        test = ratio_test(study.fit.model, study.fitted, *study.tables, marker.place)
+        tests = [ratio_test(one.fit.model, one.fitted, *one.tables, marker.place) for one in study.sets]
+        test = min(tests, key=lambda one: one.statistic if isinstance(one, RatioTest) else -1)
+    weakest = " That is the weakest of the imputed data sets' tests." * bool(study.imputations)
     if isinstance(test, RatioTest):
         return (
             yes if test.p_value < 1 - study.level else _NOT_SHOWN,
             "The model was tested against one in which people with the same covariates are all equally variable: "
-            f"{p_words(test.p_value)}.",
+            f"{p_words(test.p_value)}.{weakest}",
             f"Against the same model without omega, a subject's own shift in the log variance of {marker.name}, the "
             f"likelihood-ratio statistic is {test.statistic:,.1f} ({p_words(test.p_value)}; law {test.law}).",
         )
@@ -129,7 +134,7 @@ def _judged(study: Study, marker: Marker) -> tuple[str, str, str]:
 def _distance(study: Study, marker: Marker) -> float | None:
     """From zero, of the first random effect in the variance. Taking the clearest of several would overstate it."""
     term = f"var({study.fitted.encoding.effect_names[marker.effects('v')[0]]})"
-    row = tidy(study.fitted, 0.95).filter(submodel="covariance", term=term).row(0, named=True)
+    row = study.estimates.filter(submodel="covariance", term=term).row(0, named=True)
     return row["estimate"] / row["std_error"] if row["std_error"] else None
 
 
@@ -161,7 +166,7 @@ def _differences(study: Study, marker: Marker, spread: Spread) -> Iterator[str]:
 
 
 def _components(study: Study, marker: Marker) -> Iterator[str]:
-    table = effects.variance_components(study.fitted, study.level)
+    table = study.pooled(lambda one: effects.variance_components(one.fitted, study.level))
     for place in marker.effects("v"):
         row, name = table.row(place, named=True), study.fitted.encoding.effect_names[place]
         interval = limits(row["conf_low"], row["conf_high"], study.level, numbers.number)
@@ -170,12 +175,11 @@ def _components(study: Study, marker: Marker) -> Iterator[str]:
 
 def _fixed_terms(study: Study, marker: Marker) -> Iterator[str]:
     """Whether variability changes with time and with the covariates."""
-    try:
-        tests = wald.of_terms(study.fitted, None, "variance", None, False, marker.name)
-    except ModelError:  # no such terms, or no standard errors
-        return
-    short, clear = short_names(study.fitted.encoding.spec), pl.col("p_value") < 1 - study.level
-    for chosen, words in ((clear, "Variability changes with"), (~clear, "No clear change in variability is seen with")):
-        rows = tests.filter(chosen).select(pl.col("term").str.strip_prefix(marker.prefix), "p_value").rows()
-        if rows:
-            yield f"{words} {listed([f'{shortened(term, short)} ({p_words(p)})' for term, p in rows])}."
+    places, terms = study.fitted.solution.layout.tau, {}  # type: ignore[var-annotated]
+    for j, column in zip(places, study.fitted.encoding.columns["w"], strict=True):
+        if column.parts and column.biomarker == marker.place:
+            terms.setdefault(study.names.term(column), []).append(int(j))
+    tests = {term: p for term, own in terms.items() if (p := study.p_value(own)) is not None}
+    for clear, words in ((True, "Variability changes with"), (False, "No clear change in variability is seen with")):
+        if chosen := [f"{term} ({p_words(p)})" for term, p in tests.items() if (p < 1 - study.level) == clear]:
+            yield f"{words} {listed(chosen)}."

@@ -1,18 +1,15 @@
 """The parts that a page is made of, and the phrases that they share."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jmh_polars.errors import JMHError, ModelError
 from jmh_polars.output import numbers
 from jmh_polars.output.display import Table
-from jmh_polars.output.plots.canvas import cause_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_UNITS_OF_TIME = ("hour", "day", "week", "month", "year")
 
 
 class Picture(NamedTuple):
@@ -24,6 +21,7 @@ class Note(NamedTuple):
     """Small print, such as why something is missing."""
 
     text: str
+    technical: str = ""  # for the appendix
 
 
 Block = str | Note | Table | Picture  # text is a paragraph
@@ -49,7 +47,7 @@ NO_OMEGA = "This model cannot say: it gives people no variability of their own."
 def left_out(description: str, error: JMHError) -> Note:
     """An error about the data may name ids, so its words stay off the page."""
     if isinstance(error, ModelError):
-        return Note(f"{description}: left out. {error}")
+        return Note(f"{description}: left out. The appendix says why.", f"{description}: left out. {error}")
     return Note(f"{description}: left out, as these data do not allow it. Making it by itself gives the reason.")
 
 
@@ -58,19 +56,6 @@ def tried(description: str, draw: Callable[[], "Figure"]) -> Picture | Note:
         return Picture(draw(), description)
     except JMHError as error:
         return left_out(description, error)
-
-
-def listed(parts: Sequence[str]) -> str:
-    return f"{', '.join(parts[:-1])} and {parts[-1]}" if len(parts) > 1 else parts[0]
-
-
-def cause_words(cause: str) -> str:
-    """Within a sentence."""
-    return cause if cause_name(cause) == cause else f"cause {cause}"
-
-
-def causes_listed(causes: Sequence[str]) -> str:
-    return listed([cause_words(cause) for cause in causes])
 
 
 def p_words(value: float) -> str:
@@ -110,13 +95,3 @@ def ratio_cell(row: Mapping[str, Any]) -> str:
     if row["hazard_ratio"] == 1 and row["conf_low"] == row["conf_high"]:
         return "1 (reference)"
     return ratio(row["hazard_ratio"]) + limits(row["conf_low"], row["conf_high"], None, ratio)
-
-
-def duration(length: str, time: str) -> str:
-    """Such as "5 years", where the column of times is named for its unit."""
-    unit, plural = unit_of_time(time), "s" * (length != "1")
-    return f"{length} {unit}{plural}" if unit else f"{length} unit{plural} of {time}"
-
-
-def unit_of_time(column: str) -> str | None:
-    return unit if (unit := column.lower().removesuffix("s")) in _UNITS_OF_TIME else None
