@@ -44,7 +44,7 @@ table_one = { by = "cause" }
 variability_ratios = { sd = 15, reference = 10 }
 variability_quartiles = { same_level = true }  # among people at the same level
 standardised_risks = { horizons = [5, 10], same_level = true }
-two_stage = { landmark = 5.5 }
+two_stage = { landmark = 5.5, same_level = true }
 # subgroups = { by = "sex" }  # these two fit the model again
 # dose_response = { same_level = true }
 

@@ -4,7 +4,7 @@ Every model is a graph whose edges are the causes. Competing risks all lead out 
 leads back to it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,18 +90,20 @@ class Course:
             return Graph((0,) * len(causes), tuple(int(cause not in self.recurrent) for cause in causes))
         return Graph()
 
-    def methods(self, causes: tuple[str, ...]) -> str:
+    def methods(self, causes: tuple[str, ...], words: Callable[[str], str] = str) -> str:
         """For a report, after "a joint model of the readings and"."""
         if self.transitions:
-            return f"the transitions {', '.join(self.causes)}, in a model that was Markov given the random effects"
-        ending = [cause for cause in causes if cause not in self.recurrent]
+            moves = ", ".join(map(words, self.causes))
+            return f"the transitions {moves}, in a model that was Markov given the random effects"
+        ending = [words(cause) for cause in causes if cause not in self.recurrent]
         how = (
             "each with a normal frailty that could act on every cause"
             if self.frailty
             else "as in Andersen and Gill's model"
         )
-        return f"the recurrent events {', '.join(self.recurrent)}, {how}" + f", until {' or '.join(ending)}" * bool(
-            ending
+        return (
+            f"the recurrent events {', '.join(map(words, self.recurrent))}, {how}"
+            + f", until {' or '.join(ending)}" * bool(ending)
         )
 
     def arguments(self) -> dict[str, Any]:

@@ -24,6 +24,9 @@ _FEATURES = {
     "log_variance_slope": "trend in the variability of {}",
     "latent_mean": "own level of {}",
     "latent_log_variance": "own variability of {}",
+    "within_visit_log_variance": "current variability within a visit of {}",
+    "within_visit_log_variance_slope": "trend in the variability within a visit of {}",
+    "latent_within_visit_log_variance": "own variability within a visit of {}",
 }
 _FUNCTIONS = {"log": "log {}", "log2": "log2 {}", "log10": "log10 {}", "sqrt": "the square root of {}"}
 _FUNCTIONS |= dict.fromkeys(("factor", "center", "scale"), "{}") | dict.fromkeys(BASES, "{} (as a curve)")
@@ -75,13 +78,15 @@ class Names:
 
     def cause(self, cause: str) -> str:
         """Within a sentence."""
-        return self.labels.get(cause, cause if cause_name(cause) == cause else f"cause {cause}")
+        return self.heading(cause) if cause in self.labels or cause_name(cause) == cause else f"cause {cause}"
 
     def causes(self, causes: Iterable[str]) -> str:
         return listed(map(self.cause, causes))
 
     def heading(self, cause: str) -> str:
-        return self.labels.get(cause, cause_name(cause))
+        before, transition, after = cause.partition("->")
+        words = f"{self.column(after)} (from {self.column(before)})" if transition else cause_name(cause)
+        return self.labels.get(cause, words)
 
     def biomarker(self, m: int) -> str:
         spec = self.fitted.encoding.spec
@@ -145,6 +150,8 @@ class Names:
     def of_association(self, term: str) -> str:
         if words := self.labels.get(term) or self._own_terms.get(term):
             return words
+        if term.startswith("frailty["):
+            return f"person's proneness to {self.cause(term.removeprefix('frailty[')[:-1])}"
         if term.endswith("^2") and term[:-2] in self._own_terms:
             return f"square of the {self.of_association(term[:-2])}"
         for curve in (column for own in self.fitted.encoding.curves.values() for column in own):
@@ -160,18 +167,15 @@ class Names:
             found |= {prefix + term: words.format(self.biomarker(m)) for term, words in _FEATURES.items()}
         columns = [(letter, column) for letter in "zv" for column in encoding.columns[letter]]
         for name, (letter, column) in zip(encoding.effect_names, columns, strict=True):
-            marker = self.biomarker(column.biomarker)
-            what = (
-                marker
-                if letter == "z" and column.parts
-                else f"{'level' if letter == 'z' else 'variability'} of {marker}"
-            )
+            within_visit, m = divmod(column.biomarker, len(encoding.spec.biomarkers))
+            what = ("level" if letter == "z" else "variability") + " within a visit" * within_visit
+            what += f" of {self.biomarker(m)}"
             if not column.parts:
                 found[name] = what
             elif column.reads == (encoding.spec.time,):
-                found[name] = f"trend in {'the ' * (letter == 'v')}{what}"
+                found[name] = f"trend in {self.biomarker(m) if letter == 'z' else f'the {what}'}"
             else:
-                found[name] = f"own effect of {self.term(column)} on {'the ' * (letter == 'v')}{what}"
+                found[name] = f"own effect of {self.term(column)} on the {what}"
         return found
 
     def _covariate(self, column: ModelColumn) -> str:

@@ -20,11 +20,14 @@ Key = frozenset[Variable]  # a term, in whatever order it is written
 def estimable_in(encoding: Encoding, cohort: Cohort) -> Spec:
     spec, rows = encoding.spec, cohort.follow_up
     assert rows is not None
-    for m, own in enumerate(cohort.by_biomarker()):
-        for part, letters in (("mean", "xz"), ("variance", "wv")):
+    for owner in sorted(set(encoding.owners("w"))):
+        own, (within_visit, m) = cohort.of_biomarker(owner), divmod(owner, len(spec.biomarkers))
+        for part, letters in [("within_visit", "wv")] if within_visit else [("mean", "xz"), ("variance", "wv")]:
             fixed, random = (
-                _Seen(encoding.of_biomarker(m).columns[letter], _matrix(getattr(own, letter), own.offsets))
-                for letter in letters
+                _Seen(
+                    tuple(c for c in encoding.columns[k] if c.biomarker == owner), _matrix(getattr(own, k), own.offsets)
+                )
+                for k in letters
             )
             spec = editing.edit(spec, part, partial(_of_biomarker, fixed, random), biomarker=m)
     matrix = _matrix(rows.u, rows.offsets)

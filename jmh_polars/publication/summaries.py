@@ -33,6 +33,7 @@ def two_stage(
     landmark: float | str,
     min_visits: int = 3,
     groups: int = 4,
+    same_level: bool = False,
     times: Times | None = None,
     level: float = 0.95,
     biomarker: str | None = None,
@@ -42,7 +43,8 @@ def two_stage(
     The summaries are of the visits up to the `landmark`, a time or a column of times, among those at risk after it
     with `min_visits` by then. Readings at one time are one visit, and are averaged. Each summary gets a Cox model of
     the later follow-up, with the fit's own covariates, strata, weights and clusters, and the subject's mean reading.
-    After a fit with `exclude_last`, follow-up starts that long after the landmark. `times` is for the joint model.
+    After a fit with `exclude_last`, follow-up starts that long after the landmark.
+    `same_level` and `times` are for the joint model's rows, as in `variability_quartiles`.
 
     Returns cause, measure, group, low, high, subjects, events, hazard_ratio, conf_low, conf_high, p_value, held_fixed,
     shape, converged, std_error, and the joint model's time if it matters.
@@ -58,7 +60,7 @@ def two_stage(
         raise ModelError(f"landmark= takes one time or the name of a column of times, not {landmark!r}.")
     fitted = exposure.fitted
     tables = collected(fitted, visits, subjects, {landmark: "given as landmark="} if isinstance(landmark, str) else {})
-    joint = quartile_table(exposure, read(fitted, *tables), groups, False, level)
+    joint = quartile_table(exposure, read(fitted, *tables), groups, same_level, level)
     cohort = _eligible(fitted, read(fitted, *tables, until=landmark), exposure.biomarker, min_visits)
     summaries = _summaries(cohort.of_biomarker(exposure.biomarker))
     rows, terms = _follow_up(fitted, cohort, summaries["mean"].to_numpy())

@@ -27,6 +27,7 @@ from jmh_polars.output.report.words import (
 from jmh_polars.output.summary import ratio_cells
 
 _UNFOUNDED = "Uncertain: it is not established that variability differs, so its associations are poorly determined."
+_OF_NOISE = ("kappa[", "within_visit_log_variance", "latent_within_visit_log_variance")
 _ENTANGLED = (
     "No answer: in this fit, variability can hardly be told from the level, or its hazard ratio is beyond belief."
 )
@@ -34,7 +35,7 @@ _ENTANGLED = (
 
 def is_it_associated(study: Study, marker: Marker, differs: Answer, spread: Spread) -> Answer:
     fitted, solution = study.fitted, study.fitted.solution
-    terms = [term for term in fitted.variability_terms if marker.owns(term)]
+    terms, noise = _terms_of(marker)
     if fitted.encoding.spec.hazard is None:
         return Answer("This model cannot say: it leaves the events out.")
     if not marker.effects("v"):
@@ -58,11 +59,26 @@ def is_it_associated(study: Study, marker: Marker, differs: Answer, spread: Spre
     sizes = in_units(study, marker, spread, held, causes)
     if not sizes.quotes:
         sizes = Sizes(tuple(_per_term(study, marker, terms, tests, held)), sizes.blocks)
-    said = list(_caveats(study, marker, causes, overall, adjusted))
+    said = list(_of_noise(study, marker, noise))
+    said += list(_caveats(study, marker, causes, overall, adjusted))
     technical = tuple(_residual_ratios(study, marker, terms))
     if verdict in (NO_ERRORS, _UNFOUNDED):  # such figures are not for quoting
         return Answer(verdict, (), (*sizes.quotes, *said, *sizes.blocks), technical)
     return Answer(verdict, sizes.quotes, (*said, *sizes.blocks), technical)
+
+
+def _terms_of(marker: Marker) -> tuple[list[str], list[str]]:
+    """Those in its variability; and apart from them, those in the variance within a visit."""
+    own = [term for term in marker.fitted.variability_terms if marker.owns(term)]
+    noise = [term for term in own if term.removeprefix(marker.prefix).startswith(_OF_NOISE)]
+    return [term for term in own if term not in noise], noise
+
+
+def _of_noise(study: Study, marker: Marker, terms: list[str]) -> Iterator[str]:
+    rows = study.estimates.filter(pl.col("term").is_in(terms), submodel="association")
+    tests = {cause: _joint_p(study, own) for (cause,), own in rows.group_by("cause", maintain_order=True)}
+    if tests:
+        yield from _per_term(study, marker, terms, tests, "Apart from the variability between visits")
 
 
 def _association_verdict(

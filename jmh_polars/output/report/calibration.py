@@ -26,7 +26,8 @@ _OWN = (
 
 def calibrated(study: Study, given: pl.DataFrame | None, landmark: float | None) -> Iterator[Block]:
     """The user's table, which may be of held-out people; or else one of the fit's own."""
-    if given is None and not (study.has_data and study.fitted.encoding.spec.hazard and study.at_maximum):
+    spec = study.fitted.encoding.spec
+    if given is None and (spec.course or not (study.has_data and spec.hazard and study.at_maximum)):
         return
     try:
         table = _of_own_people(study, landmark) if given is None else given

@@ -46,29 +46,32 @@ def _opening(study: Study) -> str:
     if spec.hazard is None:
         return f"We analysed {readings}, without regard to any event."
     if spec.course:
-        return f"We fitted a joint model of {readings} and {spec.course.methods(causes)}."
+        return f"We fitted a joint model of {readings} and {spec.course.methods(causes, study.names.cause)}."
     events = "the competing events " * (len(causes) > 1) + study.names.causes(causes)
     return f"We fitted a joint model of {readings} and the time to {events}."
 
 
 def _biomarker(words: Names, marker: Marker) -> str:
-    encoding = marker.fitted.encoding.of_biomarker(marker.place)
+    encoding, m = marker.fitted.encoding, marker.place
 
-    def terms(fixed: str, random: str) -> str:
-        names = _terms(words, encoding.columns[fixed])
-        effects = ["intercept"] * ("Intercept" in encoding.names(random))
-        effects += [f"slope in {name}" for name in _terms(words, encoding.columns[random])]
+    def terms(letters: str, owner: int = m) -> str:
+        fixed, random = ([column for column in encoding.columns[k] if column.biomarker == owner] for k in letters)
+        names, effects = _terms(words, fixed), ["intercept"] * any(not column.parts for column in random)
+        effects += [f"slope in {name}" for name in _terms(words, random)]
         parts = [f"depended on {listed(names)}"] if names else []
         parts += [f"had a random {listed(effects)} for each person"] if effects else []
         return ", and ".join(parts) or "was constant"
 
     measured = f" ({marker.measured_in})" if marker.measured_in else ""
     if marker.transformed and measured:
-        measured = f" (with {words.column(encoding.spec.measured[0])} in {marker.measured_in})"
+        measured = f" (with {words.column(encoding.spec.measured[m])} in {marker.measured_in})"
     spread = marker.fitted.solution.residuals.squared_spread
+    mean = f"The mean of {marker.name}{measured} {terms('xz')}."
+    if not marker.fitted.solution.layout.within_visit:
+        return f"{mean} The logarithm of its within-person {spread} {terms('wv')}."
     return (
-        f"The mean of {marker.name}{measured} {terms('x', 'z')}. "
-        f"The logarithm of its within-person {spread} {terms('w', 'v')}."
+        f"{mean} The logarithm of its {spread} from visit to visit, which is what we call variability, {terms('wv')}. "
+        f"That of its {spread} among the readings of one visit {terms('wv', m + len(encoding.spec.biomarkers))}."
     )
 
 
@@ -78,7 +81,14 @@ def _terms(names: Names, columns: Iterable[ModelColumn]) -> list[str]:
 
 def _residuals(fitted: Fitted) -> Iterator[str]:
     layout = fitted.solution.layout
-    if layout.n_effects > 1:
+    if layout.skewed:
+        yield (
+            "The random intercept of the mean had a shifted log-normal distribution, whose skewness was estimated"
+            + ". On its normal scale, the random effects were jointly normal and freely correlated"
+            * (layout.n_effects > 1)
+            + "."
+        )
+    elif layout.n_effects > 1:
         yield "The random effects were jointly normal and freely correlated."
     elif layout.n_effects:
         yield "The random effect was normal."

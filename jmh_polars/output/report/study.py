@@ -134,7 +134,8 @@ class Study:
     def labels(self) -> dict[str, str]:
         """For a plot."""
         own = {marker.response: marker.with_unit(marker.name) for marker in self.markers}
-        return dict(self.names.labels) | own
+        causes = {cause: self.names.heading(cause) for cause in self.fitted.encoding.causes}
+        return causes | dict(self.names.labels) | own
 
     def when(self, row: Mapping[str, Any]) -> str:
         """To follow a ratio that changes in time."""
