@@ -29,7 +29,9 @@ from jmh_polars.formula import Spec, parse_model
 from jmh_polars.formula.hazards import cause_keys
 from jmh_polars.inference import Fitted
 from jmh_polars.inference.checks.finding import warning
+from jmh_polars.inference.checks.limit import limits
 from jmh_polars.inference.checks.run import run_checks
+from jmh_polars.inference.checks.soundness import entangled
 from jmh_polars.inference.standard_errors.covariance import with_errors
 from jmh_polars.inference.standard_errors.information import KINDS
 from jmh_polars.likelihood.parameters import Layout
@@ -195,6 +197,7 @@ class JointModel:
             )
             host = stack.enter_context(host_of(client))
             encoding, cohorts, notes = prepare_parts(selection, host.divide(selection, visits, subjects))
+            at_limits = limits(encoding, cohorts) if control.checks else []
             features = _features(association, encoding, host, cohorts) if self.hazard else None
             layout = Layout.of(encoding, features, self._residuals)
             names, digest = Names.of(encoding, features), fingerprint(cohorts)
@@ -219,7 +222,10 @@ class JointModel:
                     fingerprint=digest,
                 )
                 maximum.progress.stage = "checks"
-                fitted = replace(fitted, checks=run_checks(fitted, backend, maximum.ascent))
+                fitted = replace(fitted, checks=run_checks(self, fitted, backend, maximum.ascent, at_limits))
+        if doubt := entangled(fitted):
+            fitted = replace(fitted, solution=replace(solution, message=f"{solution.message} {doubt}"))
+            cautions.append(doubt)
         for caution in cautions:
             warn(caution, ConvergenceWarning)
         if flagged := warning(fitted.checks):

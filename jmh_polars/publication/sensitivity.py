@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from jmh_polars.association import Frozen
 from jmh_polars.cohort import Cohort
 from jmh_polars.derivation import derive
 from jmh_polars.errors import JMHError, JMHWarning, ModelError
@@ -17,8 +18,11 @@ from jmh_polars.formula.syntax import columns_of
 from jmh_polars.inference import Fitted
 from jmh_polars.inference.biomarker import chosen
 from jmh_polars.inference.checks import models
+from jmh_polars.inference.checks.biomarkers import alone, cohort_alone
 from jmh_polars.inference.checks.bursts import Bursts
-from jmh_polars.inference.checks.soundness import unsound
+from jmh_polars.inference.checks.of_residuals import own_slopes
+from jmh_polars.inference.checks.readings import Readings
+from jmh_polars.inference.checks.soundness import entangled, unsound
 from jmh_polars.inference.refit import refit
 from jmh_polars.inference.tables.delta import delta_method
 from jmh_polars.publication.analysis import FitLike, collected, fitted_of, read
@@ -41,6 +45,8 @@ ANALYSES = {  # with their words
     "lagged": "Without the last readings",
 }
 _RESULTS = ("hazard_ratio", "conf_low", "conf_high", "p_value", "std_error")
+_SLOPES_DIFFER = 3.0  # standard errors
+_FEW_REPEATS = 0.01  # a share of the readings
 _LAG = 0.2  # of the median time from first visit to exit
 _TOLERANCE, _QUADRATURE_TOLERANCE = 0.01, 0.05  # standard errors, which no printed ratio shows
 
@@ -51,6 +57,8 @@ class _Change(NamedTuple):
     visits: pl.DataFrame | None = None
     words: str = ""  # of what is changed outside the model
     exclude_last: float | None = None
+    association: Frozen | None = None  # in place of the model's
+    otherwise: Callable[[Any, int], Any] | None = None  # a simpler model, if the first is not sound
 
 
 def sensitivity(
@@ -84,24 +92,26 @@ def sensitivity(
     main = _ratios(fit, m, ratio, level, None)
     treated = {"treated": "for treatment"} if has_column(visits, "visits", "treated") else {}
     frames = collected(fitted, visits, subjects, treated)
-    cohort, parts = read(fitted, *frames).of_biomarker(m), [_row(main, MAIN, "", unsound(fitted))]
+    cohort, fault = cohort_alone(read(fitted, *frames), m), unsound(fitted)
+    parts = {MAIN: _row(main, MAIN, "", f"The fit {fault}." if fault else entangled(fitted))}
     times = main["time"].unique(maintain_order=True).to_list() if "time" in main.columns else None
     for change in _changes(fitted, m, cohort, frames[0], exclude_last):
-        if change.name not in wanted:
-            continue
-        try:
-            model = change.model(fit.model, m)
-        except ModelError:  # a refused pair
-            continue
-        try:
-            other = _refit(fit, model, change, *frames)
-            fault = unsound(other.fitted)
-            rows = _without_ratios(main) if fault else _ratios(other, m, ratio, level, times)
-        except JMHError as error:
-            rows, fault = _without_ratios(main), f"could not be made: {str(error).removesuffix('.')}"
-        words = " ".join(filter(None, [change.words, models.as_code(fit.model, model)]))
-        parts.append(_row(rows, change.name, words, fault))
-    table, responses = pl.concat(parts), fitted.encoding.spec.responses
+        for make in filter(None, (change.model, change.otherwise)) if change.name in wanted else ():
+            try:
+                model = make(fit.model, m)
+            except ModelError:  # a refused pair
+                break
+            try:
+                other = _refit(fit, model, change, *frames)
+                fault = unsound(other.fitted, strict=change.association is None)
+                rows = _without_ratios(main) if fault else _ratios(other, m, ratio, level, times)
+            except JMHError as error:
+                rows, fault = _without_ratios(main), f"could not be made: {str(error).removesuffix('.')}"
+            words = " ".join(filter(None, [change.words, models.as_code(fit.model, model)]))
+            parts[change.name] = _row(rows, change.name, words, fault and f"The fit {fault}.")
+            if not fault:
+                break
+    table, responses = pl.concat(parts.values()), fitted.encoding.spec.responses
     return table.select(pl.lit(responses[m]).alias("biomarker"), pl.all()) if responses[1:] else table
 
 
@@ -117,12 +127,25 @@ def _wanted(analyses: Any) -> list[str]:
 def _changes(fitted: Fitted, m: int, cohort: Cohort, visits: pl.DataFrame, lag: float | None) -> Iterator[_Change]:
     """Those that apply, in the order of the table."""
     spec, terms = fitted.encoding.spec, fitted.solution.layout.residuals.names
-    if not models.is_curved(fitted, m):
+    if not models.is_curved(fitted, m) and any(
+        models.has_level(fitted, m, k) for k in range(len(fitted.encoding.causes))
+    ):
         yield _Change("curved_level", models.curved)
+    if spec.level != "skewed":
+        yield _Change("skewed_level", models.skewed)
     if models.can_be_logged(fitted, m) and cohort.y.min() > 0:
         yield _Change("scale", models.logged)
-    if not models.has_slope(spec, m):
+    with np.errstate(all="ignore"):
+        readings = Readings(cohort, alone(fitted, m).solution)
+        slopes = None if models.has_slope(spec, m) else own_slopes(readings)
+    if slopes and (slopes.z > _SLOPES_DIFFER or fitted.features is None or not fitted.features.random_effects):
         yield _Change("random_slope", models.sloped)
+    elif slopes:  # their association could be anything, and would take the precision of the others with it
+        held = Frozen("latent", at=float(np.median(cohort.time)))
+        words = "Subjects' trends hardly differ, so the hazard takes their level at the median visit."
+        yield _Change("random_slope", models.sloped, words=words, association=held)
+    if not spec.within_visit and np.mean(~readings.opens) > _FEW_REPEATS:
+        yield _Change("within_visit", models.within_visit, otherwise=models.within_visit_for_all)
     if bursts := Bursts.of(cohort):
         reading = visits[spec.measured[m]]
         times = pl.select(pl.when(reading.is_not_null()).then(visits[spec.time])).to_series()
@@ -154,6 +177,8 @@ def _refit(fit: FitLike, model: Any, change: _Change, visits: pl.DataFrame, subj
         "quadrature_tolerance": max(control.quadrature_tolerance, _QUADRATURE_TOLERANCE),
     }
     arguments: dict[str, Any] = {"control": replace(control, checks=False, **tolerances)}  # type: ignore[arg-type]
+    if change.association:
+        model = derive(model, association=change.association)
     if change.exclude_last:
         arguments["exclude_last"] = change.exclude_last
     with warnings.catch_warnings():
@@ -172,7 +197,7 @@ def _without_ratios(main: pl.DataFrame) -> pl.DataFrame:
     return main.with_columns(*(pl.lit(None, pl.Float64).alias(name) for name in _RESULTS), converged=False)
 
 
-def _row(ratios: pl.DataFrame, name: str, change: str, fault: str | None) -> pl.DataFrame:
-    words = {"change": change or None, "note": fault and f"The fit {fault}."}
+def _row(ratios: pl.DataFrame, name: str, change: str, note: str | None) -> pl.DataFrame:
+    words = {"change": change or None, "note": note}
     texts = {column: pl.lit(text, pl.String) for column, text in words.items()}
     return ratios.select(pl.lit(name).alias("analysis"), pl.all(), **texts)

@@ -32,7 +32,7 @@ def test_checks_are_saved_and_those_of_version_1_were_not_run(tmp_path):
     messy()[2].save(tmp_path / "fit.jmh")
     assert jmh.load(tmp_path / "fit.jmh").checks().equals(messy()[2].checks())
     old = jmh.load(Path(__file__).parent / "data" / "version_1_shared.jmh")
-    assert old.checks()["flagged"].to_list() == [None] * 9
+    assert old.checks()["flagged"].to_list() == [None] * 16
     assert "Checks not run" in " ".join(repr(old).split())
 
 

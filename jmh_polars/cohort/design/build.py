@@ -127,6 +127,13 @@ def with_designs(cohort: Cohort, encoding: Encoding) -> Cohort:
     return replace(cohort, readings=readings, x=x, z=z, w=w, v=v, follow_up=follow_up, covariates=kept)
 
 
+def with_other_terms(cohort: Cohort, encoding: Encoding) -> Cohort:
+    """A cohort with the mean's and the variance's designs of another model, which reads no further column."""
+    covariates = Covariates.of_visits(cohort, encoding.spec.time)
+    x, z, w, v = _designs(encoding, "xzwv", covariates, encoding.coders["biomarker"])
+    return replace(cohort, x=x, z=z, w=w, v=v)
+
+
 def _designs(encoding: Encoding, letters: str, covariates: Covariates, coder: Coder) -> list[Design]:
     values = evaluate((column for letter in letters for column in encoding.columns[letter]), covariates, coder)
     ones = np.ones(len(covariates.ids))

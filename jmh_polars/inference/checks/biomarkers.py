@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jmh_polars.association import bind, resolve
+from jmh_polars.cohort.cohort import Cohort, Design
 from jmh_polars.inference.checks.finding import Finding
 from jmh_polars.inference.fitted import Fitted
 from jmh_polars.likelihood.parameters import Layout, Parameters
@@ -17,10 +18,13 @@ from jmh_polars.likelihood.shard import Backend, Shard
 def alone(fitted: Fitted, m: int) -> Fitted:
     """With the fit's estimates for this biomarker's readings. They are no maximum of that model, and it says so."""
     solution, spec, layout = fitted.solution, fitted.encoding.spec, fitted.solution.layout
-    if layout.n_variances == 1:
+    if layout.biomarkers == 1:
         return fitted
-    encoding, shared = fitted.encoding.of_biomarker(m), resolve("shared")
-    x, w, z, v = (layout.owner[letter] == m for letter in "xwzv")
+    encoding, shared = (
+        replace(fitted.encoding, spec=replace(spec, biomarkers=spec.biomarkers[m : m + 1])),
+        resolve("shared"),
+    )
+    x, w, z, v = (layout.owner[letter] % layout.biomarkers == m for letter in "xwzv")
     skew = solution.parameters.skew[z[list(layout.skewed)]]
     features, effects = bind(shared, encoding) if spec.hazard else None, np.concatenate([z, v])
     layout, old = Layout.of(encoding, features, layout.residuals.of_one_biomarker()), solution.parameters
@@ -28,6 +32,20 @@ def alone(fitted: Fitted, m: int) -> Fitted:
     parameters = Parameters(old.beta[x], old.tau[w], np.zeros(layout.hazard.shape), sigma, residual, old.baseline, skew)
     solution = replace(solution, layout=layout, parameters=parameters, converged=False, boundary=False)
     return replace(fitted, encoding=encoding, association=shared, features=features, solution=solution)
+
+
+def cohort_alone(cohort: Cohort, m: int) -> Cohort:
+    """With the designs of its within_visit too, if it has one."""
+    count = len(cohort.readings)
+    if count == 1 or cohort.w.biomarker[-1] < count:
+        return cohort if count == 1 else cohort.of_biomarker(m)
+    own, within = cohort.of_biomarker(m), cohort.of_biomarker(count + m)
+
+    def both(first: Design, second: Design) -> Design:
+        parts = (first.names + second.names, first.columns + second.columns, first.per_subject + second.per_subject)
+        return Design(*parts, (0,) * len(first.names) + (1,) * len(second.names))
+
+    return replace(own, w=both(own.w, within.w), v=both(own.v, within.v))
 
 
 @dataclass(frozen=True)
@@ -42,7 +60,7 @@ class OneBiomarker:
 
 
 def _ask(shard: Shard, m: int, question: Callable[..., Any], *arguments: Any) -> Any:
-    packer = SimpleNamespace(cohort=shard.packer.cohort.of_biomarker(m))
+    packer = SimpleNamespace(cohort=cohort_alone(shard.packer.cohort, m))
     return question(SimpleNamespace(packer=packer, threads=shard.threads), *arguments)
 
 

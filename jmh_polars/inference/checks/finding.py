@@ -8,9 +8,12 @@ import polars as pl
 
 from jmh_polars.inference.checks.trends import Trends
 
-# In the order of the table. One that can pass for a later one comes before it.
-OF_READINGS = ("outliers", "duplicates", "same_time", "serial", "heavy_tails", "terminal_change")
-NAMES = (*OF_READINGS, "ties", "early_risk_sets", "proportional_hazards")
+# In the order of the table. One that can pass for a later one comes before it, and rivals change places by their merit.
+OF_READINGS = (
+    *("limit", "outliers", "duplicates", "bursts", "same_time", "random_slope", "serial", "scale", "skewed_level"),
+    *("heavy_tails", "sites", "terminal_change"),
+)
+NAMES = (*OF_READINGS, "curved_level", "ties", "early_risk_sets", "proportional_hazards")
 # How a finding ends if its check could not decide. Saved fits hold these words too.
 _UNDECIDED = ("to tell.", "for a trend.", "for a trend in time.", "mend it first.", "no hazard.", "no term.")
 
@@ -18,7 +21,7 @@ _UNDECIDED = ("to tell.", "for a trend.", "for a trend in time.", "mend it first
 class Finding(NamedTuple):
     flagged: bool | None  # None if the check was not run
     measured: str
-    remedy: str | None = None
+    remedy: str | None = None  # of a flag, unless none is known to be sound
     trends: Trends | None = None  # of proportional_hazards alone
 
     @property
@@ -27,7 +30,10 @@ class Finding(NamedTuple):
         return self.flagged is False and not self.measured.endswith(_UNDECIDED)
 
 
-Findings = dict[str, Finding]
+Findings = dict[str, Finding]  # in the order of the table
+ANSWERED = Finding(False, "The model allows for this.")
+TOO_FEW = Finding(False, "Subjects have too few readings to tell.")
+NO_HAZARD = Finding(False, "The model has no hazard.")
 _NOT_RUN = Finding(None, "Not run.")
 
 
@@ -38,17 +44,19 @@ def quoted(value: object) -> str:
 
 def table(findings: Findings) -> pl.DataFrame:
     schema = {"check": pl.String, "flagged": pl.Boolean, "measured": pl.String, "remedy": pl.String}
-    return pl.DataFrame([(name, *findings.get(name, _NOT_RUN)[:3]) for name in NAMES], schema, orient="row")
+    rows = [(name, *findings.get(name, _NOT_RUN)[:3]) for name in dict.fromkeys([*findings, *NAMES])]
+    return pl.DataFrame(rows, schema, orient="row")
 
 
 def flags(findings: Findings) -> list[str]:
     """The names of those flagged, the likeliest cause first."""
-    return [name for name in NAMES if findings.get(name, _NOT_RUN).flagged]
+    return [name for name, found in findings.items() if found.flagged]
 
 
 def in_words(findings: Findings) -> list[str]:
     """A paragraph for each flag."""
-    return [f"Check {name}: {findings[name].measured} Remedy: {findings[name].remedy}" for name in flags(findings)]
+    found = [(name, *findings[name][1:3]) for name in flags(findings)]
+    return [f"Check {name}: {measured}" + f" Remedy: {remedy}" * bool(remedy) for name, measured, remedy in found]
 
 
 def warning(findings: Findings) -> str | None:
@@ -65,4 +73,6 @@ def from_json(data: dict[str, Sequence[Any]]) -> Findings:
         if not (isinstance(flagged, bool | None) and isinstance(measured, str) and isinstance(remedy, str | None)):
             raise TypeError("a check is not a flag with its words")
         findings[name] = Finding(flagged, measured, remedy, None if trends is None else Trends.from_json(*trends))
-    return findings
+    if "limit" in findings:
+        return findings
+    return {name: findings[name] for name in NAMES if name in findings}  # earlier releases kept another order

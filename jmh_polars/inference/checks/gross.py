@@ -25,9 +25,9 @@ class Judged:
     df: Floats
 
     @classmethod
-    def of(cls, readings: Readings) -> "Judged":
+    def of(cls, readings: Readings, trusted: Bools | bool = True) -> "Judged":
         """The predictive law is that of the conjugate model, in which exp(omega) is inverse gamma and scales b too."""
-        kept = _witnesses(readings).astype(np.float64)
+        kept = (_witnesses(readings) & trusted).astype(np.float64)
         basis = readings.basis(readings.z, 1.0, kept)
         residual, leverage = readings.left_by(basis, readings.r, kept), (basis**2).sum(axis=0)
         room = np.maximum(1 - kept * leverage, 1e-12)

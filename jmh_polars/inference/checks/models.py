@@ -45,6 +45,12 @@ def is_curved(fitted: Fitted, m: int) -> bool:
     return any(t.endswith("^2") and t.startswith(fitted.encoding.spec.prefixes[m]) for t in fitted.association_names)
 
 
+def has_level(fitted: Fitted, m: int, cause: int) -> bool:
+    """Whether that cause's hazard has a term that `Curved` would square."""
+    terms = fitted.features.by_cause[cause] if fitted.features else ()
+    return any(fitted.encoding.spec.prefixes[m] + term in terms for term in ("b[Intercept]", "mean", "latent_mean"))
+
+
 def skewed(model: Model, m: int) -> Model:
     return derive(model, level="skewed")
 
@@ -55,6 +61,14 @@ def sloped(model: Model, m: int) -> Model:
     time, fixed = write_name(spec.time), spec.terms("x", m).variables
     terms = f"{time} + " * (spec.time not in columns_of(*fixed)) + f"({time} | {write_name(spec.id)})"
     return derive(model, editing.add(spec, "mean", terms, biomarker=m))
+
+
+def with_trend(model: Model, m: int) -> Model:
+    return derive(model, editing.add(model.spec, "mean", write_name(model.spec.time), biomarker=m))
+
+
+def sloped_for_serial(model: Model, m: int) -> Model:
+    return _correlated(sloped(model, m), _correlations(model) - {"serial"})
 
 
 def has_slope(spec: Spec, m: int) -> bool:
@@ -82,6 +96,26 @@ def serial(model: Model, m: int) -> Model:
 
 def same_time(model: Model, m: int) -> Model:
     return _correlated(model, {*_correlations(model), "same_time"})
+
+
+def within_visit(model: Model, m: int) -> Model:
+    """In place of correlation="same_time"."""
+    formula = f"~ 1 + (1 | {write_name(model.spec.id)})"
+    return _correlated(model, _correlations(model) - {"same_time"}, within_visit=_for_one(model, m, formula))
+
+
+def within_visit_for_all(model: Model, m: int) -> Model:
+    """With one variance within visits, in which subjects do not differ."""
+    return _correlated(model, _correlations(model) - {"same_time"}, within_visit="~ 1")
+
+
+def _for_one(model: Model, m: int, formula: str) -> Any:
+    return [formula if j == m else "~ 1" for j in range(len(model.spec.biomarkers))]
+
+
+def one_reading_a_visit(model: Model, m: int) -> Model:
+    """For visits whose readings have been merged."""
+    return _correlated(model, _correlations(model) - {"same_time"}, within_visit=None)
 
 
 def _correlations(model: Model) -> set[str]:

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from jmh_polars.cohort.notes import counted
-from jmh_polars.inference.checks.finding import Finding, quoted
-from jmh_polars.inference.checks.inquiry import Inquiry
+from jmh_polars.inference.checks.finding import NO_HAZARD, Finding, quoted
+from jmh_polars.inference.checks.inquiry import Inquiry, Remedy, Suspicion
 
-NO_HAZARD = Finding(False, "The model has no hazard.")
 _TIES_REMEDY = 'jmh.JointModel(..., ties="grouped")'
 _TIED_SHARE = 0.05  # Breslow's rule shrinks log hazard ratios by one to two times this share
+_OFF_THE_GRID = 0.05  # a share of the subjects
 _UNSURE_HAZARD = 0.1  # the standard error that thin risk sets put into the cumulative hazard before entry
 
 
@@ -21,12 +21,20 @@ def ties(inquiry: Inquiry) -> Finding:
         return NO_HAZARD
     share = float(np.sum(sets.events * (sets.events - 1) / sets.at_risk) / sets.events.sum())
     measured = f"On average an event is tied with those of {share:.1%} of the subjects at risk."
-    if (baselines := inquiry.fitted.solution.layout.baselines).events_in_intervals:
+    heavy, baselines = share >= _TIED_SHARE and np.sum(sets.events - 1) >= 5, inquiry.fitted.solution.layout.baselines
+    if heavy and (between := _censored_between(inquiry)) > _OFF_THE_GRID:
+        return Finding(
+            True,
+            f"{measured} But {between:.0%} of the subjects are censored between those times, so the events seem to be "
+            "rounded and the censoring not. No rule for ties is right for that, and the risks are the most distorted. "
+            "Use the events' exact times, or record events and censoring by the same intervals.",
+        )
+    if baselines.events_in_intervals:
         return Finding(False, f"{measured} The model allows for that.")
-    if share < _TIED_SHARE or np.sum(sets.events - 1) < 5:
+    if not heavy:
         return Finding(False, measured)
     if inquiry.fitted.encoding.spec.course:
-        return Finding(True, f"{measured} Ties so heavy shrink the log hazard ratios.", "Use more exact event times.")
+        return Finding(True, f"{measured} Ties so heavy shrink the log hazard ratios. Use more exact event times.")
     if not baselines.stepped:
         effect = "A smooth baseline takes these times as exact, which distorts it and the risks."
         return Finding(True, f"{measured} {effect}", 'jmh.JointModel(..., baseline="unspecified", ties="grouped")')
@@ -34,7 +42,17 @@ def ties(inquiry: Inquiry) -> Finding:
     return Finding(True, f"{measured} {effect}", _TIES_REMEDY)
 
 
-def early_risk_sets(inquiry: Inquiry) -> Finding:
+def _censored_between(inquiry: Inquiry) -> float:
+    """The share of subjects who leave before the last event, at a time that no event has."""
+    rows, times = inquiry.sample.cohort.follow_up, inquiry.risk_sets.time
+    assert rows is not None
+    exits = rows.stop[rows.offsets[1:] - 1]
+    _, which, counts = np.unique(exits, return_inverse=True, return_counts=True)
+    rare = counts[which] < len(exits) / (4 * len(np.unique(times)))  # the end of an interval without events is not
+    return float(np.average((exits < times.max()) & ~np.isin(exits, times) & rare, weights=inquiry.sample.stands_for))
+
+
+def early_risk_sets(inquiry: Inquiry) -> Finding | Suspicion:
     """Entrants are taken to have survived the baseline's early jumps, and an event among few makes a huge one."""
     sets, rows, spec = inquiry.risk_sets, inquiry.cohort.follow_up, inquiry.fitted.encoding.spec
     if rows is None:
@@ -57,8 +75,8 @@ def early_risk_sets(inquiry: Inquiry) -> Finding:
         f"subjects = subjects.filter(pl.col({exit_}) > {start}).{later_entry}; "
         f'visits = visits.join(subjects, on={id_}, how="semi")'
     )
-    trial = f"With follow-up from {start}"
-    return inquiry.verdict(measured, remedy, trial, cohort, inquiry.refit(cohort), anywhere=True)
+    later_start = Remedy(f"With follow-up from {start}", cohort=lambda _: cohort, code=remedy)
+    return Suspicion(measured, [later_start], anywhere=True, mistake=True)
 
 
 def _just_above(time: float) -> float:

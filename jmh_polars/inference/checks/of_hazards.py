@@ -8,8 +8,7 @@ import polars as pl
 from jmh_polars.arrays import Floats
 from jmh_polars.errors import ModelError
 from jmh_polars.estimation.ascent import Ascent
-from jmh_polars.inference.checks.finding import Finding
-from jmh_polars.inference.checks.of_events import NO_HAZARD
+from jmh_polars.inference.checks.finding import NO_HAZARD, Finding
 from jmh_polars.inference.checks.trend_flags import Term, verdict
 from jmh_polars.inference.checks.trend_scores import TrendScores, trend_scores
 from jmh_polars.inference.checks.trends import Curve, Trends, TrendTest

@@ -4,15 +4,12 @@ from collections import Counter
 
 import numpy as np
 
-from jmh_polars.arrays import Bools
-from jmh_polars.cohort import Cohort
 from jmh_polars.cohort.notes import counted
-from jmh_polars.formula import Spec
-from jmh_polars.inference.checks.finding import Finding, quoted
+from jmh_polars.inference.checks.finding import Finding
 from jmh_polars.inference.checks.gross import Judged, gross_errors
-from jmh_polars.inference.checks.inquiry import Inquiry
+from jmh_polars.inference.checks.inquiry import Inquiry, Remedy, Suspicion, clean_visits, without
 from jmh_polars.inference.checks.readings import Readings
-from jmh_polars.likelihood.residuals.distribution import opens_time
+from jmh_polars.inference.checks.sample import repeated
 from jmh_polars.likelihood.shard import Shard
 
 _FEW_COPIES, _MANY_COPIES = 0.01, 0.03  # shares of the visits. A tenth moved an association by 30%
@@ -23,7 +20,10 @@ _BINS_AN_OCTAVE = 256
 def outliers(inquiry: Inquiry) -> Finding:
     readings, sample = inquiry.readings, inquiry.sample
     stands_for, typical = sample.stands_for[readings.owner], sample.typical[readings.owner]
-    wrong, judged, after = np.zeros(len(typical), dtype=bool), Judged.of(readings), None
+    wrong, judged = np.zeros(len(typical), dtype=bool), Judged.of(readings)
+    options = ", valid=(low, high)" + ", keep_duplicates=True" * bool(repeated(readings.cohort).any())
+    cleaning = clean_visits(inquiry.fitted.encoding.spec, options)
+    code = f"fit.outliers(visits, subjects)  # lists them. Correct them, or choose limits for {cleaning}"
     for _ in range(2):  # the worst errors inflate the variances, and so hide the lesser ones
         known = wrong.sum()
         wrong[found := gross_errors(judged, stands_for, typical)] = True
@@ -32,24 +32,21 @@ def outliers(inquiry: Inquiry) -> Finding:
         if wrong.sum() <= 1.1 * known:
             break
         furthest, count = float(f"{np.abs(judged.distance[found]).max():.2g}"), round(stands_for[wrong].sum())
-        after = inquiry.refit(cohort := inquiry.without(wrong))
-        if after is None:
+        trial = inquiry.trial(Remedy("Without them", cohort=lambda cohort: without(cohort, wrong), code=code))
+        if trial.stage is None or not trial.stage.at_maximum:
             break
-        judged = Judged.of(Readings(readings.cohort, after))
+        judged = Judged.of(Readings(readings.cohort, trial.stage.fitted.solution))
     about = "" if sample.whole else "About "
     measured = (
         f"{about}{counted(count, 'reading')} of {inquiry.fitted.notes.visits:,} "
         f"{'looks like a gross error' if count == 1 else 'look like gross errors'}, up to {furthest:,.0f} "
         "SDs from what the subject's other readings predict."
     )
-    options = ", valid=(low, high)" + ", keep_duplicates=True" * bool(repeated(readings.cohort).any())
-    cleaning = clean_visits(inquiry.fitted.encoding.spec, options)
-    remedy = f"fit.outliers(visits, subjects)  # lists them. Correct them, or choose limits for {cleaning}"
     many = count >= max(_MANY_ERRORS * stands_for.sum(), 10) and "df" not in inquiry.terms
-    return inquiry.verdict(measured, remedy, "Without them", cohort, after, certain=many)
+    return inquiry.verdict(Suspicion(measured, [], certain=many, mistake=True), trial)
 
 
-def duplicates(inquiry: Inquiry) -> Finding:
+def duplicates(inquiry: Inquiry) -> Finding | Suspicion:
     """Rounded readings agree by chance too, but seldom twice as often as they differ by their commonest step."""
     steps: Counter[float] = sum(inquiry.backend.run(_steps), Counter())
     copies, visits = steps.pop(-np.inf, 0), inquiry.fitted.notes.visits
@@ -61,15 +58,9 @@ def duplicates(inquiry: Inquiry) -> Finding:
     )
     if excess < _FEW_COPIES:
         return Finding(False, measured + " Rounding can explain that." * (excess <= 0))
-    cohort = inquiry.without(repeated(inquiry.cohort))
-    remedy, after = f"visits = {clean_visits(inquiry.fitted.encoding.spec)}", inquiry.refit(cohort)
-    return inquiry.verdict(measured, remedy, "Without them", cohort, after, certain=excess > _MANY_COPIES)
-
-
-def repeated(cohort: Cohort) -> Bools:
-    """In a sample, where equal readings of one time are adjacent."""
-    owner = np.repeat(np.arange(len(cohort)), np.diff(cohort.offsets))
-    return ~opens_time(owner, cohort.time) & (np.diff(cohort.y, prepend=np.nan) == 0)
+    code = f"visits = {clean_visits(inquiry.fitted.encoding.spec)}"
+    remedy = Remedy("Without them", cohort=lambda cohort: without(cohort, repeated(cohort)), code=code)
+    return Suspicion(measured, [remedy], certain=excess > _MANY_COPIES, mistake=True)
 
 
 def _steps(shard: Shard) -> Counter[float]:
@@ -83,9 +74,3 @@ def _steps(shard: Shard) -> Counter[float]:
     with np.errstate(divide="ignore"):
         bins = np.rint(_BINS_AN_OCTAVE * np.log2(np.diff(values)[joins[rows][1:]]))
     return Counter(dict(zip(*(part.tolist() for part in np.unique(bins, return_counts=True)), strict=True)))
-
-
-def clean_visits(spec: Spec, more: str = "") -> str:
-    """The call, with this model's columns."""
-    id_ = "" if spec.id == "id" else f", id={quoted(spec.id)}"
-    return f"jmh.clean_visits(visits, {quoted(spec.measured[0])}, time={quoted(spec.time)}{id_}{more}).table"

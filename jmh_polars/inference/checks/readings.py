@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from jmh_polars.arrays import Floats, Ints
+from jmh_polars.arrays import Bools, Floats, Ints
 from jmh_polars.cohort.cohort import Cohort, Design
 from jmh_polars.estimation.solution import Solution
-from jmh_polars.likelihood.residuals import Distribution
+from jmh_polars.likelihood.residuals.distribution import Distribution, opens_time
 
 _FLAT = 1e-7  # a prior precision of u that leaves it free
 _SOME_DIFFERENCES = 0.3  # the var(omega) assumed where the model has none, and a third of it the least that is
@@ -32,6 +32,19 @@ def linear(design: Design, coefficients: Floats, counts: Ints) -> Floats:
     return values
 
 
+def variance_at(w: Design, tau: Floats, counts: Ints) -> tuple[Floats, Floats | None]:
+    """A reading's variance where the effects are zero and, under within_visit, the part that is the reading's own."""
+    if not any(w.biomarker):
+        return np.exp(linear(w, tau, counts)), None
+    between, own = (np.exp(linear(w, tau * (np.array(w.biomarker) == owner), counts)) for owner in (0, 1))
+    return between + own, own
+
+
+def z_of(scores: Floats, variance: float) -> float:
+    """From subjects' scores. Few of them may show too small a variance, so the model's is the least that is used."""
+    return float(scores.sum() / np.sqrt(max(np.sum((scores - scores.mean()) ** 2), variance)))
+
+
 def loadings(design: Design, covariance: Floats, counts: Ints) -> Floats:
     """(effects, visits): the design times a root of its effects' covariance."""
     scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
@@ -45,7 +58,8 @@ class Readings:
         parameters, n_b = solution.parameters, solution.layout.n_b
         self.cohort, self.solution, self.counts = cohort, solution, np.diff(cohort.offsets)
         self.owner = np.repeat(np.arange(len(cohort)), self.counts)
-        self.sd = np.exp(linear(cohort.w, parameters.tau / 2, self.counts))
+        variance, own = variance_at(cohort.w, parameters.tau, self.counts)
+        self.sd, self._own_share = np.sqrt(variance), None if own is None else own / variance
         self.r = (cohort.y - linear(cohort.x, parameters.beta, self.counts)) / self.sd
         self.z = loadings(cohort.z, parameters.sigma[:n_b, :n_b], self.counts) / self.sd
 
@@ -55,7 +69,7 @@ class Readings:
         sums[seen] = np.add.reduceat(values, self.cohort.offsets[:-1][seen])
         return sums
 
-    def each(self, values: Floats) -> Floats:
+    def each(self, values: np.ndarray) -> np.ndarray:
         """From subjects to their visits."""
         return np.repeat(values, self.counts)
 
@@ -64,10 +78,12 @@ class Readings:
         """By subject, the prior variances of its average v'omega, and of v'omega about that average."""
         n_b, counts = self.solution.layout.n_b, np.maximum(self.counts, 1)
         between, within = np.zeros((2, len(counts)))
-        for row in loadings(self.cohort.v, self.solution.parameters.sigma[n_b:, n_b:], self.counts):
+        own = np.flatnonzero(self.solution.layout.owner["v"] == 0)  # and not kappa
+        sigma, v = self.solution.parameters.sigma[np.ix_(n_b + own, n_b + own)], self.cohort.v.of_biomarker(0)
+        for row in loadings(v, sigma, self.counts):
             mean = self.sums(row) / counts
             between += mean**2
-            if not all(self.cohort.v.per_subject):
+            if not all(v.per_subject):
                 within += self.sums((row - self.each(mean)) ** 2) / counts
         return between, within
 
@@ -100,15 +116,38 @@ class Readings:
         """The residuals of `values` on a basis."""
         return values - sum(row * self.each(self.sums(kept * row * values)) for row in basis)
 
+    @cached_property
+    def opens(self) -> Bools:
+        """Whether each reading is the first of its time."""
+        return opens_time(self.owner, self.cohort.time)
+
+    @property
+    def correlated(self) -> bool:
+        return self.solution.residuals.in_time or self._own_share is not None
+
     def independent(self, rows: Floats) -> Floats:
-        """(columns, visits), with the fit's correlation taken out."""
-        return self.solution.residuals.whitened(rows, self.owner, self.cohort.time)
+        """(columns, visits), with the fit's correlation taken out.
+
+        Under within_visit, a visit's first row has its standardised mean and the others have zeros, since the spread
+        about that mean has a variance of the subject's own.
+        """
+        if self._own_share is None:
+            return self.solution.residuals.whitened(rows, self.owner, self.cohort.time)
+        first, means = np.flatnonzero(self.opens), np.zeros_like(rows)
+        size, own = np.diff(first, append=len(self.owner)), self._own_share[first]
+        means[:, first] = np.add.reduceat(rows, first, axis=1) / size / np.sqrt(1 - own + own / size)
+        return means
 
     @cached_property
     def within(self) -> "Within":
-        rows = self.independent(np.vstack([self.r, self.z]))
+        return self.within_of(self.r)
+
+    def within_of(self, values: Floats, whiten: bool = True) -> "Within":
+        rows = np.vstack([values, self.z])
+        rows = self.independent(rows) if whiten else rows
         basis = self.basis(rows[1:], _FLAT)
-        residual, room = self.left_by(basis, rows[0]), 1 - (basis**2).sum(axis=0)
+        residual = self.left_by(basis, rows[0])
+        room = (self.opens if whiten and self._own_share is not None else 1) - (basis**2).sum(axis=0)
         df, squares = self.sums(room), self.sums(residual**2)
         usable = (df > 1.5) & (squares > 1e-8 * df)
         scale = np.sqrt(np.where(usable, squares, np.inf) / np.maximum(df, 1))

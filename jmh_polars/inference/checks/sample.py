@@ -13,7 +13,8 @@ import polars as pl
 from jmh_polars.arrays import Bools, Floats
 from jmh_polars.cohort.cohort import Cohort, concatenate
 from jmh_polars.cohort.notes import Notes
-from jmh_polars.inference.checks.readings import linear, loadings
+from jmh_polars.estimation.solution import Solution
+from jmh_polars.inference.checks.readings import linear, loadings, variance_at
 from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.likelihood.residuals.distribution import opens_time
 from jmh_polars.likelihood.shard import Backend, Shard
@@ -39,7 +40,7 @@ class Sample:
     whole: bool
 
     @classmethod
-    def of(cls, backend: Backend, notes: Notes, parameters: Parameters, early: float) -> "Sample":
+    def of(cls, backend: Backend, notes: Notes, solution: Solution, early: float) -> "Sample":
         size = float(np.clip(_VISITS * notes.subjects / notes.visits, _FEWEST_SUBJECTS, _SUBJECTS))
         events, whole = notes.ending_events, notes.subjects <= size
         chances = _Chances(1.0, 1.0, _SINGLED_OUT * size, early)
@@ -47,7 +48,8 @@ class Sample:
             size *= _DRAWN
             event = min(max(0.4 * size / max(events, 1), size / notes.subjects), 1)
             chances = chances._replace(event=event, censored=(size - event * events) / max(notes.subjects - events, 1))
-        cohorts, marks, totals = zip(*backend.run(_draw, chances, None if whole else parameters), strict=True)
+        drawn = backend.run(_draw, chances, None if whole else solution.parameters)
+        cohorts, marks, totals = zip(*drawn, strict=True)
         cohort, singled = cohorts[0] if len(cohorts) == 1 else concatenate(cohorts), np.concatenate(marks)
         lot, usual = _lots(cohort.ids), _usual_chance(cohort, chances)
         chance = np.maximum(usual, singled * min(chances.singled_out / max(sum(totals), 1), 1))
@@ -85,7 +87,7 @@ def _has_wild_reading(cohort: Cohort, subjects: slice, parameters: Parameters) -
     offsets = cohort.offsets[subjects.start : subjects.stop + 1]
     rows, counts, n_b = slice(offsets[0], offsets[-1]), np.diff(offsets), len(cohort.z.names)
     x, w, z = (design.at(rows, subjects) for design in (cohort.x, cohort.w, cohort.z))
-    residual, variance = cohort.y[rows] - linear(x, parameters.beta, counts), np.exp(linear(w, parameters.tau, counts))
+    residual, variance = cohort.y[rows] - linear(x, parameters.beta, counts), variance_at(w, parameters.tau, counts)[0]
     first, steps = offsets[:-1][counts > 0] - offsets[0], np.diff(residual, prepend=0)
     steps[first] = residual[first]
     variance[first] += (loadings(z.at(first), parameters.sigma[:n_b, :n_b], np.minimum(counts, 1)) ** 2).sum(axis=0)
@@ -104,6 +106,12 @@ def _mixed(bits: np.ndarray) -> np.ndarray:
     for _ in range(3):
         bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
     return bits
+
+
+def repeated(cohort: Cohort) -> Bools:
+    """The copies of a reading. In a sample, equal readings of one time are adjacent."""
+    owner = np.repeat(np.arange(len(cohort)), np.diff(cohort.offsets))
+    return ~opens_time(owner, cohort.time) & (np.diff(cohort.y, prepend=np.nan) == 0)
 
 
 def _in_fixed_order(cohort: Cohort, lot: Floats) -> Cohort:

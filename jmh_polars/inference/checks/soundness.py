@@ -9,18 +9,18 @@ from jmh_polars.inference.fitted import Fitted, reads
 from jmh_polars.inference.tables.delta import delta_method
 from jmh_polars.likelihood.parameters import Parameters
 
-_ALL_BUT_ONE, _MOSTLY = 0.9, 0.6  # shares of omega's variance that other effects explain
+_ALL_BUT_ONE, _LARGELY, _MOSTLY = 0.9, 0.75, 0.6  # shares of omega's variance that other effects explain
 _ESTABLISHED = 3.0  # standard errors of a variance from zero
+_SLIGHT = 0.05  # a variance of omega, at which the 90th percentile of SDs is a third above the 10th
 _STEEPEST = 3.0  # a log hazard ratio for each SD of omega
 
 
 class _Overlap(NamedTuple):
     explained: float  # the share of an effect's variance
-    beyond: float  # the rest of that variance, in its standard errors; NaN if it has none
+    beyond: float  # the rest of that variance, in its standard errors; NaN if it has none, or is plainly large
 
-    @property
-    def entangled(self) -> bool:
-        return self.explained > _ALL_BUT_ONE or (self.explained > _MOSTLY and self.beyond < _ESTABLISHED)
+    def exceeds(self, share: float) -> bool:
+        return self.explained > share or (self.explained > _MOSTLY and self.beyond < _ESTABLISHED)
 
 
 def _overlap(fitted: Fitted, effect: int, others: Ints) -> _Overlap:
@@ -31,8 +31,10 @@ def _overlap(fitted: Fitted, effect: int, others: Ints) -> _Overlap:
         return np.array([sigma[effect, effect] - shared @ np.linalg.lstsq(among, shared)[0]])
 
     with np.errstate(all="ignore"):
-        (value,), (error,) = delta_method(fitted, rest)
-        return _Overlap(1 - value / fitted.solution.parameters.sigma[effect, effect], value / error)
+        (value,), whole = rest(fitted.solution.parameters), fitted.solution.parameters.sigma[effect, effect]
+        if len(others) and 1 - value / whole <= _MOSTLY:
+            return _Overlap(1 - value / whole, np.nan)
+        return _Overlap(1 - value / whole, value / delta_method(fitted, rest)[1][0])
 
 
 def _in_hazard(fitted: Fitted, effects: Ints, design: str) -> Ints:
@@ -50,7 +52,7 @@ def entangled(fitted: Fitted) -> str | None:
     """A caution for a fit that converged, if its level all but fixes its variability."""
     levels = _in_hazard(fitted, np.arange(fitted.solution.layout.n_b), "z")
     for j in _omegas(fitted) if fitted.solution.converged and len(levels) else ():
-        if (overlap := _overlap(fitted, j, levels)).entangled:
+        if (overlap := _overlap(fitted, j, levels)).exceeds(_LARGELY):
             return (
                 f"Level and variability can hardly be told apart: the level explains {overlap.explained:.0%} of the "
                 f"variance of {fitted.encoding.effect_names[j]}. Their hazard ratios can then be huge and opposite, "
@@ -59,26 +61,34 @@ def entangled(fitted: Fitted) -> str | None:
     return None
 
 
-def is_faint(fitted: Fitted) -> bool:
-    """Whether subjects do not detectably differ in variability, beyond what goes with their level."""
-    levels = np.arange(fitted.solution.layout.n_b)
-    overlaps = [_overlap(fitted, j, levels) for j in _omegas(fitted)]
-    return any(overlap.beyond < _ESTABLISHED or overlap.explained > _ALL_BUT_ONE for overlap in overlaps)
+def has_vanished(fitted: Fitted, before: Fitted | None) -> bool:
+    """Whether subjects hardly differ in variability, where `before` they did."""
+
+    def faint(one: Fitted) -> bool:
+        overlaps = [(one.solution.parameters.sigma[j, j], _overlap(one, j, np.zeros(0, int))) for j in _omegas(one)]
+        return any(size < _SLIGHT and not overlap.beyond > _ESTABLISHED for size, overlap in overlaps)
+
+    return faint(fitted) and not (before is not None and faint(before))
 
 
-def unsound(fitted: Fitted) -> str | None:
-    """How the fit ended, if not with estimates to rely on. The words follow "the fit"."""
+def unsound(fitted: Fitted, strict: bool = True) -> str | None:
+    """How the fit ended, if not with estimates to rely on. The words follow "the fit".
+
+    Unless `strict`, a random effect of the mean may have a variance of zero.
+    """
     solution = fitted.solution
     if not (solution.converged or solution.boundary):
         return "ran away, and reached no maximum"
     effects, sigma = np.arange(solution.layout.n_effects), solution.parameters.sigma
     for j in _omegas(fitted):
-        if _overlap(fitted, j, effects[effects != j]).entangled:
+        if strict and _overlap(fitted, j, effects[effects != j]).exceeds(_ALL_BUT_ONE):
             return "ran away to where variability can hardly be told from the other random effects"
         steep = np.abs(solution.parameters.vector()[of_variability(fitted)]).max() * np.sqrt(sigma[j, j]) > _STEEPEST
         if steep and not fitted.encoding.spec.curves:
             return "ran away to a hazard ratio that is beyond belief"
-    return "ended where the variance of a random effect is zero" if solution.boundary else None
+    if solution.boundary and (strict or has_vanished(fitted, None)):
+        return "ended where the variance of a random effect is zero"
+    return None
 
 
 def of_variability(fitted: Fitted) -> Ints:

@@ -9,7 +9,7 @@ from jmh_polars.cohort import Cohort, encode
 from jmh_polars.cohort.checking.input_rules import drop_rules
 from jmh_polars.errors import DataError, ModelError
 from jmh_polars.files.frames import TableLike
-from jmh_polars.inference.checks.biomarkers import alone
+from jmh_polars.inference.checks.biomarkers import alone, cohort_alone
 from jmh_polars.inference.checks.gross import Judged, suspects
 from jmh_polars.inference.checks.readings import Readings
 from jmh_polars.inference.fitted import Fitted
@@ -19,7 +19,7 @@ def outliers(fitted: Fitted, visits: TableLike, subjects: TableLike | None, drop
     if not np.isfinite(fitted.solution.parameters.vector()).all():
         raise ModelError(f"This fit has no finite estimates to judge readings by. {fitted.solution.message}")
     cohort = encode(fitted.encoding, visits, subjects, drop=drop_rules(drop) | set(fitted.drop))
-    tables = [_of_one(alone(fitted, m), own) for m, own in enumerate(cohort.by_biomarker())]
+    tables = [_of_one(alone(fitted, m), cohort_alone(cohort, m)) for m in range(len(cohort.readings))]
     if len(tables) > 1:
         pairs = zip(tables, fitted.encoding.spec.responses, strict=True)
         tables = [table.with_columns(biomarker=pl.lit(response)) for table, response in pairs]

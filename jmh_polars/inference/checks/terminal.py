@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jmh_polars.arrays import Bools, Floats
-from jmh_polars.inference.checks.finding import Finding
-from jmh_polars.inference.checks.inquiry import Inquiry
-from jmh_polars.inference.checks.of_events import NO_HAZARD
+from jmh_polars.cohort import Cohort
+from jmh_polars.inference.checks.finding import NO_HAZARD, Finding
+from jmh_polars.inference.checks.inquiry import Inquiry, Remedy, Suspicion, without
 from jmh_polars.inference.checks.readings import Readings
 
 _WINDOWS = (0.05, 0.15, 0.4)  # shares of the median time from first visit to exit
@@ -25,12 +25,12 @@ class _Change(NamedTuple):
     window: float
 
 
-def terminal_change(inquiry: Inquiry) -> Finding:
+def terminal_change(inquiry: Inquiry) -> Finding | Suspicion:
     cohort, encoding = inquiry.cohort, inquiry.fitted.encoding
-    if (rows := cohort.follow_up) is None:
+    if cohort.follow_up is None:
         return NO_HAZARD
     lag = encoding.exclude_last or 0.0
-    ends, seen = rows.stop[rows.offsets[1:] - 1] - lag, np.diff(cohort.offsets) > 0
+    ends, seen = _exits(cohort) - lag, np.diff(cohort.offsets) > 0
     span = float(np.median(ends[seen] - cohort.time[cohort.offsets[:-1][seen]]))
     used = np.flatnonzero((np.diff(cohort.offsets) > 1) & inquiry.sample.typical)
     changes: list[_Change] = []
@@ -47,9 +47,18 @@ def terminal_change(inquiry: Inquiry) -> Finding:
     what = f"{encoding.spec.response} {what}" if found.of_mean else f"the variance rises by about {found.size:.0%}"
     window, cause = f"{float(f'{lag + found.window:.3g}'):g}", encoding.causes[found.cause]
     measured = f"As cause {cause} draws near, {what} (over the last {window} units of {encoding.spec.time})."
-    lagged = inquiry.without(inquiry.readings.each(ends) - cohort.time < found.window * (1 - 1e-9))
-    remedy, trial = f"model.fit(visits, subjects, exclude_last={window})", "Without everyone's visits of that period"
-    return inquiry.verdict(measured, remedy, trial, lagged, inquiry.refit(lagged))
+
+    def lagged(some: Cohort) -> Cohort:
+        left = np.repeat(_exits(some) - lag, np.diff(some.offsets)) - some.time
+        return without(some, left < found.window * (1 - 1e-9))
+
+    code, words = f"model.fit(visits, subjects, exclude_last={window})", "Without everyone's visits of that period"
+    return Suspicion(measured, [Remedy(words, cohort=lagged, code=code)])
+
+
+def _exits(cohort: Cohort) -> Floats:
+    assert cohort.follow_up is not None
+    return cohort.follow_up.stop[cohort.follow_up.offsets[1:] - 1]
 
 
 def _changes(readings: Readings, left: Floats, window: float) -> Iterator[_Change]:

@@ -57,7 +57,7 @@ def verdict(fitted: Fitted, by_cause: list[tuple[TrendScores, list[Term]]], flag
         return Finding(False, f"No hazard ratio has a clear trend in time, of {len(kinds)} tested.")
     if not (flagged := [trend for trend in clear if trend.sizeable]):
         return Finding(False, f"{_in_words(clear[:1])} That is too little to matter.")
-    if faults := [name for name in flags if name in OF_READINGS]:
+    if faults := [name for name in flags if name in (*OF_READINGS, "curved_level")]:
         if not (of_covariates := [trend for trend in flagged if trend.term.label.submodel == "hazard"]):
             return Finding(False, f"{_in_words(flagged)} What {faults[0]} flags can cause that, so mend it first.")
         flagged = of_covariates

@@ -9,7 +9,7 @@ from jmh_polars.cohort import Cohort
 from jmh_polars.errors import DataError
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference import Fitted
-from jmh_polars.inference.checks.biomarkers import alone
+from jmh_polars.inference.checks.biomarkers import alone, cohort_alone
 from jmh_polars.inference.checks.gross import Judged
 from jmh_polars.inference.checks.readings import Readings
 from jmh_polars.inference.intervals import normal_quantile
@@ -104,7 +104,7 @@ def draw_tails(fitted: Fitted, cohort: Cohort, drawn: Visits, labels: Labels, fi
     entries = _beyond(left, errors, np.full(len(errors), min(residuals.df, 1e9)))
     canvas.label(left, "Given the subject's own variance", "Standardised residual", "Readings further out")
     with np.errstate(all="ignore"):
-        readings = Readings(drawn.cohort, alone(fitted, drawn.biomarker).solution)
+        readings = Readings(cohort_alone(cohort, drawn.biomarker), alone(fitted, drawn.biomarker).solution)
         judged = Judged.of(readings)
     scale, freedom = judged.law(residuals)
     _beyond(right, judged.distance / scale, freedom)

@@ -12,7 +12,8 @@ from records_cases import CONTROL, checked, finding, flags, messy, records
 import jmh_polars as jmh
 from jmh_polars.inference.checks import sample
 
-NAMES = "outliers duplicates same_time serial heavy_tails terminal_change ties early_risk_sets proportional_hazards"
+NAMES = """limit outliers duplicates bursts same_time random_slope serial scale skewed_level heavy_tails sites
+terminal_change curved_level ties early_risk_sets proportional_hazards"""
 
 
 def association(fit, cause="1"):
@@ -23,8 +24,8 @@ def test_a_clean_cohort_has_a_row_for_each_check_and_no_flag():
     table = checked(*records.cohort(1500, 1)).checks()
     assert table.columns == ["check", "flagged", "measured", "remedy"]
     assert table["check"].to_list() == NAMES.split()
-    assert table["flagged"].to_list() == [False] * 9
-    assert table["remedy"].null_count() == 9
+    assert table["flagged"].to_list() == [False] * 16
+    assert table["remedy"].null_count() == 16
 
 
 @pytest.mark.parametrize(
@@ -182,7 +183,7 @@ def test_the_checks_change_no_estimate_and_can_be_skipped():
     visits, subjects, fit = messy()
     skipped = checked(visits, subjects, control=replace(CONTROL, checks=False))
     assert skipped.tidy().equals(fit.tidy())
-    assert skipped.checks()["flagged"].null_count() == 9
+    assert skipped.checks()["flagged"].null_count() == 16
     with pytest.raises(jmh.ModelError, match="checks must be True or False"):
         jmh.Control(checks="no")
 
@@ -264,4 +265,5 @@ def test_a_remedy_for_one_of_several_biomarkers_is_a_model_that_can_be_fitted():
     means = [records.MODEL["mean"], "other ~ 1"]
     model = {"mean": means, "variance": ["~ age + (1 | id)", "~ 1"], "correlation": "serial"}
     remedy = finding(checked(visits, subjects, model=model, se="none"), "heavy_tails")["remedy"]
-    assert remedy.startswith(f'jmh.JointModel(..., mean="{means[0]}", correlation="serial", family="t")  # alone')
+    own = f'mean="{means[0]}", variance="~ age + (1 | id)", family="t"'
+    assert remedy.startswith(f"jmh.JointModel(..., {own})  # alone")
