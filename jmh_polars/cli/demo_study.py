@@ -52,6 +52,11 @@ two_stage = { landmark = 5.5, same_level = true }
 title = "Blood pressure variability in a simulated cohort"
 unit = "mmHg"
 # min_count = 10  # hide smaller counts
+
+[labels]  # the report's words for columns, levels and causes
+sbp = "systolic pressure"
+"smoker=0" = "no"
+"smoker=1" = "yes"
 """
 
 

@@ -28,6 +28,15 @@ Examples:
 @options.subjects
 @click.option("-o", "--output", type=PATH, required=True, metavar="FILE", help="The page to write, such as bp.html.")
 @click.option("--validation", type=PATH, metavar="FILE", help="A table that `validate` wrote.")
+@click.option("--sensitivity", type=PATH, multiple=True, metavar="FILE", help="A table that `sensitivity` wrote.")
+@click.option(
+    "--label",
+    "labels",
+    type=(str, str),
+    multiple=True,
+    metavar="NAME TEXT",
+    help="Your words for a column, a cause or a level such as sex=F. May be repeated.",
+)
 @click.option("--title", help="The page's heading.")
 @click.option("--landmark", type=float, metavar="TIME", help="Where the curves of incidence by variability start.")
 @click.option("--unit", metavar="TEXT", help="The biomarker's unit, such as mmHg.")
@@ -41,6 +50,8 @@ def report(
     subjects: str | None,
     output: str,
     validation: str | None,
+    sensitivity: tuple[str, ...],
+    labels: tuple[tuple[str, str], ...],
     title: str | None,
     landmark: float | None,
     unit: str | None,
@@ -54,15 +65,24 @@ def report(
     FIT is a file from `fit --save`. The files that it was fitted to add plots of the data and a test of whether
     variability differs between subjects. --validation adds how well it predicts.
     """
-    check_outputs([saved, visits, subjects, validation], files={"--output": output})
+    check_outputs([saved, visits, subjects, validation, *sensitivity], files={"--output": output})
     fit = options.load_for_use(saved)
     scores = None if validation is None else _read_scores(validation)
+    shown = list(map(_read_sensitivity, sensitivity)) or None
     columns = Columns.of(fit, fit.fitted.weights, fit.fitted.cluster)
     tables = () if visits is None else read_tables(visits, subjects, columns, flags)
     say("Drawing the report")
-    keys = {"title": title, "landmark": landmark, "unit": unit, "min_count": min_count}
-    write_report(fit, output, *tables, validation=scores, level=level, drop=drop, **keys)
+    keys = {"title": title, "landmark": landmark, "unit": unit, "min_count": min_count, "labels": dict(labels) or None}
+    write_report(fit, output, *tables, validation=scores, tables=shown, level=level, drop=drop, **keys)
     say(f"Wrote {output}")
+
+
+def _read_sensitivity(path: str) -> pl.DataFrame:
+    text = ["analysis", "cause", "held_fixed", "shape", "change", "note"]
+    numbers = ["sd_ratio", "hazard_ratio", "conf_low", "conf_high", "p_value", "std_error"]
+    columns = [*text, *numbers, "converged"]
+    table = read_table(path, columns, optional=["biomarker", "time"], text=[*text, "biomarker"], numbers=numbers)
+    return table.with_columns(unguarded(pl.col(pl.String))).collect()
 
 
 def _read_scores(path: str) -> pl.DataFrame:

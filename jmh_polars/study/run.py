@@ -1,5 +1,6 @@
 """Run a study: the records, the fit, the validation, the tables and the report. Imputed sets are pooled."""
 
+import difflib
 import inspect
 import os
 import warnings
@@ -12,13 +13,16 @@ import polars as pl
 from jmh_polars.derivation import derive
 from jmh_polars.errors import DataError, JMHWarning, ModelError, ModelWarning, warn
 from jmh_polars.estimation.control import Control
+from jmh_polars.files.categories import spell
 from jmh_polars.files.write import write_table
 from jmh_polars.fit import Fit
+from jmh_polars.output.report.write import pooled_report
 from jmh_polars.publication import flow_chart, pool
 from jmh_polars.study.advice import advising, reworded, with_keys
 from jmh_polars.study.disclosure import disclosed
 from jmh_polars.study.folder import COPY, FIT, IMPUTED_FIT, REPORT, TABLE_FOLDER, check_folder, whole_folder
 from jmh_polars.study.imputed import for_each
+from jmh_polars.study.keys import key_of, nearest
 from jmh_polars.study.plan import Plan
 from jmh_polars.study.sections import TABLES
 from jmh_polars.study.sources import read_sources
@@ -42,6 +46,7 @@ def run_study(plan: Plan, output: str, replace: bool, settings: Mapping[str, Any
     check_folder(output, inputs, replace)
     say("Reading the records")
     sets, control = _prepared(plan), Control(**{**plan["control"], **settings})
+    _check_labels(plan, sets[0])
     fits, scores = _fits(plan, sets, control, say), []
     if plan["validation"]:
         say("Cross-validating")
@@ -58,14 +63,28 @@ def run_study(plan: Plan, output: str, replace: bool, settings: Mapping[str, Any
         say("Drawing the report")
         keys: dict[str, Any] = {"validation": tables.get("validation"), "level": plan.level, "records": sets[0].steps}
         keys |= {"tables": [tables[name] for name in _IN_THE_REPORT if name in tables], **plan["report"]}
-        if not plan.imputed:
-            write_report(advised[0], folder / REPORT, sets[0].visits, sets[0].subjects, **keys)
+        keys |= {"labels": plan["labels"] or None, "unit": _units(plan)}
+        visits, subjects = [one.visits for one in sets], [one.subjects for one in sets]
+        if plan.imputed:
+            pooled_report(advised, folder / REPORT, visits, subjects, **keys)
+        else:
+            write_report(advised[0], folder / REPORT, visits[0], subjects[0], **keys)
     return Results(fits, scores, tables)
 
 
 def write_report(fit: Fit, path: str | os.PathLike[str], *tables: Any, **keys: Any) -> None:
     """`Fit.report`, with those of its arguments that are set."""
     fit.report(path, *tables, **{name: value for name, value in keys.items() if value is not None})
+
+
+def _units(plan: Plan) -> Any:
+    """Those that [report] gives, and that of time if its column has another name, such as age."""
+    given, spec = plan["report"].get("unit"), plan.model.spec
+    if spec.time == plan.time_unit:
+        return given
+    return {spec.time: plan.time_unit} | (
+        dict.fromkeys(spec.responses, given) if isinstance(given, str) else given or {}
+    )
 
 
 def _prepared(plan: Plan) -> list[Prepared]:
@@ -75,6 +94,21 @@ def _prepared(plan: Plan) -> list[Prepared]:
         shared = sets and one.visits.equals(sets[0].visits)
         sets.append(Prepared(sets[0].visits if shared else one.visits, one.subjects, {} if sets else one.steps))
     return sets
+
+
+def _check_labels(plan: Plan, data: Prepared) -> None:
+    """A label may also be for a term, or for a column that this model does without, so only a likely slip is told."""
+    columns = {name: table[name] for table in (data.visits, data.subjects) for name in table.columns}
+    known = [*columns, *plan["events"]]
+    for key in (key for key in plan["labels"] if key not in known):
+        name, _, level = key.partition("=")
+        if name in columns:
+            levels = list(map(spell, columns[name].drop_nulls().unique().sort()))
+            advice = "" if level in levels else nearest(level, levels, "levels")
+        else:
+            advice = nearest(name, known, "names") * bool(difflib.get_close_matches(name, known, cutoff=0.8))
+        if advice:
+            warn(f"{key_of('labels', key)} names nothing in the study. {advice}", ModelWarning)
 
 
 def _fits(plan: Plan, sets: list[Prepared], control: Control, say: Say) -> list[Fit]:

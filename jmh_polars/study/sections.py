@@ -30,6 +30,7 @@ class Top:
     validation: Mapping[str, Any] | None = None
     tables: Mapping[str, Any] | None = None
     report: Mapping[str, Any] | None = None
+    labels: Mapping[str, str] | None = None
 
 
 @dataclass

@@ -26,7 +26,8 @@ def test_the_manual_runs(run):
     for command in commands:
         run(command.removeprefix("jmh-polars "))
     assert {command.split()[1] for command in commands} == set(main.commands) - {"gwas"}  # its is in the guide
-    assert "constant" in Path("bp.html").read_text(encoding="utf-8")
+    page = Path("bp.html").read_text(encoding="utf-8")
+    assert all(words in page for words in ("constant", "systolic pressure", "Without the last readings"))
 
 
 @pytest.mark.parametrize("command", main.commands)

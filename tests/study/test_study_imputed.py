@@ -46,6 +46,8 @@ def test_every_layout_gives_the_same_sets(write, long):
 
 
 def test_the_results_are_pooled(write, run, long, monkeypatch):
+    asked = []
+    monkeypatch.setattr("jmh_polars.study.run.pooled_report", lambda *given, **keys: asked.append((given, keys)))
     tables = "[tables]\nvariability_ratios = {sd = 15, reference = 10}\n"
     write(SIMPLE, ('"people.csv"', LONG), more=tables + "[validation]\nlandmark = 3\nwindow = 5\nfolds = 2")
     run()
@@ -63,6 +65,18 @@ def test_the_results_are_pooled(write, run, long, monkeypatch):
     assert jmh.load("s_results/fit_3.jmh").tidy().equals(fits[2].tidy())
     assert set(pl.read_csv("s_results/tables/checks.csv")["imputation"]) == {1, 2, 3}
     assert not Path("s_results/tables/skipped.csv").exists()
+    (((reported, _, _, subjects), keys),) = asked
+    assert len(reported) == 3 and subjects[1].equals(sets[1].subjects) and keys["validation"]["value"].count()
+
+
+@pytest.mark.slow
+def test_the_report_is_pooled_and_can_be_replaced(write, run, long):
+    write(SIMPLE, ('"people.csv"', LISTED))
+    run()
+    assert "Rubin" in Path("s_results/report.html").read_text(encoding="utf-8")
+    write(SIMPLE)
+    run("s.toml --replace")
+    assert [path.name for path in Path("s_results").glob("*.jmh")] == ["fit.jmh"]
 
 
 @pytest.mark.parametrize(

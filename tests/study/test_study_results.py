@@ -96,3 +96,18 @@ def test_a_hidden_count_does_not_follow_from_its_neighbours():
     ).with_columns(group=pl.lit("all"), missing=0, **dict.fromkeys(["mean", "sd", "median", "q1", "q3"]))
     shown = disclosed("table_one", first, 10).select("text", "count", "percent")
     assert shown.rows() == [("60", "60", None), ("hidden", "hidden", None), ("<10", "<10", None)]
+
+
+def test_labels_reach_the_report_and_a_slip_is_told(write, run, reports):
+    labels = {"sbp": "pressure", "sex=Male": "men", "death": "dying", "smoker": "smoking", "sex=mael": "", "agee": ""}
+    write(
+        ("[model]", '[model]\ntime = "t"'),
+        ("years", "t"),
+        more="[labels]\n" + "".join(f'"{k}" = "{v}"\n' for k, v in labels.items()),
+    )
+    said = run()
+    assert (reports[0]["labels"], reports[0]["unit"]) == (labels, {"t": "years"})
+    assert [line for line in said.splitlines() if "labels." in line] == [
+        "Warning: labels.\"sex=mael\" names nothing in the study. Did you mean 'Male'?",
+        "Warning: labels.agee names nothing in the study. Did you mean 'age'?",
+    ]
