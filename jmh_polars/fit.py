@@ -20,6 +20,7 @@ from jmh_polars.inference.hypotheses import wald
 from jmh_polars.inference.hypotheses.wald import Contrast
 from jmh_polars.inference.tables import baseline, effects, estimates, ratios
 from jmh_polars.inference.tables.over_time import hazard_ratios_over_time
+from jmh_polars.inference.tables.sites import site_effects
 from jmh_polars.output import saved
 from jmh_polars.output.display import Summary
 from jmh_polars.output.report import write
@@ -137,6 +138,10 @@ class Fit(Generic[Model]):
     def variance_components(self, level: float = 0.95) -> pl.DataFrame:
         """The random effects' SDs and correlations, in the columns of `tidy`, with limits that stay in range."""
         return effects.variance_components(self.fitted, level)
+
+    def site_effects(self) -> pl.DataFrame:
+        """Each site's shifts of the mean, the log variance and the log hazards: site, term, mean and sd (posterior)."""
+        return site_effects(self.fitted)
 
     def hazard_ratios_over_time(self, times: Times | None = None, *, level: float = 0.95) -> pl.DataFrame:
         """For each term whose effect changes in time, its ratio at `times`; by default over the events' span.

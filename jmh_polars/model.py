@@ -36,7 +36,7 @@ from jmh_polars.inference.standard_errors.covariance import with_errors
 from jmh_polars.inference.standard_errors.information import KINDS
 from jmh_polars.likelihood.parameters import Layout
 from jmh_polars.likelihood.residuals import Residuals
-from jmh_polars.refusals import refuse_together
+from jmh_polars.refusals import OTHER_CLUSTERS, SITES, refuse_together
 
 ErrorKind = Literal["profile", "empirical", "robust", "none"]
 
@@ -53,6 +53,7 @@ class JointModel:
     """A biomarker's mean and within-subject variance, joined to the hazards of competing events.
 
     mean: such as "sbp ~ age + years + (1 + years | id)". Several biomarkers take a list, a formula each.
+        Sites within which subjects lie are a second group, (1 | practice), here or in the variance or the hazard.
     variance: the log within-subject variance, such as "~ age + (1 | id)". The default is constant. Several
         biomarkers take one for all, or a list.
     hazard: "Surv(exit, cause) ~ age" or "Surv(entry, exit, cause) ~ ...". None leaves the events out. A dict gives
@@ -61,7 +62,7 @@ class JointModel:
     association: how the biomarker enters the hazards; a name from `plugins()`, or an `Association`. Several
         biomarkers take one for all, or a list. A dict gives each cause its own.
     censored: the cause column's label for no event, where causes are labels.
-    id: the id column, where no random effect names it.
+    id: the id column, where no random effect names it or there are sites too.
     correlation: of a subject's residuals. "serial" fades with the time between readings; "same_time" joins readings
         that share a time. Give either, or a list of both.
     family: "t" gives the residuals heavy tails. The variance formula is then of their squared scale.
@@ -122,7 +123,7 @@ class JointModel:
         """Where it departs from the default model, in the words of `refusals`."""
         given = ((field.name, getattr(self, field.name), field.default) for field in fields(self) if field.kw_only)
         options = [f"{name}={value!r}" for name, value, usual in given if value not in (usual, ())]
-        options += self.spec.course.words
+        options += [*self.spec.course.words, *[SITES] * bool(self.spec.site)]
         return [*options, "several biomarkers"] if len(self.spec.biomarkers) > 1 else options
 
     @property
@@ -174,6 +175,8 @@ class JointModel:
         exclude_last: leave out every subject's visits in this length of time before its exit, as in a lagged analysis.
         """
         kind, control = _error_kind(se, weights, cluster), Control() if control is None else control
+        given = ["weights="] * (weights is not None) + [OTHER_CLUSTERS] * (cluster not in (None, self.spec.site))
+        refuse_together([*self._options, *given])
         if not isinstance(control, Control):
             raise ModelError(f"control must be a jmh.Control(...), not {control!r}.")
         association, drop = resolve(self.association), tuple(sorted(drop_rules(drop)))

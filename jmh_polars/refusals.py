@@ -19,6 +19,7 @@ class Refusal(NamedTuple):
 
 
 EARLIER_ROWS = "an association that reads earlier start-stop rows"
+SITES, OTHER_CLUSTERS = "sites", "another column as cluster="
 LATER_EVENTS = "transitions or recurrent events"
 
 REFUSALS = (
@@ -54,6 +55,24 @@ REFUSALS = (
             "Use se='robust', or leave the cluster out.",
         )
         for kind in ("profile", "empirical")
+    ),
+    Refusal(
+        (SITES, "weights="),
+        "how well a site is measured would depend on the weights' scale",
+        "Leave out the sites, and give their column as cluster=.",
+    ),
+    Refusal(
+        (SITES, OTHER_CLUSTERS),
+        "the subjects of a site are dependent, so the sites are the clusters",
+        "Leave out cluster=, and give se='robust' for robust standard errors.",
+    ),
+    *(
+        Refusal(
+            (f"{function}()", SITES),
+            "it takes the subjects' scores to be independent",
+            "Fit the model with the sites as a factor, or without them.",
+        )
+        for function in ("gwas", "scores")
     ),
     Refusal(
         ("transitions=", "recurrent="),

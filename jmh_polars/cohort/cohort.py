@@ -15,7 +15,7 @@ Layout = Literal["subject", "visit", "row"]  # one value a subject, a visit, or 
 class Key(NamedTuple):
     """A table column in one use. The same name may come from visits for the mean and from subjects for the hazard."""
 
-    role: str  # biomarker (mean and variance), hazard, association, time, entry, exit, cause, weight or cluster
+    role: str  # biomarker (mean and variance), hazard, association, time, entry, exit, cause, weight, cluster or site
     name: str
 
 
@@ -112,6 +112,7 @@ class Cohort:
     until: Floats | None = None  # one a subject: the time after which visits were ignored
     covariates: dict[Key, Covariate] = field(default_factory=dict)  # a bare term shares its array with the designs
     records: Records | None = None  # where the covariates of the layout "visit" lie, if not at the visits
+    site: Ints | None = None  # one a subject: its place among the encoding's sites, or their number for a new site
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -198,6 +199,7 @@ class Cohort:
                 if c.layout != "row" or old is not None
             },
             records=records,
+            site=gather(self.site, "subject"),
         )
 
 

@@ -59,6 +59,8 @@ def _everything(cohort: Cohort) -> Bits:
         columns += [("row", rows.start), ("row", rows.stop), ("subject", _events(rows).astype(np.float64))]
     if cohort.weights is not None:
         columns.append(("subject", cohort.weights))
+    if cohort.site is not None:
+        columns.append(("subject", cohort.site.astype(np.float64)))
     for layout, values in columns:
         bits, counts = _bits(values), np.diff(offsets[layout])
         place = np.arange(len(bits)) - np.repeat(offsets[layout][:-1], counts)

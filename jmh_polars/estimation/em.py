@@ -11,16 +11,16 @@ from jmh_polars.likelihood.products import eigh
 
 def em_step(likelihood: Likelihood, point: Point) -> Floats:
     """The change of position: a Newton step on the expected complete-data log likelihood, which for beta is weighted
-    least squares; Breslow's formula for the jumps; and the mean of E[theta theta'] for Sigma. Skews and the residuals'
-    parameters have no such step, and take one of Fisher scoring with all else held still. So do hazards whose baselines
-    have coefficients.
+    least squares; Breslow's formula for the jumps; and the mean of E[theta theta'] for Sigma. Skews, sites and the
+    residuals' parameters have no such step, and take one of Fisher scoring with all else held still. So do hazards
+    whose baselines have coefficients.
     """
     layout, coordinates, breslow = likelihood.layout, likelihood.coordinates, Breslow(likelihood, point)
     units = likelihood.tuning.units[:, : layout.before_sigma]
     values, vectors = eigh(units.T @ _complete_information(likelihood, point, breslow) @ units)
     root = units @ vectors / np.sqrt(np.abs(values) + 1e-6)
     change = root @ (breslow.profile(point.gradient) @ root)
-    shapes = np.append(layout.skew, layout.residual)
+    shapes = np.concatenate([layout.skew, layout.site, layout.residual])
     metric = Metric.at(likelihood, point) if len(shapes) or len(layout.baseline) else None
     if metric and len(layout.baseline):
         hazards = np.append(layout.hazard, layout.baseline)

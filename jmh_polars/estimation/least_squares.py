@@ -6,6 +6,7 @@ from jmh_polars.arrays import Floats, Ints
 from jmh_polars.errors import DataError
 from jmh_polars.likelihood.parameters import Layout, Parameters
 
+_SITE = 0.25  # the natural unit of the sites' SDs, and their start, as a share of `site_units`
 _ANGLE = 0.3  # the natural unit of the residuals' parameters, in radians
 
 
@@ -70,6 +71,11 @@ class LeastSquares:
     def _units(self, letters: str) -> Floats:
         return _diagonal([one.units(letter) for letter in letters for one in self.each])
 
+    @property
+    def site_units(self) -> Floats:
+        units = [one.variance**0.5 for one in self.each] + [1.0] * (len(self.each) + self.layout.n_causes)
+        return np.array(units)[list(self.layout.sited)]
+
     def centring(self) -> Floats:
         """Takes theta to the same effects, but with each intercept at the mean of its design's other columns."""
         return _diagonal([one.centring(letter) for letter in "zvq" for one in self.each])
@@ -92,7 +98,15 @@ class LeastSquares:
         beta, factor = np.concatenate([one.beta for one in self.each]), self._units("zvq") * np.sqrt(variances)
         hazard = np.zeros(self.layout.hazard.shape)
         residual, skew = self.layout.residuals.start(np.zeros(0)), np.zeros(len(self.layout.skewed))
-        return Parameters(beta, np.concatenate(taus), hazard, factor @ factor.T, residual, skew=skew)
+        return Parameters(
+            beta,
+            np.concatenate(taus),
+            hazard,
+            factor @ factor.T,
+            residual,
+            skew=skew,
+            site=np.diag(_SITE * self.site_units) ** 2,
+        )
 
     def units(self, hazard_covariances: Floats, baseline_products: list[Floats]) -> Floats:
         """See `Tuning`. A hazard coefficient's unit changes eta by one SD, and a baseline's changes its log by 1."""
@@ -101,7 +115,11 @@ class LeastSquares:
         of_angles = _ANGLE * np.eye(len(self.layout.residual))
         held = [np.diag(~estimated) for estimated in self.layout.estimated[self.layout.hazard]]
         of_hazards = (whitener(own + lacking) for own, lacking in zip(hazard_covariances, held, strict=True))
-        of_effects = of_factor, np.eye(len(self.layout.skewed))
+        of_effects = (
+            of_factor,
+            np.eye(len(self.layout.skewed)),
+            np.diag(_SITE * self.site_units[np.tril_indices(len(self.layout.sited))[0]]),
+        )
         return _diagonal([self._units("xwk"), *of_hazards, *of_effects, *map(whitener, baseline_products), of_angles])
 
 

@@ -62,6 +62,7 @@ class Maximum:
             quadrature_error=self.quadrature_error,
             time_pieces=likelihood.tuning.grid.pieces,
             history=self.progress.history(),
+            sites=point.sites.posteriors if point.sites else None,
         ).in_every_stratum()
 
 

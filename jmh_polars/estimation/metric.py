@@ -9,7 +9,6 @@ from jmh_polars.arrays import Floats, Ints
 from jmh_polars.likelihood.likelihood import Likelihood, Point
 from jmh_polars.likelihood.products import dot, eigh
 from jmh_polars.likelihood.questions.risk_sets import hazard_products, risk_moments
-from jmh_polars.likelihood.questions.scores import score_products
 
 _RIDGE = 0.1  # in natural units, where each subject adds about 1
 
@@ -68,7 +67,7 @@ class Metric:
     @classmethod
     def at(cls, likelihood: Likelihood, point: Point, exact: bool = False) -> "Metric":
         breslow = Breslow(likelihood, point, likelihood.coordinates.moving(exact))
-        return cls(likelihood, point, breslow, likelihood.ask(score_products, point.request, breslow.means))
+        return cls(likelihood, point, breslow, likelihood.score_products(point, breslow.means))
 
     def information(self, moves: Floats | None = None) -> Floats:
         """In natural units. `moves` says how the parameters that the jumps follow go with each parameter."""

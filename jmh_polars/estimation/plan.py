@@ -71,6 +71,7 @@ class Plan:
             counts.fixed_in_hazard,
             np.zeros(counts.layout.hazard.shape[1]),
             centring=moments.centring(),
+            site_units=moments.site_units,
         )
         return Likelihood(self.backend, counts, coordinates, grid, self.threads, on_pass), moments
 

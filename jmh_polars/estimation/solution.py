@@ -9,6 +9,7 @@ from jmh_polars.arrays import Floats, Ints
 from jmh_polars.likelihood.baselines import Jumps
 from jmh_polars.likelihood.parameters import Layout, Parameters
 from jmh_polars.likelihood.residuals import Distribution
+from jmh_polars.likelihood.sites import SitePosteriors
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Solution:
     quadrature_error: float  # the most that a finer rule would move any estimate, in standard errors
     time_pieces: int  # pieces on which hazards that vary in time were interpolated; 0 for exact sums
     history: pl.DataFrame  # iteration, step, log_likelihood, distance, passes, seconds
+    sites: SitePosteriors | None = None
 
     @property
     def residuals(self) -> Distribution:

@@ -43,7 +43,7 @@ class Start:
 def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | None) -> Point:
     """Evaluate the start, after a pass that gives the baselines, the hazards' centre and the units."""
     layout, counts = likelihood.layout, likelihood.counts
-    parameters = moments.parameters(counts.visits / counts.subjects)
+    parameters = usual = moments.parameters(counts.visits / counts.subjects)
     flat = layout.baselines.flat() + layout.baselines.raised(np.full(layout.n_causes, _NO_HAZARD))
     parameters = replace(parameters, baseline=flat)
     log_jump, warm = np.full(len(likelihood.events), _NO_HAZARD), False
@@ -58,8 +58,11 @@ def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | No
             parameters, warm = start.parameters, True
             likelihood.retune(centre=start.centre)
             log_jump = _carry_over(start.jumps, start.log_jump, likelihood.jumps)
-    skew = parameters.skew if len(parameters.skew) == len(layout.skewed) else np.zeros(len(layout.skewed))
-    parameters = replace(parameters, residual=layout.residuals.start(parameters.residual), skew=skew)
+    skew = parameters.skew if parameters.skew.shape == usual.skew.shape else usual.skew
+    site = (
+        parameters.site + 1e-4 * usual.site if parameters.site.shape == usual.site.shape else usual.site
+    )  # never singular
+    parameters = replace(parameters, residual=layout.residuals.start(parameters.residual), skew=skew, site=site)
     position = np.concatenate([likelihood.coordinates.vector(parameters), log_jump])
     point = likelihood.evaluate(position, accuracy=None if warm else Accuracy(0))
     if not point.finite:
@@ -72,7 +75,7 @@ def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | No
         )
 
     position = point.position.copy()
-    if warm and start is not None and start.units is not None:
+    if warm and start is not None and start.units is not None and len(start.units) == layout.size:
         likelihood.retune(units=start.units)
         position[layout.size :] += Breslow(likelihood, point, layout.hazard[:, :0]).update(point)
         return likelihood.evaluate(position, point)

@@ -33,13 +33,13 @@ def add(spec: Spec, part: str, terms: str, *, biomarker: int | None = None, caus
 
     The fixed intercept stays as it is. "(time | id)" adds a random intercept too, and "(0 + time | id)" does not.
     """
-    extra = _right_side(terms, part)
+    extra = _right_side(terms, part).of_subjects(spec.id)
     return edit(spec, part, lambda formula: _added(formula, extra), biomarker=biomarker, cause=cause)
 
 
 def remove(spec: Spec, part: str, terms: str, *, biomarker: int | None = None, cause: str | None = None) -> Spec:
     """The reverse of `add`. What a formula does not have is passed over."""
-    unwanted = _right_side(terms, part)
+    unwanted = _right_side(terms, part).of_subjects(spec.id)
     return edit(spec, part, lambda formula: _removed(formula, unwanted), biomarker=biomarker, cause=cause)
 
 
@@ -97,7 +97,7 @@ def changed_arguments(old: Spec, new: Spec) -> dict[str, Any]:
     before, after = old.to_json(), new.to_json()
     changed = {part: after.get(part) for part in (*OF_A_BIOMARKER, "hazard") if after.get(part) != before.get(part)}
     changed |= {"level": new.level} if new.level != old.level else {}
-    return changed | ({"id": new.id} if _names_id(old) and not _names_id(new) else {})
+    return changed | ({"id": new.id} if (_names_id(old) and not _names_id(new)) or (new.site and not old.site) else {})
 
 
 def _names_id(spec: Spec) -> bool:
@@ -106,20 +106,21 @@ def _names_id(spec: Spec) -> bool:
 
 def _right_side(text: str, part: str) -> Formula:
     formula = parse_right_side(Tokens(text, part))
-    if not formula.fixed.intercept or not (formula.fixed.terms or formula.strata or formula.group):
+    if not formula.fixed.intercept or not (formula.fixed.terms or formula.strata or formula.group or formula.site):
         raise FormulaError(f"{text!r} is not a sum of terms. Write it as in 'age + age:sex', without 0, 1 or a minus.")
     return formula
 
 
 def _added(formula: Formula, extra: Formula) -> Formula:
-    if formula.group and extra.group and formula.group != extra.group:
-        raise FormulaError(f"A formula takes one group of random effects. {OTHER_GROUPS}")
+    if formula.site and extra.site and formula.site != extra.site:
+        raise FormulaError(f"The model has the sites {formula.site!r} already. {OTHER_GROUPS}")
     return replace(
         formula,
         fixed=_union(formula.fixed, replace(extra.fixed, intercept=False)),
         random=_union(formula.random, extra.random),
         group=formula.group or extra.group,
         strata=tuple(dict.fromkeys(formula.strata + extra.strata)),
+        site=formula.site or extra.site,
     )
 
 
@@ -131,6 +132,7 @@ def _removed(formula: Formula, unwanted: Formula) -> Formula:
         random=random,
         group=None if random == NO_TERMS else formula.group,
         strata=tuple(variable for variable in formula.strata if variable not in unwanted.strata),
+        site=None if formula.site == unwanted.site else formula.site,
     )
 
 

@@ -1,8 +1,8 @@
 """What users of R write that is not offered, and this library's way to the same end."""
 
 OTHER_GROUPS = (
-    "Random effects belong to subjects alone, so nested and crossed groups are not offered. Keep (1 | id), and allow "
-    "for a centre or a family with fit(..., cluster=...), as a fixed effect, or with strata() in the hazard."
+    "Beside the subjects, a model may have one group of sites within which they lie, as in (1 | id) + (1 | practice) "
+    "with id='id'. Allow for any other group with fit(..., cluster=...), as a fixed effect, or with strata()."
 )
 BY_STRATUM = (
     "strata() is a term of its own and cannot interact. For an effect in each stratum write "
@@ -28,6 +28,7 @@ OTHER_WAYS = {
     **dict.fromkeys(("s", "pspline", "rcs", "nsk"), _SPLINE),
     **dict.fromkeys(
         ("frailty", "frailty.gamma", "frailty.gaussian"),
-        "The hazard gets its random effects through association=. For centres use strata() or fit(..., cluster=...).",
+        "The hazard gets its random effects through association=. For centres write (1 | centre), and for "
+        "families use fit(..., cluster=...).",
     ),
 }

@@ -47,7 +47,8 @@ def parse_hazards(hazard: Any) -> tuple[Surv, Formula | None, ByCause]:
     terms = {frozenset(term): term for formula in formulas for term in formula.fixed.terms}
     strata = dict.fromkeys(variable for formula in formulas for variable in formula.strata)
     text = "; ".join(f"{cause}: {formula.text}" for cause, formula in zip(parsed, formulas, strict=True))
-    whole = Formula(text, Terms(True, tuple(sorted(terms.values(), key=len))), NO_TERMS, None, tuple(strata))
+    site = next((formula.site for formula in formulas if formula.site), None)
+    whole = Formula(text, Terms(True, tuple(sorted(terms.values(), key=len))), NO_TERMS, None, tuple(strata), site)
     return outcomes[0], whole, tuple(zip(parsed, formulas, strict=True))
 
 
@@ -63,7 +64,7 @@ def _parse_hazard(text: str) -> tuple[Surv, Formula]:
 def parse_curve(text: str, time: str) -> Formula:
     """The terms in time along which an association changes."""
     formula = parse_right_side(Tokens(text, "hazard"))
-    if formula.strata or columns_of(*formula.fixed.variables) != (time,):
+    if formula.strata or formula.site or columns_of(*formula.fixed.variables) != (time,):
         raise FormulaError(
             f"OverTime takes terms in the model's time alone, such as 'I({time} > 5)' or 'ns({time}, df=3)', "
             f"not {text!r}."

@@ -128,6 +128,12 @@ class Spec:
     def within_visit(self) -> bool:
         return self.biomarkers[0].within_visit is not None
 
+    @property
+    def site(self) -> str | None:
+        """The column of the sites, if any formula has them."""
+        formulas = [self.hazard, *(formula for one in self.biomarkers for formula in one.formulas.values())]
+        return next((formula.site for formula in formulas if formula and formula.site), None)
+
     def owners(self, letter: str) -> range:
         """Whose terms a design may have: the biomarkers, and after them in w and v each one's within_visit."""
         return range(len(self.biomarkers) * (2 if self.within_visit and letter in "wv" else 1))
@@ -198,14 +204,13 @@ def parse_model(
     biomarkers = _parse_biomarkers(mean, variance, within_visit)
     surv, whole, by_cause = parse_hazards(hazard)
     choices: dict[str, Any] = {"baseline": baseline, "ties": ties, "level": level}
+    id = _subjects_column(biomarkers, id)
+    biomarkers = tuple(
+        replace(one, **{part: formula.of_subjects(id) for part, formula in one.formulas.items()})  # type: ignore[arg-type]
+        for one in biomarkers
+    )
+    _check_sites(biomarkers, [formula.of_subjects(id) for formula in (whole, *dict(by_cause).values()) if formula])
     _check_choices(choices, biomarkers, whole)
-    named = [formula.group for one in biomarkers for formula in one.formulas.values()]
-    groups = list(dict.fromkeys(group for group in (*named, id) if group is not None))
-    if len(groups) > 1:
-        raise FormulaError(
-            f"Subjects are identified by both {groups[0]!r} and {groups[1]!r}. Use one id column. {OTHER_GROUPS}"
-        )
-    id = groups[0] if groups else "id"
     spec = replace(
         Spec(biomarkers, whole, time, id, censored, **vars(surv), by_cause=by_cause, **choices),
         timed=timed and whole is not None and reads_time(whole, time, surv.entry),
@@ -215,6 +220,27 @@ def parse_model(
     _check_roles(spec)
     refuse_own_steps(spec.terms("t"), time)
     return spec
+
+
+def _subjects_column(biomarkers: tuple[Biomarker, ...], id: str | None) -> str:
+    """Of two groups, `id` says which. A column named "id" needs no saying where one formula has both."""
+    formulas = [formula for one in biomarkers for formula in one.formulas.values()]
+    groups = list(dict.fromkeys(name for formula in formulas for name in (formula.group, formula.site) if name))
+    if id is None and any(formula.site for formula in formulas) and "id" in groups:
+        return "id"
+    if len(named := groups if id is None else [id] if id in groups else [*groups, id]) > 1:
+        raise FormulaError(
+            f"Subjects are identified by both {named[0]!r} and {named[-1]!r}. Use one id column. {OTHER_GROUPS}"
+        )
+    return named[0] if named else "id"
+
+
+def _check_sites(biomarkers: tuple[Biomarker, ...], hazards: list[Formula]) -> None:
+    formulas = [*(formula for one in biomarkers for formula in one.formulas.values()), *hazards]
+    if len(sites := sorted({formula.site for formula in formulas if formula.site})) > 1:
+        raise FormulaError(f"The formulas have sites of both {sites[0]!r} and {sites[1]!r}. {OTHER_GROUPS}")
+    if any(one.within_visit and one.within_visit.site for one in biomarkers):
+        raise FormulaError(f"within_visit= takes no sites. Keep (1 | {sites[0]}) to the mean, variance and hazard.")
 
 
 def _check_choices(chosen: dict[str, str], biomarkers: tuple[Biomarker, ...], hazard: Formula | None) -> None:

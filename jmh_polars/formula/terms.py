@@ -1,7 +1,7 @@
 """The right side of a formula, expanded to a list of terms as R expands it."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 from jmh_polars.errors import FormulaError
@@ -36,7 +36,7 @@ class Terms:
         return tuple(dict.fromkeys(variable for term in self.terms for variable in term))
 
 
-NO_TERMS = Terms(False, ())
+NO_TERMS, INTERCEPT = Terms(False, ()), Terms(True, ())
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,20 @@ class Formula:
     random: Terms  # NO_TERMS without ( | )
     group: str | None  # the column after the bar
     strata: tuple[Variable, ...]
+    site: str | None = None  # the column after the bar of a random intercept that is not the subjects'
+
+    def of_subjects(self, id: str) -> "Formula":
+        """With its groups told apart, once it is known which column identifies subjects."""
+        if self.group is None and self.site == id:
+            raise Tokens(self.text, "hazard").error(
+                "The hazard has no random effects of its own for subjects. It gets them through association=.",
+                self.text.rfind("(", 0, self.text.rfind("|")),
+            )
+        if self.group in (None, id):
+            return self
+        if self.random != INTERCEPT or self.site not in (None, id):
+            raise FormulaError(f"Only the subjects, {id!r}, may have these effects of {self.group!r}. {OTHER_GROUPS}")
+        return replace(self, random=INTERCEPT if self.site else NO_TERMS, group=self.site, site=self.group)
 
 
 def parse_right_side(tokens: Tokens) -> Formula:
@@ -56,7 +70,7 @@ def parse_right_side(tokens: Tokens) -> Formula:
     fixed = parser.terms(outermost=True)
     if tokens.peek().kind != "end":
         raise parser.unexpected("'+' or the end of the formula")
-    return Formula(tokens.text, fixed, parser.random, parser.group, tuple(dict.fromkeys(parser.strata)))
+    return Formula(tokens.text, fixed, parser.random, parser.group, tuple(dict.fromkeys(parser.strata)), parser.site)
 
 
 def _crossed(left: list[Term], right: list[Term]) -> Iterator[Term]:
@@ -69,6 +83,7 @@ class _Parser:
         self.tokens = tokens
         self.random = NO_TERMS
         self.group: str | None = None
+        self.site: str | None = None
         self.strata: list[Variable] = []
         self.steps = 0
 
@@ -102,25 +117,27 @@ class _Parser:
 
     def random_effects(self) -> None:
         tokens, start = self.tokens, self.tokens.peek().start
-        if tokens.role == "hazard":
-            raise tokens.error(
-                "The hazard has no random effects of its own. It gets them through association=. For centres use "
-                "strata() or fit(..., cluster=...)."
-            )
         tokens.expect("(")
-        self.random = self.terms(outermost=False)
+        random = self.terms(outermost=False)
         if not tokens.accept("|"):
             raise self.unexpected("'|'")
-        earlier, self.group = self.group, parse_name(tokens)
+        group = parse_name(tokens)
         if tokens.peek().text in ("/", ":", "+", "*"):
             raise tokens.error(f"The bar takes one column. {OTHER_GROUPS}")
-        if earlier is not None:
-            joined = "Join them, as in (1 + time | id)." if earlier == self.group else OTHER_GROUPS
-            raise tokens.error(f"A formula takes one group of random effects. {joined}", start)
+        if group in (self.group, self.site):
+            raise tokens.error("A formula takes one group for each column. Join them, as in (1 + time | id).", start)
         if not tokens.accept(")"):
             raise tokens.unexpected("')' after the one column that identifies subjects")
-        if self.random == NO_TERMS:
+        if random == NO_TERMS:
             raise tokens.error("These brackets hold no random effect. Leave them out.", start)
+        if self.group is None and tokens.role != "hazard":
+            self.random, self.group = random, group
+        elif self.site is None and random == INTERCEPT:
+            self.site = group
+        elif self.site is None and self.random == INTERCEPT:
+            self.random, self.group, self.site = random, group, self.group
+        else:
+            raise tokens.error(f"A site has a random intercept alone. {OTHER_GROUPS}", start)
 
     def stratify(self) -> None:
         tokens = self.tokens

@@ -41,6 +41,8 @@ def write_formula(left: str, formula: Formula) -> str:
     if formula.random != NO_TERMS:
         effects = ["1"] * formula.random.intercept + _summands(formula.random)
         pieces.append(f"({' + '.join(effects)} | {write_name(str(formula.group))})")
+    if formula.site:
+        pieces.append(f"(1 | {write_name(formula.site)})")
     return f"{left} ~ {' + '.join(pieces) or '1'}".lstrip()
 
 

@@ -84,7 +84,7 @@ def _scores(shard: Shard, likelihood: Likelihood, point: Point, moves: Floats) -
     """(subjects, traits), in the cohort's order."""
     found, causes = np.empty((len(shard.packer.cohort), len(moves))), likelihood.layout.n_causes
 
-    def keep(chunk: Chunk, scores: Floats, slopes: Floats) -> Floats:
+    def keep(chunk: Chunk, scores: Floats, slopes: Floats, _: object) -> Floats:
         own = np.einsum("tp,bpl->blt", moves[:, : likelihood.size], scores)
         own[:, :, len(moves) - causes :] += slopes[:, :, 0].mT
         found[chunk.subjects] = own.reshape(-1, len(moves))[: len(chunk.subjects)]

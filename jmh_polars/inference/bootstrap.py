@@ -62,7 +62,7 @@ class Bootstrap:
         normal_quantile(level)
         solution, draws = self._fitted.solution, self._draws()[1]
         tested, layout = solution.parameters.vector(), solution.layout
-        tested[layout.sigma[np.equal(*layout.triangle)]] = tested[layout.residual] = np.nan
+        tested[layout.variances] = tested[layout.residual] = np.nan
         tested[layout.baseline] = np.nan
         low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
         if len(draws) < (needed := math.ceil(2 / (1 - level) - 1 - 1e-9)):
@@ -88,7 +88,7 @@ class Bootstrap:
     def __repr__(self) -> str:
         counts = Counter(replicate.status for replicate in self._replicates)
         return (
-            f"Bootstrap by {self._fitted.cluster or 'subject'}, seed {self.seed}: "
+            f"Bootstrap by {self._fitted.encoding.spec.site or self._fitted.cluster or 'subject'}, seed {self.seed}: "
             f"{counted(len(self._replicates), 'replicate')}, of which {counts['converged']:,} converged, "
             f"{counts['boundary']:,} ended on the boundary and {counts['failed']:,} failed. See tidy() and status()."
         )
@@ -124,6 +124,7 @@ def bootstrap(
     seed = secrets.randbits(63) if seed is None else int(seed)
     options: dict[str, Any] = {"weights": fitted.weights, "cluster": fitted.cluster, "drop": fitted.drop}
     cohort = encode(fitted.encoding, visits, subjects, quiet=True, **options)
+    cohort = cohort if cohort.site is None else replace(cohort, cluster=pl.Series(cohort.site))
     control = replace(fitted.control, progress=False, threads=fitted.control.threads if client is None else 1)
     study = _Study(
         cohort,
@@ -194,7 +195,10 @@ def resample(unit: Ints, seed: int, replicate: int) -> Ints:
 
 
 def _replicate(study: _Study, replicate: int) -> Replicate:
-    cohort = study.cohort.take(resample(study.unit, study.seed, replicate))
+    cohort = study.cohort.take(taken := resample(study.unit, study.seed, replicate))
+    if cohort.site is not None:  # a site that is drawn twice counts as two
+        copy = np.arange(len(taken)) - np.searchsorted(taken, taken)
+        cohort = replace(cohort, site=np.unique(cohort.site * len(taken) + copy, return_inverse=True)[1])
     try:
         _check_sample(study.encoding, cohort)
         solution = _refit(study, cohort, "none")

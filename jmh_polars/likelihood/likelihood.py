@@ -6,7 +6,7 @@ Weights are divided by their mean throughout, so that a tolerance in standard er
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,10 @@ from jmh_polars.likelihood.packing.timegrid import TimeGrid
 from jmh_polars.likelihood.products import total
 from jmh_polars.likelihood.quadrature import Accuracy
 from jmh_polars.likelihood.questions.curvature import curvature
+from jmh_polars.likelihood.questions.scores import score_products, site_products
 from jmh_polars.likelihood.questions.value import Sums, evaluate
 from jmh_polars.likelihood.shard import Backend, Request, State, add_up
+from jmh_polars.likelihood.sites import SiteModes, SiteSearch
 from jmh_polars.threads import Threads
 
 _DRIFT = 0.01  # nodes are placed anew once the parameters have moved this far, in natural units
@@ -37,6 +39,14 @@ class Point:
     gradient: Floats
     roughness: float  # how poorly the time grid follows the hazards, on the scale of the log likelihood
     visit_information: Floats | None
+    by_site: Floats  # the scores of the sites' shifts
+    sites: SiteModes | None = None
+    given_shifts: "Point | None" = None  # the same pass, before the sites were integrated out
+
+    @property
+    def shifts(self) -> Floats:
+        assert self.request.state.shifts is not None
+        return self.request.state.shifts
 
     @property
     def predictors(self) -> Predictors:
@@ -81,11 +91,12 @@ class Likelihood:
         self.by_cause = [slice(start, end) for start, end in itertools.pairwise(ends)]
         self.tuning = Tuning(grid, Accuracy.for_cohort(counts.subjects), coordinates.centre, np.eye(self.size))
         self.passes, self._on_pass = 0, on_pass
+        self._sited: Point | None = None  # the latest with sites, from which the next search for their modes may start
 
     def retune(self, **changes: Any) -> None:
         self.tuning = replace(self.tuning, **changes)
         if "centre" in changes:
-            self.coordinates = replace(self.coordinates, centre=self.tuning.centre)
+            self.coordinates, self._sited = replace(self.coordinates, centre=self.tuning.centre), None
 
     def natural(self, change: Floats) -> Floats:
         """A change of the parameters, in natural units."""
@@ -96,10 +107,21 @@ class Likelihood:
         sums = total(self.backend.run(question, *arguments))
         return sums if self.mean_weight == 1 else sums / self.mean_weight
 
-    def _drift(self, old: Predictors, new: Predictors) -> float:
+    def _drift(self, old: State, new: State) -> float:
         """Near a variance of zero, a small step can turn the outer effects right round."""
-        turn = (new.rotation - old.rotation)[:, : self.layout.n_omega]
-        return float(np.linalg.norm(self.natural(new.vector - old.vector)) + np.linalg.norm(turn) / 2)
+        turn = (new.predictors.rotation - old.predictors.rotation)[:, : self.layout.n_omega]
+        drift = np.linalg.norm(self.natural(new.predictors.vector - old.predictors.vector)) + np.linalg.norm(turn) / 2
+        if new.shifts is not None and old.shifts is not None:
+            drift += np.mean(((new.shifts - old.shifts) / self.coordinates.site_units) ** 2) ** 0.5
+        return float(drift)
+
+    def score_products(self, point: Point, directions: Floats) -> Floats:
+        """The empirical information; see `questions.scores`. Subjects of one site tell less than independent ones."""
+        products = self.ask(score_products, point.request, directions)
+        if point.sites is not None:
+            products = products - point.sites.within_sites(self.ask(site_products, point.request, directions))
+            products[np.ix_(self.layout.site, self.layout.site)] = point.sites.factor_information()
+        return products
 
     def refine_grid(self) -> bool:
         """Double the time grid's pieces, if it has any and memory allows."""
@@ -117,26 +139,47 @@ class Likelihood:
         hold: bool = False,
         accuracy: Accuracy | None = None,
     ) -> Point:
-        """Nodes stay where they were for `near`, unless they were placed far from here and `hold` is false."""
+        """Nodes stay where they were for `near`, unless they were placed far from here and `hold` is false.
+
+        The crudest rule, of no digits, serves before there are hazards, and leaves any sites out.
+        """
+        accuracy = accuracy or self.tuning.accuracy
+        if not (self.layout.sited and accuracy.digits):
+            return self._pass(position, information, accuracy, None, near, hold)
+        search = SiteSearch(self.coordinates, position, partial(self._pass, position, information, accuracy))
+        before = near if near and near.sites else self._sited
+        point = search.after(before, hold, self.natural) if before else search.afresh()
+        self._sited = point if point.finite else self._sited
+        return point
+
+    def _pass(
+        self,
+        position: Floats,
+        information: bool,
+        accuracy: Accuracy,
+        shifts: Floats | None,
+        near: Point | None,
+        hold: bool,
+        crossed: bool = False,
+    ) -> Point:
         self.passes += 1
         grid, theta = self.tuning.grid, position[self.layout.baseline]
         masses = grid.jumps.masses(theta, position[self.size :])
         predictors, jumps = Predictors(self.coordinates, position[: self.size]), np.exp(masses.logs)
-        anchor = state = State(self.passes, predictors, grid, jumps, grid.accumulate(jumps[None]))
-        if near is not None:
-            anchor = (
-                near.request.anchor
-                if hold or self._drift(near.request.anchor.predictors, predictors) < _DRIFT
-                else state
-            )
-        request = Request(state, anchor, accuracy or self.tuning.accuracy)
-        sums = Sums(*(part / self.mean_weight for part in add_up(self.backend.run(evaluate, request, information))))
+        anchor = state = State(self.passes, predictors, grid, jumps, grid.accumulate(jumps[None]), shifts)
+        if near is not None and (hold or self._drift(near.request.anchor, state) < _DRIFT):
+            anchor = near.request.anchor
+        request = Request(state, anchor, accuracy)
+        answers = self.backend.run(evaluate, request, information, crossed)
+        sums = Sums(*(part / self.mean_weight for part in add_up(answers)))
         self._on_pass()
         events, expected = grid.jumps.events / self.mean_weight, jumps * grid.risk_sums(sums.marks)[0]
         value, sums.gradient[self.layout.baseline], by_jumps = grid.jumps.score(theta, masses, events, expected)
         gradient = np.concatenate([sums.gradient, by_jumps])
         visits = sums.visit_information if information else None
-        return Point(position, request, sums.log_likelihood + value, gradient, sums.roughness**0.5, visits)
+        return Point(
+            position, request, sums.log_likelihood + value, gradient, sums.roughness**0.5, visits, sums.by_site
+        )
 
     def curvature(self, point: Point) -> tuple[Floats, Floats]:
         """Minus the Hessian's blocks: (parameters, parameters) and (parameters + causes, jumps).

@@ -1,9 +1,10 @@
 """From the parameters to the kernels' loadings on standard normal effects, and the loadings' derivatives.
 
 The iteration's parameter vector is that of `Layout`, with three changes. Sigma is replaced by a lower triangular F with
-F F' = Sigma. And where the features are the random effects themselves, alpha is replaced by F' alpha, the effects of
-the standardised ones. A variance of zero is then an ordinary point, not the end of a curved ridge. Last, the
-residuals' parameters are replaced by their angles, and the baselines are those at the hazards' centre.
+F F' = Sigma, and the sites' covariance likewise. Where the features are the random effects themselves, alpha is
+replaced by F' alpha, the effects of the standardised ones. A variance of zero is then an ordinary point, not the end of
+a curved ridge. Last, the residuals' parameters are replaced by their angles, and the baselines are those at the
+hazards' centre.
 """
 
 import copy
@@ -17,7 +18,7 @@ from jmh_polars.arrays import Floats, Ints
 from jmh_polars.kernels.tables import Entries
 from jmh_polars.kernels.workspace import Loadings, Skews
 from jmh_polars.likelihood.packing.columns import PointColumns, VisitColumns
-from jmh_polars.likelihood.parameters import Layout, Parameters
+from jmh_polars.likelihood.parameters import Layout, Parameters, lower
 
 _FEW_COMMON = 12
 
@@ -34,6 +35,7 @@ class Coordinates:
     centre: Floats  # of the hazard's covariates and features
     all_inner: bool = False  # leave no effect to be integrated by algebra
     centring: Floats = field(default_factory=lambda: np.eye(0))  # see `LeastSquares.centring`
+    site_units: Floats = field(default_factory=lambda: np.ones(0))  # of each of a site's shifts
 
     @cached_property
     def inner(self) -> int:
@@ -64,13 +66,12 @@ class Coordinates:
         return np.einsum("cd,cedf->ef", alpha.T @ alpha, self.loading_products)
 
     def factor(self, vector: Floats) -> Floats:
-        factor = np.zeros((self.layout.n_effects,) * 2)
-        factor[self.layout.triangle] = vector[self.layout.sigma]
-        return factor
+        return lower(vector[self.layout.sigma])
 
     def vector(self, parameters: Parameters) -> Floats:
         vector, factor = parameters.vector(), cholesky(parameters.sigma)
         vector[self.layout.sigma], vector[self.layout.held] = factor[self.layout.triangle], 0
+        vector[self.layout.site] = cholesky(parameters.site)[np.tril_indices(len(parameters.site))]
         vector[self.layout.residual] = self.layout.residuals.angles(parameters.residual)
         vector[self.layout.baseline] += self._raised(vector[self.layout.hazard])
         if self.standardised:
@@ -85,7 +86,8 @@ class Coordinates:
         residual = layout.residuals.values(vector[layout.residual])
         hazard[~layout.estimated[layout.hazard]] = 0
         fixed, baseline = (vector[layout.beta], vector[layout.tau]), vector[layout.baseline] - self._raised(hazard)
-        return Parameters(*fixed, hazard, factor @ factor.T, residual, baseline, vector[layout.skew])
+        site = lower(vector[layout.site])
+        return Parameters(*fixed, hazard, factor @ factor.T, residual, baseline, vector[layout.skew], site @ site.T)
 
     def _raised(self, hazard: Floats) -> Floats:
         """What takes the baselines' coefficients from covariates of zero to the centre."""
@@ -95,9 +97,10 @@ class Coordinates:
         """The derivative of `parameters(vector).vector()`."""
         layout, factor = self.layout, self.factor(vector)
         jacobian, moves = np.eye(layout.size), self.factor_moves
-        products = moves @ factor.T
-        rows, columns = layout.triangle
-        jacobian[np.ix_(layout.sigma, layout.sigma)] = (products + products.mT)[:, rows, columns].T
+        for block in (layout.sigma, layout.site):
+            own = lower(vector[block])
+            products = triangle_moves(len(own)) @ own.T
+            jacobian[np.ix_(block, block)] = (products + products.mT)[:, *np.tril_indices(len(own))].T
         jacobian[np.ix_(layout.residual, layout.residual)] = layout.residuals.jacobian(vector[layout.residual])
         if self.standardised:
             inverse = _inverse(factor)
@@ -113,10 +116,15 @@ class Coordinates:
 
     @cached_property
     def factor_moves(self) -> Floats:
-        """(entries of F, effects, effects): F's derivative by each of its entries."""
-        moves = np.zeros((len(self.layout.sigma), self.layout.n_effects, self.layout.n_effects))
-        moves[np.arange(len(moves)), *self.layout.triangle] = 1
-        return moves
+        return triangle_moves(self.layout.n_effects)
+
+
+def triangle_moves(size: int) -> Floats:
+    """(entries, size, size): a lower triangular matrix's derivative by each of its entries."""
+    rows, columns = np.tril_indices(size)
+    moves = np.zeros((len(rows), size, size))
+    moves[np.arange(len(rows)), rows, columns] = 1
+    return moves
 
 
 def cholesky(sigma: Floats) -> Floats:
@@ -249,6 +257,16 @@ class Predictors:
         derivatives[layout.alpha, causes, 1 + np.arange(layout.n_alpha), 0] = 1
         derivatives[layout.held] = 0
         return derivatives
+
+
+def shift_derivatives(layout: Layout, visits: VisitColumns, of_points: Floats) -> tuple[Floats, Floats]:
+    """As `visit_derivatives` and `point_derivatives`, by each of a site's shifts."""
+    count, each = layout.biomarkers, np.arange(layout.biomarkers)
+    by_visit = np.zeros((2 * count + layout.n_causes, count, visit_slots(layout, layout.n_omega), visits.count))
+    by_point, causes = np.zeros((len(by_visit), *of_points.shape[1:])), np.arange(layout.n_causes)
+    by_visit[each, each, 0, visits.read], by_visit[count + each, each, layout.n_positions, visits.read] = -1, 1
+    by_point[2 * count + causes, causes, 0, 0] = 1
+    return by_visit[list(layout.sited)], by_point[list(layout.sited)]
 
 
 def visit_slots(layout: Layout, outer: int) -> int:

@@ -1,7 +1,8 @@
 """The model's parameters, on the user's scale, and their order in a vector."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -25,12 +26,13 @@ class Parameters:
     residual: Floats = field(default_factory=lambda: np.zeros(0))  # those of `Layout.residuals`
     baseline: Floats = field(default_factory=lambda: np.zeros(0))  # those of `Layout.baselines`, at covariates of zero
     skew: Floats = field(default_factory=lambda: np.zeros(0))  # of `Layout.skewed`. Sigma is then of s z, and not of b
+    site: Floats = field(default_factory=lambda: np.eye(0))  # the covariance of a site's shifts, `Layout.sited`
 
     def vector(self) -> Floats:
-        """beta, tau, each cause's (gamma, alpha), Sigma's lower triangle by rows, skews, baselines, residuals."""
-        triangle = self.sigma[np.tril_indices(len(self.sigma))]
+        """beta, tau, each cause's (gamma, alpha), Sigma's lower triangle by rows, and so on as in `Layout`."""
+        sigma, site = (matrix[np.tril_indices(len(matrix))] for matrix in (self.sigma, self.site))
         coefficients = self.beta, self.tau, self.hazard.ravel()
-        return np.concatenate([*coefficients, triangle, self.skew, self.baseline, self.residual])
+        return np.concatenate([*coefficients, sigma, self.skew, site, self.baseline, self.residual])
 
 
 @dataclass(frozen=True)
@@ -45,11 +47,14 @@ class Layout:
     n_alpha: int = 0
     lacking: tuple[tuple[int, int], ...] = ()  # (cause, column) of the terms that a cause lacks, which stay at zero
     baselines: Baselines = field(default_factory=Baselines)
+    sited: tuple[int, ...] = ()  # which of the means, log variances and log hazards a site shifts
+    n_sites: int = 0
     graph: Graph = field(default_factory=Graph)
 
     @classmethod
     def of(cls, encoding: Encoding, features: BoundFeatures | None, residuals: Residuals | None = None) -> "Layout":
         layout = cls(tuple(map(encoding.owners, "xwzv")), residuals or Residuals(), encoding.skewed)
+        layout = replace(layout, sited=tuple(encoding.shifts), n_sites=len(encoding.sites))
         if features is None:
             return layout
         lacking: list[tuple[int, int]] = []
@@ -57,12 +62,14 @@ class Layout:
             own = encoding.of_cause(cause).u_names
             has = [name in own for name in encoding.u_names] + [name in features.by_cause[k] for name in features.names]
             lacking += [(k, column) for column, there in enumerate(has) if not there]
-        sizes = len(encoding.causes), len(encoding.u_names), len(features.names)
-        hazards = tuple(lacking), baselines_of(encoding), encoding.graph
-        return cls(layout.owners, layout.residuals, layout.skewed, *sizes, *hazards)
+        sizes: dict[str, Any] = {"n_causes": len(encoding.causes), "n_gamma": len(encoding.u_names)}
+        return replace(
+            layout, **sizes, n_alpha=len(features.names), lacking=tuple(lacking), baselines=baselines_of(encoding)
+        )
 
     def without_hazard(self) -> "Layout":
-        return Layout(self.owners, self.residuals, self.skewed)
+        sited = tuple(place for place in self.sited if place < 2 * self.biomarkers)
+        return replace(self, n_causes=0, n_gamma=0, n_alpha=0, lacking=(), baselines=Baselines(), sited=sited)
 
     @property
     def biomarkers(self) -> int:
@@ -120,7 +127,9 @@ class Layout:
 
     @cached_property
     def size(self) -> int:
-        return self.before_sigma + len(self.of_effects) + len(self.baseline) + len(self.residuals.terms)
+        return (
+            self.before_sigma + len(self.of_effects) + len(self.site) + len(self.baseline) + len(self.residuals.terms)
+        )
 
     @cached_property
     def held(self) -> Ints:
@@ -180,8 +189,18 @@ class Layout:
         return np.append(self.sigma, self.skew)
 
     @cached_property
+    def site(self) -> Ints:
+        """The lower triangle of the sites' covariance."""
+        return self.before_sigma + len(self.of_effects) + np.arange(len(self.sited) * (len(self.sited) + 1) // 2)
+
+    @cached_property
+    def variances(self) -> Ints:
+        """The diagonals of both covariances."""
+        return np.append(self.sigma[np.equal(*self.triangle)], self.site[np.equal(*np.tril_indices(len(self.sited)))])
+
+    @cached_property
     def baseline(self) -> Ints:
-        return self.before_sigma + len(self.of_effects) + np.arange(len(self.baselines.coefficients))
+        return self.before_sigma + len(self.of_effects) + len(self.site) + np.arange(len(self.baselines.coefficients))
 
     @cached_property
     def residual(self) -> Ints:
@@ -191,15 +210,13 @@ class Layout:
     def ranges(self) -> Ints:
         """The `Range` of each position."""
         ranges = np.full(self.size, Range.COEFFICIENT)
-        ranges[self.sigma[np.equal(*self.triangle)]], ranges[self.baseline] = Range.POSITIVE, Range.UNTESTED
+        ranges[self.variances], ranges[self.baseline] = Range.POSITIVE, Range.UNTESTED
         ranges[self.residual] = [term.range for term in self.residuals.terms]
         return ranges
 
     def unpack(self, vector: Floats) -> Parameters:
-        rows, columns = self.triangle
-        sigma = np.zeros((self.n_effects, self.n_effects))
-        sigma[rows, columns] = sigma[columns, rows] = vector[self.sigma]
-        rest = vector[self.residual], vector[self.baseline], vector[self.skew]
+        sigma, site = (own + np.tril(own, -1).T for own in (lower(vector[self.sigma]), lower(vector[self.site])))
+        rest = vector[self.residual], vector[self.baseline], vector[self.skew], site
         return Parameters(vector[self.beta], vector[self.tau], vector[self.hazard], sigma, *rest)
 
     def effects(self, parameters: Parameters, normal: Floats) -> Floats:
@@ -209,3 +226,10 @@ class Layout:
             if rate := skew / np.sqrt(max(parameters.sigma[effect, effect], 1e-300)):
                 theta[..., effect] = np.expm1(rate * normal[..., effect]) / rate
         return theta
+
+
+def lower(entries: Floats) -> Floats:
+    """The lower triangular matrix that has these entries, by rows."""
+    matrix = np.zeros((int((2 * len(entries)) ** 0.5),) * 2)
+    matrix[np.tril_indices(len(matrix))] = entries
+    return matrix

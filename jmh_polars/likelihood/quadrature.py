@@ -13,7 +13,7 @@ from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.nodes import Rule, count_nodes, rule_from
 from jmh_polars.kernels.placement import Placement, place
 from jmh_polars.kernels.workspace import Blocks, Inputs, inputs_for, longest
-from jmh_polars.likelihood.loadings import Predictors, entries, visit_slots
+from jmh_polars.likelihood.loadings import Predictors, entries, shift_derivatives, visit_slots
 from jmh_polars.likelihood.packing.packer import Chunk, Packer
 
 MOST_NODES_A_SUBJECT = 200_000
@@ -68,21 +68,30 @@ def read_scans(scans: Floats, bounds: tuple[Bounds, Bounds]) -> Floats:
 
 
 class Integrand:
-    """The subjects' likelihoods at given parameters, and the baselines' forward scans."""
+    """The subjects' likelihoods at given parameters, and the baselines' forward scans.
 
-    def __init__(self, packer: Packer, predictors: Predictors, scans: Floats) -> None:
-        self.packer, self.predictors, self.scans = packer, predictors, scans
+    `shifts` are those of each site. Without them, a chunk may bring its subjects' own.
+    """
+
+    def __init__(self, packer: Packer, predictors: Predictors, scans: Floats, shifts: Floats | None = None) -> None:
+        self.packer, self.predictors, self.scans, self._shifts = packer, predictors, scans, shifts
+        self._layout = layout = predictors.coordinates.layout
         self.loadings = predictors.loadings(packer.visit_columns, packer.point_columns)
-        self.size = predictors.coordinates.layout.n_positions
+        self.size = layout.n_positions
         self.derivatives = predictors.point_derivatives(packer.point_columns)
-        self._entries = (
-            entries(predictors.visit_derivatives(packer.visit_columns, predictors.coordinates.layout.n_omega)),
-            entries(self.derivatives),
-        )
+        of_visits, of_points = predictors.visit_derivatives(packer.visit_columns, layout.n_omega), self.derivatives
+        if layout.sited:
+            by_visit, by_point = shift_derivatives(layout, packer.visit_columns, of_points)
+            of_visits, of_points = np.concatenate([of_visits, by_visit]), np.concatenate([of_points, by_point])
+        self._entries = entries(of_visits), entries(of_points)
 
     def blocks(self, chunk: Chunk) -> Blocks:
         exposure = read_scans(self.scans, (chunk.lower, chunk.upper)).reshape(chunk.events.shape)
-        return Blocks(chunk.visits, chunk.points, exposure, chunk.events, chunk.closing, exposure[:0])
+        layout, shifts = self._layout, exposure[:0]
+        if (own := chunk.shifts if self._shifts is None else self._shifts[self.packer.sites_of(chunk)]) is not None:
+            shifts = np.zeros((len(chunk.weights), 2 * layout.biomarkers + layout.n_causes, lanes.WIDTH))
+            shifts[:, layout.sited] = np.tile(own.reshape(-1, lanes.WIDTH, own.shape[1]).mT, (1 + chunk.ghosts, 1, 1))
+        return Blocks(chunk.visits, chunk.points, exposure, chunk.events, chunk.closing, shifts)
 
     def inputs(self, chunk: Chunk, blocks: Blocks | None = None) -> Inputs:
         """With space of its own. `blocks` saves making them."""
@@ -118,7 +127,7 @@ class Integrand:
     ) -> Results:
         """The flags keep each subject's or each visit's results, beside the totals. `blocks` saves making them."""
         layout = self.predictors.coordinates.layout
-        width, slots = self.size**2 + 1 + layout.size, self.derivatives.shape[2]
+        width, slots = self.size**2 + 1 + layout.size + len(layout.sited), self.derivatives.shape[2]
         out = Results(
             lanes.empty(len(chunk.weights) if subjects else 1, width),
             lanes.empty(width),
@@ -136,4 +145,11 @@ class Integrand:
     def split(self, results: Floats) -> tuple[Floats, Floats, Floats]:
         """The lower triangle of E[point point'], the log likelihood and the scores in (..., width, WIDTH) results."""
         moments = results[..., : self.size**2, :].reshape(*results.shape[:-2], self.size, self.size, -1)
-        return moments, results[..., self.size**2, :], results[..., self.size**2 + 1 :, :]
+        return moments, results[..., self.size**2, :], results[..., self.size**2 + 1 :, :][..., : self._layout.size, :]
+
+    def shift_scores(self, chunk: Chunk, results: Results, crossed: bool = False) -> Floats:
+        """For each lane before the ghosts, a row of scores: for its site's shifts and, if `crossed`, the parameters."""
+        scores = results.subjects[:, -len(self._layout.sited) :]
+        scores = np.concatenate([scores, self.split(results.subjects)[2]], axis=1) if crossed else scores
+        scores = np.subtract(*np.split(scores, 2)) if chunk.ghosts else scores
+        return scores.mT.reshape(-1, scores.shape[1])

@@ -34,6 +34,7 @@ class State:
     grid: TimeGrid
     jumps: Floats
     scans: Floats  # the jumps' forward scans
+    shifts: Floats | None = None  # (sites, `Layout.sited`)
 
 
 @dataclass(frozen=True)
@@ -89,10 +90,10 @@ class Shard:
         return [question(self, *arguments)]
 
     def on_sample(self, stride: int, with_events: bool, question: Callable[..., Any], *arguments: Any) -> Any:
-        """Ask every so many of the subjects instead, perhaps as if there were no hazard."""
+        """Ask every so many of the subjects instead, as if there were no sites and perhaps no hazard."""
 
         def sample() -> Shard:
-            cohort, features, layout = self.packer.cohort, self.packer.features, self.packer.layout
+            cohort, features, layout = self.packer.cohort, self.packer.features, replace(self.packer.layout, sited=())
             if not with_events:
                 cohort, features, layout = replace(cohort, follow_up=None), None, layout.without_hazard()
             shard = Shard(cohort.take(np.arange(0, len(cohort), stride)) if stride > 1 else cohort, features, layout, 1)
@@ -115,7 +116,9 @@ class Shard:
         self._chunks, self._hazard_moments = {grid.pieces: self.chunks(grid)}, (None, None)
 
     def integrand(self, state: State) -> Integrand:
-        return self._integrand.get(state.serial, lambda: Integrand(self.packer, state.predictors, state.scans))
+        return self._integrand.get(
+            state.serial, lambda: Integrand(self.packer, state.predictors, state.scans, state.shifts)
+        )
 
     def placements(self, anchor: State) -> list[Placement]:
         return self._placements.get(

@@ -21,6 +21,7 @@ from jmh_polars.inference.fitted import Fitted, Refittable
 from jmh_polars.likelihood.baselines import Jumps
 from jmh_polars.likelihood.parameters import Layout, Parameters
 from jmh_polars.likelihood.residuals import Residuals
+from jmh_polars.likelihood.sites import SitePosteriors
 
 SAVED_FIT = Kind(b"\x89JMHFIT\n", 3, "saved fit")
 
@@ -79,6 +80,7 @@ def migrated(content: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], A
     """A file of any version, with what later versions added at the values that the earlier ones implied."""
     given = {"correlation": None, "family": "normal", "correlated_markers": True} | content["given"]
     added = dict.fromkeys(["parameters.residual", "parameters.baseline", "parameters.skew"], np.zeros(0))
+    arrays = {"parameters.site": np.eye(0)} | arrays
     return {"checks": {}} | content | {"given": given}, added | arrays
 
 
@@ -143,7 +145,7 @@ def _arrays(solution: Solution) -> Arrays:
     arrays |= {"log_jump": solution.log_jump, "centre": solution.centre}
     if solution.covariance is not None:
         arrays["covariance"] = solution.covariance
-    for group in ("parameters", "jumps", "baseline_error"):
+    for group in ("parameters", "jumps", "baseline_error", "sites"):
         if (part := getattr(solution, group)) is not None:
             arrays |= {f"{group}.{field.name}": getattr(part, field.name) for field in fields(part)}
     return arrays
@@ -166,6 +168,7 @@ def _solution(content: dict[str, Any], arrays: Arrays, layout: Layout) -> Soluti
         covariance=arrays.get("covariance"),
         baseline_error=group("baseline_error", BaselineError) if "baseline_error.run" in arrays else None,
         history=pl.DataFrame(history),
+        sites=group("sites", SitePosteriors) if layout.sited else None,
         **{name: arrays[name].item() for name in _FIGURES},
         **{name: kind(content["solution"][name]) for name, kind in _SCALARS.items()},
     )
@@ -190,6 +193,9 @@ def _check_arrays(arrays: Arrays, layout: Layout, strata: int) -> None:
         "parameters.residual": layout.residual.shape,
         "parameters.baseline": layout.baseline.shape,
         "parameters.skew": layout.skew.shape,
+        "parameters.site": (len(layout.sited),) * 2,
+        "sites.mean": (layout.n_sites, len(layout.sited)),
+        "sites.covariance": (layout.n_sites, len(layout.sited), len(layout.sited)),
         "centre": layout.hazard.shape[1:],
         "covariance": (layout.size,) * 2,
         "baseline_error.slope": (runs, layout.size),

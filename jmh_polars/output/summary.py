@@ -89,6 +89,7 @@ def _data_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
     notes, strata = fitted.notes, len(fitted.encoding.strata)
     unseen = f" ({notes.subjects_without_visits:,} without a visit)" if notes.subjects_without_visits else ""
     layers = f", {strata:,} strata" if strata > 1 else ""
+    layers += f", {len(fitted.encoding.sites):,} sites" if fitted.encoding.sites else ""
     yield "Data", f"{counted(notes.subjects, 'subject')}{unseen}, {counted(notes.visits, 'visit')}{layers}"
     if notes.events:
         causes = [f"{count:,} of cause {cause}" for cause, count in notes.events.items()]
@@ -151,6 +152,7 @@ def _biomarker_tables(fitted: Fitted, estimates: pl.DataFrame, level: float) -> 
     meanings = ["b is a subject's own shift in the mean"] * bool(layout.n_b)
     meanings += ["omega is a subject's own shift in the log variance"] * bool(layout.n_omega)
     meanings += ["kappa is the same within a visit"] * bool((layout.owner["v"] >= layout.biomarkers).any())
+    meanings += [f"{fitted.encoding.spec.site}[...] is the shift that a site's subjects share"] * bool(layout.sited)
     meanings += [_SKEW] * bool(layout.skewed)
     skews = estimates.filter(pl.col("term").str.ends_with("skew"), submodel="covariance")
     components = pl.concat([variance_components(fitted, level).with_columns(p_value=pl.lit(None, pl.Float64)), skews])

@@ -41,7 +41,10 @@ def carry_over(solution: Solution, cohort: Cohort, biomarker: int, mixture: Mixt
             log_variance = (w @ parameters.tau)[:, :, None] + np.einsum("sve,sce->svc", v, mixture.mean[who, :, n_b:])
             rows = np.concatenate([(y[visits] - x @ parameters.beta)[:, :, None], z], axis=2)
             weights, left[who] = _weights(solution, cohort.time[visits], times[who])
-            sums[who] = np.einsum("svt,svc,sva->stca", weights, np.exp(-log_variance / 2), rows)
+            of_mean, of_variance = np.moveaxis(mixture.shifts[who, None, :, :, biomarker], -1, 0)
+            scale = np.exp(-(log_variance + of_variance) / 2)
+            sums[who] = np.einsum("svt,svc,sva->stca", weights, scale, rows)
+            sums[who, :, :, 0] -= np.einsum("svt,svc->stc", weights, scale * of_mean)
     sums = sums.reshape(times.size, *sums.shape[2:])
     return CarryOver(sums[:, :, 0], sums[:, :, 1:], left.ravel())
 

@@ -26,15 +26,26 @@ class Mixture:
     weight: Floats  # (subjects, components), adding to 1
     mean: Floats  # (subjects, components, effects)
     covariance: Floats  # (subjects, components, effects, effects)
+    shifts: Floats  # (subjects, components, 2, biomarkers): those of its site, in the mean and the log variance
 
     @classmethod
     def of(cls, posterior: Posterior, chunk: Chunk) -> "Mixture":
+        parts = [cls._given_shifts(posterior, one) for one in posterior.by_shifts(chunk)]
+        weight, *rest = (np.concatenate(same, axis=1) for same in zip(*parts, strict=True))
+        return cls(weight / len(parts), *rest)
+
+    @staticmethod
+    def _given_shifts(posterior: Posterior, chunk: Chunk) -> tuple[Floats, ...]:
         moments, root = by_subject(chunk, _moments(posterior, chunk)), posterior.integrand.predictors.root
-        weight = moments[:, :, 0, 0]
+        weight, layout = moments[:, :, 0, 0], posterior.solution.layout
         moments = moments / np.maximum(weight, 1e-300)[:, :, None, None]
         mean, squares = moments[:, :, 1:, 0], moments[:, :, 1:, 1:]
         covariance = squares + np.tril(squares, -1).mT - mean[..., :, None] * mean[..., None, :]
-        return cls(weight / weight.sum(axis=1, keepdims=True), mean @ root.T, root @ covariance @ root.T)
+        shifts = np.zeros((*weight.shape, 2 * layout.biomarkers + layout.n_causes))
+        if chunk.shifts is not None:
+            shifts[:, :, layout.sited] = chunk.shifts[: len(weight), None]
+        shifts = shifts[:, :, : 2 * layout.biomarkers].reshape(*weight.shape, 2, -1)
+        return weight / weight.sum(axis=1, keepdims=True), mean @ root.T, root @ covariance @ root.T, shifts
 
     def mean_and_sd(self) -> tuple[Floats, Floats]:
         """Each (subjects, effects)."""
@@ -52,13 +63,15 @@ class Mixture:
         )
 
     def reading(self, solution: Solution, owner: Ints, designs: Mapping[str, Sequence[Column]], m: int) -> "Biomarker":
-        """One reading of biomarker m, from the designs of all. Its variance includes that within a visit."""
+        """One reading of biomarker m, from the designs of all, with its site's shifts and its noise within a visit."""
         layout = solution.layout
         value, *noise = (
             self.biomarker(solution.parameters, owner, own_terms(layout, designs, k))
             for k in range(m, layout.n_variances, layout.biomarkers)
         )
-        return replace(value, within_variance=value.within_variance + sum(one.within_variance for one in noise))
+        of_mean, of_variance = np.moveaxis(self.shifts[owner, :, :, m], -1, 0)
+        variance = value.within_variance * np.exp(of_variance) + sum(one.within_variance for one in noise)
+        return replace(value, mean=value.mean + of_mean, within_variance=variance)
 
     def given_residuals(
         self, value: "Biomarker", owner: Ints, z: Sequence[Column], offset: Floats, loadings: Floats, left: Floats
@@ -128,9 +141,14 @@ def mixed(weight: Floats, mean: Floats, variance: Floats) -> tuple[Floats, Float
 
 def modes(posterior: Posterior, chunk: Chunk) -> Floats:
     """(subjects, effects): the joint posterior modes."""
-    integrand, points = posterior.integrand, np.empty((len(chunk.weights), posterior.integrand.size, WIDTH))
-    find_modes(integrand.inputs(chunk), posterior.rule(chunk), points)
-    return by_subject(chunk, points)[:, 1:] @ integrand.predictors.root.T
+    integrand = posterior.integrand
+
+    def given_shifts(chunk: Chunk) -> Floats:
+        points = np.empty((len(chunk.weights), integrand.size, WIDTH))
+        find_modes(integrand.inputs(chunk), posterior.rule(chunk), points)
+        return by_subject(chunk, points)[:, 1:] @ integrand.predictors.root.T
+
+    return posterior.averaged(given_shifts, chunk)
 
 
 def _moments(posterior: Posterior, chunk: Chunk) -> Floats:

@@ -21,6 +21,7 @@ from jmh_polars.likelihood.packing.packer import Chunk, Packer
 from jmh_polars.likelihood.packing.timegrid import TimeGrid
 from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.likelihood.quadrature import Accuracy, Integrand
+from jmh_polars.prediction import sites
 from jmh_polars.prediction.subject_table import require_finite
 from jmh_polars.threads import Result, in_threads
 
@@ -57,6 +58,22 @@ class Posterior:
         )
         self._inner = _INNER_NONLINEAR if nonlinear else _INNER
         self.integrand = self.integrand_at(solution.parameters, solution.log_jump)
+        self._sites = sites.priors(fitted.solution, len(solution.layout.sited)) if solution.layout.sited else None
+
+    def by_shifts(self, chunk: Chunk) -> list[Chunk]:
+        """The chunk under each set of its sites' shifts over which to average. Without sites, it is the only one."""
+        if self._sites is None:
+            return [chunk]
+
+        def scores_at(shifts: Floats) -> Floats:
+            moved = replace(chunk, shifts=shifts)
+            return self.integrand.shift_scores(moved, self.integrand.integrate(moved, self.rule(moved), subjects=True))
+
+        mean, root = (part[self.packer.sites_of(chunk)] for part in self._sites)
+        return [replace(chunk, shifts=shifts) for shifts in sites.nodes(mean, root, scores_at)]
+
+    def averaged(self, task: Callable[[Chunk], Floats], chunk: Chunk) -> Floats:
+        return np.mean([task(one) for one in self.by_shifts(chunk)], axis=0)
 
     def integrand_at(self, parameters: Parameters, log_jump: Floats) -> Integrand:
         """`log_jump` is read only for jumps that are free."""
@@ -124,11 +141,12 @@ def _for_times(fitted: Fitted, cohort: Cohort, horizons: Floats | None) -> Solut
 
 
 def _without_hazard(solution: Solution) -> Solution:
-    none = np.zeros(0)
+    none, layout = np.zeros(0), solution.layout.without_hazard()
+    site = solution.parameters.site[: len(layout.sited), : len(layout.sited)]
     return replace(
         solution,
-        layout=solution.layout.without_hazard(),
-        parameters=replace(solution.parameters, hazard=np.zeros((0, 0)), baseline=none),
+        layout=layout,
+        parameters=replace(solution.parameters, hazard=np.zeros((0, 0)), baseline=none, site=site),
         jumps=Jumps.none(),
         log_jump=none,
         centre=none,

@@ -52,9 +52,7 @@ def _risks(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: Floats, e
 
     def chunk_risks(chunk: Chunk) -> Floats:
         outlook = _Outlook(posterior, baselines, chunk, *(_in_lanes(chunk, part) for part in (start, first, stops)))
-        risks = outlook.risks(posterior.integrand)
-        parts = [risks] if error is None else [risks, outlook.errors(risks, error)]
-        return np.stack([by_subject(chunk, part) for part in parts], axis=-1)
+        return np.stack([by_subject(chunk, part) for part in outlook.averaged(posterior, error)], axis=-1)
 
     # Neighbours then have like cells, bins and visits, so little is padded.
     return posterior.collect(chunk_risks, np.lexsort([np.diff(cohort.offsets), first, np.diff(rows.offsets)]))
@@ -72,10 +70,25 @@ class _Outlook:
         ahead = latest > np.repeat(landmark, np.diff(cells), axis=0)[:, None]
         self._past = replace(chunk, lower=chunk.lower * ~ahead, upper=chunk.upper * ~ahead)
         self._bins = baselines.bins(replace(chunk, upper=chunk.upper * ahead), first, stops)
-        self._rule, self._points = posterior.rule(self._past), grid.points
+        self._points = grid.points
         self._shape = len(landmark), stops.shape[1], causes, WIDTH
         most = int(np.diff(self._bins.offsets[cells]).max())
         self._scratch = lanes.empty(most, 2 * causes + 1), lanes.empty(most + longest(chunk.points), causes, causes)
+
+    def averaged(self, posterior: Posterior, error: SamplingError | None) -> list[Floats]:
+        """The risks over the sites' shifts. Their standard errors are relatively those at the mean shifts."""
+
+        def risks_of(past: Chunk) -> Floats:
+            self._past, self._rule = past, posterior.rule(past)
+            return self.risks(posterior.integrand)
+
+        pasts = posterior.by_shifts(self._past)
+        risks = central = np.mean([risks_of(past) for past in pasts], axis=0)
+        if error is None:
+            return [risks]
+        if len(pasts) > 1:
+            central = risks_of(replace(self._past, shifts=np.mean(np.array([past.shifts for past in pasts]), axis=0)))
+        return [risks, self.errors(central, error) * np.divide(risks, central, np.ones_like(risks), where=central > 0)]
 
     def risks(self, integrand: Integrand) -> Floats:
         """(blocks, horizons, causes, WIDTH)"""

@@ -1,6 +1,7 @@
 """Tables about each subject: random effects, residuals, the biomarker's forecast and the prognostic index."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -71,7 +72,7 @@ def martingale_residuals(fitted: Fitted, cohort: Cohort) -> pl.DataFrame:
 
     rows = cohort.follow_up
     assert rows is not None
-    expected, causes = posterior.collect(expected_events), fitted.encoding.causes
+    expected, causes = posterior.collect(partial(posterior.averaged, expected_events)), fitted.encoding.causes
     event = np.add.reduceat(rows.event[:, None] == 1 + np.arange(len(causes)), rows.offsets[:-1], dtype=np.int64)
     event = event if fitted.encoding.graph else event > 0
     columns = {"cause": causes, "event": event, "expected": expected, "residual": event - expected}

@@ -102,7 +102,7 @@ def test_a_status_of_one_and_two_draws_one_hint():
     [
         ("mean", "y ~ t + (1 | site/id)", "cluster="),
         ("mean", "y ~ t + (1 | site:id)", "cluster="),
-        ("mean", "y ~ t + (1 | id) + (1 | site)", "cluster="),
+        ("mean", "y ~ t + (1 | id) + (1 | site) + (1 | region)", "cluster="),
         ("variance", "~ (1 | site)", "cluster="),
         ("mean", "y ~ s(t)", r"ns\(x"),
         ("mean", "y ~ relevel(a, ref = 2)", "reference="),

@@ -153,6 +153,7 @@ def _arrange(part: _Checked, selection: Selection, ties: Ties | None, varying: f
         cluster=None if cluster is None else numeric.clusters.gather(cluster).alias(selection.cluster or ""),
         until=None if numeric.until is None else numeric.until[order],
         covariates=covariates,
+        site=periods.one(site).astype(np.int64) if (site := selection.key("site")) in period_rows.columns else None,
     )
     if not (selection.exclude_last and selection.predictors):
         return cohort

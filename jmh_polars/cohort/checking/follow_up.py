@@ -104,7 +104,7 @@ def _without_incomplete(input_rules: InputRules, rows: Rows) -> Rows:
 
 def _check_weights(selection: Selection, input_rules: InputRules, rows: Rows) -> Rows:
     weight = selection.key("weight")
-    for key in (weight, selection.key("cluster")):
+    for key in (weight, selection.key("cluster"), selection.key("site")):
         if key in rows.columns:
             problem = f"Column {key.name!r} gives each subject one {key.role}, but varies between its rows"
             input_rules.refuse(np.unique(rows.owner[rows.changes(key)]), problem, "subject", "Make it constant.")

@@ -82,7 +82,7 @@ def label_tallies(matched: Matched, counted: bool) -> dict[Key, Tally]:
     return {
         key: Tally.of(series) if counted else Tally(series)
         for key, series in (matched.visits | (matched.subjects or {})).items()
-        if key.role == "cause" or (key.role != "cluster" and not series.dtype.is_numeric())
+        if key.role in ("cause", "site") or (key.role != "cluster" and not series.dtype.is_numeric())
     }
 
 

@@ -41,9 +41,10 @@ def roles_of(selection: Selection) -> Roles:
     terms = spec.variables("xzwvut")
     covariates = [key for key in keys if key.role in ("biomarker", "hazard") and key.name != spec.time]
     factors = {key.name for key in covariates if Name(key.name) in terms or selection.is_declared_label(key)}
-    codes = {spec.id, selection.cluster or spec.id} - {key.name for key in keys if key.role != "cluster"}
+    codes = {spec.id, selection.cluster or spec.id, spec.site or spec.id}
+    codes -= {key.name for key in keys if key.role not in ("cluster", "site")}
     dictionaries = selection.frozen.dictionaries if selection.frozen else {}
-    labels = {key.name for key, levels in dictionaries.items() if levels != BOOLEAN}
+    labels = {key.name for key, levels in dictionaries.items() if levels != BOOLEAN and key.role != "site"}
     quantities = {spec.id, *(key.name for key in keys), *until_column(selection)} - factors - labels
     named = named_values(spec) | {key.name: levels for key, levels in dictionaries.items() if key.name in labels}
     return Roles((), tuple(sorted(codes)), tuple(sorted(labels)), tuple(sorted(quantities)), named=named)

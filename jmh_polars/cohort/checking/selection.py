@@ -12,6 +12,7 @@ from jmh_polars.cohort.checking.causes import cause_codes, find_causes
 from jmh_polars.cohort.checking.columns import Tally, codes, find_dictionary, numbers
 from jmh_polars.cohort.checking.events import as_causes, check_compared_labels
 from jmh_polars.cohort.checking.histories import course_causes
+from jmh_polars.cohort.checking.sites import site_codes, site_labels
 from jmh_polars.cohort.cohort import Key
 from jmh_polars.cohort.ties import TIE_TOLERANCE
 from jmh_polars.errors import ModelError
@@ -31,6 +32,7 @@ USES = {
     "cause": "the cause in Surv()",
     "weight": "given as weights=",
     "cluster": "given as cluster=",
+    "site": "the site, after a bar (in a prediction, null stands for a new site)",
 }
 
 
@@ -69,7 +71,7 @@ class Selection:
     def key(self, role: str) -> Key:
         """The key of the one column in a role, which need not be among `keys`."""
         spec = self.spec
-        names = {"time": spec.time, "entry": spec.entry, "exit": spec.exit, "cause": spec.cause}
+        names = {"time": spec.time, "entry": spec.entry, "exit": spec.exit, "cause": spec.cause, "site": spec.site}
         return Key(role, (names | {"weight": self.weights, "cluster": self.cluster})[role] or "")
 
     @cached_property
@@ -85,6 +87,7 @@ class Selection:
             self.key("time"),
             *(Key("biomarker", name) for name in biomarker),
             *keys,
+            *([self.key("site")] if spec.site else []),
             *(Key("hazard", name) for name in spec.hazard_columns),
             *(Key("association", name) for name in self.covariates),
         ]
@@ -122,6 +125,7 @@ class Converter:
     spec: Spec
     dictionaries: dict[Key, tuple[str, ...]]
     causes: tuple[str, ...]
+    unnamed_sites: bool = False  # whether a missing site is a new one
 
     @classmethod
     def learn(cls, selection: Selection, tallies: dict[Key, Tally]) -> "Converter":
@@ -136,16 +140,20 @@ class Converter:
                 labels = tally._replace(values=as_causes(spec, tally.values))
                 causes = find_causes(labels, spec.status, spec.no_event)
                 causes = course_causes(spec, causes, labels, selection.predictors)
+            elif key.role == "site":
+                dictionaries[key] = site_labels(tally.values, key.name)
             elif labelled and (found := find_dictionary(tally, key.name, selection.is_declared_label(key))) is not None:
                 dictionaries[key] = found
             else:
                 numbers(tally.values, key.name, tally.counts)  # refuses what is not, with the whole cohort's counts
-        return cls(spec, dictionaries, causes)
+        return cls(spec, dictionaries, causes, not selection.outcome)
 
     def __call__(self, key: Key, series: pl.Series) -> Floats:
         if key.role == "cause":
             labels = self.spec.course.labels or self.causes
             return cause_codes(as_causes(self.spec, series), self.spec.status, self.spec.no_event, labels)
+        if key.role == "site":
+            return site_codes(series, key.name, self.dictionaries[key], self.unnamed_sites)
         return self.known(key, series)
 
     def known(self, key: Key, series: pl.Series) -> Floats:

@@ -150,6 +150,20 @@ class Encoding:
         return tuple(j for j, c in enumerate(self.columns["z"]) if self.spec.level == "skewed" and not c.parts)
 
     @property
+    def sites(self) -> tuple[str, ...]:
+        """Their labels."""
+        return self.vocabulary.dictionaries[Key("site", self.spec.site)] if self.spec.site else ()
+
+    @property
+    def shifts(self) -> dict[int, str]:
+        """The names of a site's effects, by their places among all means, log variances and log hazards."""
+        spec, each = self.spec, list(zip(self.spec.prefixes, self.spec.biomarkers, strict=True))
+        parts = [(one.mean, f"{prefix}mean") for prefix, one in each]
+        parts += [(one.variance, f"{prefix}log_variance") for prefix, one in each]
+        parts += [(own, f"log_hazard {cause}") for cause in self.causes if (own := spec.of_cause(cause).hazard)]
+        return {place: f"{formula.site}[{name}]" for place, (formula, name) in enumerate(parts) if formula.site}
+
+    @property
     def causes(self) -> tuple[str, ...]:
         return self.vocabulary.causes
 

@@ -28,6 +28,7 @@ def alone(fitted: Fitted, m: int) -> Fitted:
     skew = solution.parameters.skew[z[list(layout.skewed)]]
     features, effects = bind(shared, encoding) if spec.hazard else None, np.concatenate([z, v])
     layout, old = Layout.of(encoding, features, layout.residuals.of_one_biomarker()), solution.parameters
+    layout = replace(layout, sited=())
     sigma, residual = old.sigma[np.ix_(effects, effects)], old.residual[: len(layout.residual)]
     parameters = Parameters(old.beta[x], old.tau[w], np.zeros(layout.hazard.shape), sigma, residual, old.baseline, skew)
     solution = replace(solution, layout=layout, parameters=parameters, converged=False, boundary=False)

@@ -47,6 +47,8 @@ def run_checks(model: Model, fitted: Fitted, backend: Backend, ascent: Ascent, l
     if not fitted.control.checks or not np.isfinite(solution.parameters.vector()).all():
         return {}
     with np.errstate(all="ignore"):
+        if solution.layout.sited:
+            return {of_hazards.NAME: of_hazards.proportional_hazards(fitted, ascent, [])}
         at_maximum, each = solution.converged or solution.boundary, {}
         scores = SubjectScores.of(ascent, fitted.encoding) if at_maximum else None
         for m, response in enumerate(responses):

@@ -37,6 +37,7 @@ def left_out(fitted: Fitted, other: Fitted) -> list[str]:
     missing += ["skew"] * (fitted.encoding.spec.level == "skewed" != other.encoding.spec.level)
     if fitted.encoding.spec.within_visit != other.encoding.spec.within_visit:  # the variance then means another thing
         missing.append("within_visit" if fitted.encoding.spec.within_visit else "one variance for all readings")
+    missing += [name for name in fitted.encoding.shifts.values() if name not in other.encoding.shifts.values()]
     ours, theirs = (one.solution.layout.residuals.names for one in (fitted, other))
     return missing + [f"residual: {term}" for term in ours if term not in theirs]
 

@@ -46,7 +46,9 @@ def null_law(smaller: Fitted, larger: Fitted) -> NullLaw:
     small, large = smaller.solution.layout, larger.solution.layout
     effects, products = large.n_effects - small.n_effects, _extra_products(smaller, larger)
     added = [term.range for term in large.residuals.terms if term not in small.residuals.terms]
-    edges = effects + added.count(Range.SHARE) + added.count(Range.DEGREES_OF_FREEDOM)
+    edges = (
+        effects + len(large.sited) - len(small.sited) + added.count(Range.SHARE) + added.count(Range.DEGREES_OF_FREEDOM)
+    )
     products += added.count(Range.POSITIVE)
     exact = edges <= 1 and not products and not regroups(smaller, larger)
     return NullLaw(large.n_parameters - small.n_parameters + products, one_sided=edges > 0, exact=exact)

@@ -12,6 +12,7 @@ from jmh_polars.inference.standard_errors import information
 from jmh_polars.inference.standard_errors.baseline_error import baseline_error, on_scale
 from jmh_polars.inference.standard_errors.sandwich import Sandwich, clustered_recurrences
 from jmh_polars.likelihood.products import eigh
+from jmh_polars.likelihood.sites import site_cautions
 
 
 def with_errors(maximum: Maximum, se: str) -> tuple[Solution, list[str]]:
@@ -19,6 +20,7 @@ def with_errors(maximum: Maximum, se: str) -> tuple[Solution, list[str]]:
     maximum.progress.stage = "standard errors"
     coordinates, vector = maximum.ascent.likelihood.coordinates, maximum.ascent.point.predictors.vector
     doubts = coordinates.layout.residuals.cautions(coordinates.parameters(vector).residual)
+    doubts += site_cautions(coordinates.layout.n_sites, maximum.ascent.likelihood.counts.subjects)
     doubts += filter(None, [maximum.unidentified])
     errors = _errors(maximum.ascent, se, None if maximum.failure or maximum.unidentified else maximum.names, doubts)
     solution = maximum.solution(se, errors, doubts)

@@ -35,7 +35,10 @@ class Sandwich:
         if labels[0] is None:
             self._meat, self.units = total(parts), likelihood.counts.subjects
         else:
-            sums = sum_by_cluster(pl.concat(labels), np.concatenate(parts))[1].T
+            clusters, by_cluster = sum_by_cluster(pl.concat(labels), np.concatenate(parts))
+            sums = by_cluster.T
+            if point.sites is not None:
+                sums[likelihood.layout.site] += point.sites.factor_scores()[clusters.to_numpy()].T
             self._meat, self.units = likelihood.rows.products(sums, sums), sums.shape[1]
 
     def covariance(self) -> Floats:

@@ -35,7 +35,7 @@ def derivatives(fitted: Fitted, function: Function, by: Iterable[int] | None = N
     value, error = function(fitted.solution.parameters), _parameter_errors(fitted)
     steps = np.where(error > 0, (_ROUGH_STEP if rough else _STEP) * error, 1e-7 * (np.abs(vector) + 1e-3))
     if not rough:  # a variance near zero must stay positive
-        variances = layout.sigma[np.equal(*layout.triangle)]
+        variances = layout.variances
         steps[variances] = np.clip(_STEP * vector[variances], 1e-300, steps[variances])
     found = np.zeros((*value.shape, layout.size))
     for j in range(layout.size) if by is None else by:

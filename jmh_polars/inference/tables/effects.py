@@ -49,12 +49,17 @@ def has_shared_effects(fitted: Fitted) -> bool:
 
 
 def variance_components(fitted: Fitted, level: float) -> pl.DataFrame:
-    names = fitted.encoding.effect_names
+    of_subjects = _components(fitted, fitted.encoding.effect_names, "sigma", level)
+    return of_subjects.vstack(_components(fitted, tuple(fitted.encoding.shifts.values()), "site", level))
+
+
+def _components(fitted: Fitted, names: tuple[str, ...], matrix: str, level: float) -> pl.DataFrame:
     j, i = np.tril_indices(len(names), -1)
 
     def components(parameters: Parameters) -> Floats:
-        sd = np.sqrt(np.diag(parameters.sigma))
-        return np.concatenate([sd, parameters.sigma[i, j] / (sd[i] * sd[j])])
+        covariance = getattr(parameters, matrix)
+        sd = np.sqrt(np.diag(covariance))
+        return np.concatenate([sd, covariance[i, j] / (sd[i] * sd[j])])
 
     (sd, correlation), (sd_error, error) = (np.split(part, [len(names)]) for part in delta_method(fitted, components))
     correlation = np.clip(correlation, -1, 1)

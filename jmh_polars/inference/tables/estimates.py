@@ -44,6 +44,8 @@ def labels(fitted: Fitted) -> list[Label]:
         found.append(Label("covariance", None, covariance_term(effects[j], effects[i])))
     for effect in fitted.solution.layout.skewed:
         found.append(Label("covariance", None, f"{encoding.spec.prefixes[encoding.owners('z')[effect]]}skew"))
+    shifts = list(encoding.shifts.values())
+    found += [Label("covariance", None, covariance_term(a, b)) for i, b in enumerate(shifts) for a in shifts[: i + 1]]
     for k, own, term in fitted.solution.layout.baselines.coefficients:
         cause, coder = encoding.causes[k], encoding.coders["hazard"]
         values = dict(zip(encoding.spec.strata, (encoding.stratum_values or [()])[own], strict=True))

@@ -39,6 +39,7 @@ class Chunk:
     lower: Bounds  # (cells, causes, WIDTH): see kernels.intervals
     upper: Bounds
     at_risk: tuple[Bounds, Bounds]  # the same two, without the time before entry
+    shifts: Floats | None = None  # (lanes before the ghosts, `Layout.sited`), for a prediction
 
     def visit_weights(self) -> Floats:
         return np.repeat(self.weights, np.diff(self.visits.offsets), axis=0)
@@ -113,6 +114,19 @@ class Packer:
         bounds = lower, upper, at_risk or (lower, upper)
         closing = _closing(events, grid.points) if self.layout.baselines.events_in_intervals else events[:0]
         return Chunk(subjects, ghosts, weights, visits, points, events, closing, event_list, cell_weights, *bounds)
+
+    def sites_of(self, chunk: Chunk) -> Ints:
+        """For each lane before the ghosts."""
+        assert self.cohort.site is not None
+        return np.pad(self.cohort.site[chunk.subjects], (0, -len(chunk.subjects) % WIDTH), mode="edge")
+
+    def sum_by_site(self, chunk: Chunk, rows: Floats) -> Floats:
+        """(sites, columns), from a row for each of those lanes."""
+        from scipy.sparse import csc_array
+
+        count = len(chunk.subjects)
+        member = np.ones(count), self.sites_of(chunk)[:count], np.arange(count + 1)
+        return csc_array(member, shape=(self.layout.n_sites, count)) @ rows[:count]
 
     def _event_keys(self, subjects: Ints, grid: TimeGrid) -> Ints:
         """The cuts that give the interval of each event a cell of its own."""

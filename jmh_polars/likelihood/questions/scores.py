@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
+from jmh_polars.kernels.integrate import Results
 from jmh_polars.kernels.intervals import sum_intervals
 from jmh_polars.kernels.machine import lanes
 from jmh_polars.likelihood.packing.packer import Chunk
@@ -19,9 +20,22 @@ def score_products(shard: Shard, request: Request, directions: Floats) -> Floats
     log jumps, a cause at a time.
     """
 
-    def chunk_products(chunk: Chunk, scores: Floats, slopes: Floats) -> Floats:
+    def chunk_products(chunk: Chunk, scores: Floats, slopes: Floats, _: Results) -> Floats:
         slopes = slopes.reshape(len(scores), slopes.shape[1] * slopes.shape[2], lanes.WIDTH)
         return products(np.concatenate([scores, slopes], axis=1), chunk.weights[: len(scores)])
+
+    return total(_with_scores(shard, request, directions, chunk_products))
+
+
+def site_products(shard: Shard, request: Request, directions: Floats) -> Floats:
+    """(sites, shifts, any): the products of the subjects' scores for the shifts with these, and with those above."""
+
+    def chunk_products(chunk: Chunk, scores: Floats, slopes: Floats, results: Results) -> Floats:
+        own = shard.integrand(request.state).shift_scores(chunk, results)
+        rows = np.hstack(
+            [own, *(part.mT.reshape(len(own), part.shape[1]) for part in (scores, *slopes.swapaxes(0, 1)))]
+        )
+        return np.stack([shard.packer.sum_by_site(chunk, rows * column[:, None]) for column in own.T], axis=1)
 
     return total(_with_scores(shard, request, directions, chunk_products))
 
@@ -31,10 +45,12 @@ def cluster_scores(shard: Shard, request: Request, directions: Floats) -> tuple[
     slopes along any further ones, a cause at a time.
 
     Returns the clusters and their sums or, without clusters, None and the sum of the subjects' products.
+    Sites are clusters.
     """
-    cluster = shard.packer.cohort.cluster
+    cohort = shard.packer.cohort
+    cluster = pl.Series(cohort.site) if shard.packer.layout.sited else cohort.cluster
 
-    def chunk_scores(chunk: Chunk, scores: Floats, slopes: Floats) -> Floats:
+    def chunk_scores(chunk: Chunk, scores: Floats, slopes: Floats, _: Results) -> Floats:
         following, further = np.split(slopes, [scores.shape[1]], axis=2)
         scores = np.concatenate([scores + following.sum(axis=1), *further.swapaxes(0, 1)], axis=1)
         scores *= chunk.weights[: len(scores), None]
@@ -49,7 +65,7 @@ def cluster_scores(shard: Shard, request: Request, directions: Floats) -> tuple[
 
 
 def _with_scores(shard: Shard, request: Request, directions: Floats, use: Callable[..., Floats]) -> list[Any]:
-    """use(chunk, scores, slopes) for each chunk, a ghost's taken from its subject's."""
+    """use(chunk, scores, slopes, results) for each chunk, a ghost's taken from its subject's."""
     integrand, rules, grid = shard.integrand(request.state), shard.rules(request), request.state.grid
     chunks, layout = shard.chunks(grid), shard.packer.layout
     theta, free = request.state.predictors.vector[layout.baseline], _Slopes(request.state, directions, directions)
@@ -63,7 +79,7 @@ def _with_scores(shard: Shard, request: Request, directions: Floats, use: Callab
             scores[:, layout.baseline] = own.by_coefficient(chunk, results.hazard_moments, len(theta))
         if chunk.ghosts:
             scores, slopes = (np.subtract(*np.split(both, 2)) for both in (scores, slopes))
-        return use(chunk, scores, slopes)
+        return use(chunk, scores, slopes, results)
 
     return shard.threads.map(chunk_scores, range(len(chunks)))
 

@@ -17,32 +17,36 @@ class Sums(NamedTuple):
     roughness: float  # the sum of squares of `TimeGrid.roughness`
     marks: Floats  # `TimeGrid.risk_sums` turns them into sum_i [i is at risk at t] E[exp(eta_i(t))]
     visit_information: Floats  # complete-data, for beta and tau; zero unless asked for
+    by_site: Floats  # (sites, any): the sums of `Integrand.shift_scores`
 
 
-def evaluate(shard: Shard, request: Request, information: bool) -> Sums:
+def evaluate(shard: Shard, request: Request, information: bool, crossed: bool = False) -> Sums:
     integrand, rules, layout = shard.integrand(request.state), shard.rules(request), shard.packer.layout
-    chunks = shard.chunks(request.state.grid)
+    chunks, sited = shard.chunks(request.state.grid), request.state.shifts is not None
 
-    def evaluate_chunk(index: int) -> tuple[Floats, Floats, float, Floats]:
+    def evaluate_chunk(index: int) -> tuple[Floats, Floats, float, Floats, Floats]:
         chunk, curvature, roughness = chunks[index], np.zeros((layout.size, layout.size)), 0.0
         blocks = integrand.blocks(chunk)
-        results = integrand.integrate(chunk, rules[index], visits=information, blocks=blocks)
+        results = integrand.integrate(chunk, rules[index], subjects=sited, visits=information, blocks=blocks)
+        by_site = (
+            shard.packer.sum_by_site(chunk, integrand.shift_scores(chunk, results, crossed)) if sited else np.eye(0)
+        )
         if request.state.grid.pieces:
             errors = request.state.grid.roughness(results.hazard_moments[:, :, 0], blocks.exposure)
             roughness = float(np.sum(errors**2 * np.abs(chunk.cell_weights[:, None])))
         if information:
             curvature = _visit_information(shard, chunk, results.visits)
-        return results.totals, curvature, roughness, results.hazard_moments
+        return results.totals, curvature, roughness, by_site, results.hazard_moments
 
     shard.keep_hazard_moments(request, None)
     marks, answers = np.zeros_like(request.state.scans), []
     for chunk, answer in zip(chunks, shard.threads.stream(evaluate_chunk, range(len(chunks))), strict=True):
         mark_intervals(answer[-1], chunk.cell_weights, chunk.lower, chunk.upper, marks)
         answers.append(answer)
-    totals, curvatures, rough, hazard_moments = zip(*answers, strict=True)
+    totals, curvatures, rough, by_site, hazard_moments = zip(*answers, strict=True)
     shard.keep_hazard_moments(request, list(hazard_moments))
     _, value, gradient = integrand.split(total(totals))
-    return Sums(float(value.sum()), gradient.sum(axis=-1), sum(rough), marks, total(curvatures))
+    return Sums(float(value.sum()), gradient.sum(axis=-1), sum(rough), marks, total(curvatures), total(by_site))
 
 
 def _visit_information(shard: Shard, chunk: Chunk, slots: Floats) -> Floats:

@@ -70,14 +70,15 @@ def drawn_visits(fitted: Fitted, cohort: Cohort, m: int = 0) -> Visits:
     """Of biomarker m. The draw is given the readings of all."""
     parameters, layout, own = fitted.solution.parameters, fitted.solution.layout, readings_of(fitted, cohort, m)
     x, z = (layout.owner[letter] == m for letter in "xz")
-    b, omega = np.split(_draw_effects(fitted, cohort).T, [layout.n_b])
+    b, omega, shifts = np.split(_draw_effects(fitted, cohort).T, [layout.n_b, layout.n_effects])
     owner = np.repeat(np.arange(len(own)), np.diff(own.offsets))
     population = predictor(own.x, parameters.beta[x], owner)
     variance = np.zeros(len(owner))
     for k in range(m, layout.n_variances, layout.biomarkers):  # between visits, and any within them
         part, tau = own if k == m else cohort.of_biomarker(k), parameters.tau[layout.owner["w"] == k]
-        variance += np.exp(predictor(part.w, tau, owner) + predictor(part.v, omega[layout.owner["v"] == k], owner))
-    return Visits(m, own, owner, population, population + predictor(own.z, b[z], owner), variance)
+        log_variance = predictor(part.w, tau, owner) + predictor(part.v, omega[layout.owner["v"] == k], owner)
+        variance += np.exp(log_variance + (k == m) * shifts[layout.biomarkers + m, owner])
+    return Visits(m, own, owner, population, population + predictor(own.z, b[z], owner) + shifts[m, owner], variance)
 
 
 def predictor(design: Design, coefficients: Floats, owner: Ints) -> Floats:
@@ -89,11 +90,11 @@ def predictor(design: Design, coefficients: Floats, owner: Ints) -> Floats:
 
 
 def _draw_effects(fitted: Fitted, cohort: Cohort) -> Floats:
-    """(subjects, effects). The same tables always give the same draw."""
+    """A row a subject: its effects, then its site's shifts of the means and log variances. The seed is fixed."""
     rng = np.random.default_rng(_SEED)
     uniform, normal = rng.random(len(cohort)), rng.standard_normal((len(cohort), fitted.solution.layout.n_effects))
-    if not normal.size:
-        return normal
+    if not normal.size and not fitted.solution.layout.sited:
+        return np.zeros((len(cohort), 2 * fitted.solution.layout.biomarkers))
     posterior = Posterior(fitted, cohort)
 
     def draw(chunk: Chunk) -> Floats:
@@ -102,6 +103,7 @@ def _draw_effects(fitted: Fitted, cohort: Cohort) -> Floats:
         component = np.arange(len(passed)), passed
         values, vectors = np.linalg.eigh(mixture.covariance[component])
         steps = np.sqrt(np.maximum(values, 0)) * normal[chunk.subjects]
-        return mixture.mean[component] + np.einsum("sef,sf->se", vectors, steps)
+        theta = mixture.mean[component] + np.einsum("sef,sf->se", vectors, steps)
+        return np.hstack([theta, mixture.shifts[component].reshape(len(theta), -1)])
 
     return posterior.collect(draw)

@@ -1,0 +1,44 @@
+"""Average over the shifts of a subject's site: those that the fit found for it, or the population's for a new site.
+
+The subject's own record updates them. That posterior is taken as normal, and summed over by two nodes on each axis, at
+sqrt(axes) SDs and all of one weight. The scores at such nodes give a better normal law, starting from the prior.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jmh_polars.arrays import Floats
+from jmh_polars.estimation.solution import Solution
+from jmh_polars.likelihood.loadings import cholesky
+
+_ROUNDS = 2
+
+
+def priors(solution: Solution, count: int) -> tuple[Floats, Floats]:
+    """Each site's mean of its first `count` shifts, and a root of their covariance. The last row is a new site's."""
+    assert solution.sites is not None
+    mean, covariance = (
+        np.pad(solution.sites.mean, ((0, 1), (0, 0))),
+        [*solution.sites.covariance, solution.parameters.site],
+    )
+    return mean[:, :count], np.array([cholesky(own[:count, :count]) for own in covariance])
+
+
+def nodes(mean: Floats, root: Floats, scores_at: Callable[[Floats], Floats]) -> Floats:
+    """(nodes, subjects, shifts), from each subject's prior. `scores_at` takes one node's shifts."""
+    size = mean.shape[1]
+    axes = np.sqrt(size) * np.vstack([np.eye(size), -np.eye(size)])
+    centre, spread = np.zeros(mean.shape), np.broadcast_to(np.eye(size), root.shape)  # in the prior's SDs
+    for _ in range(_ROUNDS):
+        shifts = mean + _times(root, centre + _times(spread, axes[:, None]))
+        scores = _times(root.mT, np.nan_to_num([scores_at(one) for one in shifts]))
+        information = -np.einsum("nsi,nj->sij", scores, axes) / len(axes) @ np.linalg.inv(spread)
+        values, vectors = np.linalg.eigh((information + information.mT) / 2)
+        spread = (vectors / np.sqrt(1 + np.maximum(values, -0.5))[:, None]) @ vectors.mT
+        centre = centre + _times(spread @ spread, scores.mean(axis=0) - centre)
+    return mean + _times(root, centre + _times(spread, axes[:, None]))
+
+
+def _times(matrices: Floats, rows: Floats) -> Floats:
+    return (matrices @ rows[..., None])[..., 0]
