@@ -10,6 +10,8 @@ from scipy.special import ndtr
 from two_pressures import CONTROL, MEANS, MODEL, NO_DBP, NO_SBP, density, fit_of, grid, incidence, moments, tables
 
 import jmh_polars as jmh
+from jmh_polars.cohort import encode
+from jmh_polars.inference.bootstrap import resample
 
 
 @pytest.mark.parametrize("who", [0, NO_SBP, NO_DBP])
@@ -71,11 +73,14 @@ def test_a_landmark_fit_is_the_fit_of_those_at_risk(installed, tmp_path):  # noq
     assert stacked.fits[4].log_likelihood == pytest.approx(fits.fits[4].log_likelihood, abs=0.01)
 
 
-def test_the_bootstrap_scatters_as_the_standard_errors_say():
+def test_a_bootstrap_replicate_is_a_cold_fit_to_the_drawn_subjects():
     fit = fit_of()
-    drawn = fit.bootstrap(*tables(), replicates=6, seed=1)
+    drawn = fit.bootstrap(*tables(), replicates=2, seed=1)
     assert not drawn.failures
-    assert (drawn.tidy(level=0.5)["std_error"] / fit.tidy()["std_error"]).median() == pytest.approx(1, abs=0.25)
+    ids = pl.DataFrame({"id": encode(fit.fitted.encoding, *tables()).ids})
+    ids = ids[resample(np.arange(len(ids)), 1, 0)].with_row_index("new")
+    cold = fit.model.fit(*(ids.join(t, on="id").with_columns(id="new") for t in tables()), control=CONTROL).tidy()
+    assert ((drawn.draws().filter(replicate=1)["estimate"] - cold["estimate"]).abs() / cold["std_error"]).max() < 0.03
     with pytest.raises(jmh.DataError, match="differ"):
         fit.bootstrap(tables()[0].with_columns(pl.col("dbp") + 1), tables()[1], replicates=2)
 

@@ -6,6 +6,8 @@ import pytest
 from hazard_cohort import BY_CAUSE, DATA, HAZARD, MODELS, QUIET, SHARP, entered, fit_of, model, tables
 
 import jmh_polars as jmh
+from jmh_polars.cohort import encode
+from jmh_polars.inference.bootstrap import resample
 
 
 def covers(fit, truth):
@@ -137,8 +139,16 @@ def test_each_option_is_saved_predicted_and_resampled(name, tmp_path):
     assert len(again.model.fit(*DATA, start=fit, control=QUIET).history()) <= 3
     residuals = fit.martingale_residuals(*DATA).group_by("cause").agg(pl.sum("residual"))
     assert residuals["residual"].abs().max() < 0.1
-    drawn = fit.bootstrap(*DATA, replicates=12, seed=1).tidy(0.5)
-    assert (drawn["std_error"] / fit.tidy()["std_error"]).is_between(0.35, 2.5).all()
+    ids = pl.DataFrame({"id": encode(fit.fitted.encoding, *DATA).ids})[resample(np.arange(500), 1, 0)].with_row_index(
+        "new"
+    )
+    cold = fit.model.fit(*(ids.join(t, on="id").with_columns(id="new") for t in DATA), control=QUIET).tidy()
+    drawn = fit.bootstrap(*DATA, replicates=2, seed=1).draws().filter(replicate=1)
+    if name == "spline":  # a replicate keeps the fit's knots, and a cold fit places its own
+        drawn, cold = (table.filter(pl.col("submodel") != "baseline") for table in (drawn, cold))
+    assert ((drawn["estimate"] - cold["estimate"]).abs() / cold["std_error"]).max() < (
+        0.1 if name == "spline" else 0.03
+    )
 
 
 @pytest.mark.parametrize("name", MODELS)
