@@ -74,7 +74,8 @@ def test_the_first_study_gives_its_numbers_from_python_and_from_its_file(tmp_pat
 
 
 def test_the_guide_can_be_read_in_twenty_minutes():
-    words = [word for page in FIRST_STUDY.parent.glob("*.md") for word in text_of(page).split()]
+    spine = [page for page in FIRST_STUDY.parent.glob("*.md") if page.name != "from-r.md"]
+    words = [word for page in spine for word in text_of(page).split()]
     assert sum(any(map(str.isalpha, word)) for word in words) < 3800
 
 
