@@ -15,6 +15,7 @@ from jmh_polars.prediction.landmarks import just_after
 _SLACK = 0.01  # at most this share of the whole follow-up,
 _MOST_UNKNOWN = 0.25  # and of the period asked about
 _LONG = 0.1  # of the whole follow-up; a shorter period may well fall between two events
+_INSIDE = 0.02  # of the period asked about
 _TOO_LOW = "and it counts as zero, so these risks are too low."
 _EXTRAPOLATED = "but what baseline={!r} extrapolates, so these risks rest on that shape alone."
 
@@ -70,6 +71,14 @@ def warn_of_unknown(
             "Choose landmarks and horizons within follow-up.",
             ModelWarning,
         )
+    if baselines.events_in_intervals and (inside := _inside_intervals(fitted, start, ends)).any():
+        warn(
+            f"The landmark or a horizon of {who(inside)} lies between two of the fit's event times. With "
+            "ties='grouped' an interval's whole risk counts at its end, so these risks are those from and to the ends "
+            "of the intervals before. Choose times at which intervals end, such as "
+            f"{', '.join(f'{time:g}' for time in np.unique(fitted.solution.jumps.time)[:3])}.",
+            ModelWarning,
+        )
     asked = horizons[:, -1] > just_after(fitted, landmark)
     long = horizons[:, -1] - landmark > _LONG * (last - first)
     eventless = eventless & baselines.stepped
@@ -89,6 +98,14 @@ def warn_of_unknown(
                 "the true one is. Merge small strata, or make them a covariate.",
                 ModelWarning,
             )
+
+
+def _inside_intervals(fitted: Fitted, start: Floats, ends: Floats) -> Bools:
+    """Whose period begins or ends so far into an interval that it matters."""
+    edges = np.unique([follow_up_begins(fitted), *fitted.solution.jumps.time])
+    times = np.hstack([start, ends]).clip(edges[0], edges[-1])
+    past = times - edges[np.searchsorted(edges, just_after(fitted, times)) - 1]
+    return np.logical_or.reduce((ends > start) & (past[:, :1] + past[:, 1:] > _INSIDE * (ends - start)), axis=1)
 
 
 def _followed(fitted: Fitted, stratum: int) -> str:
