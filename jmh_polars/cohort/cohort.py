@@ -123,6 +123,13 @@ class Cohort:
         (only,) = self.readings
         return only
 
+    def rows(self, letter: str) -> Floats:
+        """(visits, columns): the design x, z, w or v as a matrix."""
+        design, counts = getattr(self, letter), np.diff(self.offsets)
+        pairs = zip(design.columns, design.per_subject, strict=True)
+        columns = [np.repeat(column, counts) if one else column for column, one in pairs]
+        return np.reshape(columns, (len(columns), len(self.time))).T
+
     def by_biomarker(self) -> list["Cohort"]:
         """A cohort for each, of the same subjects with the visits at which it was read."""
         return [self.of_biomarker(m) for m in range(len(self.readings))]

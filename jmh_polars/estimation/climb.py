@@ -140,6 +140,8 @@ def _finer(ascent: Ascent) -> tuple[Point, float]:
 def verdict(climb: Climb, names: Names) -> tuple[str | None, bool]:
     """Why the fit did not converge, if it did not, and whether it ended at a maximum on the boundary."""
     ascent, likelihood = climb.ascent, climb.ascent.likelihood
+    if limit := likelihood.layout.baselines.at_a_limit(ascent.point.position[likelihood.layout.baseline]):
+        return limit, False
     if climb.ending == "runaway":
         return climb.reason, False
     edge = climb.ending == "edge"
@@ -156,13 +158,26 @@ def verdict(climb: Climb, names: Names) -> tuple[str | None, bool]:
     reasons = {
         "limit": f"It reached its limit of {iteration_limit(ascent.control):,} iterations, {away} from a maximum. "
         "Raise Control(max_iterations=), or pass this fit as start=.",
-        "stalled": f"No step raised the likelihood, {away} from a maximum. Try fewer random effects or terms.",
-        "quadrature": f"The finest quadrature still moves an estimate by {moved} standard errors. "
-        "The associations or the variances may be extreme; try fewer random effects.",
+        "stalled": f"No step raised the likelihood, {away} from a maximum.",
+        "quadrature": f"The finest quadrature still moves an estimate by {moved} standard errors.",
     }
-    causes = singular or diagnosis.unbounded(likelihood, sure=False)
+    causes = singular or diagnosis.unbounded(likelihood, ascent.point)
     if near and not causes:
         causes = diagnosis.faint_variance(
             likelihood, ascent.point.predictors.vector, ascent.metric.root(ascent.point), names
         )
+    if not causes and climb.ending != "limit":
+        causes = _steep_in_time(ascent) or "No cause was found. Give a simpler model's fit as start=, or drop terms."
     return " ".join(filter(None, [reasons[climb.ending], causes])), False
+
+
+def _steep_in_time(ascent: Ascent) -> str | None:
+    """Whether a finer time grid alone, with the same nodes, moves the estimates."""
+    likelihood, point, grid = ascent.likelihood, ascent.point, ascent.likelihood.tuning.grid
+    if not likelihood.refine_grid():
+        return None
+    finer = likelihood.evaluate(point.position, point, hold=True, accuracy=point.request.accuracy)
+    likelihood.retune(grid=grid)
+    if not ascent.newton(finer.gradient - point.gradient, ascent.metric)[1] > ascent.control.quadrature_tolerance:
+        return None
+    return "A term of the hazard changes too fast in time to be interpolated. Smooth it, or use Control(exact=True)."

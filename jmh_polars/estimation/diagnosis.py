@@ -11,7 +11,7 @@ from jmh_polars.cohort.notes import counted
 from jmh_polars.estimation.metric import Breslow, Metric
 from jmh_polars.likelihood.likelihood import Likelihood, Point
 from jmh_polars.likelihood.questions.risk_sets import numbers_at_risk
-from jmh_polars.likelihood.questions.survey import count_unvarying, log_variance_ranges
+from jmh_polars.likelihood.questions.survey import count_fitted_exactly, count_unvarying, log_variance_ranges
 from jmh_polars.likelihood.questions.value import mean_reach
 
 _AT_ZERO = 0.05  # an entry of F's diagonal this many standard errors from zero is on the boundary
@@ -29,11 +29,12 @@ class Names:
     variance: tuple[str, ...]
     hazard: tuple[str, ...]  # covariates, then features
     causes: tuple[str, ...]
+    biomarkers: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, encoding: Encoding, features: Features | None) -> "Names":
         hazard = (*encoding.u_names, *(features.names if features else ()))
-        return cls(encoding.effect_names, encoding.w_names, hazard, encoding.causes)
+        return cls(encoding.effect_names, encoding.w_names, hazard, encoding.causes, tuple(encoding.spec.responses))
 
 
 def runaway(likelihood: Likelihood, point: Point, first: Point, names: Names) -> str | None:
@@ -42,7 +43,7 @@ def runaway(likelihood: Likelihood, point: Point, first: Point, names: Names) ->
     omega = likelihood.coordinates.factor(likelihood.natural(point.position))[layout.n_b :]
     moved = likelihood.natural(point.predictors.vector - first.predictors.vector)[layout.tau]
     if np.linalg.norm(omega) > _WILDEST or np.linalg.norm(moved) > 25:
-        return unbounded(likelihood, sure=True)
+        return unbounded(likelihood, point) or _growing_variance(likelihood, omega, moved, names)
     for cause, block in enumerate(layout.hazard):  # the units date from the start, so the posteriors must confirm it
         to_natural, whole = likelihood.tuning.to_natural[block][:, block], point.position[block]
         alpha = np.where(np.arange(len(block)) < layout.n_gamma, 0, whole)
@@ -57,19 +58,27 @@ def runaway(likelihood: Likelihood, point: Point, first: Point, names: Names) ->
     return None
 
 
-def unbounded(likelihood: Likelihood, sure: bool) -> str | None:
-    count = sum(likelihood.backend.run(count_unvarying))
-    if count:
+def unbounded(likelihood: Likelihood, point: Point) -> str | None:
+    remedy = "so the likelihood is unbounded as their variance goes to zero. Leave them out, or use variance='~ 1'."
+    if count := sum(likelihood.backend.run(count_unvarying)):
         return (
-            f"{count:,} subjects have three or more visits whose values never change, as a dose might, so the "
-            "likelihood is unbounded as their variance goes to zero. Leave them out, or use variance='~ 1'."
+            f"The values of {counted(count, 'subject')} never change over three or more visits, as a dose's, {remedy}"
         )
-    if sure:
+    if count := sum(likelihood.backend.run(count_fitted_exactly, point.position[likelihood.layout.beta])):
         return (
-            "Some subjects' variance is going to zero, where the likelihood is unbounded: the model fits their values "
-            "exactly. Look for values that never change or are copied forward, or use fewer random effects."
+            f"The mean fits the values of {counted(count, 'subject')} exactly, as if they were interpolated, {remedy}"
         )
     return None
+
+
+def _growing_variance(likelihood: Likelihood, omega: Floats, moved: Floats, names: Names) -> str:
+    if np.linalg.norm(omega) <= _WILDEST:
+        return _extreme(names.variance[np.argmax(np.abs(moved))])
+    effect = names.effects[likelihood.layout.n_b + int(np.argmax(np.linalg.norm(omega, axis=1)))]
+    return (
+        f"The variance of {effect} kept growing, until subjects' SDs commonly differed a thousandfold. Look for "
+        "readings in other units or copied forward. If there are none, give a simpler model's fit as start=."
+    )
 
 
 def vanishing_variance(likelihood: Likelihood, point: Point, names: Names) -> str | None:

@@ -22,6 +22,10 @@ class _Biomarker:
         residual = np.zeros(len(whole))
         residual[1], residual[terms["x"]] = 1, -self.beta
         self.variance = residual @ self.total @ residual
+        if not np.isfinite(self.variance):
+            raise DataError(
+                "The response is so large that its square overflows. Look for absurd values, or rescale it."
+            )
         if not self.variance > 1e-13 * self.total[1, 1]:
             raise DataError(
                 "The mean's terms explain the response exactly, so it has no variance to model. "

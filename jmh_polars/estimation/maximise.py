@@ -8,12 +8,13 @@ import numpy as np
 
 from jmh_polars.arrays import Floats
 from jmh_polars.association.channels import Features
+from jmh_polars.errors import ModelError
 from jmh_polars.estimation import diagnosis
 from jmh_polars.estimation.ascent import Ascent
 from jmh_polars.estimation.climb import Climb, climb_from, verdict
 from jmh_polars.estimation.control import Control
 from jmh_polars.estimation.diagnosis import Names
-from jmh_polars.estimation.identification import unidentified_variances
+from jmh_polars.estimation.identification import redundant_biomarkers, unidentified_variances
 from jmh_polars.estimation.least_squares import LeastSquares
 from jmh_polars.estimation.pilot import pilot_start
 from jmh_polars.estimation.plan import Plan
@@ -39,7 +40,7 @@ class Maximum:
     quadrature_error: float
     failure: str | None  # why it did not converge
     boundary: bool
-    unidentified: str | None  # which variances the visits cannot tell apart
+    unidentified: str | None  # what the visits cannot tell apart
 
     def solution(self, se: str = "none", errors: Errors = (None, None), doubts: Sequence[str] = ()) -> Solution:
         likelihood, point = self.ascent.likelihood, self.ascent.point
@@ -80,12 +81,13 @@ def maximise(
 
     `on_step` is given each new estimate, in a form that a later call can start from.
     """
-    with np.errstate(all="ignore"), Progress(control.progress) as progress, closing(Threads(control.threads)) as pool:
+    with _arithmetic(), Progress(control.progress) as progress, closing(Threads(control.threads)) as pool:
         plan = Plan.of(backend, features, control.exact, pool)
+        redundant = redundant_biomarkers(backend, plan.counts.subjects, names)
         if afresh := start is None and control.method != "em":
             start = pilot_start(plan, names, progress)
         likelihood, moments = plan.likelihood(start.pieces if start else 0, progress.passed)
-        unidentified = unidentified_variances(likelihood, moments, names)
+        unidentified = redundant or unidentified_variances(likelihood, moments, names)
         climbs: list[Climb] = []
         for attempt in _starts(start, climbs, unidentified is None):
             climbs.append(
@@ -94,12 +96,27 @@ def maximise(
         climb = max(climbs, key=_merit)
         likelihood.retune(**{field.name: getattr(climb.tuning, field.name) for field in fields(Tuning)})
         failure, boundary = verdict(climb, names)
-        if failure and not boundary:
+        if failure and unidentified and climb.ending != "limit":
+            failure = "The likelihood has no single maximum."  # whatever else is seen there follows from that
+        elif failure and not boundary:
             vanishing = diagnosis.vanishing_variance(likelihood, climb.ascent.point, names)
             failure = f"{vanishing} {failure}" if vanishing and vanishing != failure else failure
         climb.ascent.forget_steps()
         value = climb.log_likelihood * likelihood.mean_weight
         yield Maximum(climb.ascent, names, progress, value, climb.quadrature_error, failure, boundary, unidentified)
+
+
+@contextmanager
+def _arithmetic() -> Iterator[None]:
+    """A trial step may overflow, and is then shortened. Where nothing finite is left, the user is told."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except np.linalg.LinAlgError as error:
+        raise ModelError(
+            "The fit reached numbers too large or too small for its arithmetic. Look for absurd values in the tables, "
+            "centre and rescale covariates such as calendar years, or give a simpler model's fit as start=."
+        ) from error
 
 
 def _starts(start: Start | None, climbs: list[Climb], hopeful: bool) -> Iterator[Start | None]:

@@ -83,3 +83,66 @@ def test_a_needless_slope_in_the_variance_ends_promptly_on_the_boundary(seed):
         fit.log_likelihood
         > jmh.JointModel("y ~ time + (1 | id)", "~ time + (1 | id)").fit(visits).log_likelihood - 0.05
     )
+
+
+@pytest.mark.parametrize(
+    ("correlation", "too_few", "enough"),
+    [
+        ("serial", [0, 1, 2], [0, 1, 3]),
+        ("same_time", [0, 0, 0], [0, 0, 1]),
+        (["serial", "same_time"], [0, 0, 1, 1], [0, 0, 1, 3]),
+    ],
+)
+def test_terms_of_the_residuals_that_the_visits_cannot_tell_are_named(correlation, too_few, enough):
+    model = jmh.JointModel("y ~ 1 + (1 | id)", correlation=correlation)
+    message = said(model, panel(1, too_few), se="none")[1]
+    assert "cannot tell the residuals' terms" in message and "remove that random effect" not in message
+    assert all(term in message for term in np.atleast_1d(correlation))
+    assert "cannot tell" not in said(model, panel(1, enough), se="none")[1]
+
+
+def pressures(*names):
+    sbp, dbp = (100 + 8 * panel(seed, range(5), 100)["y"] for seed in (1, 2))
+    visits = panel(3, range(5), 100).with_columns(sbp=sbp, dbp=dbp, pp=sbp - dbp, log=sbp.log())
+    visits = visits.with_columns(mean=((sbp + 2 * dbp) / 3).round(), own=sbp + pl.col("y").first().over("id"))
+    return jmh.JointModel([f"{name} ~ 1 + (1 | id)" for name in names]), visits
+
+
+@pytest.mark.parametrize("named", ["sbp, dbp and pp", "sbp and log", "sbp and own"])
+def test_biomarkers_that_determine_one_another_are_refused(named):
+    model, visits = pressures("y", *named.replace(" and", ",").split(", "))
+    with pytest.raises(jmh.DataError, match=f"The biomarkers {named} determine one another"):
+        model.fit(visits)
+
+
+def test_biomarkers_that_do_so_but_for_rounding_are_named_and_no_effect_is_blamed():
+    message = said(*pressures("sbp", "dbp", "mean"), se="none")[1]
+    assert "sbp, dbp and mean determine one another" in message and "random effect" not in message
+    assert not said(*pressures("sbp", "dbp", "y"), se="none")[1]
+
+
+def test_biomarkers_that_are_never_read_together_have_no_correlation_to_estimate():
+    model, visits = pressures("sbp", "dbp")
+    visits = visits.with_columns(
+        sbp=pl.when(pl.col("time") < 2).then("sbp"), dbp=pl.when(pl.col("time") > 1).then("dbp")
+    )
+    assert "No row of visits has both biomarkers of cor(sbp, dbp)" in said(model, visits)[1]
+
+
+def test_interpolated_values_are_found_before_they_are_blamed():
+    line = pl.col("y").first().over("id") + pl.col("time") * pl.col("y").last().over("id")
+    visits = panel(1, range(5), 100, 0.5).with_columns(y=pl.when(pl.col("id") % 4 == 0).then(line).otherwise("y"))
+    message = said(jmh.JointModel("y ~ time + (time | id)", "~ (1 | id)"), visits, se="none")[1]
+    assert "fits the values of 25 subjects exactly" in message
+
+
+def test_a_stall_without_a_cause_blames_no_random_effect(monkeypatch):
+    monkeypatch.setattr("jmh_polars.estimation.ascent.Ascent._search", lambda *_, **__: False)
+    message = said(jmh.JointModel("y ~ time + (1 | id)", "~ (1 | id)"), panel(1, range(5)), se="none")[1]
+    assert "No cause was found" in message and "random effect" not in message
+
+
+def test_numpys_own_error_never_escapes(monkeypatch):
+    monkeypatch.setattr("jmh_polars.estimation.maximise.first_point", lambda *_: np.linalg.inv(np.zeros((2, 2))))
+    with pytest.raises(jmh.ModelError, match="too large or too small"):
+        jmh.JointModel("y ~ time + (1 | id)").fit(panel(1, range(5)))

@@ -127,6 +127,10 @@ class Baselines:
         """The part of the cumulative hazard that lies before the first entry, given both hazards at a later time."""
         return 0.0
 
+    def at_a_limit(self, theta: Floats) -> str | None:
+        """Why a fit that has stopped at these coefficients can go no further, if they are the cause."""
+        return None
+
     def check(self, causes: int, strata: int) -> None:
         """Raise a ValueError if what a file said of the baselines does not fit the model."""
 

@@ -50,6 +50,26 @@ def _unvarying(cohort: Cohort) -> int:
     return int((changes[cohort.offsets[several + 1]] == changes[cohort.offsets[several] + 1]).sum())
 
 
+def count_fitted_exactly(shard: Shard, beta: Floats) -> int:
+    """How many subjects have visits to spare, and yet all but no residual about their own least-squares curve."""
+    packer = shard.packer
+    return sum(
+        _fitted_exactly(own, beta[packer.layout.owner["x"] == m]) for m, own in enumerate(packer.cohort.by_biomarker())
+    )
+
+
+def _fitted_exactly(cohort: Cohort, beta: Floats) -> int:
+    counts = np.diff(cohort.offsets)
+    seen, residual, z = counts > 0, cohort.y - cohort.rows("x") @ beta, cohort.rows("z")
+    if not (spare := counts[seen] > z.shape[1]).any():
+        return 0
+    first, counts = cohort.offsets[:-1][seen], counts[seen]
+    inverse = np.linalg.pinv(np.add.reduceat(z[:, :, None] * z[:, None, :], first), hermitian=True)
+    effects = np.einsum("iab,ib->ia", inverse, np.add.reduceat(z * residual[:, None], first))
+    squares = np.add.reduceat((residual - np.sum(z * np.repeat(effects, counts, axis=0), axis=1)) ** 2, first)
+    return int(np.sum((squares / counts)[spare] < 1e-12 * np.mean(residual**2)))
+
+
 def log_variance_ranges(shard: Shard, tau: Floats) -> Floats:
     """(owners + terms, 2): the least and the greatest over the readings of each w'tau, and then of each term."""
     packer = shard.packer

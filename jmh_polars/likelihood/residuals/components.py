@@ -18,7 +18,7 @@ from jmh_polars.arrays import Bools, Floats
 from jmh_polars.cohort.checking.input_rules import offence
 from jmh_polars.kernels.residuals.innovations import BY_DF, BY_PAIRS, BY_RATE, BY_SAME_TIME, BY_SERIAL
 from jmh_polars.likelihood.ranges import Range
-from jmh_polars.likelihood.residuals.spacing import read_apart, refuse_duplicates, size_of, spacing
+from jmh_polars.likelihood.residuals.spacing import read_apart, read_together, refuse_duplicates, size_of, spacing
 
 Ask = Callable[..., list[Any]]  # ask(function, *arguments) gives function(cohort, *arguments) for each part of a cohort
 _AT_A_LIMIT = 0.05  # standard errors
@@ -202,6 +202,7 @@ class AcrossBiomarkers(Component):
     """The correlations of the residuals of one visit. They come from partial correlations, each sin(angle)."""
 
     responses: tuple[str, ...]
+    unpaired: tuple[str, ...] = field(default=(), compare=False)  # the terms of those that are never read together
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -234,7 +235,18 @@ class AcrossBiomarkers(Component):
                 apart,
                 "Put them in one row, as jmh.pivot_visits() does, or give correlated_markers=False.",
             )
-        return self
+        together = np.any(ask(read_together), axis=0)
+        return replace(self, unpaired=tuple(term.name for term in itertools.compress(self.terms, ~together)))
+
+    def unsurveyed(self) -> Component:
+        return AcrossBiomarkers(self.responses)
+
+    def cautions(self, values: Floats) -> list[str]:
+        remedy = " Give correlated_markers=False." * (len(self.unpaired) == len(self.terms))
+        lacking = (
+            f"No row of visits has both biomarkers of {' or '.join(self.unpaired)}, so the data say nothing of it."
+        )
+        return [lacking + remedy] * bool(self.unpaired)
 
     def fields(self, values: Floats) -> dict[str, Any]:
         return {"across": tuple(values.tolist())}

@@ -65,6 +65,12 @@ def read_apart(cohort: Cohort) -> pl.Series:
     return cohort.ids.gather(owner[np.unique(np.concatenate([first[:0], *found]))])
 
 
+def read_together(cohort: Cohort) -> list[bool]:
+    """For each pair of biomarkers, as in a lower triangle by rows, whether some visit has both."""
+    read = ~np.isnan(cohort.readings)
+    return [bool((one & earlier).any()) for m, one in enumerate(read) for earlier in read[:m]]
+
+
 def size_of(bin_: int) -> float:
     return 2.0 ** (bin_ / _BINS_AN_OCTAVE - _OCTAVES)
 
