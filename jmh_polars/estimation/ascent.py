@@ -26,6 +26,8 @@ _HALVINGS = 5
 _NEAR = 0.3  # standard errors from the maximum
 _NOTICEABLE = 1e-3  # a gain in the log likelihood
 _IDLE_PASSES = 60
+_FAR = 0.3  # a step's gain in the log likelihood, for each subject
+_MORE_EM_STEPS = 40
 _ROUGH = 0.1  # a point whose roughness is above this gets a finer time grid
 _WILD = 3.0  # and above this its value is not believed
 
@@ -102,10 +104,7 @@ class Ascent:
         """Climb until the distance is within the tolerance, or steps no longer help."""
         plain, headway = self.control.method == "em", _Headway()
         near = max(_NEAR, 10**-ROUGH_DIGITS * self.likelihood.counts.subjects**0.5 * 1.5)  # the rough rule's own bias
-        for left in reversed(range(em_first)):
-            self._smooth()
-            if self._em(again=left > 0 or plain):
-                yield Step("em", self.point, np.nan)
+        yield from self._first_steps(em_first, plain)
         while True:
             self._smooth()
             change, self.distance = self.newton(self.point.gradient, self._metric_within(_METRIC_DRIFT))
@@ -126,6 +125,21 @@ class Ascent:
                 yield Step("em", self.point, self.distance)
             else:
                 return
+
+    def _first_steps(self, count: int, plain: bool) -> Iterator[Step]:
+        """Of EM. More follow while they gain much, as they do when many readings a subject fix the residuals'
+        parameters far from their start. The scores' products then say nothing of the curvature.
+        """
+        far = False
+        for left in range(count - 1, -_MORE_EM_STEPS, -1):
+            if left < 0 and not far:
+                return
+            self._smooth()
+            before, far = self.point.value, False
+            if self._em(again=left > 0 or plain):
+                gain = (self.point.value - before) / self.likelihood.counts.subjects
+                far = len(self.likelihood.layout.residual) > 0 and gain > _FAR
+                yield Step("em", self.point, np.nan)
 
     def _is_rough(self) -> bool:
         return self.likelihood.tuning.accuracy.digits < self._final.digits

@@ -105,10 +105,16 @@ class Metric:
         return self.likelihood.tuning.units @ vectors / np.sqrt(np.maximum(values, _RIDGE))
 
     def step_within(self, block: Ints) -> Floats:
-        """The scoring step of some parameters alone."""
+        """The scoring step of some parameters alone.
+
+        Far from the maximum the scores share a large mean. Left in their products, it would hold each step's gain to
+        about 1 a subject, however many readings there are.
+        """
         units = self.likelihood.tuning.units[np.ix_(block, block)]
-        values, vectors = eigh(self._curvature(self.point)[np.ix_(block, block)])
-        return units @ vectors @ (self.point.gradient[block] @ units @ vectors / values)
+        score = self.point.gradient[block] @ units
+        shared = np.outer(score, score) / self.likelihood.counts.subjects
+        values, vectors = eigh(self._curvature(self.point)[np.ix_(block, block)] - shared)
+        return units @ vectors @ (score @ vectors / np.maximum(values, _RIDGE))
 
     def step(self, root: Floats, gradient: Floats) -> Floats:
         """information^-1 gradient, in the parameters and the log jumps."""

@@ -21,6 +21,8 @@ from jmh_polars.formula.syntax import (
 
 _GRID = 1024  # each round of the search for a crossing narrows it this many times
 _ROUNDS = 6
+_FOLLOWED = 0.01  # of a variable's SD over the span
+_GRADES = 7
 
 
 def degree_in_time(node: Node, time: str) -> int | None:
@@ -85,6 +87,22 @@ def find_time_knots(
         elif columns_of(node) == (time,):
             knots.update(_crossings(node, level, coder, time, np.linspace(*span, _GRID + 1), _ROUNDS))
     return tuple(sorted(knots))
+
+
+def graded_knots(variables: Iterable[Variable], coder: Coder, time: str, span: tuple[float, float]) -> set[float]:
+    """Times that close in on the start of `span`, for as long as no polynomial follows a variable such as log(time)."""
+    knots, shares = set(), (np.arange(64) + 0.5) / 64
+    for node in {operand(one) for one in variables if columns_of(one) == (time,) and degree_in_time(one, time) is None}:
+        length = (span[1] - span[0]) / 2
+        with np.errstate(all="ignore"):
+            allowed = _FOLLOWED * np.std(coder.values(node, {time: span[0] + 2 * length * shares}))
+        for _ in range(_GRADES if np.isfinite(allowed) and degree_in_time(node, time) is None else 0):
+            values = coder.values(node, {time: span[0] + length * shares})
+            if not np.abs(np.polynomial.Chebyshev.fit(shares, values, 5)(shares) - values).max() > allowed:
+                break
+            length /= 4
+            knots.add(float(span[0] + length))
+    return knots
 
 
 def _crossings(node: Node, level: float, coder: Coder, time: str, grid: Floats, rounds: int) -> list[float]:

@@ -230,7 +230,8 @@ def test_a_visit_at_an_event_but_for_rounding_is_not_before_it():
         ("I((t - 2) * (t > 2))", 1, [2]),
         ("I(2 < t)", 0, [2]),
         ("abs(t - 0.7)", 1, [0.7]),
-        ("sqrt(t + 1)", None, []),
+        ("sqrt(t + 10)", None, []),
+        ("sqrt(t + 1)", None, [-1 + 3.5 / 4**j for j in (3, 2, 1)]),
         ("I(t > dose)", None, []),
     ],
 )

@@ -3,6 +3,8 @@
 import runpy
 from pathlib import Path
 
+import numpy as np
+import polars as pl
 import pytest
 
 import jmh_polars as jmh
@@ -50,3 +52,19 @@ def test_a_fit_that_gives_up_returns_the_best_state_that_it_reached(monkeypatch)
     assert fit.log_likelihood == pytest.approx(best.log_likelihood, abs=0.05)
     assert (fit.tidy()["estimate"] - best.tidy()["estimate"]).abs().max() < 0.02
     assert "nan" not in fit.message
+
+
+def test_a_serial_correlation_that_many_close_readings_fix_far_from_its_start():
+    rng, n = np.random.default_rng(1), 60
+    time = np.concatenate([np.arange(40) / 365, np.linspace(0.2, 8, 60)])
+    root = np.linalg.cholesky(0.95 * np.exp(-np.abs(time[:, None] - time) / 0.3) + 0.05 * np.eye(len(time)))
+
+    def readings():
+        b, slope, omega = rng.normal(size=(3, n, 1)) * [[[2]], [[0.3]], [[0.6]]]
+        return (b + slope * time + np.exp(omega / 2) * (rng.normal(size=(n, len(time))) @ root.T)).ravel()
+
+    visits = pl.DataFrame({"id": np.arange(n).repeat(len(time)), "time": np.tile(time, n), "a": readings()})
+    means = [f"{name} ~ time + (time | id)" for name in "ab"]
+    model = jmh.JointModel(means, "~ (1 | id)", correlation="serial", correlated_markers=False)
+    fit = model.fit(visits.with_columns(b=readings()), se="none", control=SWEEP["CONTROL"])
+    assert fit.solution.parameters.residual == pytest.approx([0.95, 0.3], rel=0.1)

@@ -16,7 +16,7 @@ from jmh_polars.cohort.design.pooled_sample import pooled
 from jmh_polars.cohort.parts import Parts
 from jmh_polars.formula.coder import Coder
 from jmh_polars.formula.hazards import check_causes
-from jmh_polars.formula.in_time import find_time_knots
+from jmh_polars.formula.in_time import find_time_knots, graded_knots
 from jmh_polars.formula.sample import CountedValues
 from jmh_polars.formula.spec import Biomarker
 from jmh_polars.formula.syntax import Node, Variable, columns_of
@@ -50,13 +50,15 @@ def learn_encoding(selection: Selection, cohorts: Parts[Cohort], vocabulary: Voc
     firsts, lasts = zip(*cohorts.ask(_span), strict=True)
     span = (min(firsts), max(lasts))
     knots = find_time_knots(variables, biomarker, spec.time, span)
+    knots = tuple(sorted({*knots, *graded_knots(variables, biomarker, spec.time, span)}))
     states = {"biomarker": biomarker.states, "hazard": hazard.states}
     encoding = Encoding(spec, vocabulary, states, tuple(strata), knots, selection.covariates, selection.tie_tolerance)
     # An event at the very time of a step lies between two knots, and so is on the side that the formula says.
     steps = find_time_knots(in_time, hazard, spec.time, (max(span[0], 1e-12 * span[1]), span[1]))
     smooth = {knot for variable in in_time for knot in hazard.knots(variable)}
     before = [float(np.nextafter(knot, -np.inf)) for knot in steps if knot not in smooth]
-    return replace(encoding, hazard_knots=tuple(sorted([*steps, *before])))
+    graded = graded_knots(in_time, hazard, spec.time, span)
+    return replace(encoding, hazard_knots=tuple(sorted({*steps, *before, *graded})))
 
 
 def _at_events(cohort: Cohort, time: str) -> Covariates:

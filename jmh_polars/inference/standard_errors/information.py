@@ -46,11 +46,16 @@ def profile(metric: Metric) -> Uncertainty:
         return by_differences(metric)
     information, by_jumps = likelihood.curvature(point)
     basis = metric.root(point)
-    for j in np.concatenate([layout.skew, layout.baseline, layout.residual]):  # one difference gives the row of each
-        direction = np.zeros(len(point.position))
-        direction[j] = _short_step(metric, int(j)) if j in layout.baseline else np.linalg.norm(basis[j])
-        fall = fall_along(likelihood, point, direction) / direction[j]
-        information[j], information[:, j], by_jumps[j] = fall[:size], fall[:size], fall[size:]
+    if len(rest := np.concatenate([layout.skew, layout.baseline, layout.residual])):  # one difference gives each row
+        # A baseline's steps are in natural units, since far from time zero its coefficients all but cancel each other.
+        # They are a small share of a standard error, since it may all but cancel a covariate.
+        steps = np.zeros((len(rest), len(point.position)))
+        own = likelihood.tuning.units[np.ix_(rest, rest)].T * 0.01 / np.sqrt(likelihood.counts.subjects)
+        others = np.diag(np.linalg.norm(basis[rest], axis=1))
+        steps[:, rest] = np.where(np.isin(rest, layout.baseline)[:, None], own, others)
+        rows = np.linalg.solve(steps[:, rest], [fall_along(likelihood, point, step) for step in steps])
+        rows[:, rest] = (rows[:, rest] + rows[:, rest].T) / 2
+        information[rest], information[:, rest], by_jumps[rest] = rows[:, :size], rows[:, :size].T, rows[:, size:]
     remainder = likelihood.rows.mix(basis.T, by_jumps[:size], by_jumps[:size])
     blocks = Blocks(basis, basis.T @ information @ basis, None, remainder)
     return eliminate(likelihood, point, blocks, by_jumps[size:])
@@ -66,11 +71,6 @@ def _apart(likelihood: Likelihood) -> list[Ints]:
         seen[cause, stratum] += 1
         groups[cause, seen[cause, stratum]].append(place)
     return list(map(np.array, groups.values()))
-
-
-def _short_step(metric: Metric, j: int) -> float:
-    """A small share of a standard error with all else held still, since a baseline may all but cancel a covariate."""
-    return 0.01 / np.sqrt(max(metric.products[j, j], 1e-8))
 
 
 def _passes_for_hessian(coordinates: Coordinates) -> float:

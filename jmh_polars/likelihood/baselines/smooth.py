@@ -21,6 +21,8 @@ from jmh_polars.likelihood.baselines.free import Baselines, Coefficient, Jumps, 
 STEPS = 400  # over the follow-up, at least
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 _SCORING_STEPS, _CLOSE = 40, 0.01
+_LEAST_RISE = 0.2  # of rho times the SD of log(t) over the events
+_FIRST_RHO, _LEAST_RHO = 0.4, 0.05  # the least that a start has, and the least that is an estimate
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,12 @@ class Smooth(Baselines, ABC):
         """The change of a baseline's coefficients that raises its log by 1."""
 
     def longest_step(self, theta: Floats, step: Floats) -> float:
-        """The share of a step of one baseline's coefficients that keeps them well within their range."""
+        """The share of a step of one baseline's first estimates that keeps them well within their range."""
         return np.inf
+
+    def as_start(self, theta: Floats, products: Floats) -> Floats:
+        """One baseline's first estimates, moved to where a climb goes well. `products` are those of `Steps`."""
+        return theta
 
     @cached_property
     def coefficients(self) -> tuple[Coefficient, ...]:
@@ -151,7 +157,21 @@ class Weibull(Smooth):
         return cumulative * (entry / time) ** (hazard * time / cumulative)
 
     def longest_step(self, theta: Floats, step: Floats) -> float:
-        return np.inf if step[1] >= 0 else -0.5 * theta[1] / step[1]
+        return np.inf if step[1] >= 0 else (_FIRST_RHO - theta[1]) / step[1]
+
+    def as_start(self, theta: Floats, products: Floats) -> Floats:
+        """Frailty makes a hazard seem to fall. Long after time zero, a small rho puts vast hazards before entry."""
+        (log_lambda, rho), (mean, square) = theta, products[1]  # of the slope by rho, log(t) + 1 / rho
+        raised = max(rho, _LEAST_RISE / np.sqrt(max(square - mean**2, 1e-12)))
+        return np.array([log_lambda - np.log(raised / rho) - (raised - rho) * (mean - 1 / rho), raised])
+
+    def at_a_limit(self, theta: Floats) -> str | None:
+        if not (theta[1::2] < _LEAST_RHO).any():
+            return None
+        return (
+            "A Weibull baseline's rho is going to zero: the hazard falls faster than any Weibull hazard does so long "
+            "after time zero. Count time from the start of follow-up, or use baseline='spline'."
+        )
 
 
 @dataclass(frozen=True)
@@ -292,6 +312,8 @@ class Steps(Jumps):
                 )
             if max(lengths) < _CLOSE:
                 break
+        for block, products in zip(blocks, self.products(theta, at_risk), strict=True):
+            theta[block] = self.baselines.as_start(theta[block], products)
         return theta, none
 
     def products(self, theta: Floats, at_risk: Floats) -> list[Floats]:

@@ -80,18 +80,22 @@ class TimeGrid:
         return np.searchsorted(self.edges[1:-1], rank, side="left")
 
     def weights(self, piece: Ints, time: Floats) -> Floats:
-        """(times, points): the Lagrange weights that give a function at `time` from its values at the piece's nodes."""
+        """(times, points): the weights that give a function at `time` from its values at the piece's nodes.
+
+        They are Lagrange's, but linear in a piece whose nodes are its own times: two of those may all but coincide.
+        """
         if self.nodes is None:
             return np.ones((len(time), 1))
-        nodes = self.nodes[piece].T
+        nodes, own = self.nodes[piece].T, np.diff(self.edges)[piece] <= POINTS
         time = np.clip(time, self.times[self.edges[piece]], self.times[self.edges[piece + 1] - 1])
-        used = np.arange(POINTS)[:, None] < np.diff(self.edges)[piece]
-        weights = used.astype(np.float64)
+        weights = np.ones(nodes.shape)
         for point, other in itertools.permutations(range(POINTS), 2):
-            both = used[point] & used[other]
             weights[point] *= np.divide(
-                time - nodes[other], nodes[point] - nodes[other], np.ones(len(time)), where=both
+                time - nodes[other], nodes[point] - nodes[other], np.ones(len(time)), where=~own
             )
+        gaps = np.diff(nodes[:, own], axis=0)
+        passed = np.divide(time[own] - nodes[:-1, own], gaps, np.zeros(gaps.shape), where=gaps > 0).clip(0, 1)
+        weights[:, own] = -np.diff(passed, axis=0, prepend=1, append=0)
         return weights.T
 
     def roughness(self, values: Floats, exposure: Floats) -> Floats:
