@@ -1,4 +1,4 @@
-"""Does a fit reach its maximum from a cold start? A sweep over real cohorts, formulas and associations.
+"""Does a fit reach its maximum from a cold start? A sweep over real cohorts, formulas, associations and options.
 
 Each model is fitted cold, and then again from its own end and from a simpler model's. A cold fit fails if either of
 those ends higher, or at a maximum where it did not. The cohorts are survival's pbcseq (Mayo Clinic) and nafld (Allen
@@ -27,12 +27,28 @@ SHAPES = {
 }
 COHORTS = ("bili", "albumin", "platelet", "bili in days", "albumin by age", "hdl", "chol")
 ASSOCIATIONS = ("shared", "value", "slope", "latent")
+# Each gives the arguments that it changes. They are tried with the first two shapes and associations.
+OPTIONS = {
+    "serial": lambda _: {"correlation": "serial"},
+    "t": lambda _: {"family": "t"},
+    "weibull": lambda _: {"baseline": "weibull"},
+    "spline": lambda _: {"baseline": "spline"},
+    "grouped": lambda model: {"ties": "grouped", "hazard": model.hazard.replace("exit", "year")},
+    "by cause": lambda model: {"hazard": {1: model.hazard.replace("~ x", "~ 1"), 2: model.hazard}},
+    "log time": lambda model: {"hazard": f"{model.hazard} + x:log(t)"},
+    "over time": lambda model: {"association": f"{model.association}:log(t)"},
+    "curved": lambda model: {"association": jmh.Curved(model.association)},
+    "two biomarkers": lambda model: {"mean": [model.mean, SECOND], "variance": [model.variance, "~ 1"]},
+    "two serial": lambda model: OPTIONS["two biomarkers"](model) | {"correlation": "serial"},
+}
+SECOND = "second ~ t + (1 | id)"
 
 
 class Case(NamedTuple):
     cohort: str
     shape: str
     association: str
+    option: str = ""
 
 
 def _table(name: str, *columns: str) -> pl.DataFrame:
@@ -48,21 +64,26 @@ def tables(cohort: str) -> tuple[pl.DataFrame, pl.DataFrame]:
         rows = rows.join(people.rename({"male": "x"}), "id").rename({"days": "day", "value": marker})
         rows = rows.filter(pl.col("day") <= pl.col("futime")).unique(["id", "day"], keep="first", maintain_order=True)
     else:
-        rows = _table("pbcseq", "id", "day", "futime", "status", "trt", "age", marker).rename({"trt": "x"})
+        rows = _table("pbcseq", "id", "day", "futime", "status", "trt", "age", "protime", marker).rename({"trt": "x"})
     origin, length = pl.col("age") if unit == "age" else 0.0, 1 if unit == "days" else 365.25
     rows = rows.with_columns(t=pl.col("day") / length + origin, exit=pl.col("futime") / length + origin, entry=origin)
-    visits = rows.select("id", "t", y=pl.col(marker).log()).drop_nans()
-    return visits, rows.select("id", "entry", "exit", "status", "x").unique(maintain_order=True)
+    visits = rows.select("id", "t", pl.col("^protime$").log().alias("second"), y=pl.col(marker).log()).drop_nans()
+    year = (pl.col("futime") / 365.25).ceil() * 365.25 / length
+    return visits, rows.select("id", "entry", "exit", "status", "x", year=year).unique(maintain_order=True)
 
 
 def cases() -> Iterator[Case]:
-    return itertools.starmap(Case, itertools.product(COHORTS, SHAPES, ASSOCIATIONS))
+    yield from itertools.starmap(Case, itertools.product(COHORTS, SHAPES, ASSOCIATIONS))
+    for case in itertools.product(COHORTS[:5], list(SHAPES)[:2], ASSOCIATIONS[:2], OPTIONS):
+        if not (case[0].endswith("age") and case[3] == "grouped"):  # whole years of follow-up are no shared ages
+            yield Case(*case)
 
 
 def run(case: Case) -> tuple[str, str]:
     """How the cold fit ended ("maximum", "boundary", "none found" or "FAILED"), and what it said."""
     (mean, variance), entry = SHAPES[case.shape], "entry, " * case.cohort.endswith("age")
     model = jmh.JointModel(f"y ~ {mean}", f"~ {variance}", f"Surv({entry}exit, status) ~ x", "t", case.association)
+    model = replace(model, **OPTIONS[case.option](model)) if case.option else model
 
     def fit(model: jmh.JointModel, start: jmh.Fit | None = None) -> jmh.Fit:
         with warnings.catch_warnings():
@@ -81,8 +102,9 @@ def run(case: Case) -> tuple[str, str]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--every", type=int, default=1, help="run only every so many of the cases")
-    endings = []
-    for case in itertools.islice(cases(), 0, None, parser.parse_args().every):
+    parser.add_argument("--options", action="store_true", help="run only the cases with an option")
+    given, endings = parser.parse_args(), []
+    for case in [case for case in cases() if case.option or not given.options][:: given.every]:
         ending, message = run(case)
         endings.append(ending)
         print(*case, ending, "" if ending == "maximum" else message, sep=" | ", flush=True)

@@ -57,6 +57,7 @@ class Analysis:
         return {
             "mean": [f"{marker.name} ~ {_terms(marker.mean, marker.mean_effects)}" for marker in markers],
             "variance": [f"~ {_terms(marker.variance, marker.variance_effects)}" for marker in markers],
+            "within_visit": markers[0].within_visit and [marker.within_visit for marker in markers],
             "hazard": self._by_cause([f"{outcome} ~ {_terms(self.recipe.terms + cause.terms)}" for cause in causes]),
             "association": self._by_cause([self._association(cause) for cause in causes]),
             "time": "t",

@@ -5,13 +5,7 @@ import re
 import pytest
 
 # (options that a model must have, a pattern for the use, the fault)
-FAULTS: list[tuple[tuple[str, ...], str, str]] = [
-    ((), "subgroups", "a lazy table is collected twice"),
-    *(
-        ((option,), "variability_ratios", "the tables refuse this association")
-        for option in ("nonlinear plugin", "associations by cause", "OverTime")
-    ),
-]
+FAULTS: list[tuple[tuple[str, ...], str, str]] = []
 
 
 def marks_of(options, use):

@@ -248,5 +248,21 @@ def _(r):
     r.arguments |= {"recurrent": "stroke", "frailty": False}
 
 
+@option("skewed", cost=3)
+def _(r):
+    r.arguments["level"] = "skewed"
+    r.biomarkers[0].level += 2 * (normal("b") ** 2 - 1)
+
+
+@option("within_visit", cost=8, words=["within_visit="])
+def _(r):
+    """Only the first biomarker has a kappa, since each multiplies the nodes."""
+    r.readings, r.residual_parts = 2, [(1.0, lambda name: normal(name, "visit"))]
+    for marker in r.biomarkers:
+        first = marker is r.biomarkers[0]
+        marker.within_visit = "~ 1 + (1 | id)" if first else "~ 1"
+        marker.level += (1.2 + 0.4 * first * normal("kappa")).exp() * normal(f"{marker.name} within", "reading")
+
+
 for _kind in ("profile", "empirical", "robust", "none"):
     option(f"se={_kind!r}", "standard errors", hides=_kind == "none")(lambda r, kind=_kind: r.fitting.update(se=kind))

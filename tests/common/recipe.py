@@ -31,6 +31,7 @@ class Biomarker:
     variance: list[str] = field(default_factory=lambda: ["x"])
     mean_effects: str = "1"  # what stands before "| id"
     variance_effects: str | None = "1"
+    within_visit: str | None = None  # its formula
     read: pl.Expr = field(default_factory=lambda: pl.lit(True))  # in which rows of the visits
     association: str | None = None  # if not the recipe's
 
