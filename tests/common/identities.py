@@ -71,8 +71,7 @@ def _free_of_units(name, table):
         moved = pl.col("term").str.contains(r"Intercept|^(smoker|z)$") | (pl.col("submodel") == "baseline")
         moved |= (pl.col("term") + "^2").is_in(table["term"].implode())  # a slope at the rounded average reading
         return table.filter(~moved).select(pl.col(pl.String), "p_value")
-    if name == "dose_response":
-        return table.drop("shape")  # it names the knots
+    table = table.drop("shape", strict=False)  # it names knots and periods
     if name == "two_stage":  # CV and VIM depend on the readings' origin
         return table.filter(~pl.col("measure").str.to_lowercase().is_in(["cv", "vim"]))
     return table.select(pl.exclude("mean", "sd", "median", "q1", "q3")) if name == "table_one" else table

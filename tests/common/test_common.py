@@ -14,7 +14,6 @@ from analysis import CONTROL, Analysis
 from covering import covered, covering, refusals_of, sets_of
 from identities import IDENTITIES, assert_same
 from installed_plugins import installed  # noqa: F401
-from known_faults import marks_of
 from option_table import OPTIONS
 from uses import USES
 
@@ -42,7 +41,7 @@ def cases():
     for options in dict.fromkeys([(), *QUICK, *PAIRS]):
         for use in [*USES, "report"]:
             quick = not options or (options in QUICK and use in ("estimates", "predict", "variability_ratios"))
-            marks = [pytest.mark.slow] * (not quick) + marks_of(options, use)
+            marks = [pytest.mark.slow] * (not quick)
             yield pytest.param(options, use, id=f"{', '.join(options) or 'plain'}: {use}", marks=marks)
 
 
@@ -56,6 +55,9 @@ def test_a_use_of_a_model(options, use):
             USES[use].run(analysis)
     elif USES[use].of_variability and "constant variance" in options:
         with pytest.raises(jmh.ModelError, match="varia"):
+            USES[use].run(analysis)
+    elif USES[use].of_variability and "nonlinear plugin" in options and use != "two_stage":
+        with pytest.raises(jmh.ModelError, match="straight line in the variability"):
             USES[use].run(analysis)
     else:
         check_table(analysis, table := USES[use].run(analysis))

@@ -32,6 +32,7 @@ def from_origin(origin, rho):
     return visits.with_columns(pl.col("t") + origin), subjects.with_columns(pl.col("exit") + origin, entry=origin)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", [60, 2005])
 def test_a_hazard_that_falls_too_fast_for_a_weibull_is_named(origin):
     joint = model("Surv(entry, exit, cause == 1) ~ x", "none", baseline="weibull")
