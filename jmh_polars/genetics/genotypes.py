@@ -25,7 +25,7 @@ VARIANTS = pl.Schema(
 )
 MULTIALLELIC, NOT_DIPLOID = "with more than two alleles", "on X, Y or MT, or otherwise not diploid"
 _SEXED = ["X", "Y", "M", "MT", "23", "24", "26"]  # the parts of X that pair with Y are called XY, PAR1, PAR2 or 25
-_BATCH_BYTES, _MOST_IN_A_BATCH = 2**25, 512
+_BATCH_BYTES, _MOST_IN_A_BATCH = 2**26, 512
 
 
 def not_diploid(chromosome: pl.Expr) -> pl.Expr:

@@ -6,17 +6,21 @@ A dosage between two genotypes gives its subject to both, in proportion.
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.machine.compile import kernel, routine
-from jmh_polars.kernels.machine.lanes import WIDTH, Grid, Lanes, every, view
+from jmh_polars.kernels.machine.lanes import WIDTH, Grid, Lanes, every, intrinsic, view
 
 Dosages = NDArray[Any]  # (variants, subjects) of int8 or float32, with -9 or NaN where missing
+Marks = NDArray[np.uint64]
 
-_TILE = 1024  # subjects whose rows stay in the cache while the variants pass
-_RUN = 32  # subjects who are skipped at once if none is a carrier
+_TILE = 512  # subjects whose rows stay in the cache while the variants pass
+_WORD = 64  # subjects who are marked by the bits of one integer
 _LOOK = 256  # subjects who show which allele is the rarer. That changes the time taken, and no result
 
 
@@ -44,70 +48,83 @@ def in_lanes(columns: list[Floats], order: Ints) -> Floats:
 def sums_of(dosages: Dosages, rows: Floats, total: Floats) -> Sums:
     some = dosages[:, :: max(dosages.shape[1] // _LOOK, 1)]
     flipped = (some > 1).sum(axis=1) > (np.abs(some) < 1).sum(axis=1)
-    found, scalars = np.zeros((len(dosages), 3, len(total))), np.zeros((len(dosages), 5))
-    space = np.empty((3, _TILE + 1), np.uint32), np.empty((3, _TILE + 1))
-    _add_up(dosages, (2 * flipped).astype(dosages.dtype), rows, *space, found, scalars)
-    counts = scalars[:, :3].copy()
+    found, powers = np.zeros((len(dosages), 3, len(total))), np.zeros((len(dosages), 3, 3))
+    _add_up(dosages, 2.0 * flipped, rows, np.empty((3, _TILE // _WORD), np.uint64), found, powers)
+    counts = powers[:, :, 0].copy()
     for sums, everyone in ((found, total), (counts, dosages.shape[1])):
         sums[:, 1] -= 2 * sums[:, 2]
         sums[:, 0] = everyone - sums.sum(axis=1)
     found[counts < 1e-6] = 0  # what rounding leaves in a class that is empty
-    return Sums(flipped, counts, scalars[:, [1, 3, 4]], found)
+    return Sums(flipped, counts, powers[:, 1], found)
+
+
+@intrinsic
+def _classify(typing: Any, calls: Any, first: Any, common: Any) -> Any:
+    """`_classify_each` for a whole word of calls, in a few vector instructions."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.VectorType(context.get_value_type(calls.dtype), _WORD)
+        start = builder.gep(context.make_array(calls)(context, builder, values[0]).data, [values[1]])
+        word, whole = builder.load(builder.bitcast(start, kind.as_pointer()), align=1), calls.dtype == types.int8
+
+        def bits(relation: str, limit: int) -> Any:
+            compare = builder.icmp_signed if whole else builder.fcmp_ordered
+            return builder.bitcast(compare(relation, word, ir.Constant(kind, [limit] * _WORD)), ir.IntType(_WORD))
+
+        known, flipped = bits(">", -1), context.is_true(builder, common, values[2])
+        beyond = (builder.select(flipped, builder.and_(known, bits("<", 2 - d)), bits(">", d)) for d in (0, 1))
+        return context.make_tuple(builder, signature.return_type, [builder.not_(known), *beyond])
+
+    return types.UniTuple(types.uint64, 3)(calls, types.int64, common), emit
 
 
 @routine
-def _weighted_sum(table: Grid, who: NDArray[np.uint32], weights: Floats, count: int) -> Lanes:
-    even, odd = every(0.0), every(0.0)
-    for pair in range(count // 2):
-        j = np.uint64(2 * pair)
-        even += weights[j] * table[who[j]]
-        odd += weights[j + np.uint64(1)] * table[who[j + np.uint64(1)]]
-    if count % 2:
-        even += weights[count - 1] * table[who[count - 1]]
-    return even + odd
+def _classify_each(calls: Dosages, common: float) -> tuple[Any, Any, Any]:
+    """A bit for each call: whether it is missing, has more than 0 copies, and has more than 1."""
+    missing = carriers = doubles = np.uint64(0)
+    for j in range(len(calls)):
+        known, d = calls[j] > -1, abs(calls[j] - common)
+        missing |= np.uint64(not known) << np.uint64(j)
+        carriers |= np.uint64(known and d > 0) << np.uint64(j)
+        doubles |= np.uint64(known and d > 1) << np.uint64(j)
+    return missing, carriers, doubles
+
+
+@routine
+def _sum(table: Grid, calls: Dosages, common: float, marks: Marks, kind: int) -> tuple[Lanes, float, float, float]:
+    """Over the marked subjects: of their rows times the weight of this kind, and of its first three powers."""
+    total, plain, squares, cubes = every(0.0), 0.0, 0.0, 0.0
+    for word in range(-(-len(calls) // _WORD)):
+        bits = marks[kind, word]
+        while bits:
+            subject = np.uint64(word * _WORD) + trailing_zeros(bits)  # unsigned, so numba does not test its sign
+            bits &= bits - np.uint64(1)
+            weight = abs(np.float64(calls[subject]) - common) - (kind - 1) if kind else 1.0
+            total += weight * table[subject]
+            plain, squares, cubes = plain + weight, squares + weight * weight, cubes + weight * weight * weight
+    return total, plain, squares, cubes
 
 
 @kernel
-def _add_up(
-    dosages: Dosages,
-    usual: Dosages,
-    rows: Floats,
-    who: NDArray[np.uint32],
-    weights: Floats,
-    out: Floats,
-    scalars: Floats,
-) -> None:
-    """Three sums of rows: of the missing, times the dosage d, and times max(d - 1, 0). `scalars` has those three
-    weights' sums, then those of d^2 and d^3. Indices are unsigned, which spares numba's test for a negative one.
-    """
-    (groups, subjects, _), zero = rows.shape, np.uint64(0)
-    weights[0, :] = 1.0
-    absent, carriers, doubles, copies, seconds = who[0], who[1], who[2], weights[1], weights[2]
+def _add_up(dosages: Dosages, usual: Floats, rows: Floats, marks: Marks, out: Floats, powers: Floats) -> None:
+    """Three kinds of sum: over the missing, with the weight d of the dosage, and with the weight max(d - 1, 0)."""
+    groups, subjects, _ = rows.shape
     for start in range(0, subjects, _TILE):
         for variant in range(len(dosages)):
-            calls, common, found = dosages[variant, start : start + _TILE], usual[variant], zero
-            for first in range(0, len(calls), _RUN):
-                run, differs = calls[first : first + _RUN], False
-                for j in range(len(run)):
-                    differs |= run[j] != common
-                if differs:
-                    for j in range(len(run)):
-                        carriers[found] = first + j
-                        found += np.uint64(run[j] != common)
-            missing, twice, plain, beyond, squares, cubes = zero, zero, 0.0, 0.0, 0.0, 0.0
-            for j in range(found):
-                subject = carriers[j]
-                known = calls[subject] > -1
-                d = abs(np.float64(calls[subject]) - common) if known else 0.0
-                copies[j], absent[missing], doubles[twice], seconds[twice] = d, subject, subject, d - 1
-                missing, twice = missing + np.uint64(not known), twice + np.uint64(d > 1)
-                plain, squares, cubes = plain + d, squares + d * d, cubes + d * d * d
-            for j in range(twice):
-                beyond += seconds[j]
-            for j, value in enumerate((np.float64(missing), plain, beyond, squares, cubes)):
-                scalars[variant, j] += value
-            sums = view(out, 3 * variant, groups)
+            calls, common, sums = (
+                dosages[variant, start : start + _TILE],
+                usual[variant],
+                view(out, 3 * variant, groups),
+            )
+            for first in range(0, len(calls), _WORD):
+                whole = first + _WORD <= len(calls)
+                found = _classify(calls, first, common) if whole else _classify_each(calls[first:], common)
+                marks[0, first // _WORD], marks[1, first // _WORD], marks[2, first // _WORD] = found
             for group in range(groups):
                 table = view(rows, group * subjects + start, 1)
-                for kind, count in enumerate((missing, found, twice)):
-                    sums[kind, group] += _weighted_sum(table, who[kind], weights[kind], np.int64(count))
+                for kind in range(3):
+                    total, plain, squares, cubes = _sum(table, calls, common, marks, kind)
+                    sums[kind, group] += total
+                    if group == 0:
+                        for j, value in enumerate((plain, squares, cubes)):
+                            powers[variant, kind, j] += value
