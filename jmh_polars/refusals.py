@@ -93,7 +93,7 @@ REFUSALS = (
         for function in (
             *("landmark", "two_stage", "standardised_risks", "aalen_johansen", "concordance"),
             *("plot.incidence", "plot.trajectories", "plot.patient"),
-            *("gwas", "scores", "predict", "evaluate", "cross_validate"),
+            *("predict", "evaluate", "cross_validate"),
         )
     ),
 )

@@ -61,14 +61,20 @@ def effects_of(groups: Groups, null: Null) -> tuple[Floats, Floats]:
     return effects, np.sqrt(variances * np.diag(inverse @ null.products @ inverse) / np.diag(inverse))
 
 
-def scores_at(groups: Groups, null: Null, effects: Floats) -> Floats:
-    """(variants, traits): the variant's scores if it had these effects."""
+def scores_at(groups: Groups, null: Null, effects: Floats) -> tuple[Floats, Floats]:
+    """The variant's scores (variants, traits) if it had these effects, and their information."""
     count = effects.shape[1]
     position = np.hstack([np.zeros_like(effects), effects])
     for _ in range(4):
         gradient, information = _derivatives(groups, null, position)
         position[:, :count] += np.linalg.solve(information[:, :count, :count], gradient[:, :count, None])[..., 0]
-    return _derivatives(groups, null, position)[0][:, count:]
+    gradient, information = _derivatives(groups, null, position)
+    common, between, own = (
+        information[:, :count, :count],
+        information[:, :count, count:],
+        information[:, count:, count:],
+    )
+    return gradient[:, count:], own - between.mT @ np.linalg.solve(common, between)
 
 
 def _climb(groups: Groups, null: Null) -> tuple[Floats, Floats, Bools]:

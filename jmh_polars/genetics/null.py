@@ -51,8 +51,10 @@ def scores(fitted: Fitted, visits: TableLike, subjects: TableLike | None, joint:
 
 def events_of(fitted: Fitted, cohort: Cohort) -> dict[str, Bools]:
     """By cause, which subjects had an event."""
-    rows = cohort.follow_up
-    return {} if rows is None else {cause: rows.cause == k for k, cause in enumerate(fitted.encoding.causes, start=1)}
+    if (rows := cohort.follow_up) is None:
+        return {}
+    causes = enumerate(fitted.encoding.causes, start=1)
+    return {cause: np.logical_or.reduceat(rows.event == k, rows.offsets[:-1]) for k, cause in causes}
 
 
 def _checked_shifts(fitted: Fitted, cohort: Cohort) -> Shifts:

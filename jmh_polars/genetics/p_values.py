@@ -35,7 +35,11 @@ def log_p_of(sums: Sums, groups: Groups, null: Null) -> Floats:
         for t, law in enumerate(null.histograms):
             others = strong * (np.arange(len(null.traits)) != t)
             which, others = hits[others.any(axis=1)], others[others.any(axis=1)]
-            z = np.einsum("vu,vu->v", inverse[which, t], scores_at(groups.take(which), null, others))
+            (scores, own), weights = scores_at(groups.take(which), null, others), inverse[which, t]
+            # Carriers may then hold more than their share of the information, as when more of them reach a later state.
+            usual = null.information * groups.left[which] / null.subjects
+            held, expected = (np.einsum("vu,vuw,vw->v", weights, one, weights) for one in (own, usual))
+            z = np.einsum("vu,vu->v", weights, scores) / np.sqrt(np.maximum(held / expected, 1))
             found[which, t] = log_p_values(z, skewness[which, t], law)
     return found
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.cpython.unsafe import numbers
 from numpy.typing import NDArray
 
 from jmh_polars.arrays import Floats, Ints
@@ -18,6 +18,8 @@ from jmh_polars.kernels.machine.lanes import WIDTH, Grid, Lanes, every, intrinsi
 
 Dosages = NDArray[Any]  # (variants, subjects) of int8 or float32, with -9 or NaN where missing
 Marks = NDArray[np.uint64]
+
+trailing_zeros: Any = numbers.trailing_zeros  # its own annotation counts the typing context as an argument
 
 _TILE = 512  # subjects whose rows stay in the cache while the variants pass
 _WORD = 64  # subjects who are marked by the bits of one integer

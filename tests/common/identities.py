@@ -83,8 +83,8 @@ def _free_of_counts(name, table):
 
 
 def _has_copies(options, use):
-    """A spline's knots, table one and the folds count people, whatever their weights."""
-    return "weights" in options and "spline" not in options and use not in ("table_one", "cross_validate")
+    """A spline's knots, table one, the folds and genotypes count people, whatever their weights."""
+    return "weights" in options and "spline" not in options and use not in ("table_one", "cross_validate", "gwas")
 
 
 class Identity(NamedTuple):

@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 from analysis import CONTROL
+from genotyped import made
+from option_cohort import SUBJECTS
 
 import jmh_polars as jmh
 
@@ -148,3 +151,11 @@ def dose_response(a):
 @use(of_variability=True)
 def subgroups(a):
     return _plain(a, jmh.subgroups(a.fit, *a.tables, by="arm", **_first(a)), ["^time$"])
+
+
+@use()
+def gwas(a, refit=0):
+    path = made.write(a.folder / "g.bed", np.random.default_rng(1).binomial(2, 0.3, (2, SUBJECTS)), range(SUBJECTS))
+    table = jmh.gwas(a.fit, *a.tables, path, refit=refit).drop("neg_log10_p")
+    unit = pl.when(pl.col("trait").str.ends_with("level")).then(a.reading_unit).otherwise(1)
+    return table.with_columns(pl.col("^.*(estimate|std_error)$") / unit)

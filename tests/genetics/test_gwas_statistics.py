@@ -199,3 +199,19 @@ def test_a_model_without_events_has_two_traits(tmp_path):
     found = jmh.gwas(fit, visits, None, s.write(tmp_path / "g.bed"), variants=["rs1"], refit=1, progress=False)
     assert found["trait"].to_list() == TRAITS[:2]
     assert ((found["estimate"] - found["exact_estimate"]) / found["exact_std_error"]).abs().max() < 0.1
+
+
+def test_an_effect_on_falling_ill_shows_in_no_later_transition(tmp_path):
+    """The ill have four times the allele's frequency, so carriers hold more than their share of the later deaths."""
+    s, rng = study(3000, 12, scale=2.0), np.random.default_rng(3)
+    first = s.subjects.with_columns(start=0.0, event=pl.col("cause").replace_strict({0: "no", 1: "dead", 2: "ill"}))
+    ill = first.filter(event="ill")
+    later = {"start": "exit", "exit": pl.col("exit") + rng.exponential(3, len(ill)), "event": pl.lit("dead")}
+    rows = pl.concat([first, ill.with_columns(**later)])
+    changes = {"hazard": "Surv(start, exit, event) ~ age", "censored": "no", "association": "none"}
+    model = replace(s.fit.model, **changes, transitions={"well": ["ill", "dead"], "ill": ["dead"]})
+    calls = rng.binomial(2, np.where(first["event"] == "ill", 0.2, 0.05), (600, 3000))
+    fit = model.fit(s.visits, rows, control=CONTROL)
+    found = jmh.gwas(fit, s.visits, rows, s.write(tmp_path / "g.bed", calls), progress=False)
+    assert found.filter(trait="well->ill")["p_value"].max() < 1e-8
+    assert stats.chi2.isf(found.filter(trait="ill->dead")["p_value"], 1).mean() == pytest.approx(1, abs=0.2)
