@@ -22,7 +22,7 @@ from jmh_polars.inference.standard_errors.covariance import with_errors
 from jmh_polars.likelihood.parameters import Layout
 from jmh_polars.likelihood.shard import Shard
 
-_ROUGH = {"tolerance": 0.1, "quadrature_tolerance": 0.3, "max_iterations": 60}
+_ROUGH = {"tolerance": 0.1, "quadrature_tolerance": 0.3, "max_iterations": 40}
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,12 @@ from jmh_polars.arrays import Floats, Ints
 from jmh_polars.cohort import Cohort, Encoding
 from jmh_polars.estimation.ascent import Ascent
 from jmh_polars.inference.checks.trend_scores import inverse
+from jmh_polars.kernels.integrate import Results
 from jmh_polars.kernels.machine.lanes import WIDTH
 from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.likelihood.products import products, total
 from jmh_polars.likelihood.questions.scores import sum_by_cluster
-from jmh_polars.likelihood.questions.trends import _by_subject
+from jmh_polars.likelihood.questions.trends import _by_subject, sharing_pass
 from jmh_polars.likelihood.shard import Request, Shard, add_up
 
 
@@ -96,15 +97,13 @@ class SubjectScores:
 
 
 def _sums(shard: Shard, request: Request, loadings: Floats, shifts: Ints, by_strata: bool) -> _Sums:
-    integrand, rules, chunks = shard.integrand(request.state), shard.rules(request), shard.chunks(request.state.grid)
-    cohort, groups = shard.packer.cohort, _groups(shard.packer.cohort, by_strata)
+    integrand, cohort = shard.integrand(request.state), shard.packer.cohort
+    groups = _groups(cohort, by_strata)
 
-    def chunk_sums(index: int) -> tuple[tuple[Floats, Floats, Floats], Floats]:
-        chunk = chunks[index]
-        results = integrand.integrate(chunk, rules[index], subjects=True, blocks=(blocks := integrand.blocks(chunk)))
+    def chunk_sums(chunk: Chunk, exposure: Floats, results: Results) -> tuple[tuple[Floats, Floats, Floats], Floats]:
         moments, _, scores = integrand.split(results.subjects)
         if shard.packer.layout.n_causes:
-            at_risk = _by_subject(chunk, blocks.exposure[:, :, None], results.hazard_moments)[:, :, 0]
+            at_risk = _by_subject(chunk, exposure[:, :, None], results.hazard_moments)[:, :, 0]
             scores = np.concatenate([scores, *_of_hazards(chunk, moments, at_risk, loadings)], axis=1)
         scores = np.subtract(*np.split(scores, 2)) if chunk.ghosts else scores
         weights = chunk.weights[: len(scores)]
@@ -116,7 +115,7 @@ def _sums(shard: Shard, request: Request, loadings: Floats, shifts: Ints, by_str
             rows = (rows * weights[:, None]).mT.reshape(len(rows) * WIDTH, -1)[: len(chunk.subjects)]
         return (np.einsum("bjw,bw->j", scores, weights), information, spread), rows
 
-    sums, parts = zip(*shard.threads.map(chunk_sums, range(len(chunks))), strict=True)
+    sums, parts = zip(*sharing_pass(shard, request, chunk_sums), strict=True)
     rows = np.concatenate(parts)
     if groups is not None:
         groups, rows = sum_by_cluster(groups.gather(np.concatenate(shard.packer.chunks)), rows)

@@ -4,14 +4,15 @@ A term's *value* is what its coefficient multiplies. Where that is unknown, an e
 subject at risk has its posterior mean under the weight exp(eta). Each term has two scores: for 1, and for g.
 """
 
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
+from jmh_polars.kernels.integrate import Results
 from jmh_polars.kernels.intervals import sum_intervals
 from jmh_polars.kernels.machine.lanes import WIDTH
 from jmh_polars.kernels.tables import add_by_subject
@@ -80,15 +81,24 @@ def value_marks(shard: Shard, request: Request) -> Floats:
 
 def _passes(shard: Shard, request: Request) -> list[_Pass]:
     key, kept = _KEPT.pop(shard, (None, []))
-    if key == request.key:
-        return kept
+    return kept if key == request.key else [one for one, _ in _new_passes(shard, request, lambda *_: None)]
+
+
+def sharing_pass(shard: Shard, request: Request, use: Callable[[Chunk, Floats, Results], Any]) -> list[Any]:
+    """use(chunk, exposure, results by subject) for each chunk, from a pass that serves `value_marks` too."""
+    passes, answers = zip(*_new_passes(shard, request, use), strict=True)
+    _KEPT[shard] = request.key, list(passes)
+    return list(answers)
+
+
+def _new_passes(shard: Shard, request: Request, use: Callable[..., Any]) -> list[tuple[_Pass, Any]]:
     integrand, rules, chunks = shard.integrand(request.state), shard.rules(request), shard.chunks(request.state.grid)
 
-    def chunk_pass(index: int) -> _Pass:
+    def chunk_pass(index: int) -> tuple[_Pass, Any]:
         blocks, (block, cause, lane) = integrand.blocks(chunks[index]), chunks[index].event_list.places
         results = integrand.integrate(chunks[index], rules[index], subjects=True, blocks=blocks)
         scores = integrand.split(results.subjects)[2][block[:, None], shard.packer.layout.hazard[cause], lane[:, None]]
-        return _Pass(results.hazard_moments, blocks.exposure, scores)
+        return _Pass(results.hazard_moments, blocks.exposure, scores), use(chunks[index], blocks.exposure, results)
 
     shard.keep_hazard_moments(request, None)
     return shard.threads.map(chunk_pass, range(len(chunks)))
