@@ -48,6 +48,12 @@ def without_random_effects(spec: Spec, part: str, *, biomarker: int | None = Non
     return edit(spec, part, lambda formula: replace(formula, random=NO_TERMS, group=None), biomarker=biomarker)
 
 
+def without_sites(spec: Spec) -> Spec:
+    for part in ("mean", "variance", *["hazard"] * bool(spec.hazard)) if spec.site else ():
+        spec = edit(spec, part, lambda formula: replace(formula, site=None))
+    return spec
+
+
 def edit(spec: Spec, part: str, change: Change, *, biomarker: int | None = None, cause: str | None = None) -> Spec:
     """With any change to the structure of the chosen formulas."""
 

@@ -22,6 +22,7 @@ from jmh_polars.inference.checks.biomarkers import alone, cohort_alone
 from jmh_polars.inference.checks.bursts import Bursts
 from jmh_polars.inference.checks.of_residuals import own_slopes
 from jmh_polars.inference.checks.readings import Readings
+from jmh_polars.inference.checks.sample import groups_of
 from jmh_polars.inference.checks.soundness import entangled, unsound
 from jmh_polars.inference.refit import refit
 from jmh_polars.inference.tables.delta import delta_method
@@ -146,6 +147,10 @@ def _changes(fitted: Fitted, m: int, cohort: Cohort, visits: pl.DataFrame, lag: 
         yield _Change("random_slope", models.sloped, words=words, association=held)
     if not spec.within_visit and np.mean(~readings.opens) > _FEW_REPEATS:
         yield _Change("within_visit", models.within_visit, otherwise=models.within_visit_for_all)
+    if not spec.biomarkers[m].variance.site and (column := models.column_of_sites(fitted)):
+        count = groups_of(cohort).n_unique()
+        if models.can_be_sites(count, len(cohort)) and (change := models.for_sites(fitted, column, count)):
+            yield _Change("sites", change)
     if bursts := Bursts.of(cohort):
         reading = visits[spec.measured[m]]
         times = pl.select(pl.when(reading.is_not_null()).then(visits[spec.time])).to_series()

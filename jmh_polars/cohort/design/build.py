@@ -129,11 +129,20 @@ def with_designs(cohort: Cohort, encoding: Encoding) -> Cohort:
     return replace(cohort, readings=readings, x=x, z=z, w=w, v=v, follow_up=follow_up, covariates=kept)
 
 
-def with_other_terms(cohort: Cohort, encoding: Encoding) -> Cohort:
-    """A cohort with the mean's and the variance's designs of another model, which reads no further column."""
-    covariates = Covariates.of_visits(cohort, encoding.spec.time)
-    x, z, w, v = _designs(encoding, "xzwv", covariates, encoding.coders["biomarker"])
-    return replace(cohort, x=x, z=z, w=w, v=v)
+def with_other_terms(cohort: Cohort, encoding: Encoding) -> tuple[Encoding, Cohort]:
+    """For the encoding of a derived model, whose columns the cohort has. New factors get the levels found here."""
+    spec, rows = encoding.spec, cohort.follow_up
+    read = {"biomarker": Covariates.of_visits(cohort, spec.time)}
+    read |= {} if rows is None else {"hazard": _follow_up_covariates(cohort)}
+    learnt = {
+        role: encoding.coders[role].learn(spec.variables("u" if role == "hazard" else "xzwv"), covariates.sample).states
+        for role, covariates in read.items()
+    }
+    encoding = replace(encoding, states=encoding.states | learnt)
+    x, z, w, v = _designs(encoding, "xzwv", read["biomarker"], encoding.coders["biomarker"])
+    if rows is not None:
+        rows = replace(rows, u=_designs(encoding, "u", read["hazard"], encoding.coders["hazard"])[0])
+    return encoding, replace(cohort, x=x, z=z, w=w, v=v, follow_up=rows)
 
 
 def _designs(encoding: Encoding, letters: str, covariates: Covariates, coder: Coder) -> list[Design]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jmh_polars.association import bind, resolve
 from jmh_polars.cohort.cohort import Cohort, Design
+from jmh_polars.formula import editing
 from jmh_polars.inference.checks.finding import Finding
 from jmh_polars.inference.fitted import Fitted
 from jmh_polars.likelihood.parameters import Layout, Parameters
@@ -17,6 +18,7 @@ from jmh_polars.likelihood.shard import Backend, Shard
 
 def alone(fitted: Fitted, m: int) -> Fitted:
     """With the fit's estimates for this biomarker's readings. They are no maximum of that model, and it says so."""
+    fitted = _without_sites(fitted) if fitted.encoding.spec.site else fitted
     solution, spec, layout = fitted.solution, fitted.encoding.spec, fitted.solution.layout
     if layout.biomarkers == 1:
         return fitted
@@ -28,11 +30,28 @@ def alone(fitted: Fitted, m: int) -> Fitted:
     skew = solution.parameters.skew[z[list(layout.skewed)]]
     features, effects = bind(shared, encoding) if spec.hazard else None, np.concatenate([z, v])
     layout, old = Layout.of(encoding, features, layout.residuals.of_one_biomarker()), solution.parameters
-    layout = replace(layout, sited=())
     sigma, residual = old.sigma[np.ix_(effects, effects)], old.residual[: len(layout.residual)]
     parameters = Parameters(old.beta[x], old.tau[w], np.zeros(layout.hazard.shape), sigma, residual, old.baseline, skew)
     solution = replace(solution, layout=layout, parameters=parameters, converged=False, boundary=False)
     return replace(fitted, encoding=encoding, association=shared, features=features, solution=solution)
+
+
+def _without_sites(fitted: Fitted) -> Fitted:
+    """Their variances are added to those of the subjects' intercepts."""
+    solution, old = fitted.solution, fitted.encoding
+    encoding, layout, sigma = (
+        replace(old, spec=editing.without_sites(old.spec)),
+        solution.layout,
+        solution.parameters.sigma.copy(),
+    )
+    intercepts = [f"{prefix}{symbol}[Intercept]" for symbol in ("b", "omega") for prefix in old.spec.prefixes]
+    for place, variance in zip(layout.sited, np.diag(solution.parameters.site), strict=True):
+        if place < len(intercepts) and intercepts[place] in old.effect_names:
+            sigma[(old.effect_names.index(intercepts[place]),) * 2] += variance
+    layout, parameters = replace(layout, sited=(), n_sites=0), replace(solution.parameters, sigma=sigma, site=np.eye(0))
+    solution = replace(solution, layout=layout, parameters=parameters, sites=None, converged=False, boundary=False)
+    features = fitted.features and bind(fitted.association, encoding, fitted.features.names)
+    return replace(fitted, encoding=encoding, features=features, solution=solution)
 
 
 def cohort_alone(cohort: Cohort, m: int) -> Cohort:

@@ -1,6 +1,7 @@
 """What the checks share: the sample, the model as the remedies so far have left it, and the trial of a remedy."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,9 +10,9 @@ import numpy as np
 
 from jmh_polars.arrays import Bools
 from jmh_polars.cohort import Cohort
-from jmh_polars.derivation import one_biomarker
+from jmh_polars.derivation import derive, one_biomarker
 from jmh_polars.errors import JMHError, ModelError
-from jmh_polars.formula import Spec
+from jmh_polars.formula import Spec, editing
 from jmh_polars.inference.checks import models
 from jmh_polars.inference.checks.biomarkers import OneBiomarker, alone, count_visits
 from jmh_polars.inference.checks.finding import Finding, Findings, quoted
@@ -67,20 +68,32 @@ Check = Callable[["Inquiry"], Finding | Suspicion]
 class Inquiry:
     """Of the biomarker at place `m`. `fitted` and `backend` are of that one alone, and `whole` and `scores` of all.
 
-    A remedy that matters is kept for the later checks, so that one departure is not reported again as another.
+    Trials leave out the model's sites. A remedy that matters is kept for the later checks, so that one departure
+    is not reported again as another.
     """
 
     def __init__(self, model: Model, whole: Fitted, backend: Backend, scores: SubjectScores | None, m: int) -> None:
         self.model, self.whole, self.scores, self.m = model, whole, scores, m
-        fitted, own = whole, model
+        fitted, own = alone(whole, m), derive(model, editing.without_sites(model.spec))
         if len(model.spec.biomarkers) > 1:
-            backend, own = OneBiomarker(backend, m), one_biomarker(model, m, association="shared")
-            fitted = replace(alone(whole, m), notes=replace(whole.notes, visits=sum(backend.run(count_visits))))
+            backend, own = OneBiomarker(backend, m), one_biomarker(own, m, association="shared")
+            fitted = replace(fitted, notes=replace(whole.notes, visits=sum(backend.run(count_visits))))
         self.fitted, self.backend = fitted, backend
         self.risk_sets = RiskSets.of(backend, fitted.solution.jumps)
         self.sample = Sample.of(backend, fitted.notes, fitted.solution, self.risk_sets.thin_until)
-        self.stage = self._first = Stage(own, fitted, self.sample.cohort, scores.bends(m) if scores else [])
+        self.stage = self.first = Stage(own, fitted, self.sample.cohort, scores.bends(m) if scores else [])
         self.advised, self._comment = model, ""
+        self._changes: tuple[Callable[[Cohort], Cohort], ...] = ()  # of the remedies so far, but for those of mistakes
+
+    def on(self, sample: Sample) -> "Inquiry":
+        """The same inquiry with other subjects. Its remedies are not kept."""
+        other, cohort = copy(self), sample.cohort
+        for change in self._changes:
+            cohort = change(cohort)
+        other.__dict__.pop("_unremedied", None)
+        other.sample = replace(sample, whole=sample.whole and self.sample.whole)
+        other.stage = other.first = replace(self.stage, cohort=cohort)
+        return other
 
     @property
     def readings(self) -> Readings:
@@ -171,7 +184,7 @@ class Inquiry:
 
     @cached_property
     def _unremedied(self) -> Stage | None:
-        first = self._first
+        first = self.first
         if self.sample.whole and first.at_maximum:
             return first
         try:
@@ -182,7 +195,7 @@ class Inquiry:
     @property
     def _before(self) -> Stage | None:
         """The sample's own fit, with the remedies so far."""
-        return self._unremedied if self.stage is self._first else self.stage
+        return self._unremedied if self.stage is self.first else self.stage
 
     def _fits_better(self, trial: Trial) -> bool:
         before, after = self._before, trial.stage
@@ -202,13 +215,16 @@ class Inquiry:
         measured += remedy.told(after.fitted)
         if before is not None:
             moved = move(before.fitted, after.fitted, suspicion.anywhere)
-            where = ["in a sample"] * (not self.sample.whole) + ["after the other remedies"] * (
-                before is self.stage is not self._first
+            where = (
+                ["in a sample"] * (not self.sample.whole)
+                + ["without the sites"] * bool(self.model.spec.site and not after.model.spec.site)
+                + ["after the other remedies"] * (before is self.stage is not self.first)
             )
             measured += f" {remedy.words}{''.join(f', {part}' for part in where)}, {moved.words}."
             if not (moved.matters or suspicion.certain):
                 return Finding(False, f"{measured} That is too little to matter.")
         changes = trial.advised != self.advised
+        self._changes += (remedy.cohort,) if remedy.cohort and not suspicion.mistake else ()
         self.stage, self.advised, self._comment = after, trial.advised, trial.comment
         code = [remedy.code, (models.as_code(self.model, self.advised) + trial.comment) * changes]
         return Finding(True, measured, "; ".join(filter(None, code)))

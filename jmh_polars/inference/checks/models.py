@@ -3,19 +3,21 @@
 Each function takes a model and the place of a biomarker. It raises a ModelError if the result is a refused pair.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any
 
 from jmh_polars.association import Curved
 from jmh_polars.derivation import derive
 from jmh_polars.formula import Spec, editing
-from jmh_polars.formula.syntax import Name, columns_of
+from jmh_polars.formula.syntax import Name, columns_of, is_call
 from jmh_polars.formula.writing import write_call, write_name
 from jmh_polars.inference.checks.finding import quoted
 from jmh_polars.inference.fitted import Fitted
 
 Model = Any  # a `JointModel`, which comes after this layer
+_LEAST_OF_A_SITE = 10  # subjects, on average
+_FEW_SITES, _MOST_LEVELS = 10, 40
 
 
 def curved(model: Model, m: int) -> Model:
@@ -128,6 +130,36 @@ def _correlated(model: Model, parts: set[str], **arguments: Any) -> Model:
 
 def heavy_tailed(model: Model, m: int) -> Model:
     return derive(model, family="t")
+
+
+def column_of_sites(fitted: Fitted) -> str | None:
+    """The model's sites, or else the fit's clusters, or else its strata if they are those of one column."""
+    spec = fitted.encoding.spec
+    plain = len(spec.strata) == 1 and (isinstance(spec.strata[0], Name) or is_call(spec.strata[0], "factor"))
+    return spec.site or fitted.cluster or (columns_of(*spec.strata)[0] if plain else None)
+
+
+def can_be_sites(groups: int, subjects: int) -> bool:
+    return groups > 1 and subjects >= _LEAST_OF_A_SITE * groups
+
+
+def for_sites(fitted: Fitted, column: str, count: int) -> Callable[[Model, int], Model] | None:
+    """Random effects or, for a few sites or beside weights, a factor. A hazard stratified by them needs neither."""
+    fixed = not fitted.encoding.spec.site and (count < _FEW_SITES or fitted.weights is not None)
+    if fixed and count > _MOST_LEVELS:
+        return None
+    term = f"factor({write_name(column)})" if fixed else f"(1 | {write_name(column)})"
+
+    def change(model: Model, m: int) -> Model:
+        spec = model.spec
+        for part, letter in (("mean", "x"), ("variance", "w")):
+            if not (fixed and column in columns_of(*spec.terms(letter, m).variables)):
+                spec = editing.add(spec, part, term, biomarker=m)
+        if spec.hazard and column not in (spec.hazard_columns if fixed else columns_of(*spec.strata)):
+            spec = editing.add(spec, "hazard", term)
+        return derive(model, spec)
+
+    return change
 
 
 def as_code(old: Model, new: Model) -> str:

@@ -94,6 +94,13 @@ def _of_levels(inquiry: Inquiry) -> _Skewness:
     if (used := df > 0.5).sum() < 20:
         return _Skewness(np.nan, np.nan)
     mean, noise = readings.sums(ones * values)[used] / precision[used], (within.squares / df / precision)[used]
+    whole = inquiry.whole.solution
+    if (
+        whole.sites
+        and inquiry.m in whole.layout.sited
+        and inquiry.spec.outcomes == inquiry.fitted.encoding.spec.outcomes
+    ):
+        mean -= whole.sites.mean[inquiry.cohort.site, whole.layout.sited.index(inquiry.m)][used]
     weights = np.ones(len(mean)) if inquiry.cohort.weights is None else inquiry.cohort.weights[used]
     weights = weights / (max(np.var(mean) - noise.mean(), 0) + 1 / precision[used]) ** 3
     mean -= np.average(mean, weights=weights)

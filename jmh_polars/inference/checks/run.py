@@ -9,7 +9,7 @@ from jmh_polars.inference.checks import bursts, of_events, of_hazards, of_levels
 from jmh_polars.inference.checks.biomarkers import together
 from jmh_polars.inference.checks.finding import NAMES, Finding, Findings, flags
 from jmh_polars.inference.checks.inquiry import Check, Inquiry
-from jmh_polars.inference.checks.models import Model
+from jmh_polars.inference.checks.models import Model, column_of_sites
 from jmh_polars.inference.checks.subject_scores import SubjectScores
 from jmh_polars.inference.fitted import Fitted
 from jmh_polars.likelihood.shard import Backend
@@ -28,8 +28,8 @@ _CHECKS: tuple[dict[str, Check], ...] = (
     {"random_slope": of_residuals.random_slope, "serial": of_residuals.serial},
     {"scale": of_levels.scale, "skewed_level": of_levels.skewed_level},
     {"heavy_tails": of_residuals.heavy_tails},
-    {"sites": sites.sites},
     {"curved_level": of_levels.curved_level},
+    {"sites": sites.sites},
     {"ties": of_events.ties},
 )
 _OF_SHAPES = ("outliers", "scale", "skewed_level", "heavy_tails", "curved_level")
@@ -47,10 +47,10 @@ def run_checks(model: Model, fitted: Fitted, backend: Backend, ascent: Ascent, l
     if not fitted.control.checks or not np.isfinite(solution.parameters.vector()).all():
         return {}
     with np.errstate(all="ignore"):
-        if solution.layout.sited:
-            return {of_hazards.NAME: of_hazards.proportional_hazards(fitted, ascent, [])}
         at_maximum, each = solution.converged or solution.boundary, {}
-        scores = SubjectScores.of(ascent, fitted.encoding) if at_maximum else None
+        grouped = column_of_sites(fitted) is not None
+        wanted = at_maximum and (grouped or fitted.features is not None)
+        scores = SubjectScores.of(ascent, fitted.encoding, grouped) if wanted else None
         for m, response in enumerate(responses):
             each[response] = _run(Inquiry(model, fitted, backend, scores, m), limits[m], at_maximum)
         found = {name: together({response: each[response][name] for response in each}) for name in each[responses[0]]}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jmh_polars.arrays import Bools, Floats
+from jmh_polars.arrays import Bools, Floats, Ints
 from jmh_polars.cohort.cohort import Cohort, concatenate
 from jmh_polars.cohort.notes import Notes
 from jmh_polars.estimation.solution import Solution
@@ -21,6 +21,7 @@ from jmh_polars.likelihood.shard import Backend, Shard
 
 _SUBJECTS, _VISITS, _FEWEST_SUBJECTS = 10_000, 250_000, 1_000  # up to the first two, a cohort is taken whole
 _DRAWN, _SINGLED_OUT = 0.8, 0.25  # shares of that size
+_FEWEST_SITES = 60
 _BATCH = 8_192  # subjects, whose readings then stay in the cache
 _WILD = 6.0  # SDs from the reading before
 
@@ -53,13 +54,42 @@ class Sample:
         cohort, singled = cohorts[0] if len(cohorts) == 1 else concatenate(cohorts), np.concatenate(marks)
         lot, usual = _lots(cohort.ids), _usual_chance(cohort, chances)
         chance = np.maximum(usual, singled * min(chances.singled_out / max(sum(totals), 1), 1))
-        exits = lot if cohort.follow_up is None else cohort.follow_up.stop[cohort.follow_up.offsets[1:] - 1]
-        order = np.lexsort((lot, exits))
+        order = _by_exit(cohort, lot)
         order = order[(lot < chance)[order]]
         cohort, stands_for = _in_fixed_order(cohort.take(order), lot[order]), 1 / chance[order]
         if not whole:
             cohort = replace(cohort, weights=stands_for * (1 if cohort.weights is None else cohort.weights))
         return cls(cohort, stands_for, (lot < usual)[order], whole)
+
+    @classmethod
+    def of_sites(cls, backend: Backend, subjects: int, sites: int) -> "Sample":
+        """Some of the sites, and a share of each one's subjects, without weights. `site` has their codes."""
+        size = min(_DRAWN * _SUBJECTS / subjects, 1) if subjects > _SUBJECTS else 1
+        of_sites = min(max(size, _FEWEST_SITES / sites), 1)
+        cohort = concatenate(backend.run(_draw_sites, of_sites, size / of_sites))
+        order = _by_exit(cohort, lot := _lots(cohort.ids))
+        codes = groups_of(cohort).to_frame("site").select(pl.col("site").cast(pl.String).rank("dense") - 1).to_series()
+        cohort = replace(cohort, cluster=None, site=codes.to_numpy().astype(np.int64)).take(order)
+        return cls(_in_fixed_order(cohort, lot[order]), np.ones(len(lot)), np.ones(len(lot), bool), size == 1)
+
+
+def groups_of(cohort: Cohort) -> pl.Series:
+    """Each subject's site, or else its cluster, or else its first stratum."""
+    if cohort.site is not None or cohort.cluster is not None:
+        return pl.Series(cohort.cluster if cohort.site is None else cohort.site)
+    assert cohort.follow_up is not None
+    return pl.Series(cohort.follow_up.stratum[cohort.follow_up.offsets[:-1]])
+
+
+def _draw_sites(shard: Shard, of_sites: float, of_subjects: float) -> Cohort:
+    cohort = shard.packer.cohort
+    return cohort.take(np.flatnonzero((1 - _lots(groups_of(cohort)) <= of_sites) & (_lots(cohort.ids) < of_subjects)))
+
+
+def _by_exit(cohort: Cohort, lot: Floats) -> Ints:
+    return np.lexsort(
+        (lot, lot if cohort.follow_up is None else cohort.follow_up.stop[cohort.follow_up.offsets[1:] - 1])
+    )
 
 
 def _draw(shard: Shard, chances: _Chances, parameters: Parameters | None) -> tuple[Cohort, Bools, int]:

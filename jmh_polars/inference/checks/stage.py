@@ -8,6 +8,7 @@ import numpy as np
 
 from jmh_polars.association import bind, resolve
 from jmh_polars.cohort import Cohort, Encoding
+from jmh_polars.cohort.cohort import Key
 from jmh_polars.cohort.design.build import with_other_terms
 from jmh_polars.errors import ModelError
 from jmh_polars.estimation.diagnosis import Names
@@ -60,8 +61,7 @@ class Stage:
             raise ModelError("Too few readings or events are left.")
         encoding, association, features = old.encoding, resolve(model.association), old.features
         if (model.spec, association) != (self.model.spec, old.association):
-            encoding = _encoding(old.encoding, model, cohort)
-            cohort = with_other_terms(cohort, encoding)
+            encoding, cohort = with_other_terms(cohort, _encoding(old.encoding, model, cohort))
             dropped = features and set(bind(old.association, old.encoding).names) - set(features.names)
             features = features and bind(
                 association, encoding, set(bind(association, encoding).names) - (dropped or set())
@@ -90,16 +90,19 @@ class Stage:
             known |= {part: shrink * known[part] for part in ("serial", "same_time")}
         residual = np.array([known[name] for name in layout.residuals.names if name in known])
         parameters = replace(solution.parameters, residual=residual)
-        if (new.feature_names, new.encoding.strata) != (self.fitted.feature_names, old.strata):
+        if (new.feature_names, new.encoding.u_names) != (self.fitted.feature_names, old.u_names):
             return Start(parameters)
         return replace(Start.of(solution), parameters=parameters)
 
 
 def _encoding(old: Encoding, model: Model, cohort: Cohort) -> Encoding:
-    """A remedy adds no term that needs knots or levels, so those of the fit serve."""
-    spec = replace(model.spec, timed=old.spec.timed)
+    """With the knots and levels of the fit, and the sites of the sample."""
+    spec, vocabulary = replace(model.spec, timed=old.spec.timed), old.vocabulary
     centres = old.centres if spec.outcomes == old.spec.outcomes else ((spec.response, float(cohort.y.mean())),)
-    return replace(old, spec=spec, centres=centres)
+    if spec.site and cohort.site is not None:
+        sites = {Key("site", spec.site): tuple(map(str, range(cohort.site.max() + 1)))}
+        vocabulary = replace(vocabulary, dictionaries=vocabulary.dictionaries | sites)
+    return replace(old, spec=spec, vocabulary=vocabulary, centres=centres)
 
 
 def _in_sample(solution: Solution, weight: float) -> Solution:

@@ -11,8 +11,9 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.cohort import Cohort, Encoding
+from jmh_polars.cohort import Encoding
 from jmh_polars.estimation.ascent import Ascent
+from jmh_polars.inference.checks.sample import groups_of
 from jmh_polars.inference.checks.trend_scores import inverse
 from jmh_polars.kernels.integrate import Results
 from jmh_polars.kernels.machine.lanes import WIDTH
@@ -35,7 +36,7 @@ class _Sums(NamedTuple):
     scores: Floats
     information: Floats  # their weighted products
     spread: Floats  # and those of the weighted scores
-    groups: pl.Series | None  # the clusters, or else the strata
+    groups: pl.Series | None  # see `groups_of`
     of_groups: Floats  # (groups, 2 + shifts): their sums of the weights, of their squares, and of the weighted scores
 
 
@@ -48,7 +49,7 @@ class SubjectScores:
     shifts: Ints  # the scores that are summed by group: of the intercepts of the means and log variances, and hazards
 
     @classmethod
-    def of(cls, ascent: Ascent, encoding: Encoding) -> "SubjectScores":
+    def of(cls, ascent: Ascent, encoding: Encoding, grouped: bool = False) -> "SubjectScores":
         likelihood, request = ascent.likelihood, ascent.point.request
         layout, coordinates, root = likelihood.layout, likelihood.coordinates, request.state.predictors.root
         own = {m: np.flatnonzero(layout.owner["z"] == m) for m in range(layout.biomarkers)}
@@ -58,7 +59,7 @@ class SubjectScores:
         intercepts = [j for j, column in enumerate(encoding.columns["x"] + encoding.columns["w"]) if not column.parts]
         shifts = np.array([*intercepts, *range(layout.size, layout.size + layout.n_causes)], np.int64)
         request = replace(request, accuracy=request.accuracy.rough())
-        answers = likelihood.backend.run(_sums, request, loadings, shifts, bool(encoding.spec.strata))
+        answers = likelihood.backend.run(_sums, request, loadings, shifts, grouped)
         groups, rows = answers[0].groups, np.concatenate([answer.of_groups for answer in answers])
         if groups is not None:
             groups, rows = sum_by_cluster(pl.concat([answer.groups for answer in answers]), rows)
@@ -96,9 +97,9 @@ class SubjectScores:
         return variances, noise * np.sqrt(2 * np.sum(squares**2)) / pairs
 
 
-def _sums(shard: Shard, request: Request, loadings: Floats, shifts: Ints, by_strata: bool) -> _Sums:
+def _sums(shard: Shard, request: Request, loadings: Floats, shifts: Ints, grouped: bool) -> _Sums:
     integrand, cohort = shard.integrand(request.state), shard.packer.cohort
-    groups = _groups(cohort, by_strata)
+    groups = groups_of(cohort) if grouped else None
 
     def chunk_sums(chunk: Chunk, exposure: Floats, results: Results) -> tuple[tuple[Floats, Floats, Floats], Floats]:
         moments, _, scores = integrand.split(results.subjects)
@@ -120,12 +121,6 @@ def _sums(shard: Shard, request: Request, loadings: Floats, shifts: Ints, by_str
     if groups is not None:
         groups, rows = sum_by_cluster(groups.gather(np.concatenate(shard.packer.chunks)), rows)
     return _Sums._make([*map(total, zip(*sums, strict=True)), groups, rows])
-
-
-def _groups(cohort: Cohort, by_strata: bool) -> pl.Series | None:
-    if cohort.cluster is not None or cohort.follow_up is None or not by_strata:
-        return cohort.cluster
-    return pl.Series(cohort.follow_up.stratum[cohort.follow_up.offsets[:-1]])
 
 
 def _of_hazards(chunk: Chunk, moments: Floats, at_risk: Floats, loadings: Floats) -> list[Floats]:
