@@ -190,3 +190,13 @@ def test_stacking_the_same_data_twice_adds_no_information():
     assert twice.tidy()["landmark"].is_null().all()
     assert_allclose((twice.tidy()["estimate"] - once.tidy()["estimate"]) / once.tidy()["std_error"], 0, atol=0.01)
     assert_allclose(twice.tidy()["std_error"], once.tidy()["std_error"], rtol=0.01)
+
+
+@pytest.mark.slow
+def test_a_stacked_model_takes_its_sites_as_clusters():
+    visits = VISITS.with_columns(pl.col("y") + pl.col("id") % 40 / 5)
+    subjects = SUBJECTS.with_columns(practice=pl.col("id") % 40)
+    model = jmh.add_terms(replace(MODEL, association="shared"), mean="(1 | practice)")
+    stacked = jmh.landmark(model, visits, subjects, at=[2], variant="stacked")
+    alone = jmh.landmark(model, visits, subjects, at=[2], se="robust")
+    assert_frame_equal(stacked.tidy(), alone.tidy(), rel_tol=1e-3, abs_tol=1e-4)

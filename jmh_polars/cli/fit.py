@@ -52,6 +52,7 @@ _control_options = options.together(
 @click.option("--hazard-ratios", type=PATH, metavar="FILE", help="Write the hazard ratios, likewise.")
 @click.option("--checks", type=PATH, metavar="FILE", help="Write the checks of the data and the model, likewise.")
 @click.option("--outliers", type=PATH, metavar="FILE", help="Write the suspect readings, with their ids, likewise.")
+@click.option("--site-effects", type=PATH, metavar="FILE", help="Write each site's shifts, likewise.")
 @click.option("--no-checks", is_flag=True, help="Skip the checks.")
 @click.option("--start", type=PATH, metavar="FIT", help="Start from this saved fit.")
 @click.option("--checkpoint", type=PATH, metavar="FILE", help="Keep the latest estimates here, and resume from them.")
@@ -69,6 +70,7 @@ def fit(
     hazard_ratios: str | None,
     checks: str | None,
     outliers: str | None,
+    site_effects: str | None,
     no_checks: bool,
     start: str | None,
     checkpoint: str | None,
@@ -87,7 +89,9 @@ def fit(
     for flag, value in (of_hazards | {"--censored": model.censored}).items():
         if value is not None and model.hazard is None:
             raise click.UsageError(f"{flag} needs a --hazard formula.")
-    outputs = {"--tidy": tidy, "--checks": checks, "--outliers": outliers} | of_hazards
+    if site_effects is not None and not model.spec.site:
+        raise click.UsageError("--site-effects needs sites in a formula, as in (1 | practice).")
+    outputs = {"--tidy": tidy, "--checks": checks, "--outliers": outliers, "--site-effects": site_effects} | of_hazards
     check_outputs([visits, subjects, start], tables=outputs, files={"--save": save, "--checkpoint": checkpoint})
     earlier = None if start is None else load(start)
     tables = read_tables(visits, subjects, Columns.to_fit(model, weights, cluster), flags)
@@ -112,6 +116,7 @@ def fit(
         (hazard_ratios, lambda: result.hazard_ratios(level=level)),
         (baseline, result.baseline_hazard),
         (checks, result.checks),
+        (site_effects, result.site_effects),
         (outliers, lambda: result.outliers(*tables)),
     ]
     for path, make in sorted(makers, key=lambda pair: pair[0] == STANDARD_OUTPUT):  # a closed pipe must cost no file

@@ -263,6 +263,7 @@ def _model(given: Section, mistakes: Mistakes) -> JointModel | None:
         return JointModel(**arguments)
     # A plain mean stands in for one that fails, so that the other formulas are still tried.
     sound: Section = {"mean": [f"y{m} ~ 1" for m, _ in enumerate(listed(arguments["mean"]))] or "y ~ 1"}
+    sound |= {"id": arguments["id"]} if "id" in arguments else {}  # which tells the subjects from the sites
     formulas = [name for name in ("mean", "variance", "hazard") if name in arguments]
     if len(listed(sound["mean"])) > MOST_BIOMARKERS:
         formulas = ["mean"]

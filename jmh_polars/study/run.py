@@ -31,7 +31,7 @@ from jmh_polars.validation.cross.folds import cross_validate
 
 Say = Callable[[str], None]
 _IN_THE_REPORT = ("variability_ratios", "dose_response", "subgroups", "standardised_risks", "two_stage", "sensitivity")
-_NOT_POOLED = ("checks", "outliers")
+_NOT_POOLED = ("checks", "outliers", "site_effects")
 
 
 class Results(NamedTuple):

@@ -104,6 +104,7 @@ TABLES: dict[str, Callable[..., Any]] = {
     "standardised_risks": publication.standardised_risks,
     "two_stage": publication.two_stage,
     "sensitivity": sensitivity,
+    "site_effects": Fit.site_effects,
     "outliers": Fit.outliers,
 }
 BURST, TREATED, AT_ORIGIN = "burst", "treated", "{}_at_origin"  # columns that a study makes

@@ -103,6 +103,7 @@ def of_analysis(plan: Plan) -> Iterator[Need]:
     for role, name in ((key.role, key.name) for key in _selection(plan).keys):
         using = (part for part, f in formulas if name in columns_of(*f.fixed.variables, *f.random.variables))
         keys = {"biomarker": f"model.{next(using, 'mean')}", "weight": "fit.weights", "cluster": "fit.cluster"}
+        keys["site"] = "model." + next((part for part, formula in formulas if formula.site), "hazard")
         yield keys.get(role, f"model.{role}"), name
     if "sensitivity" in plan["tables"] and TREATED in plan.treatments:
         yield "tables.sensitivity", TREATED

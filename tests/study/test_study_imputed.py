@@ -1,5 +1,6 @@
 """A study of imputed sets gives what pooling by hand gives."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import jmh_polars as jmh
+from jmh_polars.study.imputed import for_each
 from jmh_polars.study.plan import read_plan
 from jmh_polars.study.sources import read_sources
 from jmh_polars.study.steps import prepare
@@ -67,6 +69,16 @@ def test_the_results_are_pooled(write, run, long, monkeypatch):
     assert not Path("s_results/tables/skipped.csv").exists()
     (((reported, _, _, subjects), keys),) = asked
     assert len(reported) == 3 and subjects[1].equals(sets[1].subjects) and keys["validation"]["value"].count()
+
+
+def test_a_warning_is_told_once_and_with_its_set():
+    def work(number):
+        warnings.warn(f"{number * 100:,} visits" + " and more" * (number == 12), jmh.DataWarning, stacklevel=1)
+
+    with pytest.warns(jmh.DataWarning) as said:
+        list(for_each(work, [9, 10, 12]))
+    told = [str(warning.message) for warning in said]
+    assert told == ["In imputed set 1: 900 visits", "In imputed set 3: 1,200 visits and more"]
 
 
 @pytest.mark.slow

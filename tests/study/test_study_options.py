@@ -55,6 +55,39 @@ def test_an_option_of_the_model(write, run, reports, option):
     assert_frame_equal(jmh.load("f.jmh").tidy(), expected)
 
 
+@pytest.mark.slow
+def test_sites(write, run, reports):
+    """A site's code keeps its zeros, and is no code for a missing value."""
+    site, shift = pl.col("id") % 40, np.random.default_rng(1).normal(0, 6, 40)
+    pl.read_csv("people.csv").with_columns(gp=site.cast(pl.String).str.zfill(2)).write_csv("people.csv")
+    readings = pl.read_csv("readings.csv")
+    readings.with_columns(pl.col("sbp") + shift[readings["id"] % 40]).write_csv("readings.csv")
+    more = '[tables.site_effects]\n[fit]\ncluster = "gp"\n[validation]\nlandmark = 3\nwindow = 5\nfolds = 2\n'
+    changes = [("(1 + years | id)", "(1 | id) + (1 | gp)"), ("[events]", "missing = [11]\n[events]")]
+    write(*changes, more=more + "against_constant = false")
+    assert "never saw" not in run()
+    model, visits, subjects = prepared()
+    fit = model.fit(visits, subjects, cluster="gp", control=CONTROL)
+    effects = pl.read_csv("s_results/tables/site_effects.csv", schema=fit.site_effects().schema)
+    assert_frame_equal(effects, fit.site_effects())
+    assert (
+        effects["site"].to_list() == [f"{k:02}" for k in range(40)] and np.corrcoef(effects["mean"], shift)[0, 1] > 0.7
+    )
+
+    subjects.write_csv("s.csv")
+    flags = [
+        word
+        for name in ("mean", "variance", "hazard", "time", "censored")
+        for word in (f"--{name}", getattr(model, name))
+    ]
+    command("fit", "v.parquet", "s.csv", *flags, "--no-checks", "--save", "f.jmh", "--site-effects", "e.parquet")
+    assert_frame_equal(pl.read_parquet("e.parquet"), effects)
+    new = subjects.with_columns(pl.when(pl.col("gp") != "03").then("gp"))
+    new.write_csv("s.csv")
+    command("predict", "f.jmh", "v.parquet", "s.csv", "--landmark", "3", "--window", "2", "-o", "r.parquet")
+    assert_frame_equal(pl.read_parquet("r.parquet"), fit.predict(visits, new, landmark=3, window=2))
+
+
 def test_sensitivity(write, run, reports):
     pl.read_csv("readings.csv").gather_every(11).select("id", "date").write_csv("drugs.csv")
     asked = '[tables.sensitivity]\nanalyses = ["curved_level", "treatment", "lagged"]\nexclude_last = 2\n'

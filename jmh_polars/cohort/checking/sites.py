@@ -6,6 +6,8 @@ from jmh_polars.arrays import Floats
 from jmh_polars.cohort.checking.columns import as_text
 from jmh_polars.errors import DataError, ModelWarning, warn
 
+NEW_SITES = "The fit never saw"
+
 
 def site_labels(series: pl.Series, name: str) -> tuple[str, ...]:
     labels = tuple(label for label in as_text(series.unique(), name).drop_nulls().unique().sort() if label.strip())
@@ -23,7 +25,7 @@ def site_codes(series: pl.Series, name: str, labels: tuple[str, ...], unnamed: b
     codes, named = text.cast(pl.Enum(labels), strict=False).to_physical().cast(pl.Float64), text.str.strip_chars() != ""
     if len(unseen := text.filter(codes.is_null() & named).unique().sort()):
         warn(
-            f"The fit never saw {len(unseen):,} of the sites in column {name!r}, such as {unseen[0][:40]!r}, so their "
+            f"{NEW_SITES} {len(unseen):,} of the sites in column {name!r}, such as {unseen[0][:40]!r}, so their "
             f"subjects are taken to be at new sites. It knows {list(labels[:3])} and {len(labels) - 3:,} more.",
             ModelWarning,
         )

@@ -12,6 +12,7 @@ import polars as pl
 from jmh_polars.arrays import Ints
 from jmh_polars.cohort.checking.input_rules import drop_rules
 from jmh_polars.cohort.checking.selection import check_exclude_last
+from jmh_polars.cohort.checking.sites import NEW_SITES
 from jmh_polars.distributed.tasks import map_tasks
 from jmh_polars.errors import ConvergenceWarning, DataWarning, JMHError, JMHWarning, ModelError, ModelWarning, warn
 from jmh_polars.estimation.control import Control
@@ -137,6 +138,7 @@ def _run_fold(plan: _Plan, task: _Fold) -> _Result:
     failure: list[tuple[type[JMHWarning], str]] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JMHWarning)
+        warnings.filterwarnings("ignore", NEW_SITES)  # a fold may well hold a whole site
         try:
             fit = _fit(plan, train)
             scores = pl.concat(

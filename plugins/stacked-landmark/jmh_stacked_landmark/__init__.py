@@ -14,8 +14,8 @@ LANDMARK, CLUSTER = "landmark", "landmark_cluster"
 class Stacked(jmh.LandmarkVariant):
     """One fit to a copy of each subject at each landmark, with a baseline for each landmark.
 
-    The landmarks share all coefficients. Errors are clustered by subject, or by the clusters given. With `window`,
-    each copy is censored that long after its landmark.
+    The landmarks share all coefficients. Errors are clustered by subject, or by the clusters or sites given. With
+    `window`, each copy is censored that long after its landmark.
     """
 
     window: float | None = None
@@ -45,7 +45,7 @@ class Stacked(jmh.LandmarkVariant):
             model=replace(stratified, association=jmh.Frozen(model.association, at=LANDMARK)),
             visits=pl.concat(visits),
             subjects=pl.concat(subjects),
-            cluster=CLUSTER,
+            cluster=(study.cluster or model.spec.site) if model.spec.site else CLUSTER,
         )
 
     def for_prediction(self, subjects: pl.LazyFrame, landmark: float) -> pl.LazyFrame:
