@@ -194,8 +194,9 @@ def test_stacking_the_same_data_twice_adds_no_information():
 
 @pytest.mark.slow
 def test_a_stacked_model_takes_its_sites_as_clusters():
-    visits = VISITS.with_columns(pl.col("y") + pl.col("id") % 40 / 5)
-    subjects = SUBJECTS.with_columns(practice=pl.col("id") % 40)
+    visits, subjects = jmh.simulate(2000, seed=1)
+    visits = visits.with_columns(pl.col("y") + pl.col("id") % 40 / 5)
+    subjects = subjects.with_columns(practice=pl.col("id") % 40)
     model = jmh.add_terms(replace(MODEL, association="shared"), mean="(1 | practice)")
     stacked = jmh.landmark(model, visits, subjects, at=[2], variant="stacked")
     alone = jmh.landmark(model, visits, subjects, at=[2], se="robust")

@@ -190,6 +190,8 @@ def _check_records(given: Section, mistakes: Mistakes) -> None:
         for name, codes in given.get(section, {}).get(key, {}).items():
             if not listed(codes):
                 mistakes.add(key_of(section, key, name), "Give at least one code.")
+    for name in (name for name in ("transitions", "recurrent") if name in given.get("model", {})):
+        mistakes.add(f"model.{name}", "A study ends follow-up at the first event. Give start-stop rows to `fit`.")
     drugs = given.get("prescriptions", {})
     if ("code" in drugs) != ("codes" in drugs):
         mistakes.add("prescriptions", 'Give both `code` and `codes`, as in code = "atc" and codes.treated = ["C09*"].')
