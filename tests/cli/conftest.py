@@ -9,7 +9,7 @@ import jmh_polars as jmh
 from jmh_polars.cli import main
 
 FORMULAS = {
-    "mean": "sbp ~ age + sex + years + (1 | id)",
+    "mean": "sbp ~ age + sex + years + (1 + years | id)",
     "variance": "~ years + (1 | id)",
     "hazard": "Surv(exit, cause) ~ age + sex",
     "time": "years",

@@ -89,7 +89,7 @@ def test_labels_that_look_like_numbers_are_the_same_in_predict(run, study):
     subjects = study.subjects.with_columns(pl.col("sex").replace({"Female": "1.10", "Male": "1.1a"}))
     subjects.write_csv("s.csv")
     subjects.filter(sex="1.10").head(3).write_csv("few.csv")
-    jmh.JointModel("sbp ~ years + (1 | id)", hazard="Surv(exit, cause) ~ factor(sex)", time="years").fit(
+    jmh.JointModel("sbp ~ years + (1 + years | id)", hazard="Surv(exit, cause) ~ factor(sex)", time="years").fit(
         study.visits, subjects
     ).save("f.jmh")
     run("predict f.jmh v.csv s.csv --landmark 5 --window 2 -o all.parquet")
