@@ -35,8 +35,13 @@ _FEWEST_PIECES = 8  # a fit needs its sums right on average, but a prediction fo
 class Posterior:
     """The random effects given the cohort's visits and its follow-up, or the visits alone if it has no follow-up."""
 
-    def __init__(self, fitted: Fitted, cohort: Cohort, horizons: Floats | None = None) -> None:
-        """`horizons` are the times, beside those of the follow-up, up to which a baseline will be summed."""
+    def __init__(
+        self, fitted: Fitted, cohort: Cohort, horizons: Floats | None = None, digits: float | None = None
+    ) -> None:
+        """`horizons` are the times, beside those of the follow-up, up to which a baseline will be summed.
+
+        `digits` asks for a plain rule of that accuracy, which is enough for subjects without visits.
+        """
         self.fitted, self.cohort = fitted, cohort
         solution = (
             _without_hazard(fitted.solution) if cohort.follow_up is None else _for_times(fitted, cohort, horizons)
@@ -56,7 +61,9 @@ class Posterior:
         self._coordinates = Coordinates(
             solution.layout, False, nonlinear, products, bool(columns.fixed[:, :, 1:].any()), solution.centre
         )
-        self._inner = _INNER_NONLINEAR if nonlinear else _INNER
+        self._outer, self._inner = _OUTER, _INNER_NONLINEAR if nonlinear else _INNER
+        if digits is not None:
+            self._outer = self._inner = Accuracy(digits, 2 * (nonlinear or not solution.layout.normal))
         self.integrand = self.integrand_at(solution.parameters, solution.log_jump)
         self._sites = sites.priors(fitted.solution, len(solution.layout.sited)) if solution.layout.sited else None
 
@@ -90,7 +97,7 @@ class Posterior:
         placement, outer = self.integrand.place(chunk), np.s_[:, : self.solution.layout.n_omega]
         placement.reach[outer] = np.fmax(placement.reach[outer], omega_reach)
         counts = self._inner.counts(placement)
-        counts[outer] = _OUTER.counts(placement)[outer]
+        counts[outer] = self._outer.counts(placement)[outer]
         return rule_from(placement, counts)
 
     def map(self, task: Callable[[Chunk], Result], order: Ints | None = None) -> list[Result]:

@@ -1,5 +1,6 @@
 """Dynamic prediction: each subject's cumulative incidences between its landmark and some horizons."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from jmh_polars.kernels.machine.lanes import WIDTH
 from jmh_polars.kernels.prediction.risks import Future, sum_jump_variances, sum_risks
 from jmh_polars.kernels.workspace import longest
 from jmh_polars.likelihood.packing.packer import Chunk
+from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.likelihood.quadrature import Integrand, read_scans
 from jmh_polars.prediction.landmarks import followed_to, just_after
 from jmh_polars.prediction.posterior import Posterior, by_subject
@@ -26,8 +28,8 @@ from jmh_polars.prediction.unknown import warn_of_unknown
 
 def risk_table(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: Floats, level: float | None) -> pl.DataFrame:
     """`horizons` is (subjects, horizons), rising. A `level` asks for intervals."""
-    _check_horizons(fitted, cohort, landmark, horizons)
-    values = _risks(fitted, cohort, landmark, horizons, level is not None)
+    check_horizons(fitted, cohort, landmark, horizons)
+    values = risks_of(fitted, cohort, landmark, horizons, level is not None)
     times = {"landmark": landmark[:, None, None], "horizon": horizons[:, :, None]}
     results = dict(zip(["risk", "std_error"], np.moveaxis(values, -1, 0), strict=False))
     table = subject_table(cohort, {**times, "cause": fitted.encoding.causes, **results})
@@ -36,11 +38,23 @@ def risk_table(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: Float
     return table.with_columns(limit.fill_null(pl.col("risk")) for limit in incidence_limits("risk", level))
 
 
-def _risks(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: Floats, errors: bool) -> Floats:
-    """(subjects, horizons, causes, 1 or 2): the risks, and their standard errors if asked for."""
+def risks_of(
+    fitted: Fitted,
+    cohort: Cohort,
+    landmark: Floats,
+    horizons: Floats,
+    errors: bool = False,
+    moves: Sequence[tuple[Parameters, Floats]] = (),
+    digits: float | None = None,
+) -> Floats:
+    """(subjects, horizons, causes, any): the risks, and then their standard errors or the risks under each move.
+
+    A move is other parameters and log jumps, near the fit's. `digits` is as in `Posterior`.
+    """
     start = just_after(fitted, landmark)
     ends = np.maximum(just_after(fitted, horizons), start[:, None])
-    posterior = Posterior(fitted, followed_to(cohort, start, ends[:, -1]), ends)
+    posterior = Posterior(fitted, followed_to(cohort, start, ends[:, -1]), ends, digits)
+    moved = [posterior.integrand_at(*move) for move in moves]
     error = SamplingError(posterior) if errors else None
     log_jump = posterior.log_jumps(posterior.integrand.predictors, posterior.solution.log_jump)
     baselines = Baselines(posterior.grid, log_jump, fitted.solution.layout.n_causes)
@@ -52,7 +66,7 @@ def _risks(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: Floats, e
 
     def chunk_risks(chunk: Chunk) -> Floats:
         outlook = _Outlook(posterior, baselines, chunk, *(_in_lanes(chunk, part) for part in (start, first, stops)))
-        return np.stack([by_subject(chunk, part) for part in outlook.averaged(posterior, error)], axis=-1)
+        return np.stack([by_subject(chunk, part) for part in outlook.averaged(posterior, error, moved)], axis=-1)
 
     # Neighbours then have like cells, bins and visits, so little is padded.
     return posterior.collect(chunk_risks, np.lexsort([np.diff(cohort.offsets), first, np.diff(rows.offsets)]))
@@ -75,19 +89,20 @@ class _Outlook:
         most = int(np.diff(self._bins.offsets[cells]).max())
         self._scratch = lanes.empty(most, 2 * causes + 1), lanes.empty(most + longest(chunk.points), causes, causes)
 
-    def averaged(self, posterior: Posterior, error: SamplingError | None) -> list[Floats]:
+    def averaged(self, posterior: Posterior, error: SamplingError | None, moved: list[Integrand]) -> list[Floats]:
         """The risks over the sites' shifts. Their standard errors are relatively those at the mean shifts."""
 
-        def risks_of(past: Chunk) -> Floats:
+        def under(past: Chunk) -> list[Floats]:
             self._past, self._rule = past, posterior.rule(past)
-            return self.risks(posterior.integrand)
+            return [self.risks(integrand) for integrand in (posterior.integrand, *moved)]
 
         pasts = posterior.by_shifts(self._past)
-        risks = central = np.mean([risks_of(past) for past in pasts], axis=0)
+        risks, *others = np.mean([under(past) for past in pasts], axis=0)
         if error is None:
-            return [risks]
+            return [risks, *others]
+        central = risks
         if len(pasts) > 1:
-            central = risks_of(replace(self._past, shifts=np.mean(np.array([past.shifts for past in pasts]), axis=0)))
+            central = under(replace(self._past, shifts=np.mean(np.array([past.shifts for past in pasts]), axis=0)))[0]
         return [risks, self.errors(central, error) * np.divide(risks, central, np.ones_like(risks), where=central > 0)]
 
     def risks(self, integrand: Integrand) -> Floats:
@@ -117,7 +132,7 @@ def _in_lanes(chunk: Chunk, values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.moveaxis(values[padded.reshape(-1, WIDTH)], 1, -1))
 
 
-def _check_horizons(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: Floats) -> None:
+def check_horizons(fitted: Fitted, cohort: Cohort, landmark: Floats, horizons: Floats) -> None:
     early = landmark > just_after(fitted, horizons[:, 0])
     if early.any():
         remedy = "Horizons are times since the origin; for times since the landmark use window=."

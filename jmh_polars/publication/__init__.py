@@ -2,9 +2,9 @@
 
 `analysis` reads a fit's tables again. `exposure` finds the variability in its hazards, from how each feature `rises`
 with it, and `spread` how far subjects differ in it. On them stand the hazard `ratios` in the biomarker's units, the
-dose-response `curve`, the `interactions` with subgroups (fitted with their `estimable` terms), the absolute `risks`,
-and the Cox models of plain `summaries`. `characteristics` and `flow` describe the cohort. `pooling` combines fits to
-imputed data and `pooled_tables` their tables, both by `rubin`.
+dose-response `curve`, the `interactions` with subgroups (fitted with their `estimable` terms), the absolute `risks`
+(over `cells` of subjects), and the Cox models of plain `summaries`. `characteristics` and `flow` describe the cohort.
+`pooling` combines fits to imputed data and `pooled_tables` their tables, both by `rubin`.
 
 With several biomarkers an `Exposure` is the variability of one, and the others' terms are held fixed.
 

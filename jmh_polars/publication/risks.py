@@ -1,13 +1,14 @@
 """Absolute risks with every subject's variability set to a percentile, averaged over the cohort.
 
 Setting it is a change of the fit: that direction leaves Sigma, and the features are raised by a constant. The risks are
-then those that `prediction` gives for subjects without visits.
+then those that `prediction` gives for subjects without visits, and for one subject of each of the `cells`.
 """
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -21,18 +22,28 @@ from jmh_polars.errors import ModelError, ModelWarning
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference.intervals import normal_quantile, wald_limits
 from jmh_polars.inference.risk_limits import incidence_limits
-from jmh_polars.inference.tables.delta import derivatives, standard_errors
+from jmh_polars.inference.tables.delta import derivatives, standard_errors, steps
 from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.prediction.landmarks import AskedTimes, Times, just_after
-from jmh_polars.prediction.risks import risk_table
-from jmh_polars.publication.analysis import FitLike, read, weights_of
+from jmh_polars.prediction.risks import check_horizons, risks_of
+from jmh_polars.prediction.unknown import warn_of_unknown
+from jmh_polars.publication.analysis import FitLike, design_rows, read, weights_of
+from jmh_polars.publication.cells import cells, means, places
 from jmh_polars.publication.exposure import LINEAR, Exposure, as_series, crossed, p_values, positive_numbers
 from jmh_polars.publication.rises import raised
 from jmh_polars.publication.spread import AT_ONE_LEVEL, Typical
 
-_STEP = 0.005  # of the differences by a log baseline
+_STEP = 1e-3  # of the differences: in standard errors, and in a log baseline or the log of the spread
 _STRETCHES = 5  # of each cause's baseline, within which a risk is taken to depend alike on each unit of hazard
-_MOST_FOR_ERRORS = 2_000  # subjects over whom the derivatives are averaged
+
+
+class _Precision(NamedTuple):
+    digits: float  # of the quadrature
+    width: float  # of a cell of subjects, in the log hazard
+    few: int  # subjects, up to which each is a cell
+
+
+_OF_RISKS, _OF_ERRORS = _Precision(4.0, 0.1, 2_000), _Precision(2.5, 0.4, 0)
 
 
 def standardised_risks(
@@ -65,18 +76,19 @@ def standardised_risks(
     if chosen.min() < 1 or chosen.max() > 99:
         raise ModelError(f"percentiles= takes numbers from 1 to 99, such as [10, 90], not {percentiles!r}.")
     cohort, parameters = read(fitted, visits, subjects), fitted.solution.parameters
-    cohort = cohort.take(cohort.ids.arg_sort().to_numpy())  # the order of the rows of a table of risks
     assert cohort.follow_up is not None
     typical, scores = Typical.of(exposure, cohort, same_level), ndtri(chosen / 100)
     entry = np.maximum(cohort.follow_up.start[cohort.follow_up.offsets[:-1]], 0)
-    question = _Question(exposure, typical, scores, _at_entry(cohort, just_after(fitted, entry)), entry, asked)
-    with warnings.catch_warnings(record=True) as warned:
-        warnings.simplefilter("always", ModelWarning)
-        risk = question.by_stratum(parameters, fitted.solution.log_jump).sum(axis=0)
-        said = {str(warning.message): warning.category for warning in warned}
-        error, difference_error = question.sample().errors()
-    for message, category in said.items():  # once, and not for each percentile and derivative
-        warnings.warn(message, category, stacklevel=2)
+    cohort, ends = _at_entry(cohort, just_after(fitted, entry)), asked.after(entry)
+    check_horizons(fitted, cohort, entry, ends)
+    question, place = _Question(typical, scores, cohort, entry, ends), places(fitted, cohort, entry, ends[:, -1])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)  # they are given below, once and of the whole cohort
+        some, cell = question.in_cells(place, _OF_RISKS)
+        each = some.risks()[0]
+        error, difference_error = question.errors(place)
+    warn_of_unknown(fitted, cohort, question.stratum, entry, ends, ~each[:, :, -1].any(axis=(1, 2))[cell])
+    risk = some.by_stratum(each).sum(axis=0)
     typical.warn_of_percentiles(scores)
     difference = (risk - risk[..., :1]).ravel()
     low, high = wald_limits(difference, difference_error, level)
@@ -121,82 +133,127 @@ def _at_entry(cohort: Cohort, as_of: Floats) -> Cohort:
 
 @dataclass(frozen=True)
 class _Question:
-    exposure: Exposure
     typical: Typical
     scores: Floats  # the percentiles of a standard normal
     cohort: Cohort
     entry: Floats
-    asked: AskedTimes
+    ends: Floats  # (subjects, times)
+    digits: float | None = None
+
+    @property
+    def exposure(self) -> Exposure:
+        return self.typical.exposure
 
     @property
     def stratum(self) -> Ints:
         assert self.cohort.follow_up is not None
         return self.cohort.follow_up.stratum
 
-    def sample(self) -> "_Question":
-        """Evenly spread over the strata."""
-        places = np.linspace(0, len(self.cohort) - 1, min(len(self.cohort), _MOST_FOR_ERRORS)).round().astype(np.int64)
-        who = np.sort(np.argsort(self.stratum, kind="stable")[places])
-        return replace(self, cohort=self.cohort.take(who), entry=self.entry[who])
+    def in_cells(self, place: Floats, precision: _Precision) -> tuple["_Question", Ints]:
+        """With one subject for each cell, of the cell's weight; and each subject's cell."""
+        everyone = np.arange(len(self.cohort))
+        who, cell = cells(self.cohort, place, precision.width) if len(everyone) > precision.few else (everyone,) * 2
+        weights: Floats = np.bincount(cell, weights_of(self.cohort)).astype(np.float64)
+        cohort = replace(self.cohort.take(who), weights=weights)
+        return _Question(self.typical, self.scores, cohort, self.entry[who], self.ends[who], precision.digits), cell
 
-    def by_stratum(self, parameters: Parameters, log_jump: Floats) -> Floats:
-        """(strata, causes, times, percentiles): each stratum's part of the average risks."""
-        fitted, ends = self.exposure.fitted, self.asked.after(self.entry)
-        layout, weights = fitted.solution.layout, weights_of(self.cohort)
-        pinned = np.eye(layout.n_effects)  # moves omega's intercept so that the subject's departure is zero
-        pinned[fitted.encoding.effect_names.index(self.exposure.omega)] -= self.typical.departure_on_effects(parameters)
-        fixed = replace(parameters, sigma=_semidefinite(pinned @ parameters.sigma @ pinned.T))
-        solution, features = replace(fitted.solution, parameters=fixed, log_jump=log_jump), fitted.features
+    def risks(self, moves: Sequence[tuple[Parameters, Floats]] = ()) -> Floats:
+        """(1 + moves, subjects, causes, times, percentiles). A move leaves each percentile's log variance as it was."""
+        fitted, features, found = self.exposure.fitted, self.exposure.fitted.features, []
         assert features is not None
-        sums = np.zeros((max(len(fitted.encoding.strata), 1), ends.shape[1], layout.n_causes, len(self.scores)))
-        unweighted = replace(self.cohort, weights=None, cluster=None)
-        for j, amount in enumerate(self.scores * self.typical.spread(parameters)):
+        solution = replace(fitted.solution, parameters=self._pinned(fitted.solution.parameters))
+        moves = [(self._pinned(parameters), log_jump) for parameters, log_jump in moves]
+        cohort = replace(self.cohort, weights=None, cluster=None)
+        for amount in self.scores * self.typical.spread(fitted.solution.parameters):
             move = partial(raised, process=self.exposure.process, amount=amount)
             written = {name: move(feature) for name, feature in features.written.items()}
             moved = replace(features, written=written, affine=tuple(map(move, features.affine)))
             changed = replace(fitted, solution=solution, features=moved)
-            risk = risk_table(changed, unweighted, self.entry, ends, None)["risk"].to_numpy()
-            np.add.at(sums[..., j], self.stratum, risk.reshape(*ends.shape, -1) * weights[:, None, None])
-        return sums.swapaxes(1, 2) / weights.sum()
+            found.append(risks_of(changed, cohort, self.entry, self.ends, False, moves, self.digits))
+        return np.transpose(found, (4, 1, 3, 2, 0))
 
-    def errors(self) -> Floats:
+    def _pinned(self, parameters: Parameters) -> Parameters:
+        """With omega's intercept moved so that the subject's departure is zero, but for a trace that keeps its axis."""
+        j, move = self.exposure.fitted.encoding.effect_names.index(self.exposure.omega), np.eye(len(parameters.sigma))
+        move[j] -= (1 - 1e-4) * self.typical.departure_on_effects(parameters)
+        return replace(parameters, sigma=_semidefinite(move @ parameters.sigma @ move.T))
+
+    def by_stratum(self, each: Floats) -> Floats:
+        """(strata, ...): each stratum's part of the average of (subjects, ...)."""
+        weights = weights_of(self.cohort)
+        sums = np.zeros((max(len(self.exposure.fitted.encoding.strata), 1), *each.shape[1:]))
+        np.add.at(sums, self.stratum, (each.T * weights / weights.sum()).T)
+        return sums
+
+    def errors(self, place: Floats) -> Floats:
         """(2, rows): those of the risks, and of their differences from the first percentile's."""
         fitted = self.exposure.fitted
         solution, error, jumps = fitted.solution, fitted.solution.baseline_error, fitted.solution.jumps
-        base = self.by_stratum(solution.parameters, solution.log_jump)
-        if solution.covariance is None or (error is None and not len(solution.layout.baseline)):
-            return np.full((2, base[0].size), np.nan)
-        direct = self._by_parameters()
+        layout, shape = solution.layout, (2, solution.layout.n_causes, self.ends.shape[1], len(self.scores))
+        if solution.covariance is None or (error is None and not len(layout.baseline)):
+            return np.full((2, np.prod(shape[1:])), np.nan)
+        stretches = [] if error is None else list(self._stretches())
+        direct, by_stretch = self._derivatives(place, [moved for moved, _ in stretches])
         if error is None:  # a smooth baseline is among the parameters
             return standard_errors(fitted, direct).reshape(2, -1)
-        by_run, own = np.zeros((len(error.own), 2, *base.shape[1:])), np.zeros((2, *base.shape[1:]))
+        by_run, own = np.zeros((len(error.own), *shape)), np.zeros(shape)
         variance = (error.own**2 * np.bincount(error.run, jumps.events))[error.run] / jumps.events  # of each log jump
         # Strata that a cause does not tell apart have copies of one jump, whose errors are the same.
-        source = np.column_stack([jumps.time, np.array(fitted.encoding.shared_strata)[jumps.cause, jumps.stratum]])
-        for moved, share in self._stretches():
-            change = (self.by_stratum(solution.parameters, solution.log_jump + _STEP * moved) - base) / _STEP
-            by_jump = _with_differences(change)[jumps.stratum[moved]] * share[:, None, None, :, None]
+        shared = np.array(fitted.encoding.shared_strata)[jumps.cause, jumps.stratum]
+        source = np.unique(jumps.time, return_inverse=True)[1] * (shared.max() + 1) + shared
+        for (moved, share), change in zip(stretches, by_stretch, strict=True):
+            by_jump = change[jumps.stratum[moved]] * share[:, None, None, :, None]
             np.add.at(by_run, error.run[moved], by_jump)
-            by_source, copy_of = np.zeros_like(by_jump), np.unique(source[moved], axis=0, return_inverse=True)[1]
-            np.add.at(by_source, copy_of.ravel(), (by_jump.T * np.sqrt(variance[moved])).T)
+            by_source, copy_of = np.zeros_like(by_jump), np.unique(source[moved], return_inverse=True)[1]
+            np.add.at(by_source, copy_of, (by_jump.T * np.sqrt(variance[moved])).T)
             own += np.square(by_source).sum(axis=0)
-        by_run = by_run.reshape(len(by_run), -1).T
-        total = direct.reshape(len(by_run), -1) + by_run @ error.slope
-        variances = standard_errors(fitted, total) ** 2 + np.square(by_run @ error.common).sum(axis=1)
+        rows = by_run.reshape(len(by_run), -1).T
+        total = direct.reshape(len(rows), -1) + rows @ error.slope
+        variances = standard_errors(fitted, total) ** 2 + np.square(rows @ error.common).sum(axis=1)
         return np.sqrt(variances + own.ravel()).reshape(2, -1)
 
-    def _by_parameters(self) -> Floats:
-        """(2, causes, times, percentiles, parameters): derivatives at fixed jumps, by the parameters that matter."""
+    def _derivatives(self, place: Floats, stretches: list[np.ndarray]) -> tuple[Floats, list[Floats]]:
+        """Of the risks and their differences: by the parameters at fixed jumps, and by each stretch in each stratum."""
+        fitted, (some, cell) = self.exposure.fitted, self.in_cells(place, _OF_ERRORS)
+        solution, layout, weights = fitted.solution, fitted.solution.layout, weights_of(some.cohort)
+        sizes, by = steps(fitted, _STEP), self._moving()
+        sizes[layout.baseline] = np.minimum(sizes[layout.baseline], _STEP / 10)
+        vectors = solution.parameters.vector() + np.diag(sizes)[by]
+        moves = [(layout.unpack(vector), solution.log_jump) for vector in vectors]
+        moves += [(solution.parameters, solution.log_jump + _STEP * moved) for moved in stretches]
+        base, *others = some.risks(moves)
+        changes = np.array([_with_differences(other - base) for other in others])
+        slopes = (changes.T / np.append(sizes[by], [_STEP] * len(stretches))).T  # (moves, cells, 2, ...)
+        direct = np.zeros((*slopes.shape[2:], layout.size))
+        direct[..., by] = np.einsum("mi...,i->...m", slopes[: len(by)], weights / weights.sum())
+
+        # A covariate's coefficient raises a subject's hazard as a rise of the whole baseline does, times the covariate.
+        rises = np.zeros((layout.n_causes, layout.size))
+        rises[:, layout.baseline] = [layout.baselines.raised(cause) for cause in np.eye(layout.n_causes)]
+        of_cause = [[solution.jumps.cause[moved][0] == k for moved in stretches] for k in range(layout.n_causes)]
+        by_level = np.einsum("km,mi...->ki...", np.hstack([rises[:, by], of_cause]), slopes)
+        assert self.cohort.follow_up is not None
+        everyone = np.arange(len(self.cohort))
+        u = means(cell, design_rows(self.cohort.follow_up.u, everyone, everyone), weights_of(self.cohort))
+        u -= solution.centre[: layout.n_gamma] * bool(stretches)  # free jumps are those at the centre
+        of_covariates = np.einsum("ki...,ij->...kj", by_level, u * (weights / weights.sum())[:, None])
+        direct[..., layout.hazard[:, : layout.n_gamma]] = of_covariates
+        direct[..., ~layout.estimated] = 0
+
+        wider = replace(some, scores=self.scores * (1 + _STEP)).risks()[0]
+        by_spread = some.by_stratum(_with_differences(wider - base)).sum(axis=0) / _STEP
+        direct += by_spread[..., None] * derivatives(fitted, lambda moved: np.log([self.typical.spread(moved)]))[0]
+        return direct, [some.by_stratum(slope) for slope in slopes[len(by) :]]
+
+    def _moving(self) -> Ints:
+        """The parameters that move a risk, but for the covariates' coefficients."""
         fitted = self.exposure.fitted
         assert fitted.features is not None
         layout, parts = fitted.solution.layout, [part for one in fitted.features.affine for part in walk(one)]
         designs = {part.value[0] for part in parts if part.kind == "design"}
         idle = [j for letter, block in (("x", layout.beta), ("w", layout.tau)) if letter not in designs for j in block]
-
-        def risks(parameters: Parameters) -> Floats:
-            return _with_differences(self.by_stratum(parameters, fitted.solution.log_jump)).sum(axis=0)
-
-        return derivatives(fitted, risks, sorted(set(range(layout.size)) - {*idle, *layout.residual}), rough=True)
+        idle += [*layout.residual, *layout.site, *layout.hazard[:, : layout.n_gamma].ravel()]
+        return np.setdiff1d(np.flatnonzero(layout.estimated), idle)
 
     def _stretches(self) -> Iterable[tuple[np.ndarray, Floats]]:
         """Which jumps are in each stretch, and (those jumps, times) each one's share of its stratum's derivative.
@@ -205,7 +262,7 @@ class _Question:
         """
         fitted = self.exposure.fitted
         jumps, weights = fitted.solution.jumps, weights_of(self.cohort)
-        bounds = just_after(fitted, np.column_stack([self.entry, self.asked.after(self.entry)]))
+        bounds = just_after(fitted, np.column_stack([self.entry, self.ends]))
         passed = np.zeros((len(jumps), bounds.shape[1]))  # the weight of those whose bound is before each jump
         for stratum in np.unique(self.stratum):
             ours, theirs = jumps.stratum == stratum, self.stratum == stratum

@@ -7,10 +7,11 @@ from statistics import NormalDist
 import numpy as np
 import polars as pl
 import pytest
+from fitted_models import with_solution
 from paper_cohort import LATE, fit_of, tables
 
 import jmh_polars as jmh
-from jmh_polars.publication import standardised_risks
+from jmh_polars.publication import risks, standardised_risks
 
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 SCORES = [NormalDist().inv_cdf(p) for p in (0.1, 0.9)]
@@ -25,7 +26,7 @@ def direct(fit, parameters, log_jump, window):
     times = np.unique(jumps.time)
     mass = np.zeros((2, 2, len(times)))
     mass[jumps.cause, jumps.stratum, np.searchsorted(times, jumps.time)] = np.exp(log_jump)
-    risks = []
+    found = []
     for score in SCORES:
         level, variability = NODES[:, None] * parameters.sigma[0, 0] ** 0.5, score * parameters.sigma[1, 1] ** 0.5
         if fit.model.association == "value":
@@ -43,8 +44,8 @@ def direct(fit, parameters, log_jump, window):
         total = hazard.sum(axis=0)
         falls = np.exp(total - total.cumsum(axis=2)) - np.exp(-total.cumsum(axis=2))
         each = hazard / np.where(total > 0, total, 1) * falls * alive / alive.sum(axis=1, keepdims=True)
-        risks.append((each * weight).sum(axis=(1, 2, 3)) / weight.sum())
-    return np.transpose(risks)
+        found.append((each * weight).sum(axis=(1, 2, 3)) / weight.sum())
+    return np.transpose(found)
 
 
 def direct_errors(fit, window):
@@ -53,8 +54,8 @@ def direct_errors(fit, window):
     size, point = solution.layout.size, np.append(solution.parameters.vector(), solution.log_jump)
 
     def values(vector):
-        risks = direct(fit, solution.layout.unpack(vector[:size]), vector[size:], window)
-        return np.append(risks, risks[:, 1] - risks[:, 0])
+        found = direct(fit, solution.layout.unpack(vector[:size]), vector[size:], window)
+        return np.append(found, found[:, 1] - found[:, 0])
 
     gradient = (np.array([values(point + step) for step in 1e-6 * np.eye(len(point))]) - values(point)).T / 1e-6
     by_run = np.array([np.bincount(error.run, row) for row in gradient[:, size:]])
@@ -77,6 +78,38 @@ def test_risks_and_errors_equal_direct_sums(options):
     assert top["difference"].to_numpy() == pytest.approx(expected @ [-1, 1], abs=2e-4)
     errors = np.append(rows["std_error"], (top["difference_high"] - top["difference"]) / 1.959964)
     assert errors == pytest.approx(direct_errors(fit, 2), rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:.*usable subjects")
+@pytest.mark.parametrize(
+    "options", [{"association": "value"}, pytest.param({"baseline": "weibull"}, marks=pytest.mark.slow)], ids=str
+)
+def test_one_subject_of_each_cell_gives_the_risks_and_errors_of_all(options, monkeypatch):
+    fit = fit_of("weight", hazard=f"{LATE} + weight + I(family + 2000)", **options)
+
+    def table(few):
+        for name in ("_OF_RISKS", "_OF_ERRORS"):
+            monkeypatch.setattr(risks, name, getattr(risks, name)._replace(few=few))
+        return standardised_risks(fit, *tables(2100), window=2, percentiles=[10, 90])
+
+    found, expected = table(0), table(3000)
+    assert found["risk"].to_numpy() == pytest.approx(expected["risk"].to_numpy(), rel=1e-3)
+    errors = ["std_error", "difference_error"]
+    assert found.select(errors).to_numpy() == pytest.approx(expected.select(errors).to_numpy(), rel=0.02)
+
+
+@pytest.mark.slow
+def test_errors_under_a_smooth_baseline_are_the_delta_method_s():
+    fit = fit_of(hazard="Surv(exit, cause) ~ x + I(weight + 2000)", baseline="weibull")
+    layout, vector, covariance = fit.solution.layout, fit.solution.parameters.vector(), fit.solution.covariance
+
+    def risk(change):
+        moved = with_solution(fit, parameters=layout.unpack(vector + change), covariance=None)
+        return standardised_risks(moved, *tables(), horizons=2, percentiles=90)["risk"].to_numpy()
+
+    slopes = [(risk(1e-3 * change) - risk(0)) / 1e-3 for change in np.linalg.cholesky(covariance).T]
+    found = standardised_risks(fit, *tables(), horizons=2, percentiles=90)["std_error"].to_numpy()
+    assert found == pytest.approx(np.linalg.norm(slopes, axis=0), rel=0.02)
 
 
 def test_the_law_of_the_residuals_enters_only_through_the_estimates():

@@ -3,7 +3,7 @@
 With G the function's derivatives, by differences, and V the parameters' covariance, the estimates have G V G'.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from jmh_polars.likelihood.parameters import Parameters
 
 Function = Callable[[Parameters], Floats]
 
-_STEP, _ROUGH_STEP = 1e-4, 0.05  # in standard errors
+_STEP = 1e-4  # in standard errors
 
 
 def delta_method(fitted: Fitted, function: Function) -> tuple[Floats, Floats]:
@@ -26,26 +26,24 @@ def delta_method(fitted: Fitted, function: Function) -> tuple[Floats, Floats]:
         return value, standard_errors(fitted, derivatives(fitted, function))
 
 
-def derivatives(fitted: Fitted, function: Function, by: Iterable[int] | None = None, rough: bool = False) -> Floats:
-    """(*the function's shape, parameters). They are taken as zero outside the positions `by`.
-
-    `rough` is for a costly function that is not smooth to the last digit: it takes one long step, and not two short.
-    """
-    layout, vector = fitted.solution.layout, fitted.solution.parameters.vector()
-    value, error = function(fitted.solution.parameters), _parameter_errors(fitted)
-    steps = np.where(error > 0, (_ROUGH_STEP if rough else _STEP) * error, 1e-7 * (np.abs(vector) + 1e-3))
-    if not rough:  # a variance near zero must stay positive
-        variances = layout.variances
-        steps[variances] = np.clip(_STEP * vector[variances], 1e-300, steps[variances])
-    found = np.zeros((*value.shape, layout.size))
-    for j in range(layout.size) if by is None else by:
-        if layout.estimated[j]:
-            above, below = vector.copy(), vector.copy()
-            above[j] += steps[j]
-            below[j] -= 0 if rough else steps[j]
-            change = function(layout.unpack(above)) - (value if rough else function(layout.unpack(below)))
-            found[..., j] = change / (above[j] - below[j])
+def derivatives(fitted: Fitted, function: Function) -> Floats:
+    """(*the function's shape, parameters), by central differences."""
+    layout, vector, sizes = fitted.solution.layout, fitted.solution.parameters.vector(), steps(fitted, _STEP)
+    variances = layout.variances
+    sizes[variances] = np.clip(_STEP * vector[variances], 1e-300, sizes[variances])  # one near zero must stay positive
+    found = np.zeros((*function(fitted.solution.parameters).shape, layout.size))
+    for j in np.flatnonzero(layout.estimated):
+        above, below = vector.copy(), vector.copy()
+        above[j] += sizes[j]
+        below[j] -= sizes[j]
+        found[..., j] = (function(layout.unpack(above)) - function(layout.unpack(below))) / (above[j] - below[j])
     return found
+
+
+def steps(fitted: Fitted, share: float) -> Floats:
+    """That share of each parameter's standard error; or where it has none, a trifle."""
+    error = _parameter_errors(fitted)
+    return np.where(error > 0, share * error, 1e-7 * (np.abs(fitted.solution.parameters.vector()) + 1e-3))
 
 
 def standard_errors(fitted: Fitted, gradient: Floats) -> Floats:
