@@ -27,7 +27,7 @@ def test_the_manual_runs(run):
         run(command.removeprefix("jmh-polars "))
     assert {command.split()[1] for command in commands} == set(main.commands) - {"gwas"}  # its is in the guide
     page = Path("bp.html").read_text(encoding="utf-8")
-    assert all(words in page for words in ("constant", "systolic pressure", "Without the last readings"))
+    assert all(words in page for words in ("constant", "systolic pressure", "without the last readings"))
 
 
 @pytest.mark.parametrize("command", main.commands)

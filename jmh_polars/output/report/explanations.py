@@ -27,7 +27,10 @@ ALLOWED_FOR = {  # to follow "allowing for"
     "lagged": "changes shortly before the event",
 }
 _NOT_TRIED = "The model was not fitted again under other explanations of this association."
-_HOW = "To try other explanations, give the report tables=[jmh.sensitivity(fit, visits, subjects)]."
+_HOW = (
+    "To try other explanations, give the report tables=[jmh.sensitivity(fit, visits, subjects)]. In a study file, "
+    "write sensitivity = {} under [tables]."
+)
 
 
 def with_explanations(study: Study, answer: Answer, table: pl.DataFrame | None) -> Answer:
