@@ -43,7 +43,7 @@ class _Precision(NamedTuple):
     few: int  # subjects, up to which each is a cell
 
 
-_OF_RISKS, _OF_ERRORS = _Precision(4.0, 0.1, 2_000), _Precision(2.5, 0.4, 0)
+_OF_RISKS, _OF_ERRORS = _Precision(4.0, 0.05, 2_000), _Precision(2.5, 0.4, 0)
 
 
 def standardised_risks(

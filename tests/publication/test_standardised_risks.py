@@ -82,7 +82,7 @@ def test_risks_and_errors_equal_direct_sums(options):
 
 @pytest.mark.filterwarnings("ignore:.*usable subjects")
 @pytest.mark.parametrize(
-    "options", [{"association": "value"}, pytest.param({"baseline": "weibull"}, marks=pytest.mark.slow)], ids=str
+    "options", [{"baseline": "weibull"}, pytest.param({"association": "value"}, marks=pytest.mark.slow)], ids=str
 )
 def test_one_subject_of_each_cell_gives_the_risks_and_errors_of_all(options, monkeypatch):
     fit = fit_of("weight", hazard=f"{LATE} + weight + I(family + 2000)", **options)
