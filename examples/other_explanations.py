@@ -161,7 +161,8 @@ def one_cohort(situation: Situation, size: int, seed: int, alpha: float) -> dict
     flags = fit.checks().filter("flagged")["check"].to_list()
     if situation.check and flags:
         model, visits = remedied(fit, visits)
-        final = model.fit(visits, subjects, control=UNCHECKED)
+        same_effects = situation.check not in ("random_slope", "same_time", "serial") and "log(" not in model.mean
+        final = model.fit(visits, subjects, start=fit if same_effects else None, control=UNCHECKED)
     before, after = (one.tidy().filter(term="omega[Intercept]", cause="1").row(0, named=True) for one in (fit, final))
     return {
         "situation": situation.name,

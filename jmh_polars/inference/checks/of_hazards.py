@@ -42,11 +42,11 @@ def proportional_hazards(fitted: Fitted, ascent: Ascent, flags: list[str]) -> Fi
         if not labels or not np.isfinite(scores.score.sum() + scores.information.sum() + scores.spread.sum()):
             continue
         names = [label._replace(term=groups.get((label.submodel, label.term), label.term)) for label in labels]
-        terms = []
+        terms, changing = [], _changing(names, fitted.encoding.spec.time)
         for name in dict.fromkeys(names):
             own = np.flatnonzero([other == name for other in names])
             tests.append(TrendTest(name.submodel, cause, name.term, *scores.test(own, scores.spread)[:2]))
-            if tests[-1].df and not _changes_already(name, names, fitted.encoding.spec.time):
+            if tests[-1].df and name not in changing:
                 its = [labels[j].term for j in own]
                 of_variability = name.submodel == "association" and its[0] in fitted.variability_terms
                 terms.append(Term(name, of_variability, own, its, estimates[own]))
@@ -84,17 +84,17 @@ def _estimated(fitted: Fitted) -> dict[str, dict[int, Label]]:
     }
 
 
-def _changes_already(term: Label, terms: list[Label], time: str) -> bool:
-    """Whether it, or another term of the model, is its product with a function of time."""
+def _changing(terms: list[Label], time: str) -> set[Label]:
+    """Those whose product with a function of time is in the model, and those products."""
     in_time = re.compile(rf"(?<![\w.\[]){re.escape(time)}(?![\w.\]])")  # b[years] is a random slope
 
-    def apart(name: str) -> tuple[set[str], bool]:
+    def apart(name: str) -> tuple[frozenset[str], bool]:
         parts = set(re.split(r":(?![^\[]*\])", name))
-        timeless = {part for part in parts if not in_time.search(part)}
+        timeless = frozenset(part for part in parts if not in_time.search(part))
         return timeless, len(parts) > 1 and timeless != parts
 
-    own = apart(term.term)[0]
-    return any(apart(other.term) == (own, True) for other in terms if other.submodel == term.submodel)
+    products = {(term.submodel, *apart(term.term)) for term in terms}
+    return {term for term in terms if (term.submodel, apart(term.term)[0], True) in products}
 
 
 def _curves(scores: TrendScores, cause: str, labels: list[Label], estimates: Floats) -> list[Curve]:

@@ -135,7 +135,8 @@ def random_slope(inquiry: Inquiry) -> Finding | Suspicion:
         remedies.append(Remedy("With a random slope in place of the serial correlation", models.sloped_for_serial))
     if spec.time not in columns_of(*spec.terms("x").variables):
         remedies.append(Remedy("With one trend for all", models.with_trend))
-    return Suspicion(f"{measured} {inquiry.treatment.words}", remedies, z=found.z, certain=found.loss > _PLAIN_SLOPES)
+    certain = found.loss > _PLAIN_SLOPES and bool(inquiry.fitted.variability_terms)
+    return Suspicion(f"{measured} {inquiry.treatment.words}", remedies, z=found.z, certain=certain)
 
 
 def serial(inquiry: Inquiry) -> Finding | Suspicion:

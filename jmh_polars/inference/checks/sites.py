@@ -26,8 +26,7 @@ def sites(inquiry: Inquiry) -> Finding:
     count, layout = len(scores.sums.groups), whole.solution.layout
     if not models.can_be_sites(count, whole.notes.subjects):
         return Finding(False, f"The groups of {column} are too small to be sites, or too few to tell.")
-    which = np.flatnonzero(scores.shifts < layout.size)
-    found = dict(zip(scores.shifts[which], zip(*scores.between_groups(which), strict=True), strict=True))
+    found = dict(zip(scores.places, zip(*scores.between_groups(), strict=True), strict=False))
     (of_means, z_of_means), (of_variances, z) = (
         next(((np.sqrt(max(found[j][0], 0)), np.divide(*found[j])) for j in block[owner == m] if j in found), (0, 0))
         for block, owner in ((layout.beta, layout.owner["x"]), (layout.tau, layout.owner["w"]))

@@ -31,22 +31,24 @@ class Bend(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """A subject's scores are those of the parameters, of each cause's log hazard, and of each level's square in it."""
+    """A subject's scores are those of some parameters, of each cause's log hazard, and of each level's square in it."""
 
     scores: Floats
     information: Floats  # their weighted products
     spread: Floats  # and those of the weighted scores
     groups: pl.Series | None  # see `groups_of`
-    of_groups: Floats  # (groups, 2 + shifts): their sums of the weights, of their squares, and of the weighted scores
+    of_groups: (
+        Floats  # (groups, 2 + intercepts): their sums of the weights, of their squares, and of the weighted scores
+    )
 
 
 @dataclass(frozen=True)
 class SubjectScores:
     sums: _Sums
-    size: int  # of the parameters
+    places: Ints  # of those parameters: the intercepts of the means and log variances come first
     causes: int
     levels: tuple[int, ...]  # the biomarkers whose bends have scores
-    shifts: Ints  # the scores that are summed by group: of the intercepts of the means and log variances, and hazards
+    intercepts: int  # how many; their scores are summed by group too
 
     @classmethod
     def of(cls, ascent: Ascent, encoding: Encoding, grouped: bool = False) -> "SubjectScores":
@@ -57,20 +59,20 @@ class SubjectScores:
         loadings = (coordinates.centring @ root)[list(bent.values())]  # of each level at the average visit
         loadings = np.pad(loadings / np.linalg.norm(loadings[:, : layout.n_effects], axis=1)[:, None], ((0, 0), (1, 0)))
         intercepts = [j for j, column in enumerate(encoding.columns["x"] + encoding.columns["w"]) if not column.parts]
-        shifts = np.array([*intercepts, *range(layout.size, layout.size + layout.n_causes)], np.int64)
+        places = np.array([*intercepts, *layout.alpha.ravel(), *layout.of_effects], np.int64)
         request = replace(request, accuracy=request.accuracy.rough())
-        answers = likelihood.backend.run(_sums, request, loadings, shifts, grouped)
+        answers = likelihood.backend.run(_sums, request, loadings, places, len(intercepts) * grouped)
         groups, rows = answers[0].groups, np.concatenate([answer.of_groups for answer in answers])
         if groups is not None:
             groups, rows = sum_by_cluster(pl.concat([answer.groups for answer in answers]), rows)
         sums = _Sums._make([*add_up([answer[:3] for answer in answers]), groups, rows])
-        return cls(sums, layout.size, layout.n_causes, tuple(bent), shifts)
+        return cls(sums, places, layout.n_causes, tuple(bent), len(intercepts))
 
     def bends(self, m: int) -> list[Bend]:
-        """By cause, given all that the model estimates."""
+        """By cause, given the associations and the effects' distribution, with which it is bound up."""
         if m not in self.levels:
             return []
-        sums, known, found = self.sums, slice(self.size + self.causes), []
+        sums, known, found = self.sums, slice(len(self.places) + self.causes), []
         precision = inverse(sums.information[known, known], np.diag(sums.information)[known])[0]
         for k in range(self.causes):
             efficient = np.eye(len(sums.scores))[known.stop + self.levels.index(m) * self.causes + k]
@@ -83,13 +85,13 @@ class SubjectScores:
             found += [Bend(float(z), float(size), k)] * bool(np.isfinite(z + size))
         return found
 
-    def between_groups(self, which: Ints) -> tuple[Floats, Floats]:
-        """The variances between groups of some of the `shifts`, solved together, and their standard errors if zero.
+    def between_groups(self) -> tuple[Floats, Floats]:
+        """The variances between groups of the intercepts, solved together, and their standard errors if zero.
 
         A group of weight W and shifts u has scores of mean W J u, where J is a subject's average information.
         """
         weight, squares, *_ = self.sums.of_groups.T
-        rows, block = self.sums.of_groups[:, 2 + which], np.ix_(self.shifts[which], self.shifts[which])
+        rows, block = self.sums.of_groups[:, 2:], np.s_[: self.intercepts, : self.intercepts]
         information, own = self.sums.information[block] / weight.sum(), self.sums.spread[block]
         precision, pairs = inverse(information, np.diag(information))[0], np.sum(weight**2 - squares)
         variances = np.diag(precision @ (np.einsum("si,sj->ij", rows, rows) - own) @ precision) / pairs
@@ -97,12 +99,14 @@ class SubjectScores:
         return variances, noise * np.sqrt(2 * np.sum(squares**2)) / pairs
 
 
-def _sums(shard: Shard, request: Request, loadings: Floats, shifts: Ints, grouped: bool) -> _Sums:
+def _sums(shard: Shard, request: Request, loadings: Floats, places: Ints, grouped: int) -> _Sums:
+    """The first `grouped` scores are summed by group."""
     integrand, cohort = shard.integrand(request.state), shard.packer.cohort
     groups = groups_of(cohort) if grouped else None
 
     def chunk_sums(chunk: Chunk, exposure: Floats, results: Results) -> tuple[tuple[Floats, Floats, Floats], Floats]:
         moments, _, scores = integrand.split(results.subjects)
+        scores = scores[:, places]
         if shard.packer.layout.n_causes:
             at_risk = _by_subject(chunk, exposure[:, :, None], results.hazard_moments)[:, :, 0]
             scores = np.concatenate([scores, *_of_hazards(chunk, moments, at_risk, loadings)], axis=1)
@@ -110,9 +114,9 @@ def _sums(shard: Shard, request: Request, loadings: Floats, shifts: Ints, groupe
         weights = chunk.weights[: len(scores)]
         information = products(scores, weights)
         spread = information if cohort.weights is None else products(scores, weights**2)
-        rows = np.zeros((0, 2 + len(shifts)))
+        rows = np.zeros((0, 2 + grouped))
         if groups is not None:
-            rows = np.concatenate([np.ones_like(weights)[:, None], weights[:, None], scores[:, shifts]], axis=1)
+            rows = np.concatenate([np.ones_like(weights)[:, None], weights[:, None], scores[:, :grouped]], axis=1)
             rows = (rows * weights[:, None]).mT.reshape(len(rows) * WIDTH, -1)[: len(chunk.subjects)]
         return (np.einsum("bjw,bw->j", scores, weights), information, spread), rows
 
