@@ -3,6 +3,9 @@
 import re
 import runpy
 import shlex
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -137,3 +140,27 @@ def test_the_guides_command_repeats_its_python(monkeypatch):
     command(re.search(r"(?s)```sh\njmh-polars (.*?)```", page)[1].replace("\\\n", " "))
     assert_frame_equal(pl.read_parquet("bp.parquet"), expected, rel_tol=1e-6)
     assert Path("manhattan.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_a_killed_command_resumes_without_losing_or_repeating_a_variant():
+    s = study()
+    s.fit.save("bp.jmh")
+    s.visits.join(s.subjects, "id").write_parquet("v.parquet")
+    s.write(Path("g.bed"), list(s.genotypes) * 1000)
+    words = [
+        sys.executable,
+        "-m",
+        "jmh_polars",
+        *shlex.split("gwas bp.jmh v.parquet -g g.bed -o out.parquet --threads 1"),
+    ]
+    with subprocess.Popen(words) as process:
+        while process.poll() is None and not any(Path("out.parquet.parts").glob("*-1.parquet")):
+            time.sleep(0.01)
+        process.kill()
+    assert not Path("out.parquet").exists()
+    subprocess.run(words, check=True)
+    found = pl.read_parquet("out.parquet")
+    assert found["position"].to_list() == np.repeat(1000 * np.arange(1, 24_001), 4).tolist()
+    assert found["p_value"].to_numpy() == pytest.approx(np.tile(found["p_value"][:96], 1000))
+    assert not Path("out.parquet.parts").exists()

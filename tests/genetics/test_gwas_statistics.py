@@ -215,3 +215,14 @@ def test_an_effect_on_falling_ill_shows_in_no_later_transition(tmp_path):
     found = jmh.gwas(fit, s.visits, rows, s.write(tmp_path / "g.bed", calls), progress=False)
     assert found.filter(trait="well->ill")["p_value"].max() < 1e-8
     assert stats.chi2.isf(found.filter(trait="ill->dead")["p_value"], 1).mean() == pytest.approx(1, abs=0.2)
+
+
+def test_a_variant_of_a_group_at_high_risk_is_not_inflated(tmp_path):
+    """Only the oldest sixth have it, and their events are three times as common."""
+    s = study(3000, 12, scale=2.0)
+    subjects = s.subjects.with_columns(old=pl.col("age") > 1)
+    fit = jmh.add_terms(s.fit.model, mean="old", variance="old", hazard="old").fit(s.visits, subjects, control=CONTROL)
+    calls = np.random.default_rng(4).binomial(2, 0.1 * subjects["old"].to_numpy(), (1500, 3000))
+    found = jmh.gwas(fit, s.visits, subjects, s.write(tmp_path / "g.bed", calls), progress=False)
+    means = [stats.chi2.isf(found.filter(trait=trait)["p_value"], 1).mean() for trait in TRAITS]
+    assert min(means) > 0.7 and max(means) < 1.15

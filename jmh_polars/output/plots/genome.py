@@ -52,15 +52,18 @@ def manhattan(
         for odd, colour in ((False, BLUE), (True, "#999999")):
             x, y = points.filter(trait=trait, odd=odd)["x", "neg_log10_p"]
             panel.plot(x, y, ".", color=colour, markersize=3.5, rasterized=True)
+        named: list[float] = []
         for name, x, y in peaks.filter(trait=trait).head(_MOST_NAMED)["variant", "x", "neg_log10_p"].rows():
-            panel.annotate(wrapped(name, 24, 1), (x, y), (3, 1), textcoords="offset points", size=8, **LITERAL)
+            if all(abs(x - other) > 0.1 * lengths.sum() for other in named):
+                named.append(x)
+                panel.annotate(wrapped(name, 24, 1), (x, y), (3, 1), textcoords="offset points", size=8, **LITERAL)
         panel.axhline(_SIGNIFICANT, color=ORANGE, linewidth=1, linestyle="--")
         panel.set_xticks(starts + lengths / 2, spans["chromosome"].to_list(), size=7.5, **LITERAL)
         panel.set_ylim(0, 1.12 * max(tally["neg_log10_p"][0], _SIGNIFICANT))
         panel.margins(x=0.01)
         panel.grid(False, axis="x")
         canvas.label(panel, _title(canvas, trait, tally), "Chromosome" * (panel is canvas.panels[-1]), "-log10 p")
-    return canvas.finish("The dashed line is p = 5e-8. Above it, a chromosome's strongest variant is named.")
+    return canvas.finish("The dashed line is p = 5e-8. The highest peaks above it are named, where there is room.")
 
 
 def qq(
