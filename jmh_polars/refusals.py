@@ -66,14 +66,6 @@ REFUSALS = (
         "the subjects of a site are dependent, so the sites are the clusters",
         "Leave out cluster=, and give se='robust' for robust standard errors.",
     ),
-    *(
-        Refusal(
-            (f"{function}()", SITES),
-            "it takes the subjects' scores to be independent",
-            "Fit the model with the sites as a factor, or without them.",
-        )
-        for function in ("gwas", "scores")
-    ),
     Refusal(
         ("transitions=", "recurrent="),
         "a recurrent cause belongs to no state",

@@ -60,6 +60,8 @@ def events_of(fitted: Fitted, cohort: Cohort) -> dict[str, Bools]:
 def _checked_shifts(fitted: Fitted, cohort: Cohort) -> Shifts:
     """A part of the fit's subjects can lack a rare cause or a rare level."""
     try:
+        if cohort.site is not None and cohort.site.max() >= len(fitted.encoding.sites):
+            raise DataError("Some are of a site that the fit did not have.")
         for cause, had in events_of(fitted, cohort).items():
             if not had.any():
                 raise DataError(f"There is no event of cause {cause}.")

@@ -11,6 +11,7 @@ from jmh_polars.estimation.diagnosis import Names
 from jmh_polars.estimation.maximise import maximise
 from jmh_polars.estimation.start import Start
 from jmh_polars.inference import Fitted
+from jmh_polars.kernels.integrate import Results
 from jmh_polars.likelihood.likelihood import Likelihood, Point
 from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.likelihood.questions.scores import _with_scores
@@ -45,19 +46,27 @@ def shifts_of(fitted: Fitted, cohort: Cohort) -> Shifts:
         accuracy = likelihood.tuning.accuracy.for_curvature()[1]
         accuracy = max(accuracy, likelihood.tuning.accuracy, key=lambda rule: rule.digits)
         point = likelihood.evaluate(point.position, point, accuracy=accuracy)
-        scores, units = weights * _scores(shard, likelihood, point, moves), np.ones(len(moves))
+        scores, units = weights * _scores(shard, likelihood, point, moves)[0], np.ones(len(moves))
         levels = np.s_[: 2 * len(fitted.encoding.spec.biomarkers) : 2]
         units[levels] = np.mean(scores[:, levels] ** 2 / weights, axis=0) ** -0.5
         moves, scores = moves * units[:, None], scores * units
         information, third = np.empty((*scores.shape, len(moves))), np.empty((len(moves), len(moves)))
+        with_site = np.empty((*scores.shape, len(solution.layout.sited)))
         for trait, move in enumerate(_STEP * moves):
-            moved = (
-                likelihood.evaluate(point.position + m, point, hold=True, accuracy=accuracy) for m in (move, -move)
-            )
-            above, below = (weights * _scores(shard, likelihood, at, moves) for at in moved)
-            information[:, trait] = (below - above) / (2 * _STEP)
-            third[trait] = (2 * scores - above - below).sum(axis=0) / _STEP**2
+            moved = (_moved(likelihood, point, step) for step in (move, -move))
+            (above, site_above), (below, site_below) = (_scores(shard, likelihood, at, moves) for at in moved)
+            information[:, trait] = weights * (below - above) / (2 * _STEP)
+            with_site[:, trait] = (site_below - site_above) / (2 * _STEP)
+            third[trait] = (2 * scores - weights * (above + below)).sum(axis=0) / _STEP**2
+    if point.sites is not None:  # a site's shifts follow its subjects, and so take up a little of each one's effect
+        information -= with_site @ point.sites.posteriors.covariance[cohort.site] @ with_site.mT
     return Shifts(units, scores, (information + information.mT) / 2, third)
+
+
+def _moved(likelihood: Likelihood, point: Point, step: Floats) -> Point:
+    """With the nodes and the sites' shifts held still."""
+    request = point.request
+    return likelihood._pass(point.position + step, False, request.accuracy, request.state.shifts, point, True)
 
 
 def _intercepts(fitted: Fitted) -> Ints:
@@ -80,15 +89,19 @@ def _moves(likelihood: Likelihood, intercepts: Ints) -> Floats:
     return moves
 
 
-def _scores(shard: Shard, likelihood: Likelihood, point: Point, moves: Floats) -> Floats:
-    """(subjects, traits), in the cohort's order."""
-    found, causes = np.empty((len(shard.packer.cohort), len(moves))), likelihood.layout.n_causes
+def _scores(shard: Shard, likelihood: Likelihood, point: Point, moves: Floats) -> tuple[Floats, Floats]:
+    """(subjects, traits) and (subjects, shifts of a site), in the cohort's order."""
+    layout, count = likelihood.layout, len(shard.packer.cohort)
+    found, of_site = np.empty((count, len(moves))), np.empty((count, len(layout.sited)))
 
-    def keep(chunk: Chunk, scores: Floats, slopes: Floats, _: object) -> Floats:
+    def keep(chunk: Chunk, scores: Floats, slopes: Floats, results: Results) -> Floats:
         own = np.einsum("tp,bpl->blt", moves[:, : likelihood.size], scores)
-        own[:, :, len(moves) - causes :] += slopes[:, :, 0].mT
+        own[:, :, len(moves) - layout.n_causes :] += slopes[:, :, 0].mT
         found[chunk.subjects] = own.reshape(-1, len(moves))[: len(chunk.subjects)]
+        if layout.sited:
+            integrand = shard.integrand(point.request.state)
+            of_site[chunk.subjects] = integrand.shift_scores(chunk, results)[: len(chunk.subjects)]
         return own[:0]
 
     _with_scores(shard, point.request, np.ones((1, len(likelihood.events))), keep)
-    return found
+    return found, of_site

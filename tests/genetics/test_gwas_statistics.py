@@ -226,3 +226,22 @@ def test_a_variant_of_a_group_at_high_risk_is_not_inflated(tmp_path):
     found = jmh.gwas(fit, s.visits, subjects, s.write(tmp_path / "g.bed", calls), progress=False)
     means = [stats.chi2.isf(found.filter(trait=trait)["p_value"], 1).mean() for trait in TRAITS]
     assert min(means) > 0.7 and max(means) < 1.15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("association", ["shared", "value"])
+def test_small_sites_give_the_effects_of_a_refit(tmp_path, association):
+    """A site of 20 takes up a twentieth of each effect, which is half a standard error here if it is forgotten."""
+    s, rng = study(3000, 12, scale=2.0), np.random.default_rng(5)
+    (shift, noise), site = rng.normal(size=(2, 150)), (s.visits["id"].to_numpy() - 1) // 20
+    noisier = pl.col("sbp") + 12 * shift[site] + 8 * np.exp(noise[site] / 2) * rng.normal(size=len(site))
+    tables = s.visits.with_columns(noisier), s.subjects.with_columns(site=(pl.col("id") - 1) // 20)
+    model = jmh.add_terms(replace(s.fit.model, association=association), mean="(1 | site)", variance="(1 | site)")
+    fit, path = model.fit(*tables, control=CONTROL), s.write(tmp_path / "g.bed", s.genotypes[:2])
+    found = jmh.gwas(fit, *tables, path, refit=2, progress=False)
+    assert ((found["estimate"] - found["exact_estimate"]) / found["exact_std_error"]).abs().max() < 0.2
+    if association == "value":  # a cause's error leaves out that of the association, as docs/genes.md says
+        found = found.filter(pl.col("trait").is_in(TRAITS[:2]))
+    assert found["std_error"].to_numpy() == pytest.approx(found["exact_std_error"].to_numpy(), rel=0.08)
+    with pytest.warns(jmh.JMHWarning), pytest.raises(jmh.DataError, match="a site that the fit did not have"):
+        fit.scores(tables[0], tables[1].with_columns(pl.col("site") + 1))
