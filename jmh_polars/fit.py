@@ -28,6 +28,8 @@ from jmh_polars.output.scores import ByModel
 from jmh_polars.output.summary import summarise
 from jmh_polars.prediction import questions
 from jmh_polars.prediction.landmarks import Drop, Landmark, Times, as_times
+from jmh_polars.simulate import Seed
+from jmh_polars.simulate.fitted.cohorts import Simulator
 
 Model = TypeVar("Model", bound=Refittable)  # JointModel, which makes fits and so comes after them
 
@@ -320,6 +322,16 @@ class Fit(Generic[Model]):
         subject's own exit time and cause too, so that it scores better than any real prediction could.
         """
         return questions.prognostic_index(self.fitted, visits, subjects, landmark, leak_outcome, drop)
+
+    def simulate(
+        self, visits: TableLike, subjects: TableLike | None = None, *, n: int | None = None, seed: Seed = None
+    ) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """Draw `(visits, subjects)` from this model, with the covariates, visit times and censoring of these tables.
+
+        The `n` subjects, by default as many as the tables have, get new ids, random effects, readings and events. One
+        who outlives its real event goes on with the visits and censoring of someone who was followed for longer.
+        """
+        return Simulator(self.fitted, visits, subjects).draw(np.random.default_rng(seed), n)
 
     def report(
         self,

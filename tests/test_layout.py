@@ -8,8 +8,9 @@ from pathlib import Path
 import jmh_polars
 
 LAYERS = """errors refusals arrays threads registry files kernels simulate formula cohort records
-association derivation likelihood estimation distributed inference prediction validation publication genetics output
-fit model comparison loading landmarking validation.cross study plot testing namespace __init__ cli __main__"""
+association derivation likelihood estimation distributed inference prediction validation publication simulate.fitted
+genetics output fit model comparison sample_size loading
+landmarking validation.cross study plot testing namespace __init__ cli __main__"""
 RANK = {name: rank for rank, name in enumerate(LAYERS.split())}
 
 

@@ -41,6 +41,10 @@ class Graph:
             reached |= {after for before, after in zip(self.origin, self.target, strict=True) if before in reached}
         return bool(self) and self.origin[cause] in reached
 
+    def ends_follow_up(self, event: Ints) -> Bools:
+        """Whether these events, counted from 1, lead to a state that nobody leaves."""
+        return (event > 0) & (~np.isin(np.array(self.target)[event - 1], self.origin) if self else True)
+
     def after(self, state: Ints, event: Ints) -> Ints:
         """The state after rows that began in `state`."""
         return np.where(event > 0, np.array(self.target)[event - 1], state)

@@ -41,17 +41,26 @@ def draw_residuals(rng: np.random.Generator, law: dict[str, float], counts: Ints
     if not law.keys() - {"df"}:
         return draws
     serial, same_time = law.get("serial", 0.0), law.get("same_time", 0.0)
-    own, first = 1 - serial - same_time, np.cumsum(counts) - counts
+    own = 1 - serial - same_time
+    apart = np.full(len(time), own / readings)
+    means = colour(draws[:, 0], counts, time, (serial, same_time, law.get("range", 1.0)), apart)[:, None]
+    return means if readings == 1 else means + np.sqrt(own / 2) * draws[:, 1:] * [1, -1]
+
+
+def colour(innovations: Floats, counts: Ints, time: Floats, law: tuple[float, float, float], apart: Floats) -> Floats:
+    """Each visit's mean residual: its prediction from the subject's earlier ones, plus a scaled innovation.
+
+    `law` is (serial, same_time, range), and `apart` the variance that the readings' own noise adds to each mean.
+    """
+    (serial, same_time, reach), first, means = law, np.cumsum(counts) - counts, np.empty(len(time))
     state, variance = np.zeros(len(counts)), np.full(len(counts), serial)
-    for visit in range(counts.max()):  # each visit's mean is its prediction from the earlier ones, plus an innovation
+    for visit in range(counts.max(initial=0)):
         who = np.flatnonzero(counts > visit)
         rows = first[who] + visit
-        keep = np.exp((time[rows - (visit > 0)] - time[rows]) / law.get("range", 1.0))
+        keep = np.exp((time[rows - (visit > 0)] - time[rows]) / reach)
         prior = serial + keep**2 * (variance[who] - serial)
-        spread = prior + same_time + own / readings
-        surprise, predicted = np.sqrt(spread) * draws[rows, 0], keep * state[who]
+        spread = prior + same_time + apart[rows]
+        surprise, predicted = np.sqrt(spread) * innovations[rows], keep * state[who]
         state[who], variance[who] = predicted + prior / spread * surprise, prior * (1 - prior / spread)
-        draws[rows, 0] = predicted + surprise
-    if readings == 1:
-        return draws
-    return draws[:, :1] + np.sqrt(own / 2) * draws[:, 1:] * [1, -1]
+        means[rows] = predicted + surprise
+    return means

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import polars as pl
 from recipe import Biomarker, Cause, Recipe, T, fading, normal
 
-from jmh_polars.refusals import EARLIER_ROWS, LATER_EVENTS
+from jmh_polars.refusals import EARLIER_ROWS, LATER_EVENTS, OTHER_CLUSTERS, SITES
 
 
 class Option(NamedTuple):
@@ -216,7 +216,7 @@ def _(r):
     r.fitting["weights"] = "w"
 
 
-@option("cluster")
+@option("cluster", words=[OTHER_CLUSTERS])
 def _(r):
     r.columns["family"] = pl.col("id") // 2
     r.fitting["cluster"] = "family"
@@ -262,6 +262,15 @@ def _(r):
         first = marker is r.biomarkers[0]
         marker.within_visit = "~ 1 + (1 | id)" if first else "~ 1"
         marker.level += (1.2 + 0.4 * first * normal("kappa")).exp() * normal(f"{marker.name} within", "reading")
+
+
+@option("sites", cost=6, words=[SITES])
+def _(r):
+    r.columns["practice"], r.arguments["id"] = pl.col("id") % 15, "id"
+    r.biomarkers[0].mean.append("(1 | practice)")
+    r.biomarkers[0].level += 6 * normal("site's level", "practice")
+    r.terms.append("(1 | practice)")
+    r.log_hazard += 0.6 * normal("site's hazard", "practice")
 
 
 for _kind in ("profile", "empirical", "robust", "none"):

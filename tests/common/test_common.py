@@ -15,6 +15,7 @@ from covering import covered, covering, refusals_of, sets_of
 from identities import IDENTITIES, assert_same
 from installed_plugins import installed  # noqa: F401
 from option_table import OPTIONS
+from slow_cases import with_slow
 from uses import USES
 
 import jmh_polars as jmh
@@ -92,6 +93,21 @@ def check_report(analysis):
     assert not re.findall(r".{0,60}\b(?:nan|None(?! of)|inf)\b.{0,60}", text)
     for name in [marker.name for marker in analysis.recipe.biomarkers] + [one.event for one in analysis.recipe.causes]:
         assert name in text
+
+
+@pytest.mark.parametrize("options", with_slow([(), *QUICK], *QUICK), ids=lambda options: ", ".join(options) or "plain")
+def test_a_refit_to_a_large_simulated_cohort_recovers_the_fit(options):
+    """The refit's standard errors are under a quarter of the fit's. A spline's knots move, and its terms with them."""
+    analysis, keys = Analysis.of(options), ["submodel", "cause", "term"]
+    large = analysis.fit.simulate(*analysis.tables, n=6_000, seed=1)
+    fitting = {name: value for name, value in analysis.fitting.items() if name != "se"}
+    again = analysis.model.fit(*large, start=analysis.fit, control=CONTROL, **fitting)
+    truth = analysis.fit.tidy().filter(~pl.col("term").str.starts_with("log_hazard("))
+    both = truth.select(*keys, truth="estimate").join(again.tidy(), on=keys, nulls_equal=True)
+    z = (pl.col("estimate") - pl.col("truth")) / pl.col("std_error")
+    assert again.converged and len(both) == len(truth)
+    assert both.select((z**2).mean()).item() < 2.5
+    assert not both.filter(z.abs().fill_null(9) > 4).select(*keys, "truth", "estimate", "std_error").rows()
 
 
 def test_every_pair_is_in_a_model_or_is_refused():
