@@ -62,6 +62,7 @@ class Layout:
             own = encoding.of_cause(cause).u_names
             has = [name in own for name in encoding.u_names] + [name in features.by_cause[k] for name in features.names]
             lacking += [(k, column) for column, there in enumerate(has) if not there]
+        layout = replace(layout, graph=encoding.graph)
         sizes: dict[str, Any] = {"n_causes": len(encoding.causes), "n_gamma": len(encoding.u_names)}
         return replace(
             layout, **sizes, n_alpha=len(features.names), lacking=tuple(lacking), baselines=baselines_of(encoding)
@@ -69,7 +70,8 @@ class Layout:
 
     def without_hazard(self) -> "Layout":
         sited = tuple(place for place in self.sited if place < 2 * self.biomarkers)
-        return replace(self, n_causes=0, n_gamma=0, n_alpha=0, lacking=(), baselines=Baselines(), sited=sited)
+        none: dict[str, Any] = {"lacking": (), "baselines": Baselines(), "graph": Graph()}
+        return replace(self, n_causes=0, n_gamma=0, n_alpha=0, sited=sited, **none)
 
     @property
     def biomarkers(self) -> int:
