@@ -48,6 +48,7 @@ from jmh_polars.records.laboratory import pivot_visits
 from jmh_polars.records.treatment import mark_treatment
 from jmh_polars.records.variability import arv, cv, vim
 from jmh_polars.registry import plugins
+from jmh_polars.sample_size import power
 from jmh_polars.simulate import simulate, true_model, true_values
 from jmh_polars.validation.cross.folds import cross_validate
 from jmh_polars.validation.curves import aalen_johansen
@@ -105,6 +106,7 @@ __all__ = [
     "plugins",
     "pool",
     "pooled_report",
+    "power",
     "read_table",
     "register_association",
     "register_landmarking",

@@ -14,6 +14,7 @@ from jmh_polars.output.plots.forest import hazard_ratios
 from jmh_polars.output.plots.genome import manhattan, qq
 from jmh_polars.output.plots.hazards import baselines, hazard_ratios_over_time
 from jmh_polars.output.plots.patient import patient
+from jmh_polars.output.plots.power import power
 from jmh_polars.output.plots.proportional import proportional_hazards
 from jmh_polars.output.plots.publication import dose_response, standardised_risks, subgroups, two_stage
 from jmh_polars.output.plots.residuals import over_time, residuals
@@ -31,6 +32,7 @@ __all__ = [
     "metrics",
     "over_time",
     "patient",
+    "power",
     "proportional_hazards",
     "qq",
     "residuals",

@@ -42,7 +42,7 @@ def run_code(page, tmp_path, monkeypatch):
 
 
 WITH_CODE = [page for page in PAGES if BLOCK.search(text_of(page)) and page != FIRST_STUDY]
-LONG = [DOCS / f"{name}.md" for name in ("biomarkers", "plots", "residuals", "tutorial")]
+LONG = [DOCS / f"{name}.md" for name in ("biomarkers", "plots", "power", "residuals", "tutorial")]
 
 
 @pytest.mark.parametrize("page", with_slow(WITH_CODE, *LONG), ids=name_of)

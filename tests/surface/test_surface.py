@@ -107,6 +107,7 @@ def tables():
         "concordance": jmh.concordance(index, subjects, model),
         "aalen_johansen": jmh.aalen_johansen(subjects, model),
         "cross_validate": jmh.cross_validate(model, *both, landmark=1, horizons=3, folds=2, seed=1),
+        "power": jmh.power(fit, *both, n=200, replicates=2, seed=1),
         "first_event": events.table,
         "Records.left_out": events.left_out,
         "Records.counts": events.counts(),
