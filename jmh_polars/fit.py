@@ -234,6 +234,9 @@ class Fit(Generic[Model]):
         Give `horizons`, as times since the origin, or `window`, as times since the landmark. Later visits and outcome
         columns are ignored. Returns the id, landmark, horizon, cause and risk; `intervals` adds std_error, conf_low
         and conf_high, from the sampling error of the parameters and the baselines.
+
+        With `transitions=` or `recurrent=`, the events up to the landmark are given too. The first has state and
+        probability in place of cause and risk. The second adds `expected`, the number of events, and its own interval.
         """
         return questions.predict(self.fitted, visits, subjects, landmark, horizons, window, intervals, level, drop)
 

@@ -36,7 +36,7 @@ from jmh_polars.inference.standard_errors.covariance import with_errors
 from jmh_polars.inference.standard_errors.information import KINDS
 from jmh_polars.likelihood.parameters import Layout
 from jmh_polars.likelihood.residuals import Residuals
-from jmh_polars.refusals import OTHER_CLUSTERS, SITES, refuse_together
+from jmh_polars.refusals import FREE_BASELINE, OTHER_CLUSTERS, SITES, refuse_together
 
 ErrorKind = Literal["profile", "empirical", "robust", "none"]
 
@@ -76,6 +76,8 @@ class JointModel:
         starts in the first. The cause column holds the state that a row ends in, and causes are named "well->ill".
     recurrent: a cause that can repeat, or a list of them. Any other cause ends follow-up.
     frailty: whether each recurrent cause has a random effect of its own, which also acts on the other causes.
+    interval_censored: an illness that is found only at exams, with the column that says when each subject was last
+        seen free of it, as in {"ill": "last_well"}. It needs `transitions` and a smooth `baseline`.
     """
 
     mean: str | Sequence[str]
@@ -96,6 +98,7 @@ class JointModel:
     transitions: Mapping[Any, Sequence[str | int]] | None = None
     recurrent: str | int | Sequence[str | int] | None = None
     frailty: bool = True
+    interval_censored: Mapping[Any, str] | None = None
 
     def __post_init__(self) -> None:
         _ = self.spec, resolve(self.association), self._residuals  # so that a mistake shows before data are read
@@ -114,9 +117,8 @@ class JointModel:
         transitions = {state: tuple(some) for state, some in course.arguments().get("transitions", {}).items()}
         object.__setattr__(self, "transitions", _ByCause(transitions) or None)
         object.__setattr__(self, "recurrent", course.recurrent or None)
+        object.__setattr__(self, "interval_censored", _ByCause(course.arguments().get("interval_censored", {})) or None)
         refuse_together(self._options)
-        if course.recurrent and self.frailty:
-            raise ModelError("A frailty is not offered yet. Give frailty=False.")
 
     @property
     def _options(self) -> list[str]:
@@ -124,6 +126,7 @@ class JointModel:
         given = ((field.name, getattr(self, field.name), field.default) for field in fields(self) if field.kw_only)
         options = [f"{name}={value!r}" for name, value, usual in given if value not in (usual, ())]
         options += [*self.spec.course.words, *[SITES] * bool(self.spec.site)]
+        options += [FREE_BASELINE] * bool(self.interval_censored and not self.spec.smooth)
         return [*options, "several biomarkers"] if len(self.spec.biomarkers) > 1 else options
 
     @property
@@ -137,7 +140,7 @@ class JointModel:
             name: getattr(self, name)
             for name in ("time", "censored", "id", "baseline", "ties", "level", "within_visit")
         }
-        options |= {name: getattr(self, name) for name in ("transitions", "recurrent", "frailty")}
+        options |= {name: getattr(self, name) for name in ("transitions", "recurrent", "frailty", "interval_censored")}
         curves = curves_of(resolve(self.association)) if self.hazard else ()
         return parse_model(self.mean, self.variance, self.hazard, curves=curves, **options)
 
@@ -280,8 +283,9 @@ def _start(fit: Fit | None, encoding: Encoding, features: BoundFeatures | None, 
             )
     if solution.layout.residuals != layout.residuals:
         solution = replace(solution, parameters=replace(solution.parameters, residual=np.zeros(0)))
-    same = (old.strata, solution.layout.lacking, solution.layout.baselines) == (
+    same = (old.strata, solution.layout.graph.origin, solution.layout.lacking, solution.layout.baselines) == (
         encoding.strata,
+        layout.graph.origin,
         layout.lacking,
         layout.baselines,
     )

@@ -21,6 +21,8 @@ class Refusal(NamedTuple):
 EARLIER_ROWS = "an association that reads earlier start-stop rows"
 SITES, OTHER_CLUSTERS = "sites", "another column as cluster="
 LATER_EVENTS = "transitions or recurrent events"
+OTHER_GRAPHS = "any graph but that of illness and death"
+FREE_BASELINE = "the unspecified baseline"
 
 REFUSALS = (
     Refusal(
@@ -84,9 +86,28 @@ REFUSALS = (
         )
         for function in (
             *("landmark", "two_stage", "standardised_risks", "aalen_johansen", "concordance"),
-            *("plot.incidence", "plot.trajectories", "plot.patient"),
-            *("predict", "evaluate", "cross_validate"),
+            *("plot.incidence", "plot.trajectories"),
+            *("evaluate", "cross_validate"),
         )
+    ),
+    Refusal(
+        ("interval_censored=", OTHER_GRAPHS),
+        "only one illness, which may or may not come before death, can be found between exams",
+        'Give transitions={"well": ["ill", "death"], "ill": ["death"]} and interval_censored={"ill": "last_well"}, '
+        "with your own names.",
+    ),
+    Refusal(
+        ("interval_censored=", FREE_BASELINE),
+        "illness has no known times at which that baseline could jump",
+        "Give baseline='weibull' or 'spline'.",
+    ),
+    *(
+        Refusal(
+            (f"{function}()", "interval_censored="),
+            "it needs each subject's true state, which is not seen between exams",
+            "Use a model without interval_censored=, which is one of the diagnosis and not of the illness.",
+        )
+        for function in ("martingale_residuals", "gwas", "scores")
     ),
 )
 

@@ -77,6 +77,7 @@ class FollowUp:
     u: Design  # the hazard's covariates, without an intercept
     event: Ints  # at a row's stop: 0 for none, k for the encoding's causes[k - 1]
     state: Ints  # in which a row is spent, and so which causes it is at risk of; see `formula.course.Graph`
+    last_well: Floats | None = None  # with interval_censored=: the subject's, in each of its rows
 
     @property
     def cause(self) -> Ints:
@@ -91,7 +92,8 @@ class FollowUp:
     def at(self, rows: Ints, offsets: Ints) -> "FollowUp":
         """These rows of the same subjects, which own them by `offsets`."""
         columns = self.start[rows], self.stop[rows], self.stratum[rows]
-        return FollowUp(offsets, *columns, self.u.at(rows), self.event[rows], self.state[rows])
+        last_well = None if self.last_well is None else self.last_well[rows]
+        return FollowUp(offsets, *columns, self.u.at(rows), self.event[rows], self.state[rows], last_well)
 
 
 @dataclass(frozen=True)
@@ -182,6 +184,7 @@ class Cohort:
                 u=gather.design(old.u, "row"),
                 event=gather(old.event, "row"),
                 state=gather(old.state, "row"),
+                last_well=gather(old.last_well, "row"),
             )
         return Cohort(
             self.ids.gather(subjects),

@@ -69,9 +69,11 @@ def _everything(cohort: Cohort) -> Bits:
 
 
 def _events(rows: FollowUp) -> Bits:
-    """Each subject's last cause, plus the times and causes of any events before its last row's."""
+    """Each subject's last cause, plus the times and causes of any events before its last row's, and any `last_well`."""
     earlier = np.where(rows.event > 0, _scramble(_bits(rows.stop) ^ rows.event.astype(np.uint64)), 0)
-    earlier[rows.offsets[1:] - 1] = 0
+    earlier[rows.offsets[1:] - 1] = (
+        0 if rows.last_well is None else _scramble(_bits(rows.last_well[rows.offsets[:-1]] + 1))
+    )
     return rows.cause.astype(np.uint64) + _sums(earlier, rows.offsets)
 
 

@@ -12,7 +12,7 @@ from jmh_polars.cohort.checking.input_rules import drop_rules
 from jmh_polars.cohort.checking.selection import Selection, Until, Vocabulary
 from jmh_polars.cohort.cohort import Cohort
 from jmh_polars.cohort.design.absorbed import check_absorbed
-from jmh_polars.cohort.design.baselines import learn_shapes
+from jmh_polars.cohort.design.baselines import learn_shapes, unseen_cuts
 from jmh_polars.cohort.design.build import learn_encoding, with_designs
 from jmh_polars.cohort.design.encoding import Encoding
 from jmh_polars.cohort.design.rank import Moments, check_rank, pooled_moments
@@ -88,6 +88,8 @@ def prepare_parts(
     if selection.spec.smooth:
         shapes = learn_shapes(selection.spec, cohorts, encoding.causes, encoding.shared_strata)
         encoding = replace(encoding, shapes=shapes)
+    if selection.spec.course.last_well:
+        encoding = replace(encoding, cuts=unseen_cuts(notes.first_entry or 0.0, notes.last_exit or 0.0))
     _warn_of_losses(notes, quiet, _blank_causes(selection.spec, notes))
     if not quiet:
         warn_if_uncensored(selection.spec, notes)

@@ -190,7 +190,7 @@ def singular(metric: Metric, names: Names, within: float = _AT_ZERO) -> str | No
     coordinates, n_b = likelihood.coordinates, likelihood.layout.n_b
     factor, errors = coordinates.factor(vector), coordinates.factor(np.linalg.norm(root, axis=1))
     if not np.isfinite(factor).all() or not (np.abs(np.diag(factor)) < within * np.diag(errors)).any():
-        return None
+        return faint_frailty(likelihood, vector, root, names, within)
     variances, errors = _centred_variances(likelihood, vector, root)
     faint, first_column = variances < _FAINT * errors, likelihood.layout.sigma[likelihood.layout.triangle[1] == 0]
     usual = np.linalg.norm(coordinates.centring @ likelihood.tuning.units[np.ix_(first_column, first_column)], axis=1)
@@ -214,6 +214,18 @@ def faint_variance(likelihood: Likelihood, vector: Floats, root: Floats, names: 
                 f"The variance of {_effect(likelihood, names, j)} is near zero: {variances[j]:.2g}, with a "
                 f"standard error of {errors[j]:.2g}. Its associations are poorly determined. Use compare() against the "
                 "model without that random effect."
+            )
+    return faint_frailty(likelihood, vector, root, names, _FAINT)
+
+
+def faint_frailty(likelihood: Likelihood, vector: Floats, root: Floats, names: Names, within: float) -> str | None:
+    """Whose SD is within so many standard errors of zero."""
+    frailties = likelihood.layout.frailties
+    for cause, j in zip(frailties.causes, likelihood.layout.frailty[frailties.is_variance], strict=True):
+        if abs(vector[j]) < within * np.linalg.norm(root[j]):
+            return (
+                f"The variance of frailty[{names.causes[cause]}] is at or near zero ({vector[j] ** 2:.2g}), so its "
+                "coefficients in the other causes mean little. Give frailty=False."
             )
     return None
 

@@ -11,9 +11,9 @@ from jmh_polars.likelihood.products import eigh
 
 def em_step(likelihood: Likelihood, point: Point) -> Floats:
     """The change of position: a Newton step on the expected complete-data log likelihood, which for beta is weighted
-    least squares; Breslow's formula for the jumps; and the mean of E[theta theta'] for Sigma. Skews, sites and the
-    residuals' parameters have no such step, and take one of Fisher scoring with all else held still. So do hazards
-    whose baselines have coefficients.
+    least squares; Breslow's formula for the jumps; and the mean of E[theta theta'] for Sigma. Skews, sites,
+    frailties and the residuals' parameters have no such step, and take one of Fisher scoring with all else held still.
+    So do hazards whose baselines have coefficients.
     """
     layout, coordinates, breslow = likelihood.layout, likelihood.coordinates, Breslow(likelihood, point)
     units = likelihood.tuning.units[:, : layout.before_sigma]
@@ -21,10 +21,12 @@ def em_step(likelihood: Likelihood, point: Point) -> Floats:
     root = units @ vectors / np.sqrt(np.abs(values) + 1e-6)
     change = root @ (breslow.profile(point.gradient) @ root)
     shapes = np.concatenate([layout.skew, layout.site, layout.residual])
-    metric = Metric.at(likelihood, point) if len(shapes) or len(layout.baseline) else None
+    metric = Metric.at(likelihood, point) if len(shapes) or len(layout.baseline) or len(layout.frailty) else None
     if metric and len(layout.baseline):
         hazards = np.append(layout.hazard, layout.baseline)
         change[hazards] = metric.step_within(hazards)
+    if metric and len(layout.frailty):
+        change[layout.frailty] = metric.step_within(layout.frailty)
     jumps = breslow.update(point) + breslow.follow(change)
 
     vector, stretch = point.position[: layout.size], _stretch(likelihood, point)

@@ -124,7 +124,8 @@ class LeastSquares:
             np.eye(len(self.layout.skewed)),
             np.diag(_SITE * self.site_units[np.tril_indices(len(self.layout.sited))[0]]),
         )
-        return _diagonal([self._units("xwk"), *of_hazards, *of_effects, *map(whitener, baseline_products), of_angles])
+        of_rest = *map(whitener, baseline_products), np.eye(len(self.layout.frailty)), of_angles
+        return _diagonal([self._units("xwk"), *of_hazards, *of_effects, *of_rest])
 
 
 def _diagonal(blocks: list[Floats]) -> Floats:

@@ -87,7 +87,7 @@ class Metric:
         The same holds for an angle near either of its limits.
         """
         likelihood, layout = self.likelihood, self.likelihood.layout
-        diagonal = layout.sigma[np.equal(*layout.triangle)]
+        diagonal = np.append(layout.sigma[np.equal(*layout.triangle)], layout.frailty[layout.frailties.is_variance])
         slope = (self.breslow.profile(point.gradient) @ likelihood.tuning.units)[diagonal]
         entry = np.maximum(np.abs(likelihood.natural(point.position)[diagonal]), 1e-300)
         information = self._information.copy()

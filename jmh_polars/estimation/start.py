@@ -63,6 +63,8 @@ def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | No
         parameters.site + 1e-4 * usual.site if parameters.site.shape == usual.site.shape else usual.site
     )  # never singular
     parameters = replace(parameters, residual=layout.residuals.start(parameters.residual), skew=skew, site=site)
+    frailty = layout.frailties.start(parameters.frailty)
+    parameters = replace(parameters, frailty=frailty * warm)  # without a hazard, a subject's events would make it huge
     position = np.concatenate([likelihood.coordinates.vector(parameters), log_jump])
     point = likelihood.evaluate(position, accuracy=None if warm else Accuracy(0))
     if not point.finite:
@@ -84,6 +86,7 @@ def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | No
     if not warm:  # the hazards' coefficients are zero, so the centre may move freely
         first = jumps.first_estimates(jumps.events / likelihood.mean_weight, breslow.at_risk)
         position[layout.baseline], position[layout.size :] = first
+        position[layout.frailty] = layout.frailties.loadings(frailty)
         likelihood.retune(centre=_centre(likelihood, breslow))
     elif len(log_jump):
         position[layout.size :] += breslow.update(point)

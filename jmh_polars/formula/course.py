@@ -1,20 +1,23 @@
-"""What may happen to a subject, and in what order: the model's `transitions=` and `recurrent=`.
+"""What may happen to a subject, and in what order: `transitions=`, `recurrent=` and `interval_censored=`.
 
 Every model is a graph whose edges are the causes. Competing risks all lead out of one state, and a recurrent cause
 leads back to it.
 """
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jmh_polars.arrays import Bools, Ints
 from jmh_polars.errors import ModelError
-from jmh_polars.refusals import LATER_EVENTS, refuse_together
+from jmh_polars.refusals import LATER_EVENTS, OTHER_GRAPHS, refuse_together
 
-ANY_STATE = -1  # of a row of follow-up in the future, for which every cause's hazard is wanted
+# Not states, but what a row of follow-up may be instead: one in the future, for which every cause's hazard is wanted;
+# one in which the subject may be well or ill; and the instant of a death from either of those.
+ANY_STATE, UNSEEN, DYING = -1, -2, -3
 _EXAMPLE = 'as in transitions={"well": ["ill", "death"], "ill": ["death"]}'
 
 
@@ -24,12 +27,20 @@ class Graph:
 
     origin: tuple[int, ...] = ()
     target: tuple[int, ...] = ()
+    frailties: tuple[int, ...] = ()  # the causes that have one
+    between_exams: bool = False  # if so, the causes are well->ill, well->death and ill->death
+    cuts: tuple[float, ...] = ()  # (a, d): unseen follow-up is then cut at the times (a + j d)^2
 
     def __bool__(self) -> bool:
         return bool(self.origin)
 
     def at_risk(self, cause: int, state: Ints) -> Bools:
-        return (state == (self.origin[cause] if self else 0)) | (state == ANY_STATE)
+        at_risk = (state == (self.origin[cause] if self else 0)) | (state == ANY_STATE)
+        return at_risk | (state == UNSEEN) | ((state == DYING) & (cause > 0)) if self.between_exams else at_risk
+
+    def is_dated(self, cause: Ints) -> Bools:
+        """Whether each event was surely of that cause, and at its row's end."""
+        return (cause == 2) | (not self.between_exams)
 
     def recurs(self, cause: int) -> bool:
         return bool(self) and self.origin[cause] == self.target[cause]
@@ -55,6 +66,7 @@ class Course:
     transitions: tuple[tuple[str, str], ...] = ()  # (from, to)
     recurrent: tuple[str, ...] = ()
     frailty: bool = True
+    last_well: str | None = None  # the column, if the second state is found only at exams
 
     def __bool__(self) -> bool:
         """Whether follow-up can go on after an event."""
@@ -89,16 +101,23 @@ class Course:
 
     def graph(self, causes: tuple[str, ...]) -> Graph:
         if self.transitions:
-            return Graph(*(tuple(self.states.index(pair[end]) for pair in self.transitions) for end in (0, 1)))
+            origin, target = (tuple(self.states.index(pair[end]) for pair in self.transitions) for end in (0, 1))
+            return Graph(origin, target, between_exams=self.last_well is not None)
         if self.recurrent:
-            return Graph((0,) * len(causes), tuple(int(cause not in self.recurrent) for cause in causes))
+            frailties = tuple(causes.index(cause) for cause in self.recurrent if self.frailty and cause in causes)
+            return Graph((0,) * len(causes), tuple(int(cause not in self.recurrent) for cause in causes), frailties)
         return Graph()
 
     def methods(self, causes: tuple[str, ...], words: Callable[[str], str] = str) -> str:
         """For a report, after "a joint model of the readings and"."""
         if self.transitions:
             moves = ", ".join(map(words, self.causes))
-            return f"the transitions {moves}, in a model that was Markov given the random effects"
+            text = f"the transitions {moves}, in a model that was Markov given the random effects"
+            if self.last_well:
+                text += (
+                    f"; the time of {words(self.causes[0])} was interval-censored, also in those who died undiagnosed"
+                )
+            return text
         ending = [words(cause) for cause in causes if cause not in self.recurrent]
         how = (
             "each with a normal frailty that could act on every cause"
@@ -115,11 +134,14 @@ class Course:
         transitions: dict[str, list[str]] = {}
         for before, after in self.transitions:
             transitions.setdefault(before, []).append(after)
-        given = {"transitions": transitions, "recurrent": list(self.recurrent)}
+        given: dict[str, Any] = {"transitions": transitions, "recurrent": list(self.recurrent)}
+        given["interval_censored"] = {self.states[1]: self.last_well} if self.last_well else {}
         return {name: value for name, value in given.items() if value} | ({} if self.frailty else {"frailty": False})
 
 
-def parse_course(transitions: Any, recurrent: Any, frailty: Any, entry: str | None, censored: object) -> Course:
+def parse_course(
+    transitions: Any, recurrent: Any, frailty: Any, interval_censored: Any, entry: str | None, censored: object
+) -> Course:
     course = Course(
         _parse_transitions(transitions), _labels([] if recurrent is None else recurrent, "recurrent="), frailty
     )
@@ -142,7 +164,21 @@ def parse_course(transitions: Any, recurrent: Any, frailty: Any, entry: str | No
             f"{none!r} means no event, but {course.argument} names it as one. Give the rows without an event a label "
             "of their own, and name it with censored=."
         )
-    return course
+    return course if interval_censored is None else _between_exams(course, interval_censored)
+
+
+def _between_exams(course: Course, given: Any) -> Course:
+    """With the transitions in the order that `Graph.between_exams` states."""
+    if not (isinstance(given, Mapping) and given and all(isinstance(name, str) and name for name in given.values())):
+        raise ModelError(
+            "interval_censored= names a state, and the column with the time at which a subject was last seen free of "
+            'it, as in {"ill": "last_well"}.'
+        )
+    ill, states = _labels(list(given), "interval_censored=")[0], course.states
+    wanted = tuple(itertools.combinations(states, 2))
+    if len(given) > 1 or len(states) != 3 or set(course.transitions) != set(wanted) or ill != states[1]:
+        refuse_together(["interval_censored=", OTHER_GRAPHS])
+    return replace(course, transitions=wanted, last_well=next(iter(given.values())))
 
 
 def _parse_transitions(given: Any) -> tuple[tuple[str, str], ...]:

@@ -189,6 +189,7 @@ def parse_model(
     transitions: Mapping[Any, Any] | None = None,
     recurrent: Any = None,
     frailty: bool = True,
+    interval_censored: Mapping[Any, str] | None = None,
     curves: Sequence[str] = (),
     timed: bool = True,
 ) -> Spec:
@@ -215,7 +216,7 @@ def parse_model(
         Spec(biomarkers, whole, time, id, censored, **vars(surv), by_cause=by_cause, **choices),
         timed=timed and whole is not None and reads_time(whole, time, surv.entry),
         curves=tuple(parse_curve(text, time) for text in curves) if whole else (),
-        course=parse_course(transitions, recurrent, frailty, surv.entry, censored),
+        course=parse_course(transitions, recurrent, frailty, interval_censored, surv.entry, censored),
     )
     _check_roles(spec)
     refuse_own_steps(spec.terms("t"), time)

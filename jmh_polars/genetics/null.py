@@ -39,6 +39,7 @@ def traits_of(fitted: Fitted) -> tuple[str, ...]:
 
 
 def scores(fitted: Fitted, visits: TableLike, subjects: TableLike | None, joint: bool) -> pl.DataFrame:
+    fitted.encoding.spec.course.refuse("scores")
     traits, cohort = traits_of(fitted), read(fitted, visits, subjects)
     shifts = _checked_shifts(fitted, cohort)
     found = shifts.scores

@@ -63,7 +63,7 @@ class Bootstrap:
         solution, draws = self._fitted.solution, self._draws()[1]
         tested, layout = solution.parameters.vector(), solution.layout
         tested[layout.variances] = tested[layout.residual] = np.nan
-        tested[layout.baseline] = np.nan
+        tested[layout.baseline] = tested[layout.frailty[layout.frailties.is_variance]] = np.nan
         low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
         if len(draws) < (needed := math.ceil(2 / (1 - level) - 1 - 1e-9)):
             warn(f"Limits at level {level:g} need at least {needed:,} replicates, so they are null.", ModelWarning)

@@ -57,7 +57,9 @@ class Linear(NamedTuple):
 
 @part(Features)
 class Nonlinear(NamedTuple):
-    """With memory for the largest block. The slots are 1, the features, and d eta / d channel times each position."""
+    """With memory for the largest block. The slots are 1, the features, d eta / d channel times each position, and
+    last any frailties, which end the point.
+    """
 
     slots: int
     tape: Tape
@@ -87,6 +89,8 @@ class Nonlinear(NamedTuple):
         values = _evaluate(self, work, work.point)
         for term in range(work.terms):
             work.rate[term] = work.hazard[term, 0] + values[term, 0]
+            for a in range(work.size - _frailties(self, work), work.size):
+                work.rate[term] += work.hazard[term, a] * work.point[a]
 
     def add_slots(self, work: Work, weight: Lanes, plain: Grid, hazard_moments: Grid) -> None:
         features, values = self.alpha.shape[1], view(self.values, 0, self.values.shape[1])
@@ -101,9 +105,18 @@ class Nonlinear(NamedTuple):
                     value = slope * work.point[a]
                     plain[term, first + a] += value
                     hazard_moments[term, first + a] += value * work.rate[term]
+            for back in range(1, 1 + _frailties(self, work)):
+                value = weight * work.point[work.size - back]
+                plain[term, self.slots - back] += value
+                hazard_moments[term, self.slots - back] += value * work.rate[term]
 
     def slot_sum(self, plain: Grid, moments: Grid, term: int, slot: int) -> Lanes:
         return plain[term, slot]
+
+
+@routine
+def _frailties(nonlinear: Nonlinear, work: Work) -> int:
+    return nonlinear.slots - 1 - nonlinear.alpha.shape[1] - nonlinear.channels.shape[1] * work.size
 
 
 @routine

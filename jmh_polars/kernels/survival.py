@@ -1,5 +1,6 @@
 """The survival factor of a subject's likelihood, and the posterior of the inner effects that it shifts and narrows."""
 
+from jmh_polars.kernels.between_exams import survive_unseen
 from jmh_polars.kernels.linear import inverse_root, solve
 from jmh_polars.kernels.machine.compile import routine
 from jmh_polars.kernels.machine.lanes import Grid, Lanes, any_of, every, exp, local, log, maximum, minimum, where
@@ -49,19 +50,21 @@ def close_interval(work: Work) -> Lanes:
     """
     x = every(0.0)
     for term in range(work.terms):
-        x += work.closing.terms[term] * work.exposure[term] * work.rate[term]
+        x += work.exams.closing[term] * work.exposure[term] * work.rate[term]
     x = maximum(x, 0.0)
     small, kept = x < 1e-3, exp(-x)
     lived = where(small, 0.5 - x / 12, 1 / x - kept / (1 - kept))
     for term in range(work.terms):
-        work.rate[term] *= where(work.closing.terms[term] > 0, lived, 1.0)
+        work.rate[term] *= where(work.exams.closing[term] > 0, lived, 1.0)
     return where(small, x * (x / 24 - 0.5), log((1 - kept) / x)) + x * lived
 
 
 @routine
 def survival(work: Work) -> tuple[Lanes, Lanes]:
     """The log of the survival factor at the rates in `work`, and the cumulative hazard."""
-    value = close_interval(work) if work.closing.grouped else every(0.0)
+    if work.exams.cells:
+        return survive_unseen(work), every(1.0)
+    value = close_interval(work) if work.exams.grouped else every(0.0)
     cumulative, gross = every(0.0), every(0.0)
     for term in range(work.terms):
         cumulative += work.exposure[term] * work.rate[term]
@@ -89,10 +92,11 @@ def _expand_survival(work: Work, gradient: Grid, information: Grid) -> Lanes:
         information[i, i] = 1.0
     for term in range(work.terms):
         expected = counts * work.exposure[term] * work.rate[term]
+        curvature = where(work.rate[term] < 0, 0.0, expected)  # `between_exams` leaves some rates negative
         for i in range(n):
             gradient[i] += (work.events[term] - expected) * work.profile[term, i]
             for j in range(i + 1):
-                information[i, j] += expected * work.profile[term, i] * work.profile[term, j]
+                information[i, j] += curvature * work.profile[term, i] * work.profile[term, j]
     return value + log_survival
 
 

@@ -7,7 +7,7 @@ likelihood depends on is affine in xi, and so a row of loadings on the *point* (
     1 .. outer          the effects that the log variance depends on; these get the outer nodes
     up to `known`       what `skewed` derives from the effects, if a level is skewed
     then the free ones  which only the visits' mean depends on; these are integrated exactly
-    the last `inner`    the other effects that the hazards depend on; these get the inner nodes
+    the last `inner`    the other effects that the hazards depend on, and then any frailties; these get the inner nodes
 
 A *term* is one cause at one time point of the follow-up. It adds events * eta - exposure * exp(eta) to the log
 likelihood, where exposure is the baseline's mass that the time point stands for.
@@ -32,6 +32,7 @@ class Blocks(NamedTuple):
     events: Floats  # likewise
     closing: Floats  # likewise with grouped ties, else without rows: 1 for the terms of the interval that has the event
     shifts: Floats  # (blocks or none, 2 * biomarkers + causes, WIDTH): added to the means, log variances and etas
+    roles: Floats  # (cells or none, any, WIDTH): see `between_exams`
 
 
 class Skews(NamedTuple):
@@ -65,6 +66,7 @@ class Space(NamedTuple):
     small: Floats
     precise: Floats
     innovations: Floats
+    path: Floats
 
 
 class Inputs(NamedTuple):
@@ -90,11 +92,14 @@ class Innovations(NamedTuple):
     has_noise: bool
 
 
-class Closing(NamedTuple):
-    """One block's part of `Blocks.closing`."""
+class Exams(NamedTuple):
+    """One block's events whose times are known only to an interval: by grouped ties, or by `between_exams`."""
 
     grouped: bool
-    terms: Grid
+    closing: Grid  # (terms,)
+    cells: int  # 0 unless illness is found between exams
+    roles: Grid  # (cells, any)
+    path: Grid  # (cells, PATH_COLUMNS)
 
 
 class Work(NamedTuple):
@@ -119,7 +124,7 @@ class Work(NamedTuple):
     hazard: Grid  # (terms, size)
     exposure: Grid  # (terms,)
     events: Grid  # (terms,)
-    closing: Closing
+    exams: Exams
     profile: Grid  # (terms, size + 1): eta's loadings on the inner standard normals u, then eta at u = 0, then a spare
     rate: Grid  # (terms,): exp(eta) at the latest node
     squares: Grid  # sum over visits of precision * residual residual', lower triangle
@@ -136,7 +141,7 @@ COUNT, LOG_VARIANCE, FACTOR = range(3)  # the number of visits, the sum of log v
 CONSTANT, PEAK, LOG_UNITS = range(3, 6)  # what the density has beside a normal's constants; see `residuals.student`
 SKEW_SLOPES = 6  # from here, see `skewed`
 PRESENT, TIME = 0, 2  # among `columns`. The time is there only for residuals that need it
-TABLE_COLUMNS = 26
+TABLE_COLUMNS, PATH_COLUMNS = 26, 10
 OF_VISITS = 19  # from here, four columns of `Innovations.table` serve `residuals.within_visit`
 _STACKED = 23  # from here, three columns of `Innovations.table` stand for `columns` where there are several biomarkers
 
@@ -147,6 +152,7 @@ def inputs_for(blocks: Blocks, loadings: Loadings, features: Any) -> Inputs:
     size = len(loadings.residual) // count
     rows = [visits * size, visits * size, visits, terms * size, terms * (size + 1), terms, 6 * size * size + 6 + size]
     rows += [size**3, visits * (TABLE_COLUMNS + count + 5 * count * size) + 4 * (count * size + 1) ** 2]
+    rows += [PATH_COLUMNS * longest(blocks.points) * (len(blocks.roles) > 0)]
     whole = lanes.empty(sum(rows))
     space = Space(*(whole[end - length : end] for length, end in zip(rows, accumulate(rows), strict=True)))
     return Inputs(blocks, loadings, features, space)
@@ -189,6 +195,15 @@ def _innovations(space: Floats, visits: int, count: int, size: int, outer: int, 
 
 
 @routine
+def _exams(blocks: Blocks, block: int, space: Floats) -> Exams:
+    first, end, rows = blocks.points.offsets[block], blocks.points.offsets[block + 1], len(blocks.events)
+    closing = view(blocks.closing, min(first, len(blocks.closing)), blocks.events.shape[1])
+    roles = view(blocks.roles, first * len(blocks.roles) // rows, blocks.roles.shape[1])
+    cells = (end - first) * len(blocks.roles) // rows
+    return Exams(len(blocks.closing) > 0, closing, cells, roles, view(space, 0, PATH_COLUMNS))
+
+
+@routine
 def _add_shifts(work: Work, shifts: Grid, causes: int) -> None:
     for visit in range(work.visits):
         work.residual[visit, 0] -= work.columns[visit, PRESENT] * shifts[visit % work.biomarkers]
@@ -225,7 +240,7 @@ def open_block(inputs: Inputs, block: int) -> Work:
         view(space.hazard, 0, size),
         view(blocks.exposure, first_point, causes),
         view(blocks.events, first_point, causes),
-        Closing(len(blocks.closing) > 0, view(blocks.closing, min(first_point, len(blocks.closing)), causes)),
+        _exams(blocks, block, space.path),
         view(space.profile, 0, size + 1),
         view(space.rate, 0, 1),
         view(space.small, 0, size),

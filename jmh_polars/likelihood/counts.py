@@ -60,7 +60,8 @@ def count_cohort(packer: Packer) -> CohortCounts:
         ends = np.flatnonzero(follow_up.event)
         cause, stratum, time = follow_up.event[ends] - 1, follow_up.stratum[ends], follow_up.stop[ends]
         weight, rows = weights[follow_up.owner[ends]], len(packer.periods.rows.stop) + packer.changes
-        stratum, step_ends = baselines.stratum_of(cause, stratum), baselines.step_ends(follow_up)
+        stratum = baselines.stratum_of(cause, stratum)
+        step_ends = baselines.step_ends(packer.periods.rows if packer.layout.graph.between_exams else follow_up)
         settled = bool(np.isin(np.flatnonzero(np.diff(follow_up.stratum)) + 1, follow_up.offsets).all())
     events = pl.DataFrame({"cause": cause, "stratum": stratum, "time": time, "weight": weight, "squared": weight**2})
     return CohortCounts(

@@ -174,6 +174,8 @@ class Likelihood:
         sums = Sums(*(part / self.mean_weight for part in add_up(answers)))
         self._on_pass()
         events, expected = grid.jumps.events / self.mean_weight, jumps * grid.risk_sums(sums.marks)[0]
+        if self.layout.graph.between_exams:  # the kernel has the hazards of the other events
+            events = events * self.layout.graph.is_dated(grid.jumps.cause)
         value, sums.gradient[self.layout.baseline], by_jumps = grid.jumps.score(theta, masses, events, expected)
         gradient = np.concatenate([sums.gradient, by_jumps])
         visits = sums.visit_information if information else None

@@ -33,6 +33,7 @@ def check_limits(counts: CohortCounts, grid: TimeGrid) -> None:
     layout = counts.layout
     inner = min(layout.n_b, layout.n_causes if grid.knots is None else layout.n_b) if layout.n_alpha else 0
     nodes = 7**layout.n_omega * (4**inner if layout.normal else 6**layout.n_b)
+    nodes *= 7 ** len(layout.frailties)
     if layout.n_effects > MOST_EFFECTS:
         raise ModelError(
             f"The model has {layout.n_effects} random effects, and the limit is {MOST_EFFECTS}. Use fewer."
@@ -44,6 +45,7 @@ def check_limits(counts: CohortCounts, grid: TimeGrid) -> None:
         )
     if nodes > MOST_NODES:
         advice = "in the variance, (1 | id) is usually enough" if layout.n_omega > 1 else "the mean has too many"
+        advice = "each recurrent cause's frailty is one more" if len(layout.frailties) > 1 else advice
         raise ModelError(
             f"With {layout.n_b} random effects in the mean and {layout.n_omega} in the variance, the quadrature would "
             f"need about {nodes:,} nodes a subject; the limit is {MOST_NODES:,}. Use fewer random effects: {advice}."

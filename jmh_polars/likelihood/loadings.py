@@ -55,7 +55,7 @@ class Coordinates:
         """
         layout, count = self.layout, self.layout.n_beta + self.layout.n_tau
         common = np.arange(count if self.fixed_in_hazard and (exact or count <= _FEW_COMMON) else 0)
-        return np.hstack([layout.hazard, np.tile(common, (layout.n_causes, 1))])
+        return np.hstack([layout.hazard, np.tile(np.append(common, layout.frailty), (layout.n_causes, 1))])
 
     def pooled(self, alpha: Floats) -> Floats:
         """(effects, effects): the sum of products of the hazards' loadings, or of every channel's if nonlinear."""
@@ -73,6 +73,7 @@ class Coordinates:
         vector[self.layout.sigma], vector[self.layout.held] = factor[self.layout.triangle], 0
         vector[self.layout.site] = cholesky(parameters.site)[np.tril_indices(len(parameters.site))]
         vector[self.layout.residual] = self.layout.residuals.angles(parameters.residual)
+        vector[self.layout.frailty] = self.layout.frailties.loadings(parameters.frailty)
         vector[self.layout.baseline] += self._raised(vector[self.layout.hazard])
         if self.standardised:
             vector[self.layout.alpha] = vector[self.layout.alpha] @ factor
@@ -87,7 +88,8 @@ class Coordinates:
         hazard[~layout.estimated[layout.hazard]] = 0
         fixed, baseline = (vector[layout.beta], vector[layout.tau]), vector[layout.baseline] - self._raised(hazard)
         site = lower(vector[layout.site])
-        return Parameters(*fixed, hazard, factor @ factor.T, residual, baseline, vector[layout.skew], site @ site.T)
+        rest = vector[layout.skew], site @ site.T, layout.frailties.values(vector[layout.frailty])
+        return Parameters(*fixed, hazard, factor @ factor.T, residual, baseline, *rest)
 
     def _raised(self, hazard: Floats) -> Floats:
         """What takes the baselines' coefficients from covariates of zero to the centre."""
@@ -102,6 +104,7 @@ class Coordinates:
             products = triangle_moves(len(own)) @ own.T
             jacobian[np.ix_(block, block)] = (products + products.mT)[:, *np.tril_indices(len(own))].T
         jacobian[np.ix_(layout.residual, layout.residual)] = layout.residuals.jacobian(vector[layout.residual])
+        jacobian[np.ix_(layout.frailty, layout.frailty)] = layout.frailties.jacobian(vector[layout.frailty])
         if self.standardised:
             inverse = _inverse(factor)
             for alpha in layout.alpha:
@@ -170,7 +173,10 @@ class Predictors:
     def _set_moves(self, of_root: Floats, of_rotation: Floats) -> None:
         """theta = root @ the point after its constant. `root_moves` is the derivative by `Layout.of_effects`."""
         self.root, self.root_moves, self._units = _with_skews(self.coordinates.layout, self._root, of_root)
-        self._carrier = (self.rotation, of_rotation) if self.coordinates.standardised else (self.root, self.root_moves)
+        self._carrier = self.root, self.root_moves
+        if self.coordinates.standardised:
+            beside = np.eye(len(self.rotation), self.root.shape[1])  # any frailties
+            self._carrier = self.rotation @ beside, of_rotation @ beside
 
     def unturned(self) -> "Predictors":
         """The same, with derivatives under which the rotation stands still. Omega then moves with every effect."""
@@ -203,6 +209,8 @@ class Predictors:
         log_variance[own["w"], 0, visits.w] = self.vector[layout.tau]
         log_variance[own["v"], 1:, visits.v] = self.root[layout.n_b :, : layout.n_omega]
         hazard = np.einsum("kc,caj->kaj", self.vector[layout.hazard], self._linear_features(points))
+        frailty, cause = layout.frailties.terms
+        hazard[cause, frailty - len(layout.frailties), 0] = self.vector[layout.frailty]
         hazard = np.ascontiguousarray(hazard.reshape(-1, hazard.shape[2]))
         first, slopes = layout.size - len(layout.residual), visits.slopes or layout.within_visit
         residuals, slopes = layout.residuals.for_kernels(
@@ -212,7 +220,8 @@ class Predictors:
             part.reshape(-1, visits.count) for part in (residual, *np.split(log_variance, [count]))
         )
         skews = Skews(self.vector[layout.skew], self._units)
-        return Loadings(mean, variance, noise, hazard, self.coordinates.inner, slopes, count, residuals, skews)
+        inner = self.coordinates.inner + len(layout.frailties)
+        return Loadings(mean, variance, noise, hazard, inner, slopes, count, residuals, skews)
 
     def visit_derivatives(self, visits: VisitColumns, outer: int) -> Floats:
         """(parameters, biomarkers, slots, columns), with the slots of `Results.visits` for this many outer effects."""
@@ -245,14 +254,17 @@ class Predictors:
             self.channel_derivatives(points),
         )
         _, size, count = features.shape
-        causes = np.arange(layout.n_causes)[:, None]
+        causes, (frailty, cause) = np.arange(layout.n_causes)[:, None], layout.frailties.terms
+        of_frailties = layout.frailty, cause, frailty - len(layout.frailties), 0  # theirs are the last slots
         if not self.coordinates.nonlinear:
             derivatives = np.einsum("kc,pcaj->pkaj", self.vector[layout.alpha], channels)
-            derivatives[layout.hazard, causes] = features
+            derivatives[layout.hazard, causes], derivatives[of_frailties] = features, 1
             derivatives[layout.held] = 0
             return derivatives
-        derivatives = np.zeros((layout.size, layout.n_causes, 1 + layout.n_alpha + channels.shape[1] * size, count))
-        derivatives[:, :, 1 + layout.n_alpha :] = channels.reshape(layout.size, 1, -1, count)
+        end = 1 + layout.n_alpha + channels.shape[1] * size
+        derivatives = np.zeros((layout.size, layout.n_causes, end + len(layout.frailties), count))
+        derivatives[:, :, 1 + layout.n_alpha : end] = channels.reshape(layout.size, 1, -1, count)
+        derivatives[of_frailties] = 1
         derivatives[layout.hazard, causes, 0] = features[:, 0]
         derivatives[layout.alpha, causes, 1 + np.arange(layout.n_alpha), 0] = 1
         derivatives[layout.held] = 0
@@ -280,11 +292,12 @@ def _with_skews(layout: Layout, root: Floats, moves: Floats) -> tuple[Floats, Fl
     d (s h) = h ds + s (d h / d skew) d skew + (d h / d z) xi' (s d unit), where the root's row is s unit.
     """
     count, outer = layout.n_effects, layout.n_omega
-    of_xi = np.r_[:outer, layout.n_positions - 1 - layout.n_b : layout.n_positions - 1]
+    frailties = len(layout.frailties)
+    of_xi = np.r_[:outer, layout.n_positions - 1 - frailties + np.arange(-layout.n_b, 0)]
     wide = np.zeros((1 + len(layout.of_effects), count, layout.n_positions - 1))
     wide[: 1 + len(moves), :, of_xi], units = [root, *moves], np.zeros((len(layout.skewed), layout.n_positions))
     for level, effect in enumerate(layout.skewed):
-        at, s = outer + level * (2 + count), max(float(np.linalg.norm(root[effect])), 1e-300)
+        at, s = outer + level * (2 + count + frailties), max(float(np.linalg.norm(root[effect])), 1e-300)
         units[level, 1 + of_xi] = unit = root[effect] / s
         by_s, own = moves[:, effect] @ unit, wide[1 : 1 + len(moves), effect]
         wide[0, effect, at] = wide[1 + len(moves) + level, effect, at + 1] = s

@@ -11,6 +11,7 @@ from jmh_polars.association import BoundFeatures
 from jmh_polars.cohort import Encoding
 from jmh_polars.formula.course import Graph
 from jmh_polars.likelihood.baselines import Baselines, baselines_of
+from jmh_polars.likelihood.frailties import Frailties
 from jmh_polars.likelihood.ranges import Range
 from jmh_polars.likelihood.residuals import Residuals
 
@@ -27,12 +28,13 @@ class Parameters:
     baseline: Floats = field(default_factory=lambda: np.zeros(0))  # those of `Layout.baselines`, at covariates of zero
     skew: Floats = field(default_factory=lambda: np.zeros(0))  # of `Layout.skewed`. Sigma is then of s z, and not of b
     site: Floats = field(default_factory=lambda: np.eye(0))  # the covariance of a site's shifts, `Layout.sited`
+    frailty: Floats = field(default_factory=lambda: np.zeros(0))  # the variances and coefficients of `Layout.frailties`
 
     def vector(self) -> Floats:
         """beta, tau, each cause's (gamma, alpha), Sigma's lower triangle by rows, and so on as in `Layout`."""
         sigma, site = (matrix[np.tril_indices(len(matrix))] for matrix in (self.sigma, self.site))
         coefficients = self.beta, self.tau, self.hazard.ravel()
-        return np.concatenate([*coefficients, sigma, self.skew, site, self.baseline, self.residual])
+        return np.concatenate([*coefficients, sigma, self.skew, site, self.baseline, self.frailty, self.residual])
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class Layout:
             lacking += [(k, column) for column, there in enumerate(has) if not there]
         layout = replace(layout, graph=encoding.graph)
         sizes: dict[str, Any] = {"n_causes": len(encoding.causes), "n_gamma": len(encoding.u_names)}
+        layout = replace(layout, graph=encoding.graph)
         return replace(
             layout, **sizes, n_alpha=len(features.names), lacking=tuple(lacking), baselines=baselines_of(encoding)
         )
@@ -110,7 +113,7 @@ class Layout:
 
     @property
     def omega(self) -> slice:
-        """Among the effects, which may go on with some that belong to no biomarker."""
+        """Among the effects."""
         return slice(self.n_b, self.n_b + self.n_omega)
 
     @property
@@ -120,7 +123,13 @@ class Layout:
     @property
     def n_positions(self) -> int:
         """Of the kernels' point."""
-        return 1 + self.n_effects + len(self.skewed) * (2 + self.n_effects)
+        count = self.n_effects + len(self.frailties)
+        return 1 + count + len(self.skewed) * (2 + count)
+
+    @cached_property
+    def frailties(self) -> Frailties:
+        """They are not counted among the effects, and have no part in Sigma."""
+        return Frailties(self.graph.frailties, self.n_causes)
 
     @property
     def normal(self) -> bool:
@@ -129,9 +138,8 @@ class Layout:
 
     @cached_property
     def size(self) -> int:
-        return (
-            self.before_sigma + len(self.of_effects) + len(self.site) + len(self.baseline) + len(self.residuals.terms)
-        )
+        blocks = self.of_effects, self.site, self.baseline, self.frailty
+        return self.before_sigma + sum(map(len, blocks)) + len(self.residuals.terms)
 
     @cached_property
     def held(self) -> Ints:
@@ -205,6 +213,11 @@ class Layout:
         return self.before_sigma + len(self.of_effects) + len(self.site) + np.arange(len(self.baselines.coefficients))
 
     @cached_property
+    def frailty(self) -> Ints:
+        first = self.before_sigma + len(self.of_effects) + len(self.site) + len(self.baseline)
+        return first + np.arange(len(self.frailties.is_variance))
+
+    @cached_property
     def residual(self) -> Ints:
         return np.arange(self.size - len(self.residuals.terms), self.size)
 
@@ -213,12 +226,13 @@ class Layout:
         """The `Range` of each position."""
         ranges = np.full(self.size, Range.COEFFICIENT)
         ranges[self.variances], ranges[self.baseline] = Range.POSITIVE, Range.UNTESTED
+        ranges[self.frailty[self.frailties.is_variance]] = Range.POSITIVE
         ranges[self.residual] = [term.range for term in self.residuals.terms]
         return ranges
 
     def unpack(self, vector: Floats) -> Parameters:
         sigma, site = (own + np.tril(own, -1).T for own in (lower(vector[self.sigma]), lower(vector[self.site])))
-        rest = vector[self.residual], vector[self.baseline], vector[self.skew], site
+        rest = vector[self.residual], vector[self.baseline], vector[self.skew], site, vector[self.frailty]
         return Parameters(vector[self.beta], vector[self.tau], vector[self.hazard], sigma, *rest)
 
     def effects(self, parameters: Parameters, normal: Floats) -> Floats:

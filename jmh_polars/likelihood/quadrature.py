@@ -91,7 +91,7 @@ class Integrand:
         if (own := chunk.shifts if self._shifts is None else self._shifts[self.packer.sites_of(chunk)]) is not None:
             shifts = np.zeros((len(chunk.weights), 2 * layout.biomarkers + layout.n_causes, lanes.WIDTH))
             shifts[:, layout.sited] = np.tile(own.reshape(-1, lanes.WIDTH, own.shape[1]).mT, (1 + chunk.ghosts, 1, 1))
-        return Blocks(chunk.visits, chunk.points, exposure, chunk.events, chunk.closing, shifts)
+        return Blocks(chunk.visits, chunk.points, exposure, chunk.events, chunk.closing, shifts, chunk.roles)
 
     def inputs(self, chunk: Chunk, blocks: Blocks | None = None) -> Inputs:
         """With space of its own. `blocks` saves making them."""

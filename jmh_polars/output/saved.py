@@ -81,6 +81,7 @@ def migrated(content: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], A
     given = {"correlation": None, "family": "normal", "correlated_markers": True} | content["given"]
     added = dict.fromkeys(["parameters.residual", "parameters.baseline", "parameters.skew"], np.zeros(0))
     arrays = {"parameters.site": np.eye(0)} | arrays
+    added["parameters.frailty"] = np.zeros(0)
     return {"checks": {}} | content | {"given": given}, added | arrays
 
 
@@ -176,6 +177,8 @@ def _solution(content: dict[str, Any], arrays: Arrays, layout: Layout) -> Soluti
 
 def _check_states(encoding: Encoding) -> None:
     """Before any basis is built from them."""
+    if encoding.graph.between_exams and not (len(encoding.cuts) == 2 and 0 < encoding.cuts[1] < np.inf):
+        raise ValueError("its unseen follow-up cannot be cut")
     for states in encoding.states.values():
         for name, state in states.items():
             if state.get("degree", 0) > MAX_DEGREE or len(state.get("knots", ())) > MAX_COLUMNS + 2:
@@ -192,6 +195,7 @@ def _check_arrays(arrays: Arrays, layout: Layout, strata: int) -> None:
         "parameters.sigma": (layout.n_effects,) * 2,
         "parameters.residual": layout.residual.shape,
         "parameters.baseline": layout.baseline.shape,
+        "parameters.frailty": layout.frailty.shape,
         "parameters.skew": layout.skew.shape,
         "parameters.site": (len(layout.sited),) * 2,
         "sites.mean": (layout.n_sites, len(layout.sited)),

@@ -16,12 +16,16 @@ from jmh_polars.formula.syntax import Call, Name, columns_of
 from jmh_polars.inference import Fitted
 from jmh_polars.inference.checks.finding import flags, in_words
 from jmh_polars.inference.tables.effects import variance_components
-from jmh_polars.inference.tables.estimates import information_criteria, tidy
+from jmh_polars.inference.tables.estimates import frailty_labels, information_criteria, tidy
 from jmh_polars.inference.tables.ratios import has_sd, hazard_ratios
 from jmh_polars.output import numbers
 from jmh_polars.output.display import Summary, Table
 
 _FEW_EVENTS = 10
+_FRAILTY = (
+    "A frailty is a subject's own shift in the log rate of a recurrent cause. Its coefficient in another cause is the "
+    "log hazard ratio for a shift of 1."
+)
 _SKEW = (
     "b[Intercept] is sd (exp(skew z) - 1) / skew for a standard normal z, so a positive skew is a long tail of high "
     "levels, and the correlations are those of z"
@@ -66,6 +70,8 @@ def _model_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
         listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
         for cause, formula in spec.by_cause or [("", spec.hazard)]:
             yield f"Hazard of {cause}" if cause else "Hazard", " ".join(formula.text.split())
+        if spec.course.last_well:
+            yield "Between exams", f"{spec.course.states[1]} began, if at all, after {spec.course.last_well}"
         if spec.course.recurrent:
             yield (
                 "Recurrent",
@@ -174,6 +180,9 @@ def _hazard_tables(fitted: Fitted, level: float) -> Iterator[Table]:
         yield Table(f"hazard:{cause}", title, ("", "Hazard ratio", limits, "p"), tuple(rows))
         own = tidy(fitted, level).filter(submodel="baseline", cause=cause)
         yield _table(f"baseline:{cause}", f"Cause {cause}: baseline hazard, at terms of zero", own, level)
+    frailties = tidy(fitted, level).filter(pl.col("term").is_in([label.term for label in frailty_labels(fitted)]))
+    frailties = frailties.with_columns(term=pl.concat_str("term", "cause", separator=" in ", ignore_nulls=True))
+    yield _table("frailty", "Frailty", frailties, level, _FRAILTY)
     if has_sd(fitted):
         per_sd = hazard_ratios(fitted, True, False, level).filter(scale="sd")
         rows = [

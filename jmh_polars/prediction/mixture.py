@@ -29,14 +29,16 @@ class Mixture:
     shifts: Floats  # (subjects, components, 2, biomarkers): those of its site, in the mean and the log variance
 
     @classmethod
-    def of(cls, posterior: Posterior, chunk: Chunk) -> "Mixture":
-        parts = [cls._given_shifts(posterior, one) for one in posterior.by_shifts(chunk)]
+    def of(cls, posterior: Posterior, chunk: Chunk, root: Floats | None = None) -> "Mixture":
+        """`root` gives the effects from the kernels' point. By default they are theta."""
+        root = posterior.integrand.predictors.root if root is None else root
+        parts = [cls._given_shifts(posterior, one, root) for one in posterior.by_shifts(chunk)]
         weight, *rest = (np.concatenate(same, axis=1) for same in zip(*parts, strict=True))
         return cls(weight / len(parts), *rest)
 
     @staticmethod
-    def _given_shifts(posterior: Posterior, chunk: Chunk) -> tuple[Floats, ...]:
-        moments, root = by_subject(chunk, _moments(posterior, chunk)), posterior.integrand.predictors.root
+    def _given_shifts(posterior: Posterior, chunk: Chunk, root: Floats) -> tuple[Floats, ...]:
+        moments = by_subject(chunk, _moments(posterior, chunk))
         weight, layout = moments[:, :, 0, 0], posterior.solution.layout
         moments = moments / np.maximum(weight, 1e-300)[:, :, None, None]
         mean, squares = moments[:, :, 1:, 0], moments[:, :, 1:, 1:]
@@ -139,14 +141,14 @@ def mixed(weight: Floats, mean: Floats, variance: Floats) -> tuple[Floats, Float
     return overall, np.sqrt(np.maximum((weight * (variance + (mean - overall[:, None]) ** 2)).sum(axis=1), 0))
 
 
-def modes(posterior: Posterior, chunk: Chunk) -> Floats:
+def modes(posterior: Posterior, chunk: Chunk, root: Floats | None = None) -> Floats:
     """(subjects, effects): the joint posterior modes."""
     integrand = posterior.integrand
 
     def given_shifts(chunk: Chunk) -> Floats:
         points = np.empty((len(chunk.weights), integrand.size, WIDTH))
         find_modes(integrand.inputs(chunk), posterior.rule(chunk), points)
-        return by_subject(chunk, points)[:, 1:] @ integrand.predictors.root.T
+        return by_subject(chunk, points)[:, 1:] @ (integrand.predictors.root if root is None else root).T
 
     return posterior.averaged(given_shifts, chunk)
 

@@ -18,6 +18,7 @@ from jmh_polars.kernels.nodes import Rule, rule_from
 from jmh_polars.likelihood.baselines import Jumps
 from jmh_polars.likelihood.loadings import Coordinates, Predictors
 from jmh_polars.likelihood.packing.packer import Chunk, Packer
+from jmh_polars.likelihood.packing.periods import periods_of
 from jmh_polars.likelihood.packing.timegrid import TimeGrid
 from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.likelihood.quadrature import Accuracy, Integrand
@@ -82,6 +83,13 @@ class Posterior:
     def averaged(self, task: Callable[[Chunk], Floats], chunk: Chunk) -> Floats:
         return np.mean([task(one) for one in self.by_shifts(chunk)], axis=0)
 
+    @property
+    def with_frailties(self) -> Floats:
+        """`Predictors.root`, with a row more for each frailty."""
+        layout, predictors = self.solution.layout, self.integrand.predictors
+        sd, count = predictors.vector[layout.frailty][layout.frailties.is_variance], predictors.root.shape[1]
+        return np.vstack([predictors.root, sd[:, None] * np.eye(count)[count - len(sd) :]])
+
     def integrand_at(self, parameters: Parameters, log_jump: Floats) -> Integrand:
         """`log_jump` is read only for jumps that are free."""
         predictors = Predictors(self._coordinates, self._coordinates.vector(parameters))
@@ -139,6 +147,7 @@ def _for_times(fitted: Fitted, cohort: Cohort, horizons: Floats | None) -> Solut
     solution, rows, last = fitted.solution, cohort.follow_up, fitted.notes.last_exit or 0.0
     assert rows is not None
     assert fitted.features is not None
+    rows = periods_of(rows, solution.layout.graph).rows if solution.layout.graph.between_exams else rows
     knots = fitted.features.knots[fitted.features.knots < rows.stop.max()]
     times = np.concatenate([rows.start, rows.stop, knots, [] if horizons is None else horizons.ravel()])
     jumps = solution.layout.baselines.for_prediction(solution.jumps, max(len(fitted.encoding.strata), 1), last, times)
@@ -153,7 +162,7 @@ def _without_hazard(solution: Solution) -> Solution:
     return replace(
         solution,
         layout=layout,
-        parameters=replace(solution.parameters, hazard=np.zeros((0, 0)), baseline=none, site=site),
+        parameters=replace(solution.parameters, hazard=np.zeros((0, 0)), baseline=none, site=site, frailty=none),
         jumps=Jumps.none(),
         log_jump=none,
         centre=none,

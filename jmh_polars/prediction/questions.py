@@ -21,6 +21,7 @@ from jmh_polars.prediction.landmarks import (
     read_at_landmark,
     read_subjects,
 )
+from jmh_polars.prediction.paths import path_table
 from jmh_polars.prediction.risks import risk_table
 
 
@@ -36,11 +37,11 @@ def predict(
     drop: Drop,
 ) -> pl.DataFrame:
     _require_hazard(fitted, "risks")
-    fitted.encoding.spec.course.refuse("predict")
     normal_quantile(level)
     asked = AskedTimes("horizons", horizons, window)
     cohort, times = read_at_landmark(fitted, visits, subjects, landmark, drop)
-    return risk_table(fitted, cohort, times, asked.after(times), level if intervals else None)
+    table = path_table if fitted.encoding.graph else risk_table
+    return table(fitted, cohort, times, asked.after(times), level if intervals else None)
 
 
 def forecast(
@@ -66,7 +67,7 @@ def random_effects(
     outcome: bool | None,
     drop: Drop,
 ) -> pl.DataFrame:
-    if not fitted.encoding.effect_names:
+    if not (fitted.encoding.effect_names or fitted.encoding.graph.frailties):
         raise ModelError("This model has no random effects. Add some to a formula, such as (1 | id).")
     return per_subject.random_effects(fitted, _given(fitted, visits, subjects, landmark, outcome, drop))
 
@@ -86,6 +87,7 @@ def martingale_residuals(
     fitted: Fitted, visits: TableLike | None, subjects: TableLike | None, drop: Drop
 ) -> pl.DataFrame:
     _require_hazard(fitted, "martingale residuals")
+    fitted.encoding.spec.course.refuse("martingale_residuals")
     return per_subject.martingale_residuals(fitted, _given(fitted, visits, subjects, None, True, drop))
 
 

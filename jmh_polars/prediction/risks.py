@@ -65,14 +65,14 @@ def risks_of(
     warn_of_unknown(fitted, cohort, stratum, landmark, horizons, stops[:, -1] == first)
 
     def chunk_risks(chunk: Chunk) -> Floats:
-        outlook = _Outlook(posterior, baselines, chunk, *(_in_lanes(chunk, part) for part in (start, first, stops)))
+        outlook = Outlook(posterior, baselines, chunk, *(in_lanes(chunk, part) for part in (start, first, stops)))
         return np.stack([by_subject(chunk, part) for part in outlook.averaged(posterior, error, moved)], axis=-1)
 
     # Neighbours then have like cells, bins and visits, so little is padded.
     return posterior.collect(chunk_risks, np.lexsort([np.diff(cohort.offsets), first, np.diff(rows.offsets)]))
 
 
-class _Outlook:
+class Outlook:
     """One chunk, with the cells up to each landmark in its posterior and the later ones in bins."""
 
     def __init__(
@@ -126,9 +126,10 @@ class _Outlook:
         return Future(self._bins, self._points, mass.reshape(len(mass), *self._shape[2:]), *self._scratch)
 
 
-def _in_lanes(chunk: Chunk, values: np.ndarray) -> np.ndarray:
+def in_lanes(chunk: Chunk, values: np.ndarray) -> np.ndarray:
     """(all subjects, ...) as the chunk's (blocks, ..., WIDTH)."""
     padded = np.pad(chunk.subjects, (0, -len(chunk.subjects) % WIDTH), mode="edge")
+    padded = np.tile(padded, 1 + chunk.ghosts)
     return np.ascontiguousarray(np.moveaxis(values[padded.reshape(-1, WIDTH)], 1, -1))
 
 

@@ -13,6 +13,7 @@ from jmh_polars.cohort import Cohort
 from jmh_polars.cohort.cohort import ranges
 from jmh_polars.inference import Fitted
 from jmh_polars.inference.intervals import normal_quantile
+from jmh_polars.inference.tables.estimates import frailty_names
 from jmh_polars.likelihood.packing.packer import Chunk
 from jmh_polars.likelihood.quadrature import read_scans
 from jmh_polars.prediction.carry_over import carry_over
@@ -28,11 +29,12 @@ def random_effects(fitted: Fitted, cohort: Cohort) -> pl.DataFrame:
     posterior = Posterior(fitted, cohort)
 
     def summarise(chunk: Chunk) -> Floats:
-        mean, sd = Mixture.of(posterior, chunk).mean_and_sd()
-        return np.stack([mean, modes(posterior, chunk), sd], axis=-1)
+        mean, sd = Mixture.of(posterior, chunk, posterior.with_frailties).mean_and_sd()
+        return np.stack([mean, modes(posterior, chunk, posterior.with_frailties), sd], axis=-1)
 
     mean, mode, sd = np.moveaxis(posterior.collect(summarise), -1, 0)
-    return subject_table(cohort, {"term": fitted.encoding.effect_names, "mean": mean, "mode": mode, "sd": sd})
+    terms = (*fitted.encoding.effect_names, *frailty_names(fitted))[: mean.shape[1]]  # the visits alone have no frailty
+    return subject_table(cohort, {"term": terms, "mean": mean, "mode": mode, "sd": sd})
 
 
 def residuals(fitted: Fitted, cohort: Cohort) -> pl.DataFrame:

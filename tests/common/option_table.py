@@ -9,7 +9,7 @@ from typing import NamedTuple
 import polars as pl
 from recipe import Biomarker, Cause, Recipe, T, fading, normal
 
-from jmh_polars.refusals import EARLIER_ROWS, LATER_EVENTS, OTHER_CLUSTERS, SITES
+from jmh_polars.refusals import EARLIER_ROWS, FREE_BASELINE, LATER_EVENTS, OTHER_CLUSTERS, OTHER_GRAPHS, SITES
 
 
 class Option(NamedTuple):
@@ -235,11 +235,35 @@ def _(r):
     r.log_hazard += 0.15 * (normal("b") ** 2 - 1)
 
 
-@option("transitions", cost=1.5, words=[LATER_EVENTS])
+def _illness_and_death(r):
+    if "transitions" not in r.arguments:
+        r.has_start, r.arguments["transitions"] = True, {"well": ["stroke", "death"], "stroke": ["death"]}
+        r.causes[0].target = "stroke"
+        r.causes.append(Cause("death", -2 + 0.4 * normal("omega"), origin="stroke"))
+
+
+option("transitions", "graph", cost=1.5, words=[LATER_EVENTS])(_illness_and_death)
+
+
+@option("a cycle of states", "graph", cost=2, words=[LATER_EVENTS, OTHER_GRAPHS])
 def _(r):
-    r.has_start, r.arguments["transitions"] = True, {"well": ["stroke", "death"], "stroke": ["death"]}
-    r.causes[0].target = "stroke"
-    r.causes.append(Cause("death", -2 + 0.4 * normal("omega"), origin="stroke"))
+    _illness_and_death(r)
+    r.arguments["transitions"]["stroke"].append("well")
+    r.causes.append(Cause("well", pl.lit(-1.5), origin="stroke", target="well"))
+
+
+@option("between exams", cost=6, words=[LATER_EVENTS])
+def _(r):
+    """The last exam is some way back from the first event, or from the exit."""
+    _illness_and_death(r)
+    r.arguments = {"baseline": "weibull"} | r.arguments | {"interval_censored": {"stroke": "last_well"}}
+    r.origin_matters, r.times = True, [*r.times, "last_well"]
+    ends = pl.col("stop").filter(pl.col("event") != "none").min().fill_null(pl.max("stop"))
+    last_well = pl.max_horizontal(ends - 0.4 - pl.first("id") % 3 / 2, pl.min("start")).over("id")
+    r.recorded.append(lambda visits, rows: (visits, rows.with_columns(last_well=last_well)))
+
+
+option("unspecified baseline", "baseline", words=[FREE_BASELINE])(lambda r: r.arguments.pop("baseline", None))
 
 
 @option("recurrent", "recurrent", cost=1.5, words=[LATER_EVENTS])
@@ -271,6 +295,14 @@ def _(r):
     r.biomarkers[0].level += 6 * normal("site's level", "practice")
     r.terms.append("(1 | practice)")
     r.log_hazard += 0.6 * normal("site's hazard", "practice")
+
+
+@option("frailty", "recurrent", cost=4, words=[LATER_EVENTS])
+def _(r):
+    r.has_start, r.causes[0].target = True, r.causes[0].target or "well"
+    r.arguments["recurrent"] = "stroke"
+    r.causes[0].log_hazard += 0.5 + 0.9 * normal("frailty")
+    r.causes[1].log_hazard += 0.5 * normal("frailty")
 
 
 for _kind in ("profile", "empirical", "robust", "none"):

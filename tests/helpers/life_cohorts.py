@@ -136,6 +136,48 @@ class Dense:
         return total
 
 
+def seen_at_exams(tables, every=2.0):
+    """The cohort of ILLNESS, with illness found only at the next exam. Exams come at about every so many years."""
+    rows = []
+    for (i,), own in tables[1].partition_by("id", as_dict=True).items():
+        (entry, first, event, x), (exit, last) = own.row(0)[1:], own.row(-1)[2:4]
+        exams = np.arange(entry, exit, every * (0.8 + 0.1 * (i % 5)))
+        onset = first if event == "ill" else np.inf
+        found, last_well = exams[exams >= onset][:1].tolist(), exams[exams < onset][-1]
+        rows += [(i, entry, time, "ill", x, last_well) for time in found]
+        rows.append((i, max([entry, *found]), exit, last, x, last_well))
+    return tables[0], pl.DataFrame(rows, [*tables[1].columns, "last_well"], orient="row")
+
+
+class DenseBetweenExams(Dense):
+    def __init__(self, table):
+        super().__init__(table, ILLNESS)
+
+    def well_and_ill(self, row, effects, until):
+        """The chances of being in each at `until`, with no illness by last_well, by a Gauss rule over its onset."""
+        onset, direct, after = (self.rate(cause, row["x"], effects) for cause, *_ in self.edges)
+
+        def well(time):
+            return np.exp(
+                -onset * self.cumulative("well->ill", 0, time) - direct * self.cumulative("well->death", 0, time)
+            )
+
+        ill, (nodes, weights), length = 0, np.polynomial.legendre.leggauss(8), until - row["last_well"]
+        for root, weight in zip((nodes + 1) / 2, weights, strict=True):  # in the root of time, for a start at zero
+            u = row["last_well"] + length * root**2
+            density = well(u) * onset * self.hazard("well->ill", u)
+            ill += weight * root * length * density * np.exp(-after * self.cumulative("ill->death", u, until))
+        return well(until), ill, direct, after
+
+    def follow_up(self, rows, effects):
+        first, (exit, event) = rows.row(0, named=True), rows.select("stop", "event").row(-1)
+        well, ill, direct, after = self.well_and_ill(first, effects, first["stop"])
+        ill = ill * np.exp(-after * self.cumulative("ill->death", first["stop"], exit))
+        if event == "death":
+            well, ill = well * direct * self.hazard("well->death", exit), ill * after * self.hazard("ill->death", exit)
+        return ill + well * (first["event"] != "ill"), None
+
+
 def assert_dense_maximum(fit, tables, dense, directions=3, tolerance=0.01):
     """The fit has the dense likelihood, no slope in it, and its curvature along random directions."""
     table, rng = fit.tidy(), np.random.default_rng(0)

@@ -203,7 +203,8 @@ def _follow_up(selection: Selection, periods: _Ordered, graph: Graph) -> FollowU
     start = periods.each(entry) if entry in periods.rows.columns else np.full(len(stop), -np.inf)
     event = periods.each(selection.key("cause")).astype(np.int64)
     state = states_of(graph, periods.offsets, event)
-    return FollowUp(periods.offsets, start, stop, np.zeros(len(stop), dtype=np.int64), NO_DESIGN, event, state)
+    last_well = periods.each(key) if (key := selection.key("last_well")) in periods.rows.columns else None
+    return FollowUp(periods.offsets, start, stop, np.zeros_like(event), NO_DESIGN, event, state, last_well)
 
 
 def _notes(part: _Checked, selection: Selection, causes: tuple[str, ...]) -> Notes:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jmh_polars.arrays import Bools
-from jmh_polars.cohort.checking.histories import check_histories
+from jmh_polars.cohort.checking.histories import check_histories, check_last_well
 from jmh_polars.cohort.checking.input_rules import InputRules
 from jmh_polars.cohort.checking.numeric_tables import NumericTables, is_later
 from jmh_polars.cohort.checking.rows import Rows
@@ -33,6 +33,8 @@ def gather_follow_up(selection: Selection, numeric: NumericTables, start_stop: b
         rows = rows.without(
             rows.continues & is_later(rows.columns[entry], numeric.until[rows.owner], selection.tie_tolerance)
         )
+    if (last_well := selection.key("last_well")) in rows.columns:  # any one row may hold it
+        rows = rows.with_columns({last_well: rows.filled(last_well)})
     rows = _without_incomplete(input_rules, rows)
     return _check_weights(selection, input_rules, rows)
 
@@ -50,6 +52,8 @@ def check_follow_up(
         _check_sequence(selection, input_rules, rows)
     if selection.spec.course:
         rows = check_histories(selection.spec, causes, input_rules, rows, selection.key("cause"))
+    if selection.spec.course.last_well:
+        rows = check_last_well(input_rules, rows, ties, *map(selection.key, ("last_well", "entry", "exit", "cause")))
     return _coalesced(selection, rows)
 
 

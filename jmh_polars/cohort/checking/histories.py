@@ -9,6 +9,7 @@ from jmh_polars.cohort.checking.input_rules import InputRules
 from jmh_polars.cohort.checking.rows import Rows
 from jmh_polars.cohort.cohort import Key
 from jmh_polars.cohort.notes import counted
+from jmh_polars.cohort.ties import Ties
 from jmh_polars.errors import DataError
 from jmh_polars.formula import Spec
 from jmh_polars.formula.course import Graph
@@ -56,6 +57,29 @@ def check_histories(spec: Spec, causes: tuple[str, ...], input_rules: InputRules
             remedy = f"Keep only the first {after!r}, and mark the later rows as having no event."
         input_rules.refuse(rows.owner[(state == state[first]) & (code == code[first])], problem, "row", remedy)
     return rows.with_columns({key: table[state, code]})
+
+
+def check_last_well(
+    input_rules: InputRules, rows: Rows, ties: Ties, key: Key, entry: Key, exit: Key, cause: Key
+) -> Rows:
+    """Each subject has one such time, from its entry to its diagnosis or exit."""
+    rows = rows.with_columns({key: ties.snap(rows.columns[key])})
+    last_well, stop, found = rows.columns[key], rows.columns[exit], rows.columns[cause] == 1
+    for offending, problem, remedy in (
+        (rows.changes(key), "varies between a subject's rows", "Give each subject one time."),
+        (found & (stop < last_well), "is after the diagnosis", "It is the last exam before the diagnosis: correct it."),
+        (~np.roll(rows.continues, -1) & (stop < last_well), f"is after the last {exit.name!r}", "Correct these times."),
+        (
+            ~rows.continues & (last_well < rows.columns[entry]),
+            f"is before the first {entry.name!r}",
+            "Everyone is well at entry, so give that time to those without a later exam.",
+        ),
+    ):
+        input_rules.refuse(np.unique(rows.owner[offending]), f"Column {key.name!r} {problem}", "subject", remedy)
+    gaps = rows.continues & (rows.columns[entry] > np.roll(stop, 1))
+    remedy = "With interval_censored=, a subject's rows must follow one another."
+    input_rules.refuse(rows.owner[gaps], "Follow-up has a gap", "row", remedy)
+    return rows
 
 
 def states_of(graph: Graph, offsets: Ints, event: Ints) -> Ints:

@@ -30,6 +30,7 @@ USES = {
     "entry": "the entry time in Surv()",
     "exit": "the exit time in Surv()",
     "cause": "the cause in Surv()",
+    "last_well": "named in interval_censored=",
     "weight": "given as weights=",
     "cluster": "given as cluster=",
     "site": "the site, after a bar (in a prediction, null stands for a new site)",
@@ -72,13 +73,14 @@ class Selection:
         """The key of the one column in a role, which need not be among `keys`."""
         spec = self.spec
         names = {"time": spec.time, "entry": spec.entry, "exit": spec.exit, "cause": spec.cause, "site": spec.site}
+        names["last_well"] = spec.course.last_well
         return Key(role, (names | {"weight": self.weights, "cluster": self.cluster})[role] or "")
 
     @cached_property
     def keys(self) -> list[Key]:
         """All that is read. Rows of a subject at one time are ordered by these, in this order."""
         spec = self.spec
-        roles = ["entry", "exit", "cause"] if self.outcome else ["entry"]
+        roles = ["entry", "exit", "cause", "last_well"] if self.outcome else ["entry"]
         keys = [key for key in map(self.key, [*roles, "weight", "cluster"]) if key.name]
         if not self.predictors:
             return keys

@@ -11,6 +11,7 @@ from jmh_polars.errors import DataError
 from jmh_polars.formula.spec import Spec
 
 _MOST_KNOTS, _EVENTS_A_KNOT = 5, 10
+_UNSEEN_PARTS = 24
 
 
 class Shape(NamedTuple):
@@ -62,6 +63,11 @@ def learn_shapes(
                 )
             shapes.append(Shape(k, int(s), begins, _knots(own) if spec.baseline == "spline" else ()))
     return tuple(shapes)
+
+
+def unseen_cuts(first: float, last: float) -> tuple[float, ...]:
+    """See `Graph.cuts`. They are even in the root of time, as near zero hazards change their proportions fastest."""
+    return first**0.5, (last**0.5 - first**0.5) / _UNSEEN_PARTS
 
 
 def _knots(times: Floats) -> tuple[float, ...]:

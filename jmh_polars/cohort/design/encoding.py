@@ -44,6 +44,7 @@ class Encoding:
     hazard_knots: tuple[float, ...] = ()  # like `time_knots`, for the design t
     shapes: tuple[Shape, ...] = ()  # of smooth baselines
     centres: tuple[tuple[str, float], ...] = ()  # each response with its average reading, rounded
+    cuts: tuple[float, ...] = ()  # see `Graph.cuts`
 
     @cached_property
     def coders(self) -> dict[str, Coder]:
@@ -169,7 +170,7 @@ class Encoding:
 
     @property
     def graph(self) -> Graph:
-        return self.spec.course.graph(self.causes)
+        return replace(self.spec.course.graph(self.causes), cuts=self.cuts)
 
     @property
     def strata(self) -> tuple[str, ...]:
@@ -255,6 +256,7 @@ class Encoding:
             "hazard_knots": list(self.hazard_knots),
             "shapes": list(map(list, self.shapes)),
             "centres": dict(self.centres),
+            "cuts": list(self.cuts),
         }
 
     @classmethod
@@ -277,6 +279,7 @@ class Encoding:
             tuple(map(float, data.get("hazard_knots", ()))),
             tuple(Shape(int(k), int(s), float(t), tuple(map(float, x))) for k, s, t, x in data.get("shapes", ())),
             tuple((response, float(centre)) for response, centre in dict(data.get("centres", {})).items()),
+            tuple(map(float, data.get("cuts", ()))),
         )
 
 

@@ -32,6 +32,7 @@ def alone(fitted: Fitted, m: int) -> Fitted:
     layout, old = Layout.of(encoding, features, layout.residuals.of_one_biomarker()), solution.parameters
     sigma, residual = old.sigma[np.ix_(effects, effects)], old.residual[: len(layout.residual)]
     parameters = Parameters(old.beta[x], old.tau[w], np.zeros(layout.hazard.shape), sigma, residual, old.baseline, skew)
+    parameters = replace(parameters, frailty=old.frailty)
     solution = replace(solution, layout=layout, parameters=parameters, converged=False, boundary=False)
     return replace(fitted, encoding=encoding, association=shared, features=features, solution=solution)
 

@@ -28,6 +28,8 @@ def proportional_hazards(fitted: Fitted, ascent: Ascent, flags: list[str]) -> Fi
         return Finding(False, "The hazards have no term.")
     if not (solution.converged or solution.boundary):
         return Finding(False, "The fit reached no maximum, so its hazard ratios cannot be tested for a trend.")
+    if solution.layout.graph.between_exams:
+        return Finding(None, "Not run: the test needs the time of each event. Compare a fit with terms in time.")
     if ascent.likelihood.counts.point_columns and any(
         map(solution.layout.graph.repeats, range(solution.layout.n_causes))
     ):

@@ -127,6 +127,8 @@ def skewed_level(inquiry: Inquiry) -> Finding | Suspicion:
 
 def curved_level(inquiry: Inquiry) -> Finding | Suspicion:
     fitted = inquiry.stage.fitted
+    if inquiry.whole.encoding.graph.between_exams:
+        return Finding(None, "Not run: the test needs the time of each event. jmh.sensitivity() tries a curved level.")
     if fitted.features is None:
         return NO_HAZARD
     if models.is_curved(inquiry.whole, inquiry.m):

@@ -56,6 +56,7 @@ class SubjectScores:
         layout, coordinates, root = likelihood.layout, likelihood.coordinates, request.state.predictors.root
         own = {m: np.flatnonzero(layout.owner["z"] == m) for m in range(layout.biomarkers)}
         bent = {m: j[0] for m, j in own.items() if len(j) and layout.n_alpha and not coordinates.nonlinear}
+        bent = {} if layout.graph.between_exams else bent  # the pass does not then give E[L b]
         loadings = (coordinates.centring @ root)[list(bent.values())]  # of each level at the average visit
         loadings = np.pad(loadings / np.linalg.norm(loadings[:, : layout.n_effects], axis=1)[:, None], ((0, 0), (1, 0)))
         intercepts = [j for j, column in enumerate(encoding.columns["x"] + encoding.columns["w"]) if not column.parts]

@@ -34,6 +34,7 @@ def left_out(fitted: Fitted, other: Fitted) -> list[str]:
         for name in features_left_out(own, others):
             missing.append(f"{'hazard' if name in own.encoding.t_names else 'association'}{whose}: {name}")
     missing = list(dict.fromkeys(missing))
+    missing += ["frailty"] * (len(fitted.solution.layout.frailties) > len(other.solution.layout.frailties))
     missing += ["skew"] * (fitted.encoding.spec.level == "skewed" != other.encoding.spec.level)
     if fitted.encoding.spec.within_visit != other.encoding.spec.within_visit:  # the variance then means another thing
         missing.append("within_visit" if fitted.encoding.spec.within_visit else "one variance for all readings")

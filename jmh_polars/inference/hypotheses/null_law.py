@@ -50,6 +50,8 @@ def null_law(smaller: Fitted, larger: Fitted) -> NullLaw:
         effects + len(large.sited) - len(small.sited) + added.count(Range.SHARE) + added.count(Range.DEGREES_OF_FREEDOM)
     )
     products += added.count(Range.POSITIVE)
+    if frailties := len(large.frailties) - len(small.frailties):  # the products are the log hazards' covariances
+        edges, products = edges + frailties, products + _triangle(large.n_causes) - len(large.frailty)
     exact = edges <= 1 and not products and not regroups(smaller, larger)
     return NullLaw(large.n_parameters - small.n_parameters + products, one_sided=edges > 0, exact=exact)
 

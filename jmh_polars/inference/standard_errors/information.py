@@ -42,7 +42,7 @@ def profile(metric: Metric) -> Uncertainty:
     if len(groups := _apart(likelihood)) < len(layout.baseline) - size / 2:
         return by_strata(metric, groups)
     beyond_kernels = coordinates.nonlinear or layout.n_variances > 1 or layout.baselines.events_in_intervals
-    if beyond_kernels or layout.sited or _passes_for_hessian(coordinates) > size:
+    if beyond_kernels or layout.sited or layout.graph.between_exams or _passes_for_hessian(coordinates) > size:
         return by_differences(metric)
     information, by_jumps = likelihood.curvature(point)
     basis = metric.root(point)

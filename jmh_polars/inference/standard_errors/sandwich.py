@@ -76,7 +76,7 @@ class Sandwich:
 def clustered_recurrences(ascent: Ascent, uncertainty: Uncertainty, covariance: Floats, names: Names) -> str | None:
     """Without a frailty, the model's own errors take a subject's recurrent events to be independent."""
     layout = ascent.likelihood.layout
-    causes = [k for k in range(layout.n_causes) if layout.graph.recurs(k)]
+    causes = [k for k in range(layout.n_causes) if layout.graph.recurs(k) and k not in layout.graph.frailties]
     if not (causes and layout.hazard.size):
         return None
     robust = Sandwich(ascent.likelihood, ascent.point, uncertainty).covariance()

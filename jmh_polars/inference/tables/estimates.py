@@ -53,7 +53,22 @@ def labels(fitted: Fitted) -> list[Label]:
             coder.label(variable, values[variable]) for variable in encoding.spec.of_cause(cause).strata
         )
         found.append(Label("baseline", cause, f"{term}[{stratum}]" if stratum else term))
+    found += frailty_labels(fitted)
     return found + [Label("residual", None, term) for term in fitted.solution.layout.residuals.names]
+
+
+def frailty_names(fitted: Fitted) -> tuple[str, ...]:
+    return tuple(f"frailty[{fitted.encoding.causes[k]}]" for k in fitted.solution.layout.frailties.causes)
+
+
+def frailty_labels(fitted: Fitted) -> list[Label]:
+    frailties, names = fitted.solution.layout.frailties, frailty_names(fitted)
+    return [
+        Label("covariance", None, f"var({names[j]})")
+        if own
+        else Label("association", fitted.encoding.causes[k], names[j])
+        for j, k, own in zip(*frailties.terms, frailties.is_variance, strict=True)
+    ]
 
 
 def variance_label(encoding: Encoding, name: str, owner: int) -> Label:

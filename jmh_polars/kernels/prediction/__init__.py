@@ -1,1 +1,1 @@
-"""Kernels for given subjects: `risks` over `bins` of event times, and the posterior's `modes` and `moments`."""
+"""For given subjects: `risks` and `states` over `bins` of event times, and the posterior's `modes` and `moments`."""

@@ -1,7 +1,7 @@
 """Pack a cohort into the blocks that the kernels take, a chunk of blocks at a time."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from jmh_polars.arrays import Bools, Bounds, Floats, Ints
 from jmh_polars.association.channels import Channel, Features
 from jmh_polars.cohort.cohort import Cohort, ranges
+from jmh_polars.formula.course import DYING, UNSEEN
 from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.machine.lanes import WIDTH
 from jmh_polars.kernels.tables import PackedTable
@@ -38,8 +39,13 @@ class Chunk:
     cell_weights: Floats  # (cells, WIDTH): the subject's weight, or 0 for padding
     lower: Bounds  # (cells, causes, WIDTH): see kernels.intervals
     upper: Bounds
-    at_risk: tuple[Bounds, Bounds]  # the same two, without the time before entry
+    at_risk: tuple[Bounds, Bounds]  # the same two, without the time before entry, and as if well until a diagnosis
     shifts: Floats | None = None  # (lanes before the ghosts, `Layout.sited`), for a prediction
+    roles: Floats = field(default_factory=lambda: np.zeros((0, 0, WIDTH)))  # see `Blocks.roles`
+
+    def as_diagnosed(self) -> "Chunk":
+        """As if illness that is found between exams began when it was found."""
+        return replace(self, lower=self.at_risk[0], upper=self.at_risk[1], roles=self.roles[:0])
 
     def visit_weights(self) -> Floats:
         return np.repeat(self.weights, np.diff(self.visits.offsets), axis=0)
@@ -62,6 +68,7 @@ class Packer:
             order = order[np.argsort(np.diff(self.periods.rows.offsets)[order], kind="stable")]
         # A chunk must outweigh its own overhead, and a subject's work grows with its effects and time points.
         light = layout.n_effects <= 2 and layout.normal and not (self.features and self.features.varies_in_time)
+        light = light and not (layout.graph.frailties or layout.graph.between_exams)
         smallest, largest = _LIGHT_CHUNKS if light else _HEAVY_CHUNKS
         count = max(math.ceil(len(cohort) / largest), min(len(cohort) // smallest, 4), 1)
         size = WIDTH * math.ceil(max(len(cohort), 1) / (count * WIDTH))
@@ -74,7 +81,7 @@ class Packer:
     @cached_property
     def periods(self) -> Periods:
         assert self.cohort.follow_up is not None
-        return periods_of(self.cohort.follow_up)
+        return periods_of(self.cohort.follow_up, self.layout.graph)
 
     def _probe(self) -> list[Channel]:
         if self.features is None or self.cohort.follow_up is None:
@@ -90,6 +97,7 @@ class Packer:
         counts, cells, ghosts = self._counts[padded], None, False
         if self.cohort.follow_up is not None:
             truncated = self.layout.n_alpha > 0 and self.layout.n_effects > 0
+            truncated = truncated or len(self.layout.frailties) > 0
             cells, ghosts = follow_up_cells(self.periods.rows, padded, grid, truncated)
         real = len(padded)
         if ghosts:
@@ -106,14 +114,23 @@ class Packer:
         last = np.cumsum(cell_counts) - 1
         offsets, index, present = lay_rows(last + 1 - cell_counts, cell_counts)
         packed = cells.take(index.ravel())
-        lower, upper = self._bounds(packed, packed.start, present, grid)
-        at_risk = self._bounds(packed, np.maximum(packed.start, packed.entry), present, grid) if ghosts else None
+        state, roles = self.periods.rows.state[packed.row], self.periods.roles
+        lower, upper = at_risk = self._bounds(packed, packed.start, state, present, grid)
+        if ghosts or roles is not None:
+            start, as_diagnosed = np.maximum(packed.start, packed.entry), np.where(state == UNSEEN, 0, state)
+            at_risk = self._bounds(packed, start, as_diagnosed, present.ravel() & (state != DYING), grid)
         events, event_list = self._events(padded[:real], cells, last + 1 - cell_counts, offsets, grid)
         points = self._points(padded, packed, offsets, grid)
         cell_weights = np.repeat(weights, np.diff(offsets), axis=0) * present
-        bounds = lower, upper, at_risk or (lower, upper)
         closing = _closing(events, grid.points) if self.layout.baselines.events_in_intervals else events[:0]
-        return Chunk(subjects, ghosts, weights, visits, points, events, closing, event_list, cell_weights, *bounds)
+        chunk = Chunk(
+            subjects, ghosts, weights, visits, points, events, closing, event_list, cell_weights, lower, upper, at_risk
+        )
+        if roles is None:
+            return chunk
+        return replace(
+            chunk, roles=_table(len(present), list(self.periods.roles_of(cells, grid.times)[index.ravel()].T))
+        )
 
     def sites_of(self, chunk: Chunk) -> Ints:
         """For each lane before the ghosts."""
@@ -158,10 +175,10 @@ class Packer:
         lane = np.repeat(np.arange(len(subjects)), counts)
         return np.unique(lane * (len(grid.times) + 1) + grid.rank(time[ranges(first, counts)[0]]))
 
-    def _bounds(self, cells: Cells, start: Ints, present: Bools, grid: TimeGrid) -> tuple[Bounds, Bounds]:
+    def _bounds(self, cells: Cells, start: Ints, state: Ints, present: Bools, grid: TimeGrid) -> tuple[Bounds, Bounds]:
         rows, graph, piece = self.periods.rows, self.layout.graph, grid.piece(cells.stop)
-        strata, state = rows.stratum[cells.row], rows.state[cells.row]
-        lower, upper = np.zeros((2, len(present), self.layout.n_causes, WIDTH), np.int32)
+        strata = rows.stratum[cells.row]
+        lower, upper = np.zeros((2, present.size // WIDTH, self.layout.n_causes, WIDTH), np.int32)
         for cause in range(self.layout.n_causes):
             stratum = self.layout.baselines.stratum_of(cause, strata)
             # A late entrant is known to have been alive, but not to have been free of a recurrent event.

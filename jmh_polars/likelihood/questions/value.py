@@ -67,6 +67,14 @@ def _visit_information(shard: Shard, chunk: Chunk, slots: Floats) -> Floats:
 
 def hazard_moments_of(shard: Shard, request: Request) -> list[Floats]:
     """Each chunk's E[exp(eta) (1, xi)] at its time points, from the latest pass if that had this request."""
+    if shard.packer.layout.graph.between_exams:  # a pass leaves the rates scaled
+        integrand, pairs = (
+            shard.integrand(request.state),
+            zip(shard.chunks(request.state.grid), shard.rules(request), strict=True),
+        )
+        return shard.threads.map(
+            lambda pair: integrand.integrate(pair[0].as_diagnosed(), pair[1]).hazard_moments, list(pairs)
+        )
     if shard.hazard_moments(request) is None:
         evaluate(shard, request, False)
     moments = shard.hazard_moments(request)

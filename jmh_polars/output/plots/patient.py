@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase
 
 _STEPS = 80
+_HATCHES = ("", "//", "..", "xx")
 _MOST_BANDS = 3  # more would hide each other
 
 
@@ -49,13 +50,13 @@ def patient(
 ) -> "Figure":
     """One subject's measurements with the band of `forecast`, and the risks of `predict` up to the horizon.
 
+    With `transitions=`, the chances of the states are stacked.
     `id` may be left out if the tables hold one subject. Visits after the landmark are drawn hollow, and are not used.
     If the last visit came before the fit's follow-up began, the default landmark is that beginning.
     One `biomarker` of several is drawn, but its band and the risks are given the readings of all.
     """
     fitted, end = fitted_of(fit), finite_time("horizon", horizon)
     spec = fitted.encoding.spec
-    spec.course.refuse("plot.patient")
     m = chosen(spec, biomarker)
     opened = open_tables(selection_of(fitted, landmark), visits, subjects)
     tables = _rows_of(opened[0], spec.id, id), _rows_of(opened[1], spec.id, id)
@@ -88,14 +89,16 @@ def patient(
     canvas.label(panel, "History and forecast", time, canvas.name(spec.responses[m]))
     canvas.legend([*entries, (mean, "Own mean"), (area, f"{100 * level:g}% of measurements")])
     given = "the readings of all biomarkers" if several else "the visits"
-    note = f"Given {given} up to {time} = {start:g}{', and no event by then' if spec.hazard else ''}."
+    events = f", and {'the events' if spec.course else 'no event'} by then" * bool(spec.hazard)
+    note = f"Given {given} up to {time} = {start:g}{events}."
     if spec.hazard:
         intervals = fitted.solution.se != "none" and len(fitted.encoding.causes) <= _MOST_BANDS
+        intervals = intervals and not spec.course.transitions
         horizons = np.linspace(start, end, _STEPS)
         risk = fit.predict(
             *tables, landmark=float(start), horizons=horizons, intervals=intervals, level=level, drop=drop
         )
-        _draw_risks(canvas, risk, time)
+        (_draw_states if spec.course.transitions else _draw_risks)(canvas, risk, time)
         note += f" Risks have {100 * level:g}% intervals." * intervals
     return canvas.finish(fit_caution(fitted) + note)
 
@@ -108,10 +111,28 @@ def _draw_risks(canvas: Canvas, risk: pl.DataFrame, time: str) -> None:
         if "conf_low" in own.columns:
             limits = own["conf_low"].to_numpy(), own["conf_high"].to_numpy()
             panel.fill_between(own["horizon"], *limits, step="post", color=look["color"], alpha=0.18, linewidth=0)
-        entries.append((line, f"{canvas.cause(own['cause'][0])}: {100 * own['risk'][-1]:.3g}%"))
+        repeats = "expected" in own.columns and own["expected"][-1] > own["risk"][-1] * (1 + 1e-6)
+        count = f", {own['expected'][-1]:.2g} expected" if repeats else ""
+        entries.append((line, f"{canvas.cause(own['cause'][0])}: {100 * own['risk'][-1]:.3g}%{count}"))
     panel.set_ylim(bottom=0)
     as_percent(panel.yaxis)
     canvas.label(panel, "Risk", time, "Cumulative incidence")
+    canvas.legend(entries, panel)
+
+
+def _draw_states(canvas: Canvas, chances: pl.DataFrame, time: str) -> None:
+    """Stacked, with the first state on top."""
+    panel, entries, top = canvas.panels[1], [], np.ones(chances["horizon"].n_unique())
+    for k, own in enumerate(chances.partition_by("state", maintain_order=True)):
+        bottom, hatch = top - own["probability"].to_numpy(), _HATCHES[k % len(_HATCHES)]
+        area = panel.fill_between(
+            own["horizon"], bottom, top, step="post", facecolor=style(k)["color"], alpha=0.6, hatch=hatch
+        )
+        entries.append((area, f"{canvas.name(own['state'][0])}: {100 * own['probability'][-1]:.3g}%"))
+        top = bottom
+    panel.set_ylim(0, 1)
+    as_percent(panel.yaxis)
+    canvas.label(panel, "States", time, "Chance of being in each")
     canvas.legend(entries, panel)
 
 
