@@ -16,7 +16,6 @@ TABLES = {
         sections.studies,
         sections.smaller,
         sections.options,
-        sections.biomarkers,
         sections.stages,
         sections.limits,
         sections.flexvarjm,
@@ -26,8 +25,8 @@ TABLES = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=[*TABLES, "curves"], default=[*TABLES, "curves"])
-    parser.add_argument("--against", metavar="COMMIT", help="time this commit too, where it has the model")
+    parser.add_argument("--only", nargs="*", choices=[*TABLES, "curves"], default=[*TABLES, "curves"])
+    parser.add_argument("--against", metavar="COMMIT", help="time the whole studies under this commit too")
     parser.add_argument("--write", action="store_true", help="put the tables and the plot in docs/performance.md")
     given = parser.parse_args()
     bench = Bench(given.against)
@@ -43,6 +42,8 @@ def main() -> None:
             draw_curves(bench, ROOT / "docs/images/scaling.png" if given.write else Path("scaling.png"))
         else:
             show(name, TABLES[name](bench))
+    if given.against:
+        print(sections.against(bench))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The tables of the performance page, each in Markdown."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,16 @@ import polars as pl
 from bench import Bench
 from simulations.pages import markdown
 
+_STUDIES = (
+    ("the `linear` reference case", "reference", 1_000, "1.7 times"),
+    ("`linear`", "linear", 500_000, "2 times, 1.3 GiB"),
+    ("`wide`", "wide", 500_000, "1.7 times, 2.2 GiB"),
+    ("`wide` with 200 covariates", "wide 200", 50_000, "2.5 times"),
+    ("`slopes`", "slopes", 20_000, "2 times"),
+    ("two biomarkers", "biomarkers 2", 100_000, "3 times"),
+    ("three biomarkers", "biomarkers 3", 100_000, "5 times"),
+    ("four biomarkers", "biomarkers 4", 10_000, "5 times"),
+)
 _PROFILED = ("wide", 100_000), ("linear", 500_000)
 _TITLES = [f"`{name}`, {n:,}" for name, n in _PROFILED]
 
@@ -17,24 +28,24 @@ def _cost(fit: dict[str, float]) -> str:
 
 
 def studies(bench: Bench) -> str:
-    work: list[tuple[str, str, int, dict[str, Any], str]] = [
-        ("`wide`, 100,000 subjects", "wide", 100_000, {}, "2.7 times, 1 GiB"),
-        ("`wide`, 500,000 subjects", "wide", 500_000, {}, ""),
-        ('`wide`, 100,000, `association="value"`', "wide", 100_000, {"association": "value"}, "6 times, 1.5 GiB"),
-        ("`linear`, 500,000", "linear", 500_000, {}, "2 times, 1.3 GiB"),
-        ("`slopes`, 20,000", "slopes", 20_000, {}, "2.5 times, 1 GiB"),
-        ("the `linear` reference case, 1,000", "reference", 1_000, {}, "2.2 times"),
-    ]
     rows = []
-    for title, name, n, changes, target in work:
-        now, before, gain = bench.fit(name, n, **changes), "", ""
-        if bench.against and target:
-            now, then = bench.in_turns(name, n, **changes)
-            before, gain = _cost(then), f"{then['seconds'] / now['seconds']:.1f} times"
-        size = f"{bench.visits[name, n]:,}", now["parameters"]
-        rows.append((title, *size, f"**{_cost(now)}**", *[before, gain, target] * bool(bench.against)))
-    earlier = [f"At {bench.against}", "Faster by", "Target, against 9c18913"] * bool(bench.against)
-    return markdown(["Work", "Visits", "Parameters", "Time and memory", *earlier], rows, 1)
+    for title, name, n, _ in _STUDIES:
+        fit = bench.fit(name, n)
+        rows.append((title, f"{n:,}", f"{bench.visits[name, n]:,}", fit["parameters"], _cost(fit)))
+    return markdown(["Model", "Subjects", "Visits", "Parameters", "Time and memory"], rows, 1)
+
+
+def against(bench: Bench) -> str:
+    """For the benchmark's output alone. The targets are against release 2fa4d17."""
+    rows = []
+    for title, name, n, target in _STUDIES:
+        now, then = bench.in_turns(name, n)
+        rows.append(
+            (f"{title}, {n:,}", _cost(now), _cost(then), f"{then['seconds'] / now['seconds']:.1f} times", target)
+        )
+        print(rows[-1], file=sys.stderr, flush=True)
+    table = markdown(["Work", "Now", f"At {bench.against}", "Faster by", "Target"], rows, 1)
+    return f"{table}\n\nFurther targets: one thread to two, 1.8 times; the demo, 25 s first and 3 s after."
 
 
 def smaller(bench: Bench) -> str:
@@ -47,22 +58,16 @@ def smaller(bench: Bench) -> str:
     )
     shift = bench.call("measures.interpolation_shift", bench.cohort("slopes", 500), "slopes")
     rows = [
-        ("one thread to two, `linear`, 500,000", f"{threads:.2f} times", "1.7 times"),
-        (
-            "`jmh-polars demo`, the whole process",
-            f"{demo['first']:.0f} s first, {demo['later']:.1f} s after",
-            "25 s, 3 s",
-        ),
-        ("risks of 100,000 at three horizons, from a fit to as many", f"{risks['predict']:.1f} s", "5 s"),
-        ("scoring those risks", f"{risks['evaluate']:.1f} s", "2 s"),
-        ("the most that `exact=True` moves an estimate, `slopes`, 500", f"{shift:.4f} standard errors", "0.02"),
+        ("one thread to two, `linear`, 500,000", f"{threads:.2f} times"),
+        ("`jmh-polars demo`, the whole process", f"{demo['first']:.0f} s first, {demo['later']:.1f} s after"),
+        ("risks of 100,000 at three horizons, from a fit to as many", f"{risks['predict']:.1f} s"),
+        ("scoring those risks", f"{risks['evaluate']:.1f} s"),
+        ("the most that `exact=True` moves an estimate, `slopes`, 500", f"{shift:.4f} standard errors"),
     ]
     if theirs := bench.call("peers.seconds", bench.cohort("reference", 1_000), "FastJM"):
         times = theirs / bench.fit("reference", 1_000)["seconds"]
-        rows.append(
-            ("FastJM's `JMMLSM` on the reference case", f"{theirs:.0f} s: {times:,.0f} times ours", "5,000 times")
-        )
-    return markdown(["Work", "Measured", "Target"], rows, 1)
+        rows.append(("FastJM's `JMMLSM` on the reference case", f"{theirs:.0f} s: {times:,.0f} times ours"))
+    return markdown(["Work", "Measured"], rows, 1)
 
 
 def options(bench: Bench) -> str:
@@ -86,12 +91,6 @@ def options(bench: Bench) -> str:
         seconds = bench.fit(name, n, **changes)["seconds"]
         rows.append((title, f"{seconds:.1f}", f"{seconds / plain:.1f}", target))
     return markdown(["100,000 subjects", "Seconds", "Times the default", "Target"], rows, 1)
-
-
-def biomarkers(bench: Bench) -> str:
-    work = (2, 100_000, "30 s, 1.5 GiB"), (3, 100_000, "240 s"), (4, 10_000, "240 s")
-    rows = [(count, f"{n:,}", _cost(bench.fit(f"biomarkers {count}", n)), target) for count, n, target in work]
-    return markdown(["Biomarkers", "Subjects", "Time and memory", "Target"], rows, 0)
 
 
 def stages(bench: Bench) -> str:

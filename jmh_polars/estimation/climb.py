@@ -1,10 +1,11 @@
 """One climb: steps to a maximum, the check of the quadrature there, and the verdict on how it ended."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jmh_polars.arrays import Floats
 from jmh_polars.estimation import diagnosis
 from jmh_polars.estimation.ascent import Ascent, Step, cold_em_steps
 from jmh_polars.estimation.control import iteration_limit
@@ -18,6 +19,8 @@ _AT_THE_EDGE = 0.3  # standard errors: at a singular Sigma the score is too nois
 _TELLING = 3.0  # standard errors from a maximum
 _FALLEN = 1.0  # in the log likelihood
 _MARGIN = 2  # the finer rule's shift is itself an estimate, so it must be this many times within the tolerance
+_SAMPLING = 3  # a shift that a sample shows is raised by this many of its sampling errors
+_VALUE_ERROR = 0.1  # the most sampling error that the log likelihood may have
 _VALUE_MARGIN = 4  # a shift can be small by chance, so the log likelihood over sqrt(subjects) must hold still too
 
 
@@ -99,10 +102,13 @@ def climb_from(
         progress.stage, em_first = "checking the quadrature", 0
         reached, coarse = ascent.distance < control.tolerance, likelihood.tuning
         at_the_edge = at_the_edge or (not reached and path.back_to_the_edge(np.inf))
-        finer, shift = _finer(ascent)
-        change, subjects = abs(finer.value - ascent.point.value), likelihood.counts.subjects
-        trusted = finer.finite and change < _FALLEN + 0.1 * subjects
-        doubt = max(shift * _MARGIN, change * _VALUE_MARGIN / np.sqrt(subjects))
+        stride = likelihood.stride
+        likelihood.refine_grid()
+        likelihood.retune(accuracy=likelihood.tuning.accuracy.finer())
+        finer, shift, doubt = _by_sample(ascent, stride) if reached and stride > 1 else (ascent.point, np.nan, np.inf)
+        if not doubt <= control.quadrature_tolerance:
+            finer, shift, doubt = _finer(ascent)
+        trusted = finer.finite and abs(finer.value - ascent.point.value) < _FALLEN + 0.1 * likelihood.counts.subjects
         if doubt <= control.quadrature_tolerance and (reached or refinements):
             break
         if refinements == _REFINEMENTS or not trusted:
@@ -125,16 +131,35 @@ def _is_collinear(ascent: Ascent, names: Names) -> bool:
     return near and bool(diagnosis.singular(ascent.metric, names, _AT_THE_EDGE))
 
 
-def _finer(ascent: Ascent) -> tuple[Point, float]:
-    """Switch to a finer rule. Returns the current position under it, and the most that it moves an estimate."""
+def _finer(ascent: Ascent) -> tuple[Point, float, float]:
+    """The current position under the finer rule, the most that this moves an estimate, and `_doubt`."""
+    point = ascent.point
+    finer = ascent.likelihood.evaluate(point.position, point)
+    shift = float(np.max(np.abs(_moves(ascent, finer.gradient - point.gradient))))
+    return finer, shift, _doubt(ascent, shift, finer.value - point.value)
+
+
+def _by_sample(ascent: Ascent, stride: int) -> tuple[Point, float, float]:
+    """The same from two samples. Half their difference is the size of their mean's sampling error."""
+    changes = ascent.likelihood.sampled_changes(ascent.point, stride)
+    one, other = (_moves(ascent, change[1:]) for change in changes)
+    errors, value = np.abs(one - other) / 2, changes[:, 0].mean()
+    shift = float(np.max(np.abs(one + other) / 2 + _SAMPLING * np.maximum(errors, np.mean(errors**2) ** 0.5)))
+    doubt = _doubt(ascent, shift, value) if np.ptp(changes[:, 0]) < 2 * _VALUE_ERROR else np.inf
+    return replace(ascent.point, value=ascent.point.value + value), shift, doubt
+
+
+def _moves(ascent: Ascent, gradient: Floats) -> Floats:
+    """Of each estimate, in standard errors, for a change of the gradient."""
     likelihood, point, metric = ascent.likelihood, ascent.point, ascent.metric
-    likelihood.refine_grid()
-    likelihood.retune(accuracy=likelihood.tuning.accuracy.finer())
-    finer = likelihood.evaluate(point.position, point)
-    change = ascent.newton(finer.gradient - point.gradient, metric)[0][: likelihood.size]
     jacobian = likelihood.coordinates.jacobian(point.predictors.vector)
     errors = np.linalg.norm(jacobian @ metric.root(point), axis=1)
-    return finer, float(np.max(np.abs(jacobian @ change) / np.maximum(errors, 1e-300)))
+    return jacobian @ ascent.newton(gradient, metric)[0][: likelihood.size] / np.maximum(errors, 1e-300)
+
+
+def _doubt(ascent: Ascent, shift: float, change: float) -> float:
+    """What must be within the quadrature's tolerance, given the change of the log likelihood."""
+    return max(shift * _MARGIN, abs(change) * _VALUE_MARGIN / np.sqrt(ascent.likelihood.counts.subjects))
 
 
 def verdict(climb: Climb, names: Names) -> tuple[str | None, bool]:

@@ -141,6 +141,6 @@ def _merit(climb: Climb) -> float:
 def _ascent(
     likelihood: Likelihood, moments: LeastSquares, start: Start | None, control: Control, rough: bool
 ) -> Ascent:
-    final = Accuracy.for_cohort(likelihood.counts.subjects)
+    final = Accuracy.for_cohort(likelihood.counts.subjects, likelihood.layout.n_omega)
     likelihood.retune(accuracy=final.rough() if rough else final, centre=np.zeros_like(likelihood.tuning.centre))
     return Ascent(likelihood, first_point(likelihood, moments, start), control, final)

@@ -1,6 +1,6 @@
 """Approximations to the information that cost O(subjects), with the baselines moved along by Breslow's formula."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from jmh_polars.likelihood.likelihood import Likelihood, Point
 from jmh_polars.likelihood.products import dot, eigh
 from jmh_polars.likelihood.questions.risk_sets import hazard_products, risk_moments
 
+_SAME_CURVATURE = 0.01
 _RIDGE = 0.1  # in natural units, where each subject adds about 1
 
 
@@ -63,6 +64,7 @@ class Metric:
     point: Point
     breslow: Breslow
     products: Floats  # of each subject's scores and, a cause at a time, its slopes along `breslow.means`
+    _kept: list[Floats] = field(default_factory=list)  # the latest root, after the diagonal that it was made from
 
     @classmethod
     def at(cls, likelihood: Likelihood, point: Point, exact: bool = False) -> "Metric":
@@ -71,9 +73,8 @@ class Metric:
 
     def information(self, moves: Floats | None = None) -> Floats:
         """In natural units. `moves` says how the parameters that the jumps follow go with each parameter."""
-        size = self.likelihood.size
-        moves = np.eye(size) if moves is None else moves
-        mix = np.vstack([np.eye(size), -moves[self.breslow.moving.ravel()]]) @ self.likelihood.tuning.units
+        units = self.likelihood.tuning.units
+        mix = np.vstack([units, -(units if moves is None else moves @ units)[self.breslow.moving.ravel()]])
         return mix.T @ self.products @ mix
 
     @cached_property
@@ -101,8 +102,11 @@ class Metric:
 
     def root(self, point: Point) -> Floats:
         """A matrix whose columns are steps of one standard error in independent directions."""
-        values, vectors = eigh(self._curvature(point))
-        return self.likelihood.tuning.units @ vectors / np.sqrt(np.maximum(values, _RIDGE))
+        curvature, kept = self._curvature(point), self._kept
+        if not (kept and np.allclose(np.diag(curvature), kept[0], rtol=_SAME_CURVATURE, atol=0)):
+            values, vectors = eigh(curvature)
+            kept[:] = np.diag(curvature), self.likelihood.tuning.units @ vectors / np.sqrt(np.maximum(values, _RIDGE))
+        return kept[1]
 
     def step_within(self, block: Ints) -> Floats:
         """The scoring step of some parameters alone.

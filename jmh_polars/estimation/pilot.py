@@ -2,9 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,24 +15,12 @@ from jmh_polars.estimation.plan import Plan
 from jmh_polars.estimation.progress import Progress
 from jmh_polars.estimation.start import Start, first_point
 from jmh_polars.likelihood.quadrature import ROUGH_DIGITS, Accuracy
-from jmh_polars.likelihood.shard import Backend, Shard
+from jmh_polars.likelihood.shard import Sample
 
 _FEWEST_SUBJECTS = 2_500
 _FEWEST_EVENTS = 20  # of the rarest cause, for each of its coefficients
 _STRIDES = 6, 40  # a pilot of more than a sixth saves nothing
 _TOLERANCE, _STEPS = 0.3, 60  # a sample's maximum is itself a standard error or so from the cohort's
-
-
-@dataclass(frozen=True)
-class _Sample:
-    """The Backend of every so many of another's subjects. They are in order of exit, so all times are represented."""
-
-    whole: Backend
-    stride: int
-    with_events: bool = True
-
-    def run(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
-        return self.whole.run(Shard.on_sample, self.stride, self.with_events, question, *arguments)
 
 
 def pilot_start(plan: Plan, names: Names, progress: Progress) -> Start | None:
@@ -48,7 +34,7 @@ def pilot_start(plan: Plan, names: Names, progress: Progress) -> Start | None:
     if stride < _STRIDES[0]:
         return start
     with contextlib.suppress(JMHError):
-        sample = Plan.of(_Sample(plan.backend, stride), plan.features, residuals=plan.counts.layout.residuals)
+        sample = Plan.of(Sample(plan.backend, stride), plan.features, residuals=plan.counts.layout.residuals)
         if (ascent := _rough_fit(sample, start, names, progress)) and not (
             diagnosis.singular(ascent.metric, names) or diagnosis.flat_hazard(ascent.metric, names, False)
         ):
@@ -60,7 +46,7 @@ def biomarker_start(plan: Plan, names: Names, progress: Progress) -> Start | Non
     """beta, tau and Sigma. Without the events these are a little biased, but cheap and of the right shape."""
     stride = max(plan.counts.subjects // (2 * _FEWEST_SUBJECTS), 1)
     with contextlib.suppress(JMHError):
-        alone = Plan.of(_Sample(plan.backend, stride, False), None, residuals=plan.counts.layout.residuals)
+        alone = Plan.of(Sample(plan.backend, stride, with_events=False), None, residuals=plan.counts.layout.residuals)
         if ascent := _rough_fit(alone, None, names, progress):
             return Start(ascent.likelihood.coordinates.parameters(ascent.point.predictors.vector))
     return None

@@ -22,11 +22,13 @@ from jmh_polars.likelihood.quadrature import Accuracy
 from jmh_polars.likelihood.questions.curvature import curvature
 from jmh_polars.likelihood.questions.scores import score_products, site_products
 from jmh_polars.likelihood.questions.value import Sums, evaluate
-from jmh_polars.likelihood.shard import Backend, Request, State, add_up
+from jmh_polars.likelihood.shard import Backend, Request, Sample, State, add_up
 from jmh_polars.likelihood.sites import SiteModes, SiteSearch
 from jmh_polars.threads import Threads
 
 _DRIFT = 0.01  # nodes are placed anew once the parameters have moved this far, in natural units
+_SAMPLE = 1_500, 500  # the fewest subjects that show the quadrature's error; fewer where each has very many nodes
+_NARROWEST_STRIDE, _WIDEST_STRIDE = 4, 32
 
 
 @dataclass(frozen=True)
@@ -162,26 +164,50 @@ class Likelihood:
         hold: bool,
         crossed: bool = False,
     ) -> Point:
-        self.passes += 1
-        grid, theta = self.tuning.grid, position[self.layout.baseline]
-        masses = grid.jumps.masses(theta, position[self.size :])
-        predictors, jumps = Predictors(self.coordinates, position[: self.size]), np.exp(masses.logs)
-        anchor = state = State(self.passes, predictors, grid, jumps, grid.accumulate(jumps[None]), shifts)
+        anchor = state = self._state(position, self.tuning.grid, shifts)
         if near is not None and (hold or self._drift(near.request.anchor, state) < _DRIFT):
             anchor = near.request.anchor
-        request = Request(state, anchor, accuracy)
-        answers = self.backend.run(evaluate, request, information, crossed)
-        sums = Sums(*(part / self.mean_weight for part in add_up(answers)))
+        return self._gathered(self.backend, position, Request(state, anchor, accuracy), information, crossed)
+
+    def _state(self, position: Floats, grid: TimeGrid, shifts: Floats | None = None) -> State:
+        self.passes += 1
+        jumps = np.exp(grid.jumps.masses(position[self.layout.baseline], position[self.size :]).logs)
+        predictors = Predictors(self.coordinates, position[: self.size])
+        return State(self.passes, predictors, grid, jumps, grid.accumulate(jumps[None]), shifts)
+
+    def _gathered(self, backend: Backend, position: Floats, request: Request, *wanted: bool) -> Point:
+        """`wanted` are the last arguments of `questions.value.evaluate`."""
+        grid, theta = request.state.grid, position[self.layout.baseline]
+        sums = Sums(*(part / self.mean_weight for part in add_up(backend.run(evaluate, request, *wanted))))
         self._on_pass()
-        events, expected = grid.jumps.events / self.mean_weight, jumps * grid.risk_sums(sums.marks)[0]
+        events, expected = grid.jumps.events / self.mean_weight, request.state.jumps * grid.risk_sums(sums.marks)[0]
         if self.layout.graph.between_exams:  # the kernel has the hazards of the other events
             events = events * self.layout.graph.is_dated(grid.jumps.cause)
+        masses = grid.jumps.masses(theta, position[self.size :])
         value, sums.gradient[self.layout.baseline], by_jumps = grid.jumps.score(theta, masses, events, expected)
-        gradient = np.concatenate([sums.gradient, by_jumps])
-        visits = sums.visit_information if information else None
+        gradient, visits = np.concatenate([sums.gradient, by_jumps]), sums.visit_information if wanted[0] else None
         return Point(
             position, request, sums.log_likelihood + value, gradient, sums.roughness**0.5, visits, sums.by_site
         )
+
+    @property
+    def stride(self) -> int:
+        """Of a sample from which to learn the quadrature's error; 1 if all subjects must show it."""
+        stride = min(self.counts.subjects // _SAMPLE[self.layout.n_omega > 2], _WIDEST_STRIDE)
+        return stride if stride >= _NARROWEST_STRIDE and not (self.layout.sited or self.tuning.accuracy.extra) else 1
+
+    def sampled_changes(self, point: Point, stride: int) -> Floats:
+        """(2, 1 + position): from two separate samples, what the present tuning would add to the value and gradient."""
+        old, changes = point.request, []
+        state = old.state if old.state.grid is self.tuning.grid else self._state(point.position, self.tuning.grid)
+        for first in (0, stride):
+            half = Sample(self.backend, 2 * stride, first)
+            before, after = (
+                self._gathered(half, point.position, request, False)
+                for request in (old, Request(state, old.anchor, self.tuning.accuracy))
+            )
+            changes.append(2 * stride * np.append(after.value - before.value, after.gradient - before.gradient))
+        return np.array(changes)
 
     def curvature(self, point: Point) -> tuple[Floats, Floats]:
         """Minus the Hessian's blocks: (parameters, parameters) and (parameters + causes, jumps).
@@ -194,7 +220,8 @@ class Likelihood:
             self.passes += 1
             predictors = Predictors(replace(self.coordinates, all_inner=True), state.predictors.vector)
             state = anchor = replace(state, serial=self.passes, predictors=predictors)
-        hessian, marks = add_up(self.backend.run(curvature, Request(state, anchor, self.tuning.accuracy)))
+        accuracy = self.tuning.accuracy.by_sample(self.stride, self.layout.n_omega)
+        hessian, marks = add_up(self.backend.run(curvature, Request(state, anchor, accuracy)))
         self._on_pass()
         if not len(self.jumps):
             return -hessian / self.mean_weight, np.zeros((self.size + self.layout.n_causes, 0))

@@ -18,7 +18,7 @@ from jmh_polars.arrays import Floats, Ints
 from jmh_polars.kernels.tables import Entries
 from jmh_polars.kernels.workspace import Loadings, Skews
 from jmh_polars.likelihood.packing.columns import PointColumns, VisitColumns
-from jmh_polars.likelihood.parameters import Layout, Parameters, lower
+from jmh_polars.likelihood.parameters import Layout, Parameters, lower, triangle_of
 
 _FEW_COMMON = 12
 
@@ -71,7 +71,7 @@ class Coordinates:
     def vector(self, parameters: Parameters) -> Floats:
         vector, factor = parameters.vector(), cholesky(parameters.sigma)
         vector[self.layout.sigma], vector[self.layout.held] = factor[self.layout.triangle], 0
-        vector[self.layout.site] = cholesky(parameters.site)[np.tril_indices(len(parameters.site))]
+        vector[self.layout.site] = cholesky(parameters.site)[triangle_of(len(parameters.site))]
         vector[self.layout.residual] = self.layout.residuals.angles(parameters.residual)
         vector[self.layout.frailty] = self.layout.frailties.loadings(parameters.frailty)
         vector[self.layout.baseline] += self._raised(vector[self.layout.hazard])
@@ -102,7 +102,8 @@ class Coordinates:
         for block in (layout.sigma, layout.site):
             own = lower(vector[block])
             products = triangle_moves(len(own)) @ own.T
-            jacobian[np.ix_(block, block)] = (products + products.mT)[:, *np.tril_indices(len(own))].T
+            rows, columns = triangle_of(len(own))
+            jacobian[np.ix_(block, block)] = (products + products.mT)[:, rows, columns].T
         jacobian[np.ix_(layout.residual, layout.residual)] = layout.residuals.jacobian(vector[layout.residual])
         jacobian[np.ix_(layout.frailty, layout.frailty)] = layout.frailties.jacobian(vector[layout.frailty])
         if self.standardised:
@@ -124,7 +125,7 @@ class Coordinates:
 
 def triangle_moves(size: int) -> Floats:
     """(entries, size, size): a lower triangular matrix's derivative by each of its entries."""
-    rows, columns = np.tril_indices(size)
+    rows, columns = triangle_of(size)
     moves = np.zeros((len(rows), size, size))
     moves[np.arange(len(rows)), rows, columns] = 1
     return moves
@@ -187,7 +188,8 @@ class Predictors:
     def channels(self, columns: PointColumns) -> Floats:
         """(channels, positions, columns): each channel's loadings on the point."""
         layout = self.coordinates.layout
-        offset = columns.fixed[:, :, 0] + columns.fixed[:, :, 1:] @ self.vector[: layout.n_beta + layout.n_tau]
+        offset = columns.fixed[:, :, 0].copy()
+        offset[layout.n_gamma :] += columns.fixed[layout.n_gamma :, :, 1:] @ self.vector[: layout.n_beta + layout.n_tau]
         return np.concatenate([offset[:, None], (columns.effects @ self._carrier[0]).mT], axis=1)
 
     def _linear_features(self, columns: PointColumns) -> Floats:

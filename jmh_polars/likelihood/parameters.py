@@ -1,7 +1,7 @@
 """The model's parameters, on the user's scale, and their order in a vector."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ class Parameters:
 
     def vector(self) -> Floats:
         """beta, tau, each cause's (gamma, alpha), Sigma's lower triangle by rows, and so on as in `Layout`."""
-        sigma, site = (matrix[np.tril_indices(len(matrix))] for matrix in (self.sigma, self.site))
+        sigma, site = (matrix[triangle_of(len(matrix))] for matrix in (self.sigma, self.site))
         coefficients = self.beta, self.tau, self.hazard.ravel()
         return np.concatenate([*coefficients, sigma, self.skew, site, self.baseline, self.frailty, self.residual])
 
@@ -76,16 +76,16 @@ class Layout:
         none: dict[str, Any] = {"lacking": (), "baselines": Baselines(), "graph": Graph()}
         return replace(self, n_causes=0, n_gamma=0, n_alpha=0, sited=sited, **none)
 
-    @property
+    @cached_property
     def biomarkers(self) -> int:
         return self.owners[0][-1] + 1
 
-    @property
+    @cached_property
     def within_visit(self) -> bool:
         """Whether tau and omega end with the coefficients and the effects (kappa) of that formula."""
         return self.owners[1][-1] >= self.biomarkers
 
-    @property
+    @cached_property
     def n_variances(self) -> int:
         """The owners of the terms of w."""
         return self.owners[1][-1] + 1
@@ -95,32 +95,32 @@ class Layout:
         """By letter, the biomarker of each term."""
         return {letter: np.array(own, np.int64) for letter, own in zip("xwzv", self.owners, strict=True)}
 
-    @property
+    @cached_property
     def n_beta(self) -> int:
         return len(self.owners[0])
 
-    @property
+    @cached_property
     def n_tau(self) -> int:
         return len(self.owners[1])
 
-    @property
+    @cached_property
     def n_b(self) -> int:
         return len(self.owners[2])
 
-    @property
+    @cached_property
     def n_omega(self) -> int:
         return len(self.owners[3])
 
-    @property
+    @cached_property
     def omega(self) -> slice:
         """Among the effects."""
         return slice(self.n_b, self.n_b + self.n_omega)
 
-    @property
+    @cached_property
     def n_effects(self) -> int:
         return self.n_b + self.n_omega
 
-    @property
+    @cached_property
     def n_positions(self) -> int:
         """Of the kernels' point."""
         count = self.n_effects + len(self.frailties)
@@ -131,7 +131,7 @@ class Layout:
         """They are not counted among the effects, and have no part in Sigma."""
         return Frailties(self.graph.frailties, self.n_causes)
 
-    @property
+    @cached_property
     def normal(self) -> bool:
         """Whether the mean's effects are normal given omega and the visits. Else all of them need nodes."""
         return self.residuals.normal and not self.skewed
@@ -150,7 +150,7 @@ class Layout:
     def estimated(self) -> Bools:
         return ~np.isin(np.arange(self.size), self.held)
 
-    @property
+    @cached_property
     def n_parameters(self) -> int:
         return self.size - len(self.held)
 
@@ -168,20 +168,20 @@ class Layout:
         width = self.n_gamma + self.n_alpha
         return self.n_beta + self.n_tau + np.arange(self.n_causes * width).reshape(self.n_causes, width)
 
-    @property
+    @cached_property
     def gamma(self) -> Ints:
         return self.hazard[:, : self.n_gamma]
 
-    @property
+    @cached_property
     def alpha(self) -> Ints:
         return self.hazard[:, self.n_gamma :]
 
     @cached_property
     def triangle(self) -> tuple[Ints, ...]:
         """The row and column of each entry of Sigma in the vector."""
-        return np.tril_indices(self.n_effects)
+        return triangle_of(self.n_effects)
 
-    @property
+    @cached_property
     def before_sigma(self) -> int:
         return self.n_beta + self.n_tau + self.hazard.size
 
@@ -206,7 +206,7 @@ class Layout:
     @cached_property
     def variances(self) -> Ints:
         """The diagonals of both covariances."""
-        return np.append(self.sigma[np.equal(*self.triangle)], self.site[np.equal(*np.tril_indices(len(self.sited)))])
+        return np.append(self.sigma[np.equal(*self.triangle)], self.site[np.equal(*triangle_of(len(self.sited)))])
 
     @cached_property
     def baseline(self) -> Ints:
@@ -244,8 +244,14 @@ class Layout:
         return theta
 
 
+@cache
+def triangle_of(size: int) -> tuple[Ints, ...]:
+    """The rows and columns of a lower triangle, by rows. They must not be changed."""
+    return np.tril_indices(size)
+
+
 def lower(entries: Floats) -> Floats:
     """The lower triangular matrix that has these entries, by rows."""
     matrix = np.zeros((int((2 * len(entries)) ** 0.5),) * 2)
-    matrix[np.tril_indices(len(matrix))] = entries
+    matrix[triangle_of(len(matrix))] = entries
     return matrix

@@ -8,6 +8,8 @@ from jmh_polars.arrays import Floats
 from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.tables import TILE, PackedTable, add_crossed, add_products
 
+_MANY = 48
+
 
 def products(values: Floats, weights: Floats) -> Floats:
     """sum of weight * value value' over the rows and lanes of (rows, columns, WIDTH) values."""
@@ -21,6 +23,13 @@ def products(values: Floats, weights: Floats) -> Floats:
 def table_products(table: PackedTable, weights: Floats) -> tuple[Floats, Floats]:
     """The same for a table's columns, and the part of it that comes from rows about their subjects' means."""
     fixed, varying = table.fixed.shape[1], table.varying.shape[1]
+    if fixed > _MANY:  # their products go quicker by tiles
+        own, within = table_products(table._replace(fixed=table.fixed[:, :0].copy()), weights)
+        mass, totals = (
+            np.add.reduceat(rows, table.offsets[:-1]) for rows in (weights, table.varying * weights[:, None])
+        )
+        crossed = np.einsum("bfw,bvw->fv", table.fixed, totals)
+        return np.block([[products(table.fixed, mass), crossed], [crossed.T, own]]), np.pad(within, (fixed, 0))
     sums, between = lanes.empty(fixed + varying, fixed + varying), lanes.empty(varying, varying)
     sums[:] = between[:] = 0
     add_products(table, np.ascontiguousarray(weights), sums, between)

@@ -21,19 +21,29 @@ ROUGH_DIGITS = 3.0
 _KINDRED = 0.8  # the least reach of an outer direction, as a share of the widest's
 _MANY_OUTER = 0.6  # digits less with three outer directions or more, where each costs far more and errors move by 0.2%
 _CURVATURE_DIGITS = 3.7, 5.0
+_BASE_DIGITS = 2.6, 2.6, 2.0, 1.5  # of a rule that a sample corrects, by the number of outer directions
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """A rule aims at `digits` correct digits in each subject's integrals, and has `extra` more nodes a direction."""
+    """A rule aims at `digits` correct digits in each subject's integrals, and has `extra` more nodes a direction.
+
+    With `sampled`, a sum is corrected by `stride` times what that finer rule changes in every stride-th subject.
+    """
 
     digits: float
     extra: int = 0
+    sampled: "Accuracy | None" = None
+    stride: int = 1
 
     @classmethod
-    def for_cohort(cls, subjects: int) -> "Accuracy":
-        """The rule's error is a bias, and standard errors shrink as 1 / sqrt(subjects)."""
-        return cls(2.2 + 0.5 * math.log10(max(subjects, 100)))
+    def for_cohort(cls, subjects: int, outer: int = 0) -> "Accuracy":
+        """The rule's error is a bias, and standard errors shrink as 1 / sqrt(subjects).
+
+        With several outer directions a digit costs far more, so a large cohort keeps less in hand for the self-check.
+        """
+        digits = 2.2 + 0.5 * math.log10(max(subjects, 100))
+        return cls(digits if outer < 2 else min(digits, max(digits - 0.6, ROUGH_DIGITS + 1)))
 
     def finer(self) -> "Accuracy":
         return Accuracy(self.digits + 1, self.extra + 1)
@@ -46,6 +56,10 @@ class Accuracy:
         """The rules for the information along most directions, and along the weakest. Neither grows with the cohort."""
         most, weakest = (digits + self.extra - _MANY_OUTER * (outer > 2) for digits in _CURVATURE_DIGITS)
         return Accuracy(min(self.digits, most), self.extra), Accuracy(weakest, self.extra + 1)
+
+    def by_sample(self, stride: int, outer: int) -> "Accuracy":
+        """As good for the information, and cheaper. A rule that had to be refined stays as it is."""
+        return self if stride == 1 else Accuracy(_BASE_DIGITS[min(outer, 3)], 0, self, stride)
 
     def rule(self, placement: Placement) -> Rule:
         return rule_from(placement, self.counts(placement))

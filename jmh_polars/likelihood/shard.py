@@ -57,6 +57,23 @@ class Backend(Protocol):
         """Call one of `questions` on every shard, and return the answers in a fixed order."""
 
 
+@dataclass(frozen=True)
+class Sample:
+    """The Backend of every so many of another's subjects. They are in order of exit, so all times are represented."""
+
+    whole: Backend
+    stride: int
+    first: int = 0
+    with_events: bool = True
+
+    def run(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return self.whole.run(_of_sample, (self.stride, self.first, self.with_events), question, *arguments)
+
+
+def _of_sample(shard: "Shard", which: tuple[int, int, bool], question: Callable[..., Any], *arguments: Any) -> Any:
+    return question(shard.sample(*which), *arguments)
+
+
 class _Latest(Generic[Value]):
     """A value, kept until one with another key is wanted."""
 
@@ -89,18 +106,28 @@ class Shard:
     def run(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
         return [question(self, *arguments)]
 
-    def on_sample(self, stride: int, with_events: bool, question: Callable[..., Any], *arguments: Any) -> Any:
-        """Ask every so many of the subjects instead, as if there were no sites and perhaps no hazard."""
+    def sample(self, stride: int, first: int = 0, with_events: bool = True) -> "Shard":
+        """Every so many of the subjects, as if there were no sites and perhaps no hazard."""
 
-        def sample() -> Shard:
+        def make() -> Shard:
             cohort, features, layout = self.packer.cohort, self.packer.features, replace(self.packer.layout, sited=())
             if not with_events:
                 cohort, features, layout = replace(cohort, follow_up=None), None, layout.without_hazard()
-            shard = Shard(cohort.take(np.arange(0, len(cohort), stride)) if stride > 1 else cohort, features, layout, 1)
+            cohort = cohort.take(np.arange(first % len(cohort), len(cohort), stride)) if stride > 1 else cohort
+            shard = Shard(cohort, features, layout, 1)
             shard.threads = self.threads
             return shard
 
-        return question(self._sample.get((stride, with_events), sample), *arguments)
+        return self._sample.get((stride, first, with_events), make)
+
+    def levels(self, request: Request) -> list[tuple["Shard", Request, int]]:
+        """Whose sums to add, under which rule and times what; see `Accuracy`."""
+        accuracy = request.accuracy
+        if accuracy.sampled is None:
+            return [(self, request, 1)]
+        sample, base = self.sample(accuracy.stride), replace(request, accuracy=replace(accuracy, sampled=None))
+        finer = replace(request, accuracy=accuracy.sampled)
+        return [(self, request, 1), (sample, finer, accuracy.stride), (sample, base, -accuracy.stride)]
 
     def chunks(self, grid: TimeGrid) -> list[Chunk]:
         if grid.pieces not in self._chunks:

@@ -27,7 +27,10 @@ _UNCHANGED = 0.01  # a share of the information, which is half that of a standar
 
 def by_differences(metric: Metric) -> Uncertainty:
     likelihood = metric.likelihood
-    usual, dense = likelihood.tuning.accuracy.for_curvature(likelihood.layout.n_omega)
+    outer = likelihood.layout.n_omega
+    usual, dense = (
+        rule.by_sample(likelihood.stride, outer) for rule in likelihood.tuning.accuracy.for_curvature(outer)
+    )
     found = _measured(metric, _under(likelihood, metric.point, usual))
     point = _under(likelihood, metric.point, dense)
     return _remeasured(likelihood, point, found) if np.isfinite(found.root).all() else _measured(metric, point)

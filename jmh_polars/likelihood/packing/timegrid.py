@@ -18,7 +18,7 @@ from jmh_polars.likelihood.baselines import Jumps
 POINTS = 6  # a piece, where the hazard varies in time
 _ANGLES = np.pi * (np.arange(POINTS) + 0.5) / POINTS
 _ROWS_A_QUERY = 250_000
-_FEW_WINDOWS = 64  # up to so many, a plain scan of each is quicker than one over windows
+_ROWS_A_WINDOW = 2_000  # a plain scan of each window is the quicker where they are this long, or very few
 
 
 class TimeGrid:
@@ -143,7 +143,7 @@ class TimeGrid:
         scan, value, count = reverse_scan if reverse else forward_scan, pl.col("value"), len(self.jumps)
         starts = (count * np.arange(columns)[:, None] + self._starts).ravel()
         lengths = np.diff(starts, append=count * columns)
-        if len(starts) <= _FEW_WINDOWS:
+        if len(starts) <= 4 + count * columns / _ROWS_A_WINDOW:
             return pl.concat(
                 [scan(value.slice(*window)) for window in zip(starts.tolist(), lengths.tolist(), strict=True)]
             )

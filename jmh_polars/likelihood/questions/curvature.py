@@ -37,14 +37,17 @@ class _Tile(NamedTuple):
 def curvature(shard: Shard, request: Request) -> Curvature:
     shard.keep_only(request.state.grid)
     chart = Chart(shard.packer, request.state.predictors)
-    sums, marks = _sum_subjects(shard, request, chart)
+    grid, size = request.state.grid, len(chart.products.direction)
+    sums, marks = np.zeros((size + 1, size)), np.zeros((1 + len(grid.jumps.free), grid.points, size))
+    for own, asked, factor in shard.levels(request):
+        sums += factor * _sum_subjects(own, asked, chart, factor, marks)
     by_parameter, places = np.zeros((len(chart.mix), *marks.shape[1::-1])), chart.mix.nonzero()
     combine_marks(marks, np.array(places).T.copy(), chart.mix[places], by_parameter)
     return Curvature(chart.hessian(sums[:-1] + np.tril(sums[:-1], -1).T, sums[-1]), by_parameter)
 
 
-def _sum_subjects(shard: Shard, request: Request, chart: Chart) -> tuple[Floats, Floats]:
-    """The Hessian's lower triangle with the scores under it, and the marks, both by the chart's products."""
+def _sum_subjects(shard: Shard, request: Request, chart: Chart, factor: int, marks: Floats) -> Floats:
+    """The Hessian's lower triangle with the scores under it, by the chart's products. Adds `factor` times the marks."""
     integrand, grid = shard.integrand(request.state), request.state.grid
     chunks = shard.chunks(grid)
     size, jumps = len(chart.products.direction), len(grid.jumps.free)
@@ -64,23 +67,33 @@ def _sum_subjects(shard: Shard, request: Request, chart: Chart) -> tuple[Floats,
         for some in shard.threads.map(tiles, list(zip(chunks, shard.placements(request.anchor), strict=True)))
         for tile in some
     ]
-    sums, marks, row = (
-        np.zeros((size + 1, size)),
-        np.zeros((1 + jumps, grid.points, size)),
-        np.empty((2, size)),
-    )
+    sums, row = np.zeros((size + 1, size)), np.empty((2, size))
     answers = shard.threads.stream(lambda tile: _sum_tile(integrand, chart, tile), work)
     for (chunk, _, _, start, stop), (part, rates, columns) in zip(work, answers, strict=True):
         sums += part
         if not jumps:
             continue
         cells = chunk.points.offsets[start : stop + 1] // grid.points
-        mark_products(rates, columns, cells, chunk.cell_weights, (chunk.lower, chunk.upper), chart.products, row, marks)
-    return sums, marks
+        mark_products(
+            rates if factor == 1 else factor * rates,
+            columns,
+            cells,
+            chunk.cell_weights,
+            (chunk.lower, chunk.upper),
+            chart.products,
+            row,
+            marks,
+        )
+    return sums
 
 
 def _rule(accuracy: Accuracy, placement: Placement) -> Rule:
-    """The dense rule of `for_curvature` for the outer effects. The inner ones get a node more than its usual one."""
+    """The dense rule of `for_curvature` for the outer effects. The inner ones get a node more than its usual one.
+
+    A rule that a sample corrects is taken as it is.
+    """
+    if accuracy.stride > 1:
+        return rule_from(placement, np.maximum(accuracy.counts(placement), _FEWEST_INNER - 1))
     (usual, dense), inner = accuracy.for_curvature(), np.s_[:, placement.centre.shape[1] :]
     counts = dense.counts(placement)
     counts[inner] = np.clip(usual.counts(placement)[inner] + 1, _FEWEST_INNER, MOST_NODES)

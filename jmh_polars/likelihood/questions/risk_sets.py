@@ -44,19 +44,24 @@ def hazard_products(shard: Shard, request: Request, moving: Ints, scans: Floats)
     """
     coordinates, slopes = request.state.predictors.coordinates, _slopes(shard, request, moving)
     derivatives = _moving_derivatives(shard, request, moving)[:, :, 1:]
+    fixed = derivatives[..., : shard.packer.point_columns.n_fixed].any(
+        axis=(0, 1, 2)
+    )  # those that an effect multiplies
+    derivatives = np.delete(derivatives, np.flatnonzero(~fixed), axis=3)
     flat = moving.shape[1], derivatives.shape[2] * derivatives.shape[3]
 
     def chunk_products(pair: tuple[Chunk, Floats]) -> Floats:
         chunk, hazard_moments = pair
         values, exposure = slopes(chunk, hazard_moments), read_scans(scans, chunk.at_risk)[:, :, 0]
         exposure *= chunk.point_weights()[:, None]
+        points = chunk.points._replace(fixed=np.ascontiguousarray(chunk.points.fixed[:, fixed]))
         rate = np.maximum(values[:, :, 0], 1e-300)
         sums = np.zeros((len(moving), *moving.shape[1:] * 2))
         for cause, by_effect in enumerate(derivatives):
             weights = exposure[:, cause] * rate[:, cause]
             sums[cause] = products(values[:, cause, 1:] / rate[:, cause, None], weights)
             if not coordinates.nonlinear:
-                spread = 0.5 * by_effect @ table_products(chunk.points, weights)[0]
+                spread = 0.5 * by_effect @ table_products(points, weights)[0]
                 sums[cause] += row_products(spread.reshape(flat), by_effect.reshape(flat))
         return sums
 

@@ -21,6 +21,16 @@ class Sums(NamedTuple):
 
 
 def evaluate(shard: Shard, request: Request, information: bool, crossed: bool = False) -> Sums:
+    (sums, _), *corrections = ((_sums(own, rule, information, crossed), k) for own, rule, k in shard.levels(request))
+    for part, factor in corrections:
+        changed = {
+            name: getattr(sums, name) + factor * getattr(part, name) for name in ("log_likelihood", "gradient", "marks")
+        }
+        sums = sums._replace(**changed)
+    return sums
+
+
+def _sums(shard: Shard, request: Request, information: bool, crossed: bool) -> Sums:
     integrand, rules, layout = shard.integrand(request.state), shard.rules(request), shard.packer.layout
     chunks, sited = shard.chunks(request.state.grid), request.state.shifts is not None
 
