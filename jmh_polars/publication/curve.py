@@ -13,6 +13,7 @@ from jmh_polars.association import Association, Feature, Process
 from jmh_polars.association.language import ZERO, walk
 from jmh_polars.derivation import derive
 from jmh_polars.errors import ModelError
+from jmh_polars.estimation.control import Control
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference.intervals import normal_quantile
 from jmh_polars.inference.refit import refit
@@ -35,6 +36,8 @@ from jmh_polars.publication.spread import AT_ONE_LEVEL, Typical
 
 _PERCENTILES = {3: (10, 50, 90), 4: (5, 35, 65, 95), 5: (5, 27.5, 50, 72.5, 95)}
 _POINTS = 41  # of the default curve, from the 2.5th percentile to the 97.5th
+# In standard errors, for a fit that had the defaults. A spline has corners, so each further digit costs many nodes.
+_TOLERANCES: dict[str, Any] = {"tolerance": 0.01, "quadrature_tolerance": 0.1}
 
 
 def dose_response(
@@ -95,7 +98,11 @@ def dose_response(
 
     places = typical.departure(first, knot_sds)
     model = derive(fit.model, association=_Bent(old.association, m, tuple(places.tolist())))
-    new = refit(old, model, *tables, start=None if isinstance(fit, Analysis) else fit).fitted
+    looser = {
+        name: value for name, value in _TOLERANCES.items() if getattr(old.control, name) == getattr(Control, name)
+    }
+    control = replace(old.control, checks=False, **looser)
+    new = refit(old, model, *tables, start=None if isinstance(fit, Analysis) else fit, control=control).fitted
     bent = replace(exposure, fitted=new)
     columns = [exposure.rises]
     columns += [{_bend_of(term, j): one for term, one in exposure.rises.items()} for j in range(len(places) - 2)]
@@ -108,7 +115,7 @@ def dose_response(
 
     def log_ratios(parameters: Parameters) -> Floats:
         x = typical.departure(parameters, np.concatenate([base, sds]))
-        basis = np.array([x, *_bends(x, places, lambda values: np.maximum(values, 0))])
+        basis = np.array([x, *_bends(x, places, np.sqrt)])
         return weights @ parameters.vector() @ (basis[:, 1:] - basis[:, :1])
 
     def test(name: str, tested: list[dict[str, Feature]]) -> list[pl.Series]:
@@ -145,7 +152,7 @@ class _Bent(Association):
         own = process.of(process.biomarkers[self.biomarker])
         for term, feature in list(features.items()):
             if (factor := rise(feature, own)) is not None and factor != ZERO:
-                bends = _bends(_as_read_by(feature, own), np.array(self.knots), _positive_part)
+                bends = _bends(_as_read_by(feature, own), np.array(self.knots), Feature.sqrt)
                 features |= {_bend_of(term, j): bend * factor for j, bend in enumerate(bends)}
         return features
 
@@ -163,16 +170,14 @@ def _as_read_by(feature: Feature, process: Process) -> Feature:
     return replace(feature, operands=(found, *feature.operands[1:])) if feature.kind in ("at", "lag") else found
 
 
-def _bends(x: Any, knots: Floats, positive_part: Callable[[Any], Any]) -> list[Any]:
-    """The spline's columns beside x itself, for numbers or a feature. They are straight beyond the outer knots."""
-    cubes = [positive_part(x - knot) ** 3 for knot in knots]
-    shares = (knots[-1] - knots[:-2]) / (knots[-1] - knots[-2])
+def _bends(x: Any, knots: Floats, root: Callable[[Any], Any]) -> list[Any]:
+    """The spline's columns beside x itself, for numbers or a feature. They are straight beyond the outer knots.
+
+    2 max(d, 0)^3 is written as d^2 (d + |d|), which takes few operations, with the corner rounded by a millionth.
+    """
+    cubes = [d * d * (d + root(d * d + 1e-12)) for d in (x + -float(knot) for knot in knots)]
+    shares, scale = (knots[-1] - knots[:-2]) / (knots[-1] - knots[-2]), 0.5 / (knots[-1] - knots[0]) ** 2
     return [
-        (cube - share * cubes[-2] + (share - 1) * cubes[-1]) / (knots[-1] - knots[0]) ** 2
+        (cube + cubes[-2] * -share + cubes[-1] * (share - 1)) * scale
         for cube, share in zip(cubes, shares, strict=False)
     ]
-
-
-def _positive_part(feature: Feature) -> Feature:
-    """max(x, 0), with the corner rounded by a millionth so that it has a derivative."""
-    return (feature + (feature * feature + 1e-12).sqrt()) * 0.5

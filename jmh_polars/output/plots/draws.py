@@ -66,11 +66,12 @@ def readings_of(fitted: Fitted, cohort: Cohort, m: int) -> Cohort:
     return own
 
 
-def drawn_visits(fitted: Fitted, cohort: Cohort, m: int = 0) -> Visits:
-    """Of biomarker m. The draw is given the readings of all."""
+def drawn_visits(fitted: Fitted, cohort: Cohort, m: int = 0, effects: Floats | None = None) -> Visits:
+    """Of biomarker m. The draw is given the readings of all. `effects` saves making it again."""
     parameters, layout, own = fitted.solution.parameters, fitted.solution.layout, readings_of(fitted, cohort, m)
     x, z = (layout.owner[letter] == m for letter in "xz")
-    b, omega, shifts = np.split(_draw_effects(fitted, cohort).T, [layout.n_b, layout.n_effects])
+    effects = draw_effects(fitted, cohort) if effects is None else effects
+    b, omega, shifts = np.split(effects.T, [layout.n_b, layout.n_effects])
     owner = np.repeat(np.arange(len(own)), np.diff(own.offsets))
     population = predictor(own.x, parameters.beta[x], owner)
     variance = np.zeros(len(owner))
@@ -89,7 +90,7 @@ def predictor(design: Design, coefficients: Floats, owner: Ints) -> Floats:
     return total
 
 
-def _draw_effects(fitted: Fitted, cohort: Cohort) -> Floats:
+def draw_effects(fitted: Fitted, cohort: Cohort) -> Floats:
     """A row a subject: its effects, then its site's shifts of the means and log variances. The seed is fixed."""
     rng = np.random.default_rng(_SEED)
     uniform, normal = rng.random(len(cohort)), rng.standard_normal((len(cohort), fitted.solution.layout.n_effects))

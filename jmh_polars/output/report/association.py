@@ -56,6 +56,8 @@ def is_it_associated(study: Study, marker: Marker, differs: Answer, spread: Spre
         _adjusted(marker, terms),
     )
     held = f"At the same level of {marker.name}" if adjusted else f"Without adjustment for the level of {marker.name}"
+    if any(not marker.owns(term) for term in fitted.association_names):
+        held += ", and with the other biomarkers held fixed"
     sizes = in_units(study, marker, spread, held, causes)
     if not sizes.quotes:
         sizes = Sizes(tuple(_per_term(study, marker, terms, tests, held)), sizes.blocks)

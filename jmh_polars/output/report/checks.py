@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 from jmh_polars.inference.checks import finding
 from jmh_polars.output.display import Facts
 from jmh_polars.output.labels import listed
 from jmh_polars.output.plots.bins import FEWEST
-from jmh_polars.output.plots.errors import tails, variogram
-from jmh_polars.output.plots.residuals import over_time, residuals
+from jmh_polars.output.plots.draws import draw_effects, drawn_visits
+from jmh_polars.output.plots.errors import draw_tails, draw_variogram
+from jmh_polars.output.plots.residuals import draw_over_time, draw_residuals
 from jmh_polars.output.report.study import Study
 from jmh_polars.output.report.words import Answer, Block, Note, tried
 
@@ -130,17 +131,24 @@ def _measured(study: Study, name: str) -> str:
 def pictures(study: Study) -> Iterator[Block]:
     if not study.has_data:
         return
-    level, least = {"level": study.level}, study.counts.least
+    fitted, least, level = study.fitted, study.counts.least, {"level": study.level}
     plots: list[tuple[str, Callable[..., Figure], dict[str, float], int]] = [  # with the fewest people in a point
-        ("Mean and log residual variance over time", over_time, level, FEWEST),
-        ("Residual diagnostics", residuals, level, 1),
-        ("Variogram", variogram, level, FEWEST),
-        ("Tails of the residuals", tails, {}, 1),
+        ("Mean and log residual variance over time", draw_over_time, level, FEWEST),
+        ("Residual diagnostics", draw_residuals, level, 1),
+        ("Variogram", draw_variogram, level, FEWEST),
+        ("Tails of the residuals", draw_tails, {}, 1),
     ]
+    effects = cache(lambda: draw_effects(fitted, study.cohort))  # one draw serves them all
+    drawn = cache(lambda m: drawn_visits(fitted, study.cohort, m, effects()))
+
+    def draw(plot: Callable[..., "Figure"], m: int, options: dict[str, float]) -> "Figure":
+        return plot(fitted, study.cohort, drawn(m), labels=study.labels, figure=None, **options)
+
     for marker in study.markers:
         for description, plot, options, fewest in plots:
             if fewest >= least:
-                draw = partial(study.call, plot, marker, *study.tables, labels=study.labels, **options)
-                yield tried(description + f" of {marker.name}" * study.several, draw)
+                yield tried(
+                    description + f" of {marker.name}" * study.several, partial(draw, plot, marker.place, options)
+                )
     if hidden := [description.lower() for description, _, _, fewest in plots if fewest < least]:
         yield Note(f"Plots left out, as a point may stand for fewer than {least} people: {'; '.join(hidden)}.")

@@ -116,6 +116,9 @@ def _block(block: Block) -> str:
         note = _block(Note(block.note)) if block.note else ""
         table = _BRACKETED.sub(r"<td>\1<span>\2</span></td>", table_html(replace(block, note="")))
         return f'<div class="block{" dense" * (len(block.header) > _ROOMY)}">{_wide(table)}{note}</div>'
+    if layout := block.figure.get_layout_engine():  # once, where saving would draw the figure to lay it out
+        layout.execute(block.figure)
+        block.figure.set_layout_engine(None)
     data, width = b64encode(png(block.figure, _DPI)).decode(), round(100 * block.figure.get_figwidth())
     image = f'<img alt="{escaped(block.description)}" width="{width}" src="data:image/png;base64,{data}">'
     return f'<div class="block wide"><p class="title">{escaped(block.description)}</p>{image}</div>'
