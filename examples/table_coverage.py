@@ -1,6 +1,6 @@
 """How often the intervals of the tables for a paper cover the truth.
 
-    python examples/table_coverage.py [--replicates 200] [--write]
+    python examples/table_coverage.py [--replicates 100] [--write]
 
 The cohorts and the true values come from NumPy alone. `--write` puts the result into docs/tables.md.
 """
@@ -17,7 +17,8 @@ from simulations.pages import markdown, put_between_markers
 
 import jmh_polars as jmh
 
-SUBJECTS, LANDMARK, HORIZON = 1000, 1.5, 4.0
+SUBJECTS, LANDMARK, HORIZON, IMPUTATIONS = 1000, 1.5, 4.0, 5
+CONTROL = jmh.Control(threads=1, progress=False, checks=False)
 SIGMA = np.array([[100.0, 2.1], [2.1, 0.49]])  # of the level and the log variance
 TYPICAL_SD, SPREAD = 10.0, 0.7
 RATES, GAMMA = np.array([0.07, 0.05]), np.array([0.5, -0.3])
@@ -41,19 +42,38 @@ def draw(seed: int) -> tuple[pl.DataFrame, pl.DataFrame]:
 def true_values() -> tuple[float, float, float]:
     """Of the first cause: the top quartile's ratio, and the risks at the 10th and 90th percentiles."""
     normal = np.array([NormalDist().inv_cdf(p) for p in (np.arange(20_000) + 0.5) / 20_000])
-    quartiles = np.exp(ALPHA[0, 1] * SPREAD * normal).reshape(4, -1).mean(axis=1)
+    score, other = (grid.ravel() for grid in np.meshgrid(normal[5::10], normal[100::200], indexing="ij"))
+    theta = np.column_stack([score, other]) @ np.linalg.cholesky(SIGMA[::-1, ::-1]).T[:, ::-1]
+    design, beta = np.column_stack([np.repeat(np.eye(4), len(score) // 4, axis=0), theta[:, 0]]), np.zeros(5)
+    for _ in range(20):  # while events are few, a Cox model of the true quartiles and level is this Poisson fit
+        mean = np.exp(design @ beta)
+        beta += np.linalg.solve(design.T * mean @ design, design.T @ (np.exp(theta @ ALPHA[0]) - mean))
 
     def risk(share: float) -> float:
         theta = np.column_stack([SIGMA[0, 0] ** 0.5 * normal, SPREAD * NormalDist().inv_cdf(share) + 0 * normal])
         rates = np.concatenate([RATES * np.exp(x * GAMMA + theta @ ALPHA.T) for x in (0, 1)])
         return float(np.mean(rates[:, 0] / rates.sum(axis=1) * -np.expm1(-HORIZON * rates.sum(axis=1))))
 
-    return quartiles[3] / quartiles[0], risk(0.1), risk(0.9)
+    return np.exp(beta[3] - beta[0]), risk(0.1), risk(0.9)
+
+
+def imputations(visits: pl.DataFrame, subjects: pl.DataFrame, seed: int) -> Iterator[pl.DataFrame]:
+    """x goes missing more often with a high mean reading and without an event, and is drawn from a logistic model."""
+    rng, level = np.random.default_rng([1, seed]), visits.group_by("id").agg(pl.mean("sbp")).sort("id")["sbp"] / 10 - 13
+    x, exit, cause = (subjects[name].to_numpy() for name in ("x", "exit", "cause"))
+    design, beta = np.column_stack([np.ones(SUBJECTS), level, exit, cause == 1, cause == 2]), np.zeros(5)
+    seen = rng.logistic(size=SUBJECTS) > design @ [-0.5, 0.5, 0, -1, -1]
+    for _ in range(10):
+        share = 1 / (1 + np.exp(-design[seen] @ beta))
+        covariance = np.linalg.inv(design[seen].T * (share * (1 - share)) @ design[seen])
+        beta += covariance @ design[seen].T @ (x[seen] - share)
+    for drawn in rng.multivariate_normal(beta, covariance, IMPUTATIONS):
+        yield subjects.with_columns(x=np.where(seen, x, rng.logistic(size=SUBJECTS) < design @ drawn))
 
 
 def replicate(seed: int, truths: tuple[float, float, float], p_values: dict[str, list[float]]) -> Iterator[Result]:
     (top, low_risk, high_risk), data, power = truths, draw(seed), 2 * ALPHA[0, 1]
-    fit = MODEL.fit(*data, control=jmh.Control(threads=1, progress=False))
+    fit = MODEL.fit(*data, control=CONTROL)
 
     def ratio(table: pl.DataFrame, cause: str = "1", **where: object) -> tuple[float, float, float]:
         return table.filter(cause=cause, **where).select("hazard_ratio", "conf_low", "conf_high").row(0)
@@ -70,16 +90,26 @@ def replicate(seed: int, truths: tuple[float, float, float], p_values: dict[str,
     for row, (name, truth) in enumerate({"10th": low_risk, "90th": high_risk}.items()):
         yield f"Risk at the {name} percentile", truth, *risks.select("risk", "conf_low", "conf_high").row(row)
     yield "Their difference", high_risk - low_risk, *risks.select("^difference.*$").row(1)
+    sets = [(MODEL.fit(data[0], table, control=CONTROL), data[0], table) for table in imputations(*data, seed)]
+    fits = [one[0] for one in sets]
+    yield "Imputed: hazard ratio of x", np.exp(GAMMA[0]), *ratio(jmh.pool(f.hazard_ratios() for f in fits), term="x")
+    pooled = jmh.pool(jmh.variability_ratios(one, sd=15, reference=10) for one in fits)
+    yield "Imputed: SD 15 against 10", 1.5**power, *ratio(pooled)
+    pooled = jmh.pool(jmh.standardised_risks(*one, horizons=HORIZON, percentiles=[10, 90]) for one in sets)
+    yield "Imputed: difference of risks", high_risk - low_risk, *pooled.select("^difference.*$").row(1)
     usual = jmh.two_stage(fit, *data, landmark=LANDMARK)
     yield "Two-stage, top quartile of SD, for the unrelated cause", 1.0, *ratio(usual, "2", measure="SD", group=4)
     yield "Two-stage, top quartile of SD, against the true quartiles", top, *ratio(usual, measure="SD", group=4)
     p_values.setdefault("linearity", []).extend(curve.filter(sd=6)["p_nonlinear"])
     p_values.setdefault("interaction", []).extend(within.filter(subgroup="0")["p_interaction"])
+    unrelated = jmh.pool(fits, submodel="association", cause=2, joint=True)
+    p_values.setdefault("no association with the second cause, by D1,", []).extend(unrelated["p_value"])
 
 
 def study(replicates: int) -> str:
     truths, results, p_values = true_values(), [], {}
     with warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("ignore", jmh.ModelWarning)  # of an SD of 6, in cohorts where that is rare
         warnings.simplefilter("always", jmh.ConvergenceWarning)
         for seed in range(replicates):
             results += replicate(seed, truths, p_values)
@@ -87,18 +117,18 @@ def study(replicates: int) -> str:
     covered = pl.col("truth").is_between("low", "high").fill_null(False)
     rows = table.group_by("what", maintain_order=True).agg(pl.first("truth"), pl.median("estimate"), c=covered.mean())
     cells = [(what, f"{truth:.3f}", f"{median:.3f}", f"{100 * c:.1f}") for what, truth, median, c in rows.iter_rows()]
-    sizes = " and ".join(f"that of {name} in {np.mean(np.less(p, 0.05)):.1%}" for name, p in p_values.items())
+    sizes = "; ".join(f"that of {name} in {np.mean(np.less(p, 0.05)):.1%}" for name, p in p_values.items())
     return (
         f"{replicates} cohorts of {SUBJECTS:,} subjects, with {len(warned)} warnings. At 95%, one row's "
         f"Monte Carlo error is {100 * (0.95 * 0.05 / replicates) ** 0.5:.1f} points.\n\n"
         + markdown(["Quantity", "Truth", "Median estimate", "Coverage (%)"], cells, 1)
-        + f"\n\nOver both causes, a true hypothesis was rejected at the 5% level: {sizes}."
+        + f"\n\nA true hypothesis was rejected at the 5% level: {sizes}."
     )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--write", action="store_true")
     arguments = parser.parse_args()
     print(text := study(arguments.replicates))

@@ -180,11 +180,11 @@ def _risks(tables: _Tables, name: str = "risk") -> Columns:
     certain = pl.when(tables.first["conf_low"].is_not_null(), std_error=0).then(name)  # as a risk of zero is
     low, high = rows.select(limit.fill_null(certain) for limit in incidence_limits(name, tables.level))
     columns: Columns = {"std_error": found.error, "conf_low": low, "conf_high": high}
-    if "difference_error" in tables:
-        found = tables.pooled(tables["difference"], tables["difference_error"])
+    if "std_error_difference" in tables:
+        found = tables.pooled(tables["difference"], tables["std_error_difference"])
         limits = wald_limits(found.estimate, found.widened(tables.level), tables.level)
         columns |= dict(zip(("difference_low", "difference_high"), limits, strict=True))
-        columns |= {"difference_error": found.error, "p_value": found.p_values(found.estimate)}
+        columns |= {"std_error_difference": found.error, "p_value": found.p_values(found.estimate)}
     return columns
 
 
@@ -235,7 +235,7 @@ def _characteristics(tables: _Tables) -> Columns:
 _LIMITS = {"std_error", "conf_low", "conf_high"}
 _KINDS: tuple[tuple[set[str], Callable[[_Tables], Columns]], ...] = (
     ({"hazard_ratio", *_LIMITS}, _ratios),
-    ({"cause", "percentile", "risk", "difference", "difference_error", *_LIMITS}, _risks),
+    ({"cause", "percentile", "risk", "difference", "std_error_difference", *_LIMITS}, _risks),
     ({"cause", "landmark", "horizon", "risk"}, _risks),
     ({"cause", "predicted", "observed", *_LIMITS}, lambda tables: _risks(tables, "observed")),
     ({"submodel", "term", "estimate", "statistic", *_LIMITS}, _estimates),

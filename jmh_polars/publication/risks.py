@@ -63,7 +63,7 @@ def standardised_risks(
     Subjects keep their covariates at entry, and the level its distribution. Give `horizons`, as times since the origin,
     or `window`, as times since each subject's entry. Returns cause, time (as given), percentile, sd, risk, std_error,
     conf_low and conf_high; the difference from the first percentile, with difference_low, difference_high and p_value;
-    held_fixed, shape, converged and the difference's standard error, difference_error.
+    held_fixed, shape, converged and the difference's own std_error_difference.
     With `same_level`, each subject's variability is set to that percentile among
     those at its own level, and `sd` is at the average level.
     With several biomarkers, `biomarker` says whose variability is meant, and is the first column.
@@ -100,7 +100,7 @@ def standardised_risks(
         *incidence_limits("risk", level), *as_series(contrasts | {"p_value": p_values(difference, difference_error)})
     )
     table = exposure.stated(table, LINEAR + f"; {AT_ONE_LEVEL}" * same_level)
-    return exposure.named(table.with_columns(as_series({"difference_error": difference_error})))
+    return exposure.named(table.with_columns(as_series({"std_error_difference": difference_error})))
 
 
 def _at_entry(cohort: Cohort, as_of: Floats) -> Cohort:

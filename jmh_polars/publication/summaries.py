@@ -131,7 +131,11 @@ def _follow_up(fitted: Fitted, cohort: Cohort, mean: Floats) -> tuple[pl.DataFra
     plain, terms = {name: f"u{j}" for j, name in enumerate(design)}, []
     for k, cause in enumerate(encoding.causes):
         names = [*encoding.of_cause(cause).u_names, *encoding.of_cause(cause).t_names]
-        columns[f"stratum{k}"] = stratum = encoding.shared_strata[k][rows.stratum[kept]]
+        stratum = encoding.shared_strata[k][rows.stratum[kept]]
+        if 2 * len(encoding.spec.biomarkers) + k in encoding.shifts:  # a Cox model allows for sites by strata
+            assert cohort.site is not None
+            stratum = stratum * (len(encoding.sites) + 1) + cohort.site[who]
+        columns[f"stratum{k}"] = stratum
         # A level of a factor, or a step in time, may have gone by the landmark.
         own = independent(np.reshape([design[name] for name in names], (-1, len(who))).T, stratum * len(edges) + piece)
         terms.append(["level", *(plain[names[j]] for j in own), *[f"strata(stratum{k})"] * int(np.ptp(stratum) > 0)])

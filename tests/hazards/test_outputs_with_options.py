@@ -46,7 +46,10 @@ def test_associations_by_cause_and_in_time_have_their_quartiles(name):
     ("name", "words"),
     [
         pytest.param("by cause", "Baseline hazards of cause 2 were stratified by site", marks=pytest.mark.slow),
-        ("in time", r"hazard of cause 1 was [\d.]+ times as high \([^)]*\) at time [\d.]+, [\d.]+ times as high"),
+        (
+            "in time",
+            r"hazard of cause 1 was [\d.]+ times as high \([^)]*\) at time [\d. andtime]+, and [\d.]+ times as high",
+        ),
         pytest.param("weibull", "of Weibull form", marks=pytest.mark.slow),
         pytest.param("spline", "natural cubic splines", marks=pytest.mark.slow),
         pytest.param("grouped", "in the interval that ended", marks=pytest.mark.slow),

@@ -96,3 +96,25 @@ def test_the_report_of_imputed_data_has_the_pooled_estimates(report):
     assert "each of 2 imputed data sets" in page.methods
     with pytest.raises(jmh.ModelError, match="2 fits, but subjects is a list of 1"):
         report(fits, visits, imputed[:1])
+
+
+def test_a_ratio_that_does_not_change_is_said_once(report):
+    fit = replace(MODEL, association={1: "shared:I(time > 1)", 2: "shared"}).fit(*tables(), control=QUIET)
+    first, second = re.findall(r"the hazard of cause \d was (.*?) with a within", report(fit).lead)
+    assert first.count("times as high") == 2 and first.count("time ") == 3
+    assert second.count("times as high") == 1 and "at time" not in second
+
+
+@pytest.mark.slow
+def test_sites_are_in_the_methods_and_are_strata_of_the_usual_analysis(report):
+    visits, subjects = tables()[0], tables()[1].with_columns(practice=pl.col("family") % 10)
+    sited, layered = (
+        replace(MODEL, hazard=f"{MODEL.hazard} + {term}", id="id").fit(visits, subjects, control=QUIET)
+        for term in ("(1 | practice)", "strata(practice)")
+    )
+    assert (
+        "Each clinic had normal random intercepts in the log hazard,"
+        in report(sited, labels={"practice": "clinic"}).methods
+    )
+    ours, theirs = (jmh.two_stage(fit, visits, subjects, landmark=1).filter(measure="SD") for fit in (sited, layered))
+    assert ours["hazard_ratio"].to_numpy() == pytest.approx(theirs["hazard_ratio"].to_numpy())

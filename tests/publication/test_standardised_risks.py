@@ -94,7 +94,7 @@ def test_one_subject_of_each_cell_gives_the_risks_and_errors_of_all(options, mon
 
     found, expected = table(0), table(3000)
     assert found["risk"].to_numpy() == pytest.approx(expected["risk"].to_numpy(), rel=1e-3)
-    errors = ["std_error", "difference_error"]
+    errors = ["std_error", "std_error_difference"]
     assert found.select(errors).to_numpy() == pytest.approx(expected.select(errors).to_numpy(), rel=0.02)
 
 

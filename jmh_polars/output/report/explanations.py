@@ -9,6 +9,7 @@ from jmh_polars.output import numbers
 from jmh_polars.output.display import Table
 from jmh_polars.output.labels import listed
 from jmh_polars.output.plots.sensitivity import sensitivity
+from jmh_polars.output.report.sizes import timeless
 from jmh_polars.output.report.study import Marker, Study
 from jmh_polars.output.report.words import Answer, Block, ratio, ratio_cell, tried
 from jmh_polars.publication.sensitivity import ANALYSES, MAIN
@@ -39,10 +40,10 @@ def with_explanations(study: Study, answer: Answer, table: pl.DataFrame | None) 
         return answer
     if table is None:
         return replace(answer, quotes=(*answer.quotes, _NOT_TRIED), technical=(*answer.technical, _HOW))
-    cell = [key for key in ("cause", "time") if key in table.columns]
+    table, cell = timeless(table), [key for key in ("cause", "time") if key in table.columns]
     side = pl.col("hazard_ratio").log().sign() * (pl.col("p_value") < 1 - study.level)
     main = table.filter(side != 0, analysis=MAIN).select(*cell, main="hazard_ratio", side=side)
-    others = table.filter(pl.col("analysis") != MAIN).join(main, cell, maintain_order="left")
+    others = table.filter(pl.col("analysis") != MAIN).join(main, cell, nulls_equal=True, maintain_order="left")
     sound = others.drop_nulls(["hazard_ratio", "p_value"]).with_columns(survived=side == pl.col("side"))
     verdicts, quotes = [], []
     for (cause,), rows in sound.group_by("cause", maintain_order=True):
@@ -80,7 +81,7 @@ def shown(study: Study, marker: Marker, table: pl.DataFrame) -> Iterator[Block]:
             "no sound fit" if row["hazard_ratio"] is None else ratio_cell(row),
             numbers.p_value(row["p_value"]),
         )
-        for own in table.partition_by([key for key in ("cause", "time") if key in table], maintain_order=True)
+        for own in timeless(table).partition_by([key for key in ("cause", "time") if key in table], maintain_order=True)
         for row in own.to_dicts()
     )
     title = f"Other explanations: hazard ratios for an SD of {marker.name} {table['sd_ratio'][0]:g} times as large"

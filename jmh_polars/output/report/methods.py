@@ -28,7 +28,7 @@ def methods(study: Study, sensitivity: list[pl.DataFrame], compared: bool) -> st
     if fitted.encoding.spec.hazard is not None:
         parts += [*_hazards(study), *(_association(study, marker) for marker in study.markers)]
         parts += [baseline_and_ties(fitted), *_follow_up(study)]
-    parts += [*_data(study), *[_COMPARED] * compared]
+    parts += [*_sites(study), *_data(study), *[_COMPARED] * compared]
     if sensitivity and (tried := pl.concat(table.select("analysis") for table in sensitivity)).n_unique() > 1:
         parts.append(f"In sensitivity analyses we fitted the model again, allowing in turn for {allowed_for(tried)}.")
     return " ".join([*parts, *_estimation(study), _checks(fitted)])
@@ -119,18 +119,22 @@ def _hazards(study: Study) -> Iterator[str]:
 
 
 def _association(study: Study, marker: Marker) -> str:
-    rows, names, parts = study.estimates.filter(submodel="association"), study.names, []
-    for term in filter(marker.owns, rows["term"].unique(maintain_order=True)):
-        causes = rows.filter(term=term)["cause"].to_list()
-        only = f" (for {names.causes(causes)} only)" * (len(causes) < len(study.fitted.encoding.causes))
-        words, change, curve = names.of_association(term).partition(": change with ")
-        if change:
-            parts.append(f"the interaction of the {words} with {curve}{only}")
-        else:
-            parts.append(f"the {'term ' * (words == term)}{words}{only}")
-    if not parts:
-        return f"No term of {marker.name} entered the hazards."
-    return f"The hazards depended on {listed(dict.fromkeys(parts))}, as the model estimated them for each person."
+    rows, names = study.estimates.filter(submodel="association"), study.names
+    by_terms: dict[tuple[str, ...], list[str]] = {}
+    for (cause,), own in rows.group_by("cause", maintain_order=True):
+        parts = []
+        for term in filter(marker.owns, own["term"]):
+            words, change, curve = names.of_association(term).partition(": change with ")
+            parts.append(
+                f"the interaction of the {words} with {curve}" if change else f"the {'term ' * (words == term)}{words}"
+            )
+        if parts:
+            by_terms.setdefault(tuple(dict.fromkeys(parts)), []).append(cause)
+    sentences = []
+    for terms, causes in by_terms.items():
+        whose = f" of {names.causes(causes)}" * (len(causes) < len(study.fitted.encoding.causes))
+        sentences.append(f"The hazard{'s' * (len(causes) > 1)}{whose} depended on {listed(terms)}.")
+    return " ".join(sentences) or f"No term of {marker.name} entered the hazards."
 
 
 def _follow_up(study: Study) -> Iterator[str]:
@@ -145,6 +149,17 @@ def _follow_up(study: Study) -> Iterator[str]:
             "People were at risk from their time of entry, and any delayed entry was allowed for by conditioning each "
             f"person's likelihood on being free of {events} until then."
         )
+
+
+def _sites(study: Study) -> Iterator[str]:
+    layout, column = study.fitted.solution.layout, study.fitted.encoding.spec.site
+    if column is not None:
+        kinds = dict.fromkeys(min(place // layout.biomarkers, 2) for place in layout.sited)
+        parts = listed(("the mean", "the log variance", "the log hazard")[kind] for kind in kinds)
+        yield (
+            f"Each {study.names.column(column)} had normal random intercepts in {parts}, which were integrated out by "
+            "Laplace's method."
+        ) + " Hazard ratios thus compare people at the same site." * (2 in kinds)
 
 
 def _data(study: Study) -> Iterator[str]:

@@ -89,14 +89,15 @@ def _contrast(study: Study, marker: Marker, spread: Spread, held: str, causes: S
         warnings.simplefilter("ignore", ModelWarning)  # a ratio of SDs is asked for as SDs about 1
         options = {"sd": high, "reference": low, "level": study.level}
         table = study.pooled(lambda one: one.call(publication.variability_ratios, marker, **options))
-    table, quotes = table.filter(pl.col("cause").is_in(causes)), []
+    table, quotes = timeless(table.filter(pl.col("cause").is_in(causes))), []
     for (cause,), own in table.group_by("cause", maintain_order=True):
-        found = []
+        times: dict[str, list] = {}  # those within one step share their ratio
         for row in own.to_dicts():
             interval = limits(row["conf_low"], row["conf_high"], study.level, ratio)
             interval = interval and f"{interval[:-1]}; {p_words(row['p_value'])})"
-            found.append(f"{ratio(row['hazard_ratio'])} times as high{interval}{study.when(row)}")
-        was = f"{study.names.cause(cause)} was {listed(found)}" + "," * (len(found) > 1)
+            times.setdefault(f"{ratio(row['hazard_ratio'])} times as high{interval}", []).append(row.get("time"))
+        found = [said + (f" at {listed(map(study.names.moment, at))}" if at[0] else "") for said, at in times.items()]
+        was = f"{study.names.cause(cause)} was {', and '.join(found)}" + "," * (len(found) > 1)
         quotes.append(f"{held}, the hazard of {was} with a within-person SD {compared}.")
     cells = tuple((study.case(row), ratio_cell(row), numbers.p_value(row["p_value"])) for row in table.to_dicts())
     title = f"Hazard ratios for {marker.name} with a within-person SD {compared}"
@@ -116,7 +117,7 @@ def _plain(value: float) -> str:
 
 def _quartiles(study: Study, marker: Marker, causes: Sequence[str]) -> Sizes:
     table = study.table(publication.variability_quartiles, marker, same_level=True, level=study.level)
-    return Sizes((), (_quartile_table(study, marker, table.filter(pl.col("cause").is_in(causes))),))
+    return Sizes((), (_quartile_table(study, marker, timeless(table.filter(pl.col("cause").is_in(causes)))),))
 
 
 def _quartile_table(study: Study, marker: Marker, table: pl.DataFrame) -> Table:
@@ -202,7 +203,21 @@ def risk_table(study: Study, marker: Marker, table: pl.DataFrame, title: str, do
         f"Everyone's variability is set to the percentile{among}, and their risks are averaged, allowing for competing "
         f"events. This is no proof that lowering variability would lower the risk.{doubt}"
     )
+    note += " One risk can fall merely because another event comes first more often." * (
+        len(study.fitted.encoding.causes) > 1
+    )
     return Table("risks", title, ("", "Risk", "Difference, in points"), tuple(rows), note)
+
+
+def timeless(table: pl.DataFrame) -> pl.DataFrame:
+    """A cause whose ratios are the same at all the times keeps one set of them, with a null time."""
+    if "time" not in table.columns or table["time"].n_unique() == 1:
+        return table
+    rows = ["cause", *(key for key in ("analysis", "group") if key in table.columns)]
+    steady = (pl.col("hazard_ratio").n_unique().over(rows) == 1).alias("steady")
+    table = table.with_columns(steady).with_columns(pl.col("steady").all().over("cause"))
+    table = table.filter(~pl.col("steady") | (pl.col("time") == pl.min("time")))
+    return table.with_columns(pl.when(~pl.col("steady")).then("time")).drop("steady")
 
 
 def worded(table: pl.DataFrame) -> pl.DataFrame:
