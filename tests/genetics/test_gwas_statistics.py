@@ -123,6 +123,7 @@ def test_a_missing_call_leaves_its_subject_out(tmp_path):
     assert found["std_error"].to_numpy() == pytest.approx(found["exact_std_error"].to_numpy(), rel=0.04)
 
 
+@pytest.mark.slow
 def test_imputed_dosages_give_the_effects_of_their_refit(tmp_path):
     s = study(3000, 12, scale=2.0)
     blurred = np.clip(0.6 * s.genotypes[:3] + np.random.default_rng(1).uniform(0, 0.5, (3, 3000)), 0, 2)
@@ -201,6 +202,7 @@ def test_a_model_without_events_has_two_traits(tmp_path):
     assert ((found["estimate"] - found["exact_estimate"]) / found["exact_std_error"]).abs().max() < 0.1
 
 
+@pytest.mark.slow
 def test_an_effect_on_falling_ill_shows_in_no_later_transition(tmp_path):
     """The ill have four times the allele's frequency, so carriers hold more than their share of the later deaths."""
     s, rng = study(3000, 12, scale=2.0), np.random.default_rng(3)
@@ -217,6 +219,7 @@ def test_an_effect_on_falling_ill_shows_in_no_later_transition(tmp_path):
     assert stats.chi2.isf(found.filter(trait="ill->dead")["p_value"], 1).mean() == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_variant_of_a_group_at_high_risk_is_not_inflated(tmp_path):
     """Only the oldest sixth have it, and their events are three times as common."""
     s = study(3000, 12, scale=2.0)
