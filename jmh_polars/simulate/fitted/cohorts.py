@@ -15,9 +15,9 @@ from jmh_polars.inference import Fitted
 from jmh_polars.likelihood.loadings import cholesky
 from jmh_polars.publication.analysis import collected
 from jmh_polars.simulate.fitted import tables
-from jmh_polars.simulate.fitted.events import Hazards, Subjects, draw_effects
+from jmh_polars.simulate.fitted.events import Events, Hazards, Subjects, draw_effects
 from jmh_polars.simulate.fitted.readings import draw_readings, visit_covariates
-from jmh_polars.simulate.fitted.schedule import Schedule, draw_schedule, evenly
+from jmh_polars.simulate.fitted.schedule import Schedule, draw_schedule, entries, evenly
 
 MOST_SUBJECTS = 10**7
 Tables = tuple[pl.DataFrame, pl.DataFrame]
@@ -65,15 +65,8 @@ class Simulator:
             )
             exit_, ends = schedule.end.copy(), layout.graph.ends_follow_up(events.cause)
             exit_[events.owner[ends]] = events.time[ends]
-            rows, start, real = tables.follow_up_rows(cohort.follow_up, schedule.source, exit_, events)
-            outcome = {
-                spec.entry: pl.Series(start),
-                spec.exit: pl.Series(rows.time),
-                spec.cause: self._causes[rows.cause],
-            }
-            subjects = tables.subjects_table(fitted, cohort, schedule, rows.owner, real)
-            subjects = subjects.with_columns(values.alias(name) for name, values in outcome.items() if name)
             schedule = schedule.where(schedule.time <= exit_[schedule.owner])
+            subjects = self._outcomes(schedule, exit_, events)
         data = visit_covariates(fitted, cohort, schedule)
         readings = draw_readings(rng, fitted, cohort, schedule, data, effects, shifts)
         for one, values in zip(spec.biomarkers, readings, strict=True):
@@ -88,6 +81,17 @@ class Simulator:
         visits = tables.visits_table(fitted, cohort, schedule, data)
         return visits.filter(pl.any_horizontal(pl.col(spec.measured).is_not_null())), subjects
 
+    def _outcomes(self, schedule: Schedule, exit_: Floats, events: Events) -> pl.DataFrame:
+        spec, real, last_well = self._fitted.encoding.spec, self._cohort.follow_up, exit_
+        assert real is not None
+        if spec.course.last_well:
+            events, last_well = _as_diagnosed(schedule, entries(self._cohort)[schedule.source], events)
+        rows, start, row = tables.follow_up_rows(real, schedule.source, exit_, events)
+        times = {spec.entry: start, spec.exit: rows.time, spec.course.last_well: last_well[rows.owner]}
+        return tables.subjects_table(self._fitted, self._cohort, schedule, rows.owner, row).with_columns(
+            *(pl.Series(name, values) for name, values in times.items() if name), self._causes[rows.cause]
+        )
+
     def _site_shifts(self, rng: np.random.Generator, schedule: Schedule) -> Floats:
         """For each subject, of the means, the log variances and the log hazards. The sites are new ones."""
         layout, covariance = self._fitted.solution.layout, self._fitted.solution.parameters.site
@@ -97,3 +101,15 @@ class Simulator:
             normal = rng.standard_normal((site.max() + 1, len(covariance)))
             shifts[:, layout.sited] = np.einsum("ek,sk->se", cholesky(covariance), normal)[site]
         return shifts
+
+
+def _as_diagnosed(schedule: Schedule, entry: Floats, events: Events) -> tuple[Events, Floats]:
+    """Each visit is an exam, so an illness is found at the next one, if any. Also gives the last exam before it."""
+    ill, onset = events.cause == 1, np.full(len(entry), np.inf)
+    onset[events.owner[ill]] = events.time[ill]
+    well, last_well, found = schedule.time < onset[schedule.owner], entry.copy(), np.full(len(entry), np.inf)
+    np.maximum.at(last_well, schedule.owner[well], schedule.time[well])
+    np.minimum.at(found, schedule.owner[~well], schedule.time[~well])
+    time = np.where(ill, found[events.owner], events.time)
+    seen = np.isfinite(time)
+    return Events(events.owner[seen], time[seen], events.cause[seen]), last_well

@@ -65,9 +65,10 @@ class Subjects(NamedTuple):
 
 
 def draw_effects(rng: np.random.Generator, fitted: Fitted, count: int) -> Floats:
+    """theta, and then the standardised frailties."""
     layout, parameters = fitted.solution.layout, fitted.solution.parameters
     normal = np.einsum("ek,nk->ne", cholesky(parameters.sigma), rng.standard_normal((count, layout.n_effects)))
-    return layout.effects(parameters, normal)
+    return np.hstack([layout.effects(parameters, normal), rng.standard_normal((count, len(layout.frailties)))])
 
 
 class Hazards:
@@ -122,7 +123,7 @@ class Hazards:
     def _of_survivors(self, rng: np.random.Generator, subjects: Subjects, entry: Floats) -> Floats:
         layout, source = self._fitted.solution.layout, subjects.source
         effects = draw_effects(rng, self._fitted, len(source))
-        who = np.flatnonzero(entry > self._first) if layout.n_alpha and layout.n_effects else source[:0]
+        who = np.flatnonzero(entry > self._first) if effects.size else source[:0]
         for _ in range(_MOST_TRIES):
             if not len(who):
                 return effects
@@ -151,6 +152,11 @@ class Hazards:
         terms = np.column_stack([*covariates, feature_values(self._features.tape, channels, *fixed, effects[owner])])
         followed = (high <= rows.stop[row]) | (row == first + counts - 1)  # and not in a gap between rows
         eta = np.einsum("kt,ct->kc", subjects.hazard, terms - solution.centre) + subjects.offset[owner].T
+        frailties = solution.layout.frailties
+        for frailty, cause, loading in zip(
+            *frailties.terms, frailties.loadings(solution.parameters.frailty), strict=True
+        ):
+            eta[cause] += loading * effects[owner, solution.layout.n_effects + frailty]
         rate = np.exp(np.minimum(eta, 200)) * followed
         shift = rows.stratum[row] * self._stride
         lows, highs = (np.array([one.at(shift + edge) for one in self._baselines]) for edge in (low, high))
