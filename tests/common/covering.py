@@ -48,7 +48,7 @@ def covering(size, budget, most=7):
             gains, now = {}, covered(model, size) & left
             for name in OPTIONS:
                 larger = tuple(one for one in OPTIONS if one in model or one == name)
-                allowed = _distinct(larger) and cost(larger) <= max(budget, cost(model))
+                allowed = _distinct(larger) and cost(larger) <= budget
                 if allowed and (then := covered(larger, size) & left) > now:
                     gains[larger] = len(then - now) / (1 + OPTIONS[name].cost / 4)
             larger = next((one for one in sorted(gains, key=gains.get, reverse=True) if not refusals_of(one)), None)

@@ -278,7 +278,7 @@ def _(r):
     r.biomarkers[0].level += 2 * (normal("b") ** 2 - 1)
 
 
-@option("within_visit", cost=8, words=["within_visit="])
+@option("within_visit", cost=6, words=["within_visit="])
 def _(r):
     """Only the first biomarker has a kappa, since each multiplies the nodes."""
     r.readings, r.residual_parts = 2, [(1.0, lambda name: normal(name, "visit"))]

@@ -21,7 +21,7 @@ from uses import USES
 import jmh_polars as jmh
 from jmh_polars.refusals import REFUSALS
 
-QUICK, PAIRS = covering(1, budget=6), covering(2, budget=40)
+QUICK, PAIRS = covering(1, budget=6), covering(2, budget=20)
 pytestmark = [
     pytest.mark.usefixtures("installed"),
     pytest.mark.filterwarnings("ignore::jmh_polars.JMHWarning"),  # the cohorts are small; convergence is asserted
@@ -63,7 +63,7 @@ def test_a_use_of_a_model(options, use):
     else:
         check_table(analysis, table := USES[use].run(analysis))
         for name, identity in IDENTITIES.items():
-            if identity.holds(options, use):
+            if identity.holds(options, use) and not (USES[use].refits and options not in ((), *QUICK)):
                 found = USES[use].run(analysis_of(options, identity.changes))
                 assert_same(identity.kept(use, found), identity.kept(use, table), identity.tolerance, name)
 

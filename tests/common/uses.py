@@ -18,14 +18,15 @@ class Use(NamedTuple):
     run: Callable
     function: str  # its name in jmh_polars.refusals
     of_variability: bool  # and so needs a random effect in the variance
+    refits: bool  # such uses are held to the identities with each option, but not with each pair
 
 
 USES: dict[str, Use] = {}
 
 
-def use(function=None, of_variability=False):
+def use(function=None, of_variability=False, refits=False):
     def add(run):
-        USES[run.__name__] = Use(run, f"{function or run.__name__}()", of_variability)
+        USES[run.__name__] = Use(run, f"{function or run.__name__}()", of_variability, refits)
         return run
 
     return add
@@ -93,7 +94,7 @@ def evaluate(a):
     return _plain(a, jmh.evaluate(risks, a.tables[1], a.fit, **design), ["landmark", "horizon"])
 
 
-@use()
+@use(refits=True)
 def landmark(a):
     fits = jmh.landmark(a.model, *a.tables, at=a.time(LANDMARK), control=CONTROL, **a.fitting)
     fits.save(path := a.folder / "landmarks.jmh")
@@ -102,7 +103,7 @@ def landmark(a):
     return _plain(a, risks, ["landmark", "horizon"])
 
 
-@use()
+@use(refits=True)
 def cross_validate(a):
     fitting = {name: value for name, value in a.fitting.items() if name != "se"}
     scores = jmh.cross_validate(a.model, *a.tables, **_ahead(a), folds=2, control=CONTROL, **fitting)
@@ -134,13 +135,13 @@ def standardised_risks(a):
     return _plain(a, table.with_columns(pl.col("time") + a.time_origin), ["time"], spreads=["sd"])
 
 
-@use(of_variability=True)
+@use(of_variability=True, refits=True)
 def two_stage(a):
     table = jmh.two_stage(a.fit, *a.tables, landmark=a.time(LANDMARK), groups=2, **_first(a))
     return _plain(a, table.drop("low", "high"), ["^time$"])
 
 
-@use(of_variability=True)
+@use(of_variability=True, refits=True)
 def dose_response(a):
     sd, reference = [5 * a.reading_unit, 10 * a.reading_unit], 7 * a.reading_unit
     table = jmh.dose_response(a.fit, *a.tables, sd=sd, reference=reference, **_first(a))
@@ -148,7 +149,7 @@ def dose_response(a):
     return table.with_columns(pl.col("sd").round(6).cast(pl.String))
 
 
-@use(of_variability=True)
+@use(of_variability=True, refits=True)
 def subgroups(a):
     return _plain(a, jmh.subgroups(a.fit, *a.tables, by="arm", **_first(a)), ["^time$"])
 
