@@ -101,13 +101,10 @@ REFUSALS = (
         "illness has no known times at which that baseline could jump",
         "Give baseline='weibull' or 'spline'.",
     ),
-    *(
-        Refusal(
-            (f"{function}()", "interval_censored="),
-            "it needs each subject's true state, which is not seen between exams",
-            "Use a model without interval_censored=, which is one of the diagnosis and not of the illness.",
-        )
-        for function in ("martingale_residuals", "gwas", "scores")
+    Refusal(
+        ("martingale_residuals()", "interval_censored="),
+        "it needs each subject's true state, which is not seen between exams",
+        "Use a model without interval_censored=, which is one of the diagnosis and not of the illness.",
     ),
 )
 
