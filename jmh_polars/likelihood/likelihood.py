@@ -110,9 +110,11 @@ class Likelihood:
         return sums if self.mean_weight == 1 else sums / self.mean_weight
 
     def _drift(self, old: State, new: State) -> float:
-        """Near a variance of zero, a small step can turn the outer effects right round."""
+        """Near a variance of zero, a small step can turn the outer effects right round, or an inner one."""
         turn = (new.predictors.rotation - old.predictors.rotation)[:, : self.layout.n_omega]
         drift = np.linalg.norm(self.natural(new.predictors.vector - old.predictors.vector)) + np.linalg.norm(turn) / 2
+        inner = np.s_[:, len(turn) - self.coordinates.inner :]
+        drift += np.sum((new.predictors.rotation * old.predictors.rotation)[inner].sum(axis=0) < 0)
         if new.shifts is not None and old.shifts is not None:
             drift += np.mean(((new.shifts - old.shifts) / self.coordinates.site_units) ** 2) ** 0.5
         return float(drift)

@@ -157,11 +157,16 @@ class Predictors:
         self.coordinates, self.vector = coordinates, np.where(coordinates.layout.estimated, vector, 0)
         layout, factor = coordinates.layout, coordinates.factor(vector)
         outer, omega = layout.n_omega, slice(layout.n_b, None)
-        self.rotation, triangle = np.linalg.qr(factor[omega].T, mode="complete")
-        self.rotation[:, :outer] *= np.copysign(1, np.diag(triangle))
+        # Nodes stay in place while the parameters move, so the rotation must move smoothly: no column may change sign.
+        # The first effect of the mean, whose level may be skewed, gets the last direction.
+        rotation, triangle = np.linalg.qr(np.roll(factor, -layout.n_b, axis=0).T)
+        self.rotation = (rotation * np.copysign(1, np.diag(triangle)))[
+            :, np.r_[:outer, len(factor) - 1 - np.arange(layout.n_b)]
+        ]
         if layout.n_b > 1 and coordinates.inner and layout.normal:
             rest = self.rotation[:, outer:] if coordinates.standardised else factor @ self.rotation[:, outer:]
-            self.rotation[:, outer:] @= np.linalg.eigh(rest.T @ coordinates.pooled(vector[layout.alpha]) @ rest)[1]
+            axes = np.linalg.eigh(rest.T @ coordinates.pooled(vector[layout.alpha]) @ rest)[1]
+            self.rotation[:, outer:] @= axes * np.copysign(1, axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))])
         self._root = root = factor @ self.rotation
 
         # A move of F turns the rotation with it, so that omega goes on depending on the outer effects alone.

@@ -12,6 +12,7 @@ from jmh_polars.kernels.intervals import read_intervals
 from jmh_polars.kernels.machine import lanes
 from jmh_polars.kernels.nodes import Rule, count_nodes, rule_from
 from jmh_polars.kernels.placement import Placement, place
+from jmh_polars.kernels.skewed import _BENDING
 from jmh_polars.kernels.workspace import Blocks, Inputs, inputs_for, longest
 from jmh_polars.likelihood.loadings import Predictors, entries, shift_derivatives, visit_slots
 from jmh_polars.likelihood.packing.packer import Chunk, Packer
@@ -132,6 +133,9 @@ class Integrand:
         reach, skewness = lanes.empty(2, count, outer + self.loadings.inner)
         out = Placement(lanes.empty(count, outer), lanes.empty(count, outer, outer), reach, skewness)
         place(self.inputs(chunk), out)
+        for skew, unit in zip(*self.loadings.skews, strict=True):  # as far as omega follows z, the outer nodes carry it
+            moves = np.abs(np.einsum("a,sabw->sbw", unit[1 : 1 + outer], out.scale))
+            np.fmax(reach[:, :outer], _BENDING * abs(skew) * np.sqrt(moves), out=reach[:, :outer])
         if outer > 1:  # a direction that hardly moves omega may be one of b, whose spread changes with all the others
             np.fmax(reach[:, :outer], _KINDRED * reach[:, :outer].max(axis=1, keepdims=True), out=reach[:, :outer])
         return out

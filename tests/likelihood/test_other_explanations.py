@@ -2,9 +2,12 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from likelihood_trials import ASSOCIATIONS, SHAPES, spread_out
 from slow_cases import with_slow
+
+from jmh_polars.likelihood.quadrature import Accuracy
 
 SHARED, VALUE, SD = (replace(ASSOCIATIONS[name], n_b=1) for name in ("shared", "value", "current_sd"))
 SHARED = replace(SHARED, terms=("b[Intercept]", "omega[Intercept]"))
@@ -44,3 +47,14 @@ def test_a_variance_within_visits(name):
     trial = spread_out(WITHIN[name], 12, 2)
     trial.check_sums(19)
     trial.check_gradient()
+
+
+@pytest.mark.parametrize("level", ["normal", "skewed"])
+def test_held_nodes_serve_on_both_sides_of_a_correlation_of_zero(level):
+    """A QR decomposition changes its signs there."""
+    trial = spread_out(replace(SHARED, level=level), 12, 2)
+    likelihood, position, step = trial.likelihood, trial.point.position.copy(), np.zeros(len(trial.point.position))
+    position[likelihood.layout.sigma[1]], step[likelihood.layout.sigma[1]] = 0, 1e-9
+    above = likelihood.evaluate(position + step, accuracy=Accuracy(2))
+    below = likelihood.evaluate(position - step, above, hold=True, accuracy=Accuracy(2))
+    assert below.gradient == pytest.approx(above.gradient, abs=1e-6)
