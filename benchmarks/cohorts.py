@@ -14,6 +14,7 @@ ROOT = Path(__file__).resolve().parent.parent
 sys.path.insert(0, str(ROOT / "examples"))
 
 import health_records  # noqa: E402
+import other_explanations  # noqa: E402
 from trajectory_cohort import Floats, event_times  # noqa: E402
 
 Tables = tuple[pl.DataFrame, pl.DataFrame]  # visits and subjects
@@ -32,6 +33,10 @@ def tables(name: str, n: int) -> Tables:
         "clean": lambda: health_records.cohort(n, 1),
         "serial": lambda: health_records.cohort(n, 1, serial=0.25),
         "heavy": lambda: health_records.cohort(n, 1, df=4),
+        "curved": lambda: other_explanations.pressures(n, 1, 0.4, bend=other_explanations.u_shape),
+        "skewed": lambda: _skewed(*health_records.cohort(n, 1)),
+        "sites": lambda: other_explanations.pressures(n, 1, 0.4, practices=n // 100),
+        "repeats": lambda: _repeats(*health_records.cohort(n, 1)),
         "yearly": lambda: _yearly(*health_records.cohort(n, 1)),
         "biomarkers": lambda: health_records.two_markers(n, 1) if number == "2" else _biomarkers(n, int(number)),
     }
@@ -69,6 +74,19 @@ def _reference() -> Tables:
 
 def _yearly(visits: pl.DataFrame, subjects: pl.DataFrame) -> Tables:
     return visits, health_records.coarse_exits(subjects, 1)
+
+
+def _skewed(visits: pl.DataFrame, subjects: pl.DataFrame) -> Tables:
+    """Each level gains a gamma variable, which gives the levels a skewness of about 1."""
+    more = np.random.default_rng(1).gamma(1.0, 17, len(subjects))
+    return visits.with_columns(pl.col("sbp") + more[visits["id"]]), subjects
+
+
+def _repeats(visits: pl.DataFrame, subjects: pl.DataFrame) -> Tables:
+    """Two readings at each visit, with a noise of the subject's own."""
+    rng, twice = np.random.default_rng(1), pl.concat([visits, visits]).sort("id", "years")
+    sd = 6 * np.exp(0.3 * rng.normal(size=len(subjects)))
+    return twice.with_columns(pl.col("sbp") + rng.normal(0, sd[twice["id"]])), subjects
 
 
 def _slopes(n: int) -> Tables:

@@ -88,6 +88,14 @@ def control_ratio(folder: str, name: str, one: dict[str, Any], other: dict[str, 
     return statistics.median(seconds(one) / seconds(other) for _ in range(pairs))
 
 
+def sensitivity(folder: str, name: str) -> float:
+    """The seconds of the whole table, given the fit."""
+    small, tables = cohorts.tables(name, 1_000), read_cohort(folder)
+    jmh.sensitivity(converged(cohorts.model(name), small, checks=False), *small)  # compiles each model's kernels
+    fitted = converged(cohorts.model(name), tables)
+    return timed(lambda: jmh.sensitivity(fitted, *tables))[0]
+
+
 def interpolation_shift(folder: str, name: str) -> float:
     """The most that exact sums over event times move an estimate, in standard errors."""
     quick, exact = (converged(cohorts.model(name), read_cohort(folder), exact=e).tidy() for e in (False, True))

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import cohorts  # noqa: F401  (puts the examples on the path)
+import cohorts  # puts the examples on the path too
 import polars as pl
 from bench import Bench
 from simulations.pages import markdown
@@ -72,6 +72,7 @@ def smaller(bench: Bench) -> str:
 
 def options(bench: Bench) -> str:
     n, in_time = 100_000, "Surv(exit, cause) ~ age + age:I(years > 3)"
+    sited = {part: f"{cohorts.health_records.MODEL[part]} + (1 | practice)" for part in ("mean", "variance", "hazard")}
     work: list[tuple[str, str, dict[str, Any], str]] = [
         ('`correlation="serial"`, on such errors', "serial", {"correlation": "serial"}, "3"),
         ('`family="t"`, on such errors', "heavy", {"family": "t"}, "8"),
@@ -80,16 +81,22 @@ def options(bench: Bench) -> str:
         ('`ties="grouped"`, on exits in whole years', "yearly", {"ties": "grouped"}, "2"),
         ('`association="value"`', "clean", {"association": "value"}, ""),
         ("a term `age:I(years > 3)`", "clean", {"hazard": in_time}, "as `value`"),
+        ("a curved level, on such a hazard", "curved", {"association": "curved(shared)"}, "3"),
+        ("1,000 sites in all three formulas, which differ", "sites", sited, "3"),
+        ('`level="skewed"`, on such levels', "skewed", {"level": "skewed"}, "8"),
+        ("`within_visit` with kappa, on two readings a visit", "repeats", {"within_visit": "~ 1 + (1 | id)"}, "8"),
     ]
     plain = bench.fit("clean", n)["seconds"]
     checks = bench.call("measures.control_ratio", bench.cohort("clean", n), "clean", {}, {"checks": False}, 9)
     rows = [
         ("the default", f"{plain:.1f}", "1", ""),
-        ("the same, against `Control(checks=False)`", "", f"{checks:.2f}", "1.15"),
+        ("the same, against `Control(checks=False)`", "", f"{checks:.2f}", "1.25"),
     ]
     for title, name, changes, target in work:
         seconds = bench.fit(name, n, **changes)["seconds"]
         rows.append((title, f"{seconds:.1f}", f"{seconds / plain:.1f}", target))
+    seconds = bench.call("measures.sensitivity", bench.cohort("clean", n), "clean")
+    rows.append(("`jmh.sensitivity` of the default fit", f"{seconds:.1f}", f"{seconds / plain:.1f}", "60 s"))
     return markdown(["100,000 subjects", "Seconds", "Times the default", "Target"], rows, 1)
 
 

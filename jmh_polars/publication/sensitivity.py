@@ -49,6 +49,7 @@ _RESULTS = ("hazard_ratio", "conf_low", "conf_high", "p_value", "std_error")
 _SLOPES_DIFFER = 3.0  # standard errors
 _FEW_REPEATS = 0.01  # a share of the readings
 _LAG = 0.2  # of the median time from first visit to exit
+_ITERATIONS = 60  # a sound refit takes a third as many
 _TOLERANCE, _QUADRATURE_TOLERANCE = 0.01, 0.05  # standard errors, which no printed ratio shows
 
 
@@ -103,9 +104,11 @@ def sensitivity(
             except ModelError:  # a refused pair
                 break
             try:
-                other = _refit(fit, model, change, *frames)
-                fault = unsound(other.fitted, strict=change.association is None)
-                rows = _without_ratios(main) if fault else _ratios(other, m, ratio, level, times)
+                with warnings.catch_warnings(action="ignore", category=JMHWarning):  # the note has what matters
+                    other = _refit(fit, model, change, *frames)
+                    fault = unsound(other.fitted, strict=change.association is None)
+                    rows = _without_ratios(main) if fault else _ratios(other, m, ratio, level, times)
+                rows = rows.with_columns(converged=not fault)
             except JMHError as error:
                 rows, fault = _without_ratios(main), f"could not be made: {str(error).removesuffix('.')}"
             words = " ".join(filter(None, [change.words, models.as_code(fit.model, model)]))
@@ -178,6 +181,7 @@ def _usual_lag(cohort: Cohort) -> float | None:
 def _refit(fit: FitLike, model: Any, change: _Change, visits: pl.DataFrame, subjects: pl.DataFrame | None) -> Any:
     fitted, control = fit.fitted, fit.fitted.control
     tolerances = {
+        "max_iterations": control.max_iterations or _ITERATIONS,
         "tolerance": max(control.tolerance, _TOLERANCE),
         "quadrature_tolerance": max(control.quadrature_tolerance, _QUADRATURE_TOLERANCE),
     }
@@ -186,9 +190,7 @@ def _refit(fit: FitLike, model: Any, change: _Change, visits: pl.DataFrame, subj
         model = derive(model, association=change.association)
     if change.exclude_last:
         arguments["exclude_last"] = change.exclude_last
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JMHWarning)  # the row's note has what matters
-        return refit(fitted, model, visits if change.visits is None else change.visits, subjects, **arguments)
+    return refit(fitted, model, visits if change.visits is None else change.visits, subjects, **arguments)
 
 
 def _ratios(fit: FitLike, m: int, ratio: float, level: float, times: list[float] | None) -> pl.DataFrame:

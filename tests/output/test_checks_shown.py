@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from explanation_cases import explanations
 from records_cases import CONTROL, checked, messy, records
 
 import jmh_polars as jmh
@@ -91,3 +92,15 @@ def test_a_variogram_needs_repeated_visits():
     visits, subjects, fit = messy()
     with pytest.raises(jmh.DataError, match="two visits or more"):
         jmh.plot.variogram(fit, visits.unique("id"), subjects)
+
+
+def test_the_variogram_follows_a_fit_with_a_variance_within_visits():
+    tables = explanations.repeated(700, 1, 0.4)
+    fit = jmh.JointModel(**explanations.PLAIN, within_visit="~ 1").fit(
+        *tables, se="none", control=jmh.Control(threads=1, checks=False)
+    )
+    at_one_time = [
+        line.get_ydata()[0] for line in jmh.plot.variogram(fit, *tables).axes[0].lines if 0 in line.get_xdata()
+    ]
+    observed, model = at_one_time
+    assert observed == pytest.approx(model, rel=0.1)

@@ -90,9 +90,9 @@ class Inquiry:
         other, cohort = copy(self), sample.cohort
         for change in self._changes:
             cohort = change(cohort)
-        other.__dict__.pop("_unremedied", None)
         other.sample = replace(sample, whole=sample.whole and self.sample.whole)
         other.stage = other.first = replace(self.stage, cohort=cohort)
+        other._unremedied = _refitted(other.first)
         return other
 
     @property
@@ -121,8 +121,12 @@ class Inquiry:
         """Of checks that may explain one symptom, the best first. The others look again, once it is allowed for."""
         screened = {name: check(self) for name, check in rivals.items()}
         found: Findings = {}
+        tried: dict[str, tuple[Stage, Trial]] = {}  # with the stage that it began from
         while suspected := {name: one for name, one in screened.items() if isinstance(one, Suspicion)}:
-            trials = {name: self._best_trial(one) for name, one in suspected.items()}
+            for name, one in suspected.items():
+                if name not in tried or tried[name][0] is not self.stage:
+                    tried[name] = self.stage, self._best_trial(one)
+            trials = {name: tried[name][1] for name in suspected}
             best, kept = self._best(trials, suspected), (self.stage, self.advised, self._comment)
             found[best], trial = self.verdict(suspected[best], trials[best]), trials[best]
             del screened[best]
@@ -184,13 +188,7 @@ class Inquiry:
 
     @cached_property
     def _unremedied(self) -> Stage | None:
-        first = self.first
-        if self.sample.whole and first.at_maximum:
-            return first
-        try:
-            return stage if (stage := first.refit(first.model, first.cohort)).at_maximum else None
-        except (JMHError, np.linalg.LinAlgError):
-            return None
+        return self.first if self.sample.whole and self.first.at_maximum else _refitted(self.first)
 
     @property
     def _before(self) -> Stage | None:
@@ -228,6 +226,13 @@ class Inquiry:
         self.stage, self.advised, self._comment = after, trial.advised, trial.comment
         code = [remedy.code, (models.as_code(self.model, self.advised) + trial.comment) * changes]
         return Finding(True, measured, "; ".join(filter(None, code)))
+
+
+def _refitted(stage: Stage) -> Stage | None:
+    try:
+        return refit if (refit := stage.refit(stage.model, stage.cohort)).at_maximum else None
+    except (JMHError, np.linalg.LinAlgError):
+        return None
 
 
 def _sentence(error: Exception) -> str:

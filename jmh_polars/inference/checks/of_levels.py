@@ -16,6 +16,7 @@ LATER = Finding(None, "Left until gross errors have been looked for.")
 _CLEAR = 3.3  # standard errors
 _LEAST_SKEWNESS, _PLAIN_SKEWNESS = 0.15, 0.3  # within subjects, where a log-normal has 3 times its SD over its mean
 _LEAST_OF_LEVELS = 0.25  # a skewness
+_LEAST_SPREAD = 0.3  # the variance of levels, over that of the noise in a subject's mean
 _LEAST_BEND, _PLAIN_BEND = 0.04, 0.08  # log hazard ratios of the square of the level, in its SDs
 _FEW_NOT_POSITIVE = 0.002  # a share of the readings, which may be codes for a missing one
 
@@ -23,6 +24,11 @@ _FEW_NOT_POSITIVE = 0.002  # a share of the readings, which may be codes for a m
 class _Skewness(NamedTuple):
     size: float
     z: float
+
+    @property
+    def words(self) -> str:
+        """Where noise hides most of the levels' spread, a large one is poorly measured."""
+        return f"about {round(self.size, 1) + 0.0}" if abs(self.size) < 2 else f"beyond {2 * np.sign(self.size):g}"
 
 
 def plain_scale(inquiry: Inquiry) -> Finding | Suspicion:
@@ -43,7 +49,7 @@ def scale(inquiry: Inquiry) -> Finding | Suspicion:
     if np.isnan(within.z) and np.isnan(between.z):
         return TOO_FEW
     parts = {"readings about their subject's level": within, "subjects' levels": between}
-    said = [f"{whose} is {round(one.size, 1) + 0.0}" for whose, one in parts.items() if not np.isnan(one.z)]
+    said = [f"{whose} is {one.words}" for whose, one in parts.items() if not np.isnan(one.z)]
     measured = f"The skewness of {', and that of '.join(said)}."
     clear = [one.z for one, least in ((within, _LEAST_SKEWNESS), (between, _LEAST_OF_LEVELS)) if one.size > least]
     if not max(clear, default=0) > _CLEAR:
@@ -84,7 +90,8 @@ def _of_residuals(inquiry: Inquiry, within: Within) -> _Skewness:
 
 
 def _of_levels(inquiry: Inquiry) -> _Skewness:
-    """From each subject's mean a, with the estimated variance v: E[a^3 - 3 a v] is the level's third moment.
+    """From each subject's mean a, with the estimated variance v: E[a^3 - 3 a v] is the level's third moment,
+    less 2 g v^1.5 / sqrt(n) if its n readings have the skewness g.
 
     That holds however variability goes with the level, which can skew the means themselves.
     """
@@ -105,9 +112,10 @@ def _of_levels(inquiry: Inquiry) -> _Skewness:
     weights = weights / (max(np.var(mean) - noise.mean(), 0) + 1 / precision[used]) ** 3
     mean -= np.average(mean, weights=weights)
     spread = np.average(mean**2 - noise, weights=weights)
-    if not spread > 0.1 * np.average(noise, weights=weights):
+    if not spread > _LEAST_SPREAD * np.average(noise, weights=weights):
         return _Skewness(np.nan, np.nan)
-    scores = weights * mean * (mean**2 - 3 * noise - 3 * spread)
+    of_readings = 2 * np.nan_to_num(_of_residuals(inquiry, within).size) * noise**1.5 / np.sqrt(df[used] + 1)
+    scores = weights * (mean * (mean**2 - 3 * noise - 3 * spread) + of_readings)
     return _Skewness(scores.sum() / weights.sum() / spread**1.5, z_of(scores, 0))
 
 
@@ -118,7 +126,7 @@ def skewed_level(inquiry: Inquiry) -> Finding | Suspicion:
         return Finding(False, "The mean has no random intercept, so there is no level of which to tell.")
     if np.isnan((found := _of_levels(inquiry)).z):
         return TOO_FEW
-    measured = f"The subjects' levels have a skewness of about {round(found.size, 1) + 0.0}."
+    measured = f"The subjects' levels have a skewness of {found.words}."
     if not (abs(found.z) > _CLEAR and abs(found.size) > _LEAST_OF_LEVELS):
         return Finding(False, measured)
     measured += " Normal levels can explain that only by tying variability to the level."

@@ -49,9 +49,10 @@ def _omegas(fitted: Fitted) -> Ints:
 
 
 def entangled(fitted: Fitted) -> str | None:
-    """A caution for a fit that converged, if its level all but fixes its variability."""
+    """A caution, if the level all but fixes the variability. A fit on the boundary has said so already."""
     levels = _in_hazard(fitted, np.arange(fitted.solution.layout.n_b), "z")
-    for j in _omegas(fitted) if fitted.solution.converged and len(levels) else ():
+    usable = not fitted.solution.boundary and np.isfinite(fitted.solution.parameters.vector()).all()
+    for j in _omegas(fitted) if usable and len(levels) else ():
         if (overlap := _overlap(fitted, j, levels)).exceeds(_LARGELY):
             return (
                 f"Level and variability can hardly be told apart: the level explains {overlap.explained:.0%} of the "

@@ -46,6 +46,7 @@ class Visits(NamedTuple):
     population: Floats  # the mean from the fixed effects alone
     mean: Floats
     variance: Floats
+    of_visit: Floats  # the share of it that the readings of a visit have in common; 0 without within_visit
 
     @property
     def errors(self) -> Floats:
@@ -74,12 +75,13 @@ def drawn_visits(fitted: Fitted, cohort: Cohort, m: int = 0, effects: Floats | N
     b, omega, shifts = np.split(effects.T, [layout.n_b, layout.n_effects])
     owner = np.repeat(np.arange(len(own)), np.diff(own.offsets))
     population = predictor(own.x, parameters.beta[x], owner)
-    variance = np.zeros(len(owner))
+    parts = []
     for k in range(m, layout.n_variances, layout.biomarkers):  # between visits, and any within them
         part, tau = own if k == m else cohort.of_biomarker(k), parameters.tau[layout.owner["w"] == k]
         log_variance = predictor(part.w, tau, owner) + predictor(part.v, omega[layout.owner["v"] == k], owner)
-        variance += np.exp(log_variance + (k == m) * shifts[layout.biomarkers + m, owner])
-    return Visits(m, own, owner, population, population + predictor(own.z, b[z], owner) + shifts[m, owner], variance)
+        parts.append(np.exp(log_variance + (k == m) * shifts[layout.biomarkers + m, owner]))
+    mean, variance = population + predictor(own.z, b[z], owner) + shifts[m, owner], np.sum(parts, axis=0)
+    return Visits(m, own, owner, population, mean, variance, parts[0] / variance * (len(parts) > 1))
 
 
 def predictor(design: Design, coefficients: Floats, owner: Ints) -> Floats:

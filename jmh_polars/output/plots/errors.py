@@ -60,7 +60,7 @@ def draw_variogram(
     first, second = np.concatenate(firsts), np.concatenate([rows + k for k, rows in enumerate(firsts, start=1)])
     gap, owner = drawn.cohort.time[second] - drawn.cohort.time[first], drawn.owner[first]
     half = (errors[second] - errors[first]) ** 2 / 2
-    model = 1 - law.correlation(gap)
+    model = 1 - law.correlation(gap) - drawn.of_visit[first] * (gap == 0)
     groups = [pairs for pairs in (gap == 0, gap > 0) if len(np.unique(owner[pairs])) >= FEWEST]
     if not groups:
         raise DataError(f"A variogram needs {FEWEST} subjects with two visits or more. Give it more of them.")
