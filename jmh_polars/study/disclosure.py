@@ -22,7 +22,7 @@ def disclosed(name: str, table: pl.DataFrame, least: int | None) -> pl.DataFrame
     if name == "table_one":
         return _table_one(table, least)
     counts, block = _BLOCKS.get(name, ([], []))
-    block = [*block, *["biomarker"] * ("biomarker" in table.columns)]
+    block = [*block, *(key for key in ("biomarker", "time") if key in table.columns)]
     return table.with_columns(_shown(count, _with_partner(count, block, least), least) for count in counts)
 
 
@@ -62,6 +62,6 @@ def _table_one(table: pl.DataFrame, least: int) -> pl.DataFrame:
     return table.with_columns(
         *(_shown(count, hidden & pl.col(count).is_not_null(), least) for count in ("count", "missing")),
         *(pl.when(~few).then(name).alias(name) for name in ("mean", "sd", "median", "q1", "q3")),
-        percent=pl.when(~hidden).then("percent"),
+        *(pl.when(~hidden).then(name).alias(name) for name in ("percent", "standardised_difference")),
         text=text.otherwise("text"),
     )

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 import pytest
 from fitted_models import with_solution
-from paper_cohort import LATE, fit_of, tables
+from paper_cohort import LATE, MODEL, QUIET, fit_of, tables
 
 import jmh_polars as jmh
 from jmh_polars.publication import risks, standardised_risks
@@ -110,6 +110,16 @@ def test_errors_under_a_smooth_baseline_are_the_delta_method_s():
     slopes = [(risk(1e-3 * change) - risk(0)) / 1e-3 for change in np.linalg.cholesky(covariance).T]
     found = standardised_risks(fit, *tables(), horizons=2, percentiles=90)["std_error"].to_numpy()
     assert found == pytest.approx(np.linalg.norm(slopes, axis=0), rel=0.02)
+
+
+def test_a_cause_without_the_other_s_strata_has_the_errors_of_its_one_baseline():
+    """Its jumps are copied into each stratum, and the copies' errors must not be taken as independent."""
+    plain = "Surv(exit, cause) ~ x"
+    mixed = replace(MODEL, hazard={1: plain, 2: f"{plain} + strata(site, arm)"}).fit(*tables(), control=QUIET)
+    found, expected = (standardised_risks(fit, *tables(), horizons=1, percentiles=50) for fit in (mixed, fit_of()))
+    assert found.select("risk", "std_error").row(0) == pytest.approx(
+        expected.select("risk", "std_error").row(0), rel=0.02
+    )
 
 
 def test_the_law_of_the_residuals_enters_only_through_the_estimates():

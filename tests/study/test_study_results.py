@@ -111,3 +111,14 @@ def test_labels_reach_the_report_and_a_slip_is_told(write, run, reports):
         "Warning: labels.\"sex=mael\" names nothing in the study. Did you mean 'Male'?",
         "Warning: labels.agee names nothing in the study. Did you mean 'age'?",
     ]
+
+
+def test_neither_a_repeat_in_time_nor_a_standardised_difference_tells_a_small_count():
+    groups = pl.DataFrame({"cause": "1", "by": "sex", "time": [1, 1, 2, 2], "subjects": 50, "events": [4, 30] * 2})
+    assert disclosed("subgroups", groups, 10)["events"].to_list() == ["<10", "hidden"] * 2
+    visits, subjects = jmh.simulate(200, seed=1)
+    subjects = subjects.with_columns(rare=pl.int_range(pl.len()) < 5)
+    fit = jmh.JointModel(**jmh.true_model()).fit(visits, subjects, control=jmh.Control(checks=False))
+    table = jmh.table_one(fit, visits, subjects, columns=["rare", "x2"], by="x1")
+    shown = disclosed("table_one", table, 10).drop_nulls("standardised_difference")["variable"]
+    assert "x2" in shown and "rare" not in shown
