@@ -27,14 +27,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=[*TABLES, "curves"], default=[*TABLES, "curves"])
     parser.add_argument("--against", metavar="COMMIT", help="time the whole studies under this commit too")
-    parser.add_argument("--write", action="store_true", help="put the tables and the plot in docs/performance.md")
+    parser.add_argument(
+        "--write", action="store_true", help="put the tables and the plot in docs/evidence/performance.md"
+    )
     given = parser.parse_args()
     bench = Bench(given.against)
 
     def show(name: str, text: str | None) -> None:
         print(text or f"{name}: R does not have that package.", end="\n\n", flush=True)
         if given.write and text:
-            put_between_markers(ROOT / "docs/performance.md", name, text)
+            put_between_markers(ROOT / "docs/evidence/performance.md", name, text)
 
     show("machine", f"Measured on {machine.description()}.")
     for name in given.only:

@@ -1,6 +1,6 @@
 """Bias and coverage with two biomarkers, of which only the first's variability matters, over simulated cohorts.
 
-python examples/biomarker_coverage.py --write docs/biomarkers.md
+python examples/biomarker_coverage.py --write docs/reference/biomarkers.md
 """
 
 import argparse

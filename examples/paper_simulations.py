@@ -1,9 +1,9 @@
 """Rerun the simulations of Li et al. (arXiv:2301.06584), and print the results beside the paper's as Markdown.
 
-    python examples/paper_simulations.py --write docs/simulations.md    # everything, at full size
+    python examples/paper_simulations.py --write docs/evidence/simulations.md    # everything, at full size
     python examples/paper_simulations.py sim2 strong --replicates 20    # a quick look
 
-docs/simulations.md describes the studies. The same seed gives the same tables on any number of cores.
+docs/evidence/simulations.md describes the studies. The same seed gives the same tables on any number of cores.
 """
 
 import argparse

@@ -141,7 +141,7 @@ def power(
 ) -> pl.DataFrame:
     """The chance that a term's interval at `level` leaves out 1: a row for each cause and each design.
 
-    fit: a fit, with its tables; or, without data, a dict of assumptions as in docs/power.md.
+    fit: a fit, with its tables; or, without data, a dict of assumptions as in docs/reference/power.md.
     n: numbers of subjects.
     n_visits: numbers of evenly spaced visits that are planned for each. By default they come as in the tables.
     hazard_ratio: true ratios, on the scale of `Fit.hazard_ratios(per_sd=True)`. By default the fit's own.

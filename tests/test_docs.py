@@ -42,7 +42,7 @@ def run_code(page, tmp_path, monkeypatch):
 
 
 WITH_CODE = [page for page in PAGES if BLOCK.search(text_of(page)) and page != FIRST_STUDY]
-LONG = [DOCS / f"{name}.md" for name in ("biomarkers", "plots", "power", "residuals", "tutorial")]
+LONG = [page for page in WITH_CODE if page.stem in ("biomarkers", "plots", "power", "residuals", "paper-analysis")]
 
 
 @pytest.mark.parametrize("page", with_slow(WITH_CODE, *LONG), ids=name_of)
@@ -74,7 +74,7 @@ def test_the_first_study_gives_its_numbers_from_python_and_from_its_file(tmp_pat
 
 
 def test_the_guide_can_be_read_in_twenty_minutes():
-    spine = [page for page in FIRST_STUDY.parent.glob("*.md") if page.name != "from-r.md"]
+    spine = [page for page in FIRST_STUDY.parent.glob("*.md") if page.stem not in ("from-r", "paper-analysis")]
     words = [word for page in spine for word in text_of(page).split()]
     assert sum(any(map(str.isalpha, word)) for word in words) < 3800
 
@@ -88,6 +88,13 @@ def test_links_lead_to_files_and_headings(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", text_of(path), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], target
+
+
+def test_pages_that_code_and_commands_name_exist():
+    folders = ("jmh_polars", "examples", "benchmarks")
+    for file in [*PAGES, *(file for folder in folders for file in (ROOT / folder).rglob("*.py"))]:
+        named = re.findall(r"docs/[\w/-]+\.md", text_of(file))
+        assert [name for name in named if not (ROOT / name).exists()] == [], name_of(file)
 
 
 def test_the_index_lists_every_page():

@@ -1,4 +1,4 @@
-"""A fit as JSON and arrays, and back. docs/saving.md describes the format; to change it is to raise the version."""
+"""A fit as JSON and arrays, and back. docs/reference/saving.md has the format; a change raises the version."""
 
 import hashlib
 import json

@@ -12,7 +12,7 @@ import jmh_polars as jmh
 from jmh_polars.cli import main
 from jmh_polars.cli.remedies import with_flags
 
-MANUAL = Path(__file__).parents[2] / "docs" / "cli.md"
+MANUAL = Path(__file__).parents[2] / "docs/reference/cli.md"
 
 
 def printed(result):

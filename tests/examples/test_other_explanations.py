@@ -1,4 +1,4 @@
-"""The study of other explanations behind docs/checks.md runs, at a small size."""
+"""The study of other explanations behind docs/reference/checks.md runs, at a small size."""
 
 import pytest
 from explanation_cases import explanations

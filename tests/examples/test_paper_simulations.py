@@ -27,7 +27,7 @@ def run(*arguments):
 
 @pytest.mark.slow
 def test_every_study_runs_and_fills_its_place_in_the_page(tmp_path, part):
-    page, text = tmp_path / "page.md", (ROOT / "docs" / "simulations.md").read_text(encoding="utf-8")
+    page, text = tmp_path / "page.md", (ROOT / "docs/evidence/simulations.md").read_text(encoding="utf-8")
     page.write_text(text, encoding="utf-8")
     done = run("--replicates", "1", "--repeats", "1", "--subjects", "300", "--jobs", "2", "--write", page)
     assert done.returncode == 0, done.stderr

@@ -243,7 +243,7 @@ def test_small_sites_give_the_effects_of_a_refit(tmp_path, association):
     fit, path = model.fit(*tables, control=CONTROL), s.write(tmp_path / "g.bed", s.genotypes[:2])
     found = jmh.gwas(fit, *tables, path, refit=2, progress=False)
     assert ((found["estimate"] - found["exact_estimate"]) / found["exact_std_error"]).abs().max() < 0.2
-    if association == "value":  # a cause's error leaves out that of the association, as docs/genes.md says
+    if association == "value":  # a cause's error leaves out that of the association, as docs/reference/genes.md says
         found = found.filter(pl.col("trait").is_in(TRAITS[:2]))
     assert found["std_error"].to_numpy() == pytest.approx(found["exact_std_error"].to_numpy(), rel=0.08)
     with pytest.warns(jmh.JMHWarning), pytest.raises(jmh.DataError, match="a site that the fit did not have"):

@@ -1,4 +1,4 @@
-"""Does the model suit the records? docs/checks.md has the reasoning and the thresholds.
+"""Does the model suit the records? docs/reference/checks.md has the reasoning and the thresholds.
 
 `run` lists the checks, which are `of_rows`, `bursts`, `of_residuals`, `of_levels`, `sites`, `of_events` and `terminal`.
 `limit` comes before the fit. Each gives a `finding`. A check screens, cheaply, for a departure that is both clear and
