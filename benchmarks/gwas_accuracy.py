@@ -124,12 +124,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--share", type=float, default=1.0, help="of the tests and cohorts, for a quicker run")
-    parser.add_argument("--write", action="store_true", help="put the tables in docs/reference/genes.md")
+    parser.add_argument("--write", action="store_true", help="put the tables in docs/evidence/genome-wide.md")
     given = parser.parse_args()
     for name in given.only:
         print(text := tables[name](given.share), end="\n\n", flush=True)
         if given.write:
-            put_between_markers(cohorts.ROOT / "docs/reference/genes.md", name, text)
+            put_between_markers(cohorts.ROOT / "docs/evidence/genome-wide.md", name, text)
 
 
 if __name__ == "__main__":

@@ -63,7 +63,7 @@ def main() -> None:
     parser.add_argument("--subjects", type=int, default=500_000)
     parser.add_argument("--only", nargs="+", choices=VARIANTS, default=list(VARIANTS))
     parser.add_argument("--cpu", action="store_true", help="use one thread and count its time, as on a busy machine")
-    parser.add_argument("--write", action="store_true", help="put the table in docs/reference/genes.md")
+    parser.add_argument("--write", action="store_true", help="put the table in docs/evidence/genome-wide.md")
     given, seconds, test = parser.parse_args(), {}, run._test
     clock = time.process_time if given.cpu else time.perf_counter
 
@@ -100,7 +100,7 @@ def main() -> None:
     )
     print(text := "\n".join(lines))
     if given.write:
-        put_between_markers(cohorts.ROOT / "docs/reference/genes.md", "speed", text)
+        put_between_markers(cohorts.ROOT / "docs/evidence/genome-wide.md", "speed", text)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
-from simulations.pages import markdown, put_between_markers
+from simulations.pages import markdown, put_between_markers, without_rows
 from simulations.replicates import CONTROL, TERM
 from simulations.tables import summarise
 from trajectory_cohort import VALUE, Truth
@@ -113,7 +113,7 @@ def main() -> None:
             runs = list(pool.map(task, range(arguments.replicates)))
             print(text := report(STUDIES[name], runs), end="\n\n", flush=True)
             if arguments.write:
-                put_between_markers(arguments.write, name, text)
+                put_between_markers(arguments.write, name, without_rows(text, "variance", "hazard", "covariance"))
             seconds = statistics.median(run["seconds"][0] for run in runs)
             print(f"{name}: {seconds:.2f} CPU seconds a replicate (median)", file=sys.stderr)
 

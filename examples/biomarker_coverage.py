@@ -1,6 +1,6 @@
 """Bias and coverage with two biomarkers, of which only the first's variability matters, over simulated cohorts.
 
-python examples/biomarker_coverage.py --write docs/reference/biomarkers.md
+python examples/biomarker_coverage.py --write docs/evidence/coverage.md
 """
 
 import argparse
@@ -12,7 +12,7 @@ from pathlib import Path
 
 import polars as pl
 from health_records import two_markers
-from simulations.pages import markdown, put_between_markers
+from simulations.pages import markdown, put_between_markers, without_rows
 from simulations.replicates import TERM
 from simulations.tables import summarise
 
@@ -76,7 +76,9 @@ def report(runs: list[pl.DataFrame], people: int, truth: pl.DataFrame) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replicates", type=int, default=200, help="a tenth are also fitted with independent errors")
+    parser.add_argument(
+        "--replicates", type=int, default=200, help="a tenth are also fitted with independent residuals"
+    )
     parser.add_argument("--people", type=int, default=2_000)
     parser.add_argument("--write", type=Path, metavar="PAGE", help="put the tables between this page's markers")
     arguments = parser.parse_args()
@@ -85,13 +87,13 @@ def main() -> None:
     truth = true_values()
     omegas = truth.filter(pl.col("submodel") == "association", pl.col("term").is_in(EFFECTS[2:]))
     for name, model, count, shown in (
-        ("coverage", MODEL, arguments.replicates, truth),
+        ("biomarkers", MODEL, arguments.replicates, truth),
         ("independent", replace(MODEL, correlated_markers=False), math.ceil(arguments.replicates / 10), omegas),
     ):
         runs = [replicate(model, arguments.people, seed) for seed in range(count)]
         print(text := report(runs, arguments.people, shown), end="\n\n", flush=True)
         if arguments.write:
-            put_between_markers(arguments.write, name, text)
+            put_between_markers(arguments.write, name, without_rows(text, "mean", "variance", "hazard", "covariance"))
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 python examples/checks_study.py [cohorts] [subjects]
 
-It prints the tables of docs/reference/checks.md. The milder departures get a tenth of the cohorts.
+It prints the tables of docs/evidence/departures.md. The milder departures get a tenth of the cohorts.
 """
 
 import sys

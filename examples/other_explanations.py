@@ -2,7 +2,7 @@
 
 python examples/other_explanations.py [cohorts] [subjects]
 
-It prints the tables of docs/reference/checks.md. Each remedy is applied as the first flag prints it.
+It prints the tables of docs/evidence/departures.md. Each remedy is applied as the first flag prints it.
 """
 
 import sys

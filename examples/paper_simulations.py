@@ -19,7 +19,7 @@ from pathlib import Path
 import polars as pl
 from simulations import replicates, tables
 from simulations.designs import STUDIES
-from simulations.pages import around_markers, put_between_markers
+from simulations.pages import around_markers, put_between_markers, without_rows
 from tqdm import tqdm
 
 REPEATS = 10  # random splits of each cohort in Simulations 5 and 6, as in the paper
@@ -34,7 +34,7 @@ def main() -> None:
             text = run_study(pool, name, arguments)
             print(f"## {STUDIES[name].title}\n\n{text}\n", flush=True)
             if arguments.write:  # after each study, so that an interrupted run keeps what it has finished
-                put_between_markers(arguments.write, name, text)
+                put_between_markers(arguments.write, name, without_rows(text, "mean", "hazard"))
 
 
 def parse_arguments() -> argparse.Namespace:

@@ -2,7 +2,7 @@
 
     python examples/table_coverage.py [--replicates 100] [--write]
 
-The cohorts and the true values come from NumPy alone. `--write` puts the result into docs/reference/tables.md.
+The cohorts and the true values come from NumPy alone. `--write` puts the result into docs/evidence/coverage.md.
 """
 
 import argparse
@@ -133,4 +133,4 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     print(text := study(arguments.replicates))
     if arguments.write:
-        put_between_markers(Path(__file__).parent.parent / "docs/reference/tables.md", "coverage", text)
+        put_between_markers(Path(__file__).parent.parent / "docs/evidence/coverage.md", "coverage", text)

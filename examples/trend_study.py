@@ -2,7 +2,7 @@
 
 python examples/trend_study.py [share of the cohorts]
 
-It prints the figures of docs/reference/checks.md, in about three minutes on one core.
+It prints the figures of docs/evidence/departures.md, in about three minutes on one core.
 """
 
 import sys

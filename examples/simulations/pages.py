@@ -22,3 +22,9 @@ def around_markers(page: Path, name: str) -> tuple[str, str]:
 def put_between_markers(page: Path, name: str, text: str) -> None:
     before, after = around_markers(page, name)
     page.write_text(f"{before}\n\n{text}\n\n{after}", encoding="utf-8")
+
+
+def without_rows(text: str, *submodels: str) -> str:
+    """A script prints every term. A page leaves out the submodels that its question is not about."""
+    starts = tuple(f"| {name} " for name in submodels)
+    return "\n".join(line for line in text.split("\n") if not line.startswith(starts))

@@ -61,7 +61,9 @@ def _fits(study: Study, results: pl.DataFrame) -> str:
             )
             counts = [*_count_statuses(fits), fits["warned"].sum(), fits["finite"].sum(), fits["iterations"].max()]
             rows.append([_title(arm), f"`{se}`", *counts])
-    return markdown(["Fit", "Errors", *STATUSES.values(), "Warned", "All estimates finite", "Most iterations"], rows, 2)
+    return markdown(
+        ["Fit", "Standard errors", *STATUSES.values(), "Warned", "All estimates finite", "Most iterations"], rows, 2
+    )
 
 
 def _estimates(name: str, study: Study, arm: Arm, results: pl.DataFrame) -> str:
@@ -106,11 +108,11 @@ def _truth(study: Study, arm: Arm, results: pl.DataFrame) -> pl.DataFrame:
 
 def _coverage(se: str, summary: pl.DataFrame, replicates: int) -> str:
     if summary.is_empty():
-        return f"No fit with `{se}` errors gave estimates."
+        return f"No fit with `{se}` standard errors gave estimates."
     coverage, error = summary["coverage"].to_numpy(), math.sqrt(NOMINAL * (1 - NOMINAL) / replicates)
     near = (abs(coverage - NOMINAL) <= 2 * error).sum()
     return (
-        f"With `{se}` errors, coverage runs from {coverage.min():.1%} to {coverage.max():.1%} and averages "
+        f"With `{se}`, coverage runs from {coverage.min():.1%} to {coverage.max():.1%} and averages "
         f"{coverage.mean():.1%}; {near} of {len(coverage)} terms are within two Monte Carlo errors "
         f"({200 * error:.1f} points) of 95%."
     )

@@ -1,4 +1,4 @@
-"""The study behind docs/reference/checks.md runs, at a small size."""
+"""The study behind docs/evidence/departures.md runs, at a small size."""
 
 import runpy
 from pathlib import Path

@@ -34,7 +34,9 @@ def test_every_study_runs_and_fills_its_place_in_the_page(tmp_path, part):
     written = page.read_text(encoding="utf-8")
     tables = dict(BETWEEN_MARKERS.findall(written))
     assert set(tables) == set(part("designs").STUDIES)
-    assert all(table.strip().startswith("Replicates: 1.") and table.strip() in done.stdout for table in tables.values())
+    assert all(table.strip().startswith("Replicates: 1.") for table in tables.values())
+    assert all(line in done.stdout for table in tables.values() for line in table.splitlines())
+    assert "| hazard 1 |" in done.stdout and "| hazard 1 |" not in written
     assert BETWEEN_MARKERS.sub("", written) == BETWEEN_MARKERS.sub("", text)
     assert re.search(r"association 1 \| `b\[Intercept\]` .* 0.207 \| 0.069 \| 0.076 \| 20.8 \|", tables["sim2"])
     assert "Model 2 - Model 3" in tables["sim6"]
