@@ -42,7 +42,7 @@ from jmh_polars.publication import (
     variability_quartiles,
     variability_ratios,
 )
-from jmh_polars.records import Records, clean_visits, event_dates, first_event, stack_visits, visit_times
+from jmh_polars.records import Records, all_events, clean_visits, event_dates, first_event, stack_visits, visit_times
 from jmh_polars.records.bursts import mark_bursts
 from jmh_polars.records.laboratory import pivot_visits
 from jmh_polars.records.treatment import mark_treatment
@@ -82,6 +82,7 @@ __all__ = [
     "WriteError",
     "aalen_johansen",
     "add_terms",
+    "all_events",
     "arv",
     "calibration",
     "clean_visits",

@@ -87,7 +87,6 @@ REFUSALS = (
         for function in (
             *("landmark", "two_stage", "standardised_risks", "aalen_johansen", "concordance"),
             *("plot.incidence", "plot.trajectories"),
-            *("evaluate", "cross_validate"),
         )
     ),
     Refusal(
@@ -101,10 +100,13 @@ REFUSALS = (
         "illness has no known times at which that baseline could jump",
         "Give baseline='weibull' or 'spline'.",
     ),
-    Refusal(
-        ("martingale_residuals()", "interval_censored="),
-        "it needs each subject's true state, which is not seen between exams",
-        "Use a model without interval_censored=, which is one of the diagnosis and not of the illness.",
+    *(
+        Refusal(
+            (f"{function}()", "interval_censored="),
+            "it needs each subject's true state, which is not seen between exams",
+            "Use a model without interval_censored=, which is one of the diagnosis and not of the illness.",
+        )
+        for function in ("martingale_residuals", "evaluate", "cross_validate")
     ),
 )
 

@@ -50,6 +50,7 @@ def predict(
 
     FIT is a file from `fit --save`. The risk is that of an event between the landmark and the horizon, given the visits
     up to the landmark and no event by then. Later visits are ignored, and the files need no outcome.
+    With states or recurrent events they need the rows of follow-up so far.
     """
     options.check_horizons_or_window(horizons, window)
     given = options.as_landmarks(landmark)
@@ -58,7 +59,8 @@ def predict(
     at = given if isinstance(given, str) else given[0]
     check_outputs([saved, visits, subjects], tables={"--output": output})
     fit = options.load_for_use(saved)
-    tables = read_tables(visits, subjects, Columns.of(fit, outcome=False).with_landmark(at), flags)
+    columns = Columns.of(fit, outcome=bool(fit.fitted.encoding.graph))
+    tables = read_tables(visits, subjects, columns.with_landmark(at), flags)
     say("Predicting")
     risk = fit.predict(
         *tables, landmark=at, horizons=horizons, window=window, intervals=intervals, level=level, drop=drop

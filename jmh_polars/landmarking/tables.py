@@ -52,6 +52,7 @@ def whole_study(
 
     visits, subjects = _two_tables(selection, visits, subjects)
     known, causes = outcomes(spec, subjects, weights=weights, cluster=cluster, drop=drop)
+    causes = spec.course.labels or causes
     visits, subjects = _of_subjects(visits, spec.id, known.ids), _of_subjects(subjects, spec.id, known.ids)
     cause, labels = str(spec.cause), [censoring_label(model), *(computed_label(spec, label) for label in causes)]
     given = as_causes(spec, subjects[cause])

@@ -57,14 +57,14 @@ def first_event(
     if not labelled or not events or CENSORED in events:
         raise ModelError(f"`events` must map labels other than {CENSORED!r} to columns, as in {{'death': 'died_on'}}.")
     causes = {f"event {k}": label for k, label in enumerate(events)}
-    sources = {"origin": [as_day(origin)], "end": _several(end), "zero": [as_day(birth or origin)]}
-    sources |= {key: _several(events[label]) for key, label in causes.items()}
+    sources = {"origin": [as_day(origin)], "end": several(end), "zero": [as_day(birth or origin)]}
+    sources |= {key: several(events[label]) for key, label in causes.items()}
     named = [day for days in sources.values() for day in days if isinstance(day, str)]
     frame = collect(subjects, "subjects", [id, *named])
     check_one_row_each(frame, id, "subjects")
     check_new_names(frame, ["exit_date", "exit", "cause", *(["entry"] if birth else [])], "subjects")
 
-    days = _earliest_days(frame, sources).with_columns(
+    days = earliest_days(frame, sources).with_columns(
         no_id=is_missing(frame[id]), exit=pl.min_horizontal("end", *causes)
     )
     cause = first_reason(days, {label: pl.col(key) == pl.col("exit") for key, label in causes.items()})
@@ -75,7 +75,7 @@ def first_event(
         exit=elapsed(days["zero"], days["exit"], unit),
         cause=cause.fill_null(CENSORED),
     )
-    result = split(table, first_reason(days, _exclusions(causes)), [id])
+    result = split(table, first_reason(days, exclusions(causes)), [id])
     # Only the causes that occur, since a model refuses a cause without events.
     levels = [CENSORED, *(label for label in events if label in result.table["cause"])]
     return Records(result.table.with_columns(pl.col("cause").cast(pl.Enum(levels))), result.left_out)
@@ -103,6 +103,29 @@ def event_dates(
     frame = collect(subjects, "subjects", [id])
     check_one_row_each(frame, id, "subjects")
     check_new_names(frame, events, "subjects")
+    records, meets = matching(diagnoses, events, date, id)
+    rows = pl.Series(locate(records[id], frame[id]))
+    when = records[date] if records[date].dtype == pl.Datetime else calendar_days({"date": records[date]})["date"]
+
+    columns, rules = [], {}
+    for name, picked in meets.items():
+        matched = pl.DataFrame({"row": rows, "date": when}).filter(picked)
+        first = matched.group_by("row").agg(pl.col("date").min(), undated=pl.col("date").has_nulls())
+        position = locate(pl.int_range(frame.height, eager=True), first["row"])
+        columns.append(look_up(first["date"], position).alias(name))
+        rules[f"{name} without a date"] = pl.lit(look_up(first["undated"], position))
+    result = split(frame.with_columns(columns), first_reason(frame, rules), [id])
+    strangers = records.filter(rows < 0).select(id).unique(maintain_order=True)
+    strangers = strangers.with_columns(reason=pl.lit("not in subjects"))
+    if strangers.is_empty():
+        return result
+    return Records(result.table, pl.concat([result.left_out, strangers], how="vertical_relaxed"))
+
+
+def matching(
+    diagnoses: TableLike, events: Mapping[str, pl.Expr], date: str, id: str
+) -> tuple[pl.DataFrame, dict[str, pl.Series]]:
+    """The records of any of the events, and which of them are of each."""
     read = [name for condition in events.values() for name in condition.meta.root_names()]
     source = opened(diagnoses, "diagnoses", [id, date, *read], matched=read)
     query, events = _by_code_or_label(source, events)
@@ -114,28 +137,15 @@ def event_dates(
             f"The conditions in `events` cannot be applied to diagnoses ({reason}). Each must be true or false for a "
             "record, and compare text with text and numbers with numbers."
         ) from error
-    rows = pl.Series(locate(records[id], frame[id]))
-    when = records[date] if records[date].dtype == pl.Datetime else calendar_days({"date": records[date]})["date"]
-
-    columns, rules = [], {}
-    for name, condition in events.items():
-        matched = pl.DataFrame({"row": rows, "date": when}).filter(records.with_columns(_=condition)["_"])
-        if matched.is_empty():
+    meets = {name: records.with_columns(_=condition)["_"] for name, condition in events.items()}
+    for name, picked in meets.items():
+        if not picked.any():
             warn(
                 f"No record meets the condition for {name!r}, so nobody has that event. Check how diagnoses spells its "
                 "codes, such as I500 for I50.0.",
                 DataWarning,
             )
-        first = matched.group_by("row").agg(pl.col("date").min(), undated=pl.col("date").has_nulls())
-        position = locate(pl.int_range(frame.height, eager=True), first["row"])
-        columns.append(look_up(first["date"], position).alias(name))
-        rules[f"{name} without a date"] = pl.lit(look_up(first["undated"], position))
-    result = split(frame.with_columns(columns), first_reason(frame, rules), [id])
-    strangers = records.filter(rows < 0).select(id).unique(maintain_order=True)
-    strangers = strangers.with_columns(reason=pl.lit("not in subjects"))
-    if strangers.is_empty():
-        return result
-    return Records(result.table, pl.concat([result.left_out, strangers], how="vertical_relaxed"))
+    return records, meets
 
 
 def _by_code_or_label(source: InputTable, events: Mapping[str, pl.Expr]) -> tuple[pl.LazyFrame, dict[str, pl.Expr]]:
@@ -177,11 +187,11 @@ def _meets(query: pl.LazyFrame, condition: pl.Expr) -> pl.Series | None:
     return meets.fill_null(False) if meets.dtype == pl.Boolean else None
 
 
-def _several(days: Day | Sequence[Day]) -> list[Day]:
+def several(days: Day | Sequence[Day]) -> list[Day]:
     return list(map(as_day, days if isinstance(days, Sequence) and not isinstance(days, str) else [days]))
 
 
-def _earliest_days(frame: pl.DataFrame, sources: Mapping[str, list[Day]]) -> pl.DataFrame:
+def earliest_days(frame: pl.DataFrame, sources: Mapping[str, list[Day]]) -> pl.DataFrame:
     """For each key, the earliest of its days that is not null."""
     columns = {}
     for day in (day for days in sources.values() for day in days):
@@ -192,7 +202,7 @@ def _earliest_days(frame: pl.DataFrame, sources: Mapping[str, list[Day]]) -> pl.
     return days.select(pl.min_horizontal(map(repr, group)).alias(key) for key, group in sources.items())
 
 
-def _exclusions(causes: Mapping[str, str]) -> dict[str, pl.Expr]:
+def exclusions(causes: Mapping[str, str]) -> dict[str, pl.Expr]:
     origin = pl.col("origin")
     return {
         "no id": pl.col("no_id"),

@@ -93,12 +93,16 @@ def _as_dates(column: pl.Series) -> pl.Series:
     return dates
 
 
-def elapsed(origin: pl.Series, day: pl.Series, unit: Unit) -> pl.Series:
-    """The time between two Dates. NumPy divides, because Polars may multiply by a rounded reciprocal instead."""
+def days_in(unit: Unit) -> float:
     if unit not in _DAYS_IN:
         raise ModelError(f"`unit` must be one of {', '.join(map(repr, _DAYS_IN))}, not {unit!r}.")
+    return _DAYS_IN[unit]
+
+
+def elapsed(origin: pl.Series, day: pl.Series, unit: Unit) -> pl.Series:
+    """The time between two Dates. NumPy divides, because Polars may multiply by a rounded reciprocal instead."""
     days = (day - origin).dt.total_days().cast(pl.Float64)
-    return pl.Series(days.to_numpy() / _DAYS_IN[unit], nan_to_null=True)
+    return pl.Series(days.to_numpy() / days_in(unit), nan_to_null=True)
 
 
 def look_up(column: pl.Series, rows: Ints) -> pl.Series:

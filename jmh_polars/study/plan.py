@@ -190,8 +190,12 @@ def _check_records(given: Section, mistakes: Mistakes) -> None:
         for name, codes in given.get(section, {}).get(key, {}).items():
             if not listed(codes):
                 mistakes.add(key_of(section, key, name), "Give at least one code.")
-    for name in (name for name in ("transitions", "recurrent") if name in given.get("model", {})):
-        mistakes.add(f"model.{name}", "A study ends follow-up at the first event. Give start-stop rows to `fit`.")
+    goes_on = {"transitions", "recurrent"} & set(given.get("model", {}))
+    for section, key in (("diagnoses", "episode"), ("subjects", "impossible")):
+        if key in given.get(section, {}) and not goes_on:
+            mistakes.add(key_of(section, key), "This needs model.transitions or model.recurrent. Else leave it out.")
+    if "from_age" in subjects and goes_on:
+        mistakes.add("subjects.from_age", "With later events, give the date of that age as `origin` instead.")
     drugs = given.get("prescriptions", {})
     if ("code" in drugs) != ("codes" in drugs):
         mistakes.add("prescriptions", 'Give both `code` and `codes`, as in code = "atc" and codes.treated = ["C09*"].')
@@ -287,13 +291,18 @@ def _check_model(given: Section, model: JointModel, mistakes: Mistakes) -> None:
     spec, by_age = model.spec, "birth" in given.get("subjects", {})
     if model.hazard is None:
         return
-    if (spec.entry, spec.exit, spec.cause) != ("entry" if by_age else None, "exit", "cause"):
+    if spec.course:
+        if (spec.entry, spec.exit, spec.cause) != ("entry", "exit", "cause"):
+            mistakes.add("model.hazard", "Write Surv(entry, exit, cause): the study makes these columns.")
+    elif (spec.entry, spec.exit, spec.cause) != ("entry" if by_age else None, "exit", "cause"):
         advice = "With subjects.birth, time is age. Write" if by_age else "Without subjects.birth, write"
         mistakes.add("model.hazard", f"{advice} Surv({'entry, ' * by_age}exit, cause): the study makes these columns.")
     if model.censored != CENSORED:
         mistakes.add("model.censored", f'Those without an event have the cause "{CENSORED}". Leave this key out.')
     for name in ("hazard", "association"):
-        if isinstance(by_cause := given["model"].get(name), dict) and (events := given.get("events")):
+        if isinstance(by_cause := given["model"].get(name), dict) and (
+            events := spec.course.causes or given.get("events")
+        ):
             for cause in (cause for cause in by_cause if cause not in events):
                 advice = nearest(cause, events, "causes")
                 mistakes.add(key_of("model", name, cause), f"[events] has no such cause. {advice}")

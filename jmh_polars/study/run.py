@@ -99,7 +99,7 @@ def _prepared(plan: Plan) -> list[Prepared]:
 def _check_labels(plan: Plan, data: Prepared) -> None:
     """A label may also be for a term, or for a column that this model does without, so only a likely slip is told."""
     columns = {name: table[name] for table in (data.visits, data.subjects) for name in table.columns}
-    known = [*columns, *plan["events"]]
+    known = [*columns, *plan["events"], *plan.model.spec.course.causes]
     for key in (key for key in plan["labels"] if key not in known):
         name, _, level = key.partition("=")
         if name in columns:

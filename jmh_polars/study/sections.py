@@ -8,6 +8,7 @@ from jmh_polars import publication
 from jmh_polars.fit import Fit
 from jmh_polars.publication.sensitivity import sensitivity
 from jmh_polars.records.cleaning import Merge
+from jmh_polars.records.histories import Impossible
 from jmh_polars.records.inputs import Day, Unit
 
 Codes = Mapping[str, str | int | Sequence[str | int]]
@@ -40,6 +41,7 @@ class Subjects:
     end: Day | Sequence[Day]
     birth: str | None = None
     from_age: float | None = None
+    impossible: Impossible = "refuse"
     imputation: str | None = None
 
 
@@ -49,6 +51,7 @@ class Diagnoses:
     code: str
     codes: Codes
     date: str = "date"
+    episode: float = 0
 
 
 @dataclass

@@ -28,7 +28,7 @@ _READING = ("decimal", "date_format", "separator", "encoding", "sheet", "ragged"
 def read_sources(plan: Plan) -> list[Frames]:
     """The one data set, or each imputed one, with only the columns that the study uses."""
     mistakes, visits = Mistakes(plan.path), plan["visits"]
-    made = {"exit", "cause", "exit_date", plan.model.time, *(["entry"] if "birth" in plan["subjects"] else [])}
+    made = {"exit", "cause", "exit_date", plan.model.time, *filter(None, [plan.model.spec.entry])}
     made |= {*plan["diagnoses"].get("codes", ()), *visits.get("tests", ()), *visits.get("columns", ())}
     made |= {*plan.treatments, *map(AT_ORIGIN.format, plan.treatments), *[BURST] * ("mark_bursts" in plan["cleaning"])}
     reshaped, measured = "tests" in visits or "columns" in visits, plan.model.spec.measured
@@ -103,6 +103,7 @@ def of_analysis(plan: Plan) -> Iterator[Need]:
     for role, name in ((key.role, key.name) for key in _selection(plan).keys):
         using = (part for part, f in formulas if name in columns_of(*f.fixed.variables, *f.random.variables))
         keys = {"biomarker": f"model.{next(using, 'mean')}", "weight": "fit.weights", "cluster": "fit.cluster"}
+        keys["last_well"] = "model.interval_censored"
         keys["site"] = "model." + next((part for part, formula in formulas if formula.site), "hazard")
         yield keys.get(role, f"model.{role}"), name
     if "sensitivity" in plan["tables"] and TREATED in plan.treatments:
@@ -124,6 +125,7 @@ def _of_file(plan: Plan, section: str) -> Iterator[Need]:
     if section == "subjects":
         days = [(f"subjects.{key}", day) for key in ("origin", "end", "birth") for day in listed(keys.get(key))]
         days += [(key_of("events", cause), day) for cause, some in plan["events"].items() for day in listed(some)]
+        days += [("model.interval_censored", day) for day in listed(plan.model.spec.course.last_well)]
         diagnosed = plan["diagnoses"].get("codes", {})
         yield from ((key, day) for key, day in days if isinstance(as_day(day), str) and day not in diagnosed)
     elif section == "prescriptions":

@@ -8,6 +8,8 @@ import polars as pl
 
 from jmh_polars.records import Records, clean_visits, event_dates, first_event, stack_visits, visit_times
 from jmh_polars.records.bursts import IN_A_BURST, in_burst, mark_bursts
+from jmh_polars.records.events import several
+from jmh_polars.records.histories import Rules, histories
 from jmh_polars.records.inputs import as_day
 from jmh_polars.records.laboratory import pivot_visits
 from jmh_polars.records.result import first_reason, split
@@ -37,17 +39,23 @@ def prepare(plan: Plan, frames: dict[str, pl.DataFrame]) -> Prepared:
         steps[name] = records
         return records.table
 
-    if keys := plan["diagnoses"]:
+    course = plan.model.spec.course
+    if (keys := plan["diagnoses"]) and not course:
         with mistakes.under("diagnoses"):
             events = {name: pl.col(HAS.format(name)) for name in keys["codes"]}
             dated = event_dates(subjects, frames["diagnoses"], events, date=keys.get("date", "date"), id=id)
             subjects = step("Diagnoses", dated)
         mistakes.stop()
     with mistakes.under("subjects"):
-        given = partial(_as_given, by_age="birth" in people)
+        given = partial(_as_given, by_age="birth" in people or bool(course))
         days = {name: given(people[name]) for name in ("origin", "end", "birth") if name in people}
         causes = {cause: given(columns) for cause, columns in plan["events"].items()}
-        subjects = step("Outcomes", first_event(subjects.rename(given), causes, **days, id=id, unit=plan.time_unit))
+        if course:
+            steps["Outcomes"], steps["Events"], subjects = _histories(
+                plan, subjects.rename(given), frames, days, causes
+            )
+        else:
+            subjects = step("Outcomes", first_event(subjects.rename(given), causes, **days, id=id, unit=plan.time_unit))
         if "from_age" in people:
             subjects = step("Age at entry", _from_age(subjects, people["from_age"], id))
     mistakes.stop()
@@ -72,8 +80,9 @@ def prepare(plan: Plan, frames: dict[str, pl.DataFrame]) -> Prepared:
         elif "columns" in readings:
             visits, date = step("Repeat columns", stack_visits(visits, readings["columns"], date=date, id=id)), "date"
         zero, time = days.get("birth", days["origin"]), plan.model.time
+        once = subjects.unique(id, keep="first", maintain_order=True) if course else subjects
         timed = visit_times(
-            visits, subjects, origin=zero, date=date, until="exit_date", id=id, unit=plan.time_unit, time=time
+            visits, once, origin=zero, date=date, until="exit_date", id=id, unit=plan.time_unit, time=time
         )
         visits = step("Visits", timed)
     mistakes.stop()
@@ -87,6 +96,19 @@ def prepare(plan: Plan, frames: dict[str, pl.DataFrame]) -> Prepared:
     _check_landmarks(plan, subjects, mistakes)
     mistakes.stop()
     return Prepared(visits, subjects, steps)
+
+
+def _histories(
+    plan: Plan, subjects: pl.DataFrame, frames: dict[str, pl.DataFrame], days: dict[Any, Any], causes: dict[str, Any]
+) -> tuple[Records, Records, pl.DataFrame]:
+    keys, course = plan["diagnoses"], plan.model.spec.course
+    coded = {_as_given(name, True): pl.col(HAS.format(name)) for name in keys.get("codes", ())}
+    events = {cause: [coded.get(name, name) for name in listed(some)] for cause, some in causes.items()}
+    bounds = {"origin": days["origin"], "end": days["end"], "zero": days.get("birth", days["origin"])}
+    impossible = plan["subjects"].get("impossible", "refuse")
+    rules = Rules(course, keys.get("episode", 0), course.last_well, impossible, plan.model.id_column, plan.time_unit)
+    bounds = {name: several(some) for name, some in bounds.items()}
+    return histories(subjects, events, bounds, frames.get("diagnoses"), keys.get("date", "date"), rules)
 
 
 def _check_landmarks(plan: Plan, subjects: pl.DataFrame, mistakes: Mistakes) -> None:

@@ -19,6 +19,7 @@ from jmh_polars.cohort.ties import Ties
 from jmh_polars.errors import DataError, ModelError
 from jmh_polars.files.frames import InputTable, TableLike, first_with
 from jmh_polars.formula import Spec
+from jmh_polars.formula.course import Graph
 from jmh_polars.validation.censoring import Sample, time_order
 from jmh_polars.validation.incidence import Spells
 
@@ -41,10 +42,12 @@ class Outcomes:
     id: str  # the column's name
     table: InputTable  # all of subjects, with those who were left out for missing values or by drop=
     ids: pl.Series
-    causes: tuple[str, ...]
+    causes: tuple[str, ...]  # with transitions, the states
     spells: Spells
     cluster: Ints  # one a subject
     spec: Spec
+    graph: Graph
+    state: Ints  # of each spell
 
     @cached_property
     def ties(self) -> Ties:
@@ -108,7 +111,8 @@ def read_outcomes(
     clusters = (
         np.arange(len(cohort)) if cohort.cluster is None else locate(cohort.cluster, distinct_ids(cohort.cluster))
     )
-    return Outcomes(spec.id, table, cohort.ids, causes, spells, clusters, spec)
+    scored, graph = spec.course.states or causes, spec.course.graph(causes)
+    return Outcomes(spec.id, table, cohort.ids, scored, spells, clusters, spec, graph, cohort.follow_up.state)
 
 
 def spells_of(follow_up: FollowUp, weights: Floats) -> Spells:

@@ -12,6 +12,7 @@ from jmh_polars.cohort.ids import some_ids
 from jmh_polars.cohort.notes import counted
 from jmh_polars.cohort.ties import Ties
 from jmh_polars.errors import DataError, DataWarning, warn
+from jmh_polars.validation.later import CASE, sample_of
 from jmh_polars.validation.metrics import Prediction
 from jmh_polars.validation.outcomes import Outcomes
 from jmh_polars.validation.times import warn_of_split_intervals
@@ -104,10 +105,12 @@ def _cells_at(
     for horizon, of_horizon in _split(rows, "horizon"):
         tied = ties.snap(np.array([horizon]))[0]
         for cause, part in _split(of_horizon, "cause"):
+            code = outcomes.code(cause)
+            if outcomes.graph:
+                subjects, sample = sample_of(outcomes, landmarks, horizon, cause, landmark is None)
+                tied, code = horizon, CASE
             values = _values_of(subjects, part, outcomes, value, _describe(landmark, horizon, cause))
-            cells.append(
-                ScoreSet(landmark, horizon, cause, subjects, Prediction(sample, tied, outcomes.code(cause), values))
-            )
+            cells.append(ScoreSet(landmark, horizon, cause, subjects, Prediction(sample, tied, code, values)))
     return cells
 
 

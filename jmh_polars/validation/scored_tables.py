@@ -16,6 +16,7 @@ from jmh_polars.files.frames import InputTable, TableLike, first_with
 from jmh_polars.validation.outcomes import Outcomes
 
 _ROUNDING = 1e-9  # how far a computed probability may stray outside [0, 1]
+_OF_STATES = {"cause": "state", "risk": "probability"}
 
 
 def read_risks(risk: TableLike, outcomes: Outcomes, title: str = "risk") -> pl.DataFrame:
@@ -47,11 +48,13 @@ def finite_time(argument: str, value: float) -> float:
 
 class _Source:
     def __init__(self, frame: TableLike, title: str, outcomes: Outcomes, names: list[str]) -> None:
-        names = [outcomes.id, "cause", *names]
-        table = InputTable(frame, title, names)
-        for name in names:
+        spelt = _OF_STATES if outcomes.spec.course.transitions else {}
+        given = {name: spelt.get(name, name) for name in [outcomes.id, "cause", *names]}
+        table = InputTable(frame, title, list(given.values()))
+        for name in given.values():
             first_with(name, "which scoring needs", [table])
-        self._title, self._outcomes, self._columns = title, outcomes, table.load(names)
+        self._title, self._outcomes, columns = title, outcomes, table.load(given.values())
+        self._columns = {name: columns[column] for name, column in given.items()}
         self._ids = self._columns[outcomes.id]
         if not len(self._ids):
             raise DataError(f"{title} has no rows, so there is nothing to score. Check any filter on it.")

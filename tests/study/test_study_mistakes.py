@@ -35,7 +35,11 @@ from jmh_polars.study.folder import check_folder
         ("[control]", 'within_visit = "~ cuff"\n[control]', "model.within_visit: There is no column 'cuff'"),
         ("[control]", '[tables]\nsensitivity.analyses = "laged"\n[control]', "Did you mean 'lagged'?"),
         ("age + sex", "age + (1 | gp)", "model.hazard: There is no column 'gp'"),
-        ("[control]", 'recurrent = "death"\nfrailty = false\n[control]', "model.recurrent: A study ends follow-up"),
+        (
+            "[control]",
+            'recurrent = "death"\nfrailty = false\n[control]',
+            "model.hazard: Write Surv(entry, exit, cause)",
+        ),
         ("[events]", "from_age = 40\n[events]", "subjects.from_age: This needs `birth`"),
         ("[visits]", "[vists]", "vists: There is no such key. Did you mean 'visits'?"),
         ("[subjects]", "level = 95\n[subjects]", "level: This must be between 0 and 1"),

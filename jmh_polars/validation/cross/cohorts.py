@@ -91,7 +91,7 @@ def read_cohorts(
         warn_if_uncensored(each.encoding.spec, each.notes)
     ids, cohort = _common_ids(prepared), next(iter(prepared.values())).cohort
     labels = ids if cohort.cluster is None else cohort.cluster.gather(locate(ids, cohort.ids))
-    causes = {name: each.encoding.causes for name, each in prepared.items()}
+    causes = {name: each.encoding.spec.course.states or each.encoding.causes for name, each in prepared.items()}
     return Cohorts(studies, causes, ids, locate(labels, distinct_ids(labels)))
 
 

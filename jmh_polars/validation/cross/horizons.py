@@ -60,9 +60,9 @@ def score(
             risk = fit.predict(visits, subjects, landmark=landmark, window=times, drop=drop)
         else:
             risk = fit.predict(visits, subjects, landmark=landmark, horizons=times, drop=drop)
-            index = _index(fit, visits, subjects, landmark, drop)
+            index = None if fit.fitted.encoding.graph else _index(fit, visits, subjects, landmark, drop)
     scores = evaluate(risk, outcomes, fit, weights=weights, cluster=cluster, drop=drop)
-    if isinstance(landmark, str):
+    if isinstance(landmark, str) or fit.fitted.encoding.graph:
         return scores
     if index is None:
         rows = [(landmark, None, cause, "c_index_star", None, None) for cause in fit.fitted.encoding.causes]
