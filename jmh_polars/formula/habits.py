@@ -16,8 +16,8 @@ OTHER_WAYS = {
     "strata": "strata() belongs in the hazard formula, as a term of its own.",
     "strat": "Write strata(site) in the hazard formula.",
     "cluster": "Name the cluster column with fit(..., cluster=...).",
-    "tt": "For an effect that changes with time, split follow-up into start-stop rows, Surv(entry, exit, cause), and "
-    "write x + x:period.",
+    "tt": "For an effect that changes with time, write x + x:I(time > 2) or x + x:ns(time, df=3), with the name that "
+    "you gave as time=. A covariate that changes needs start-stop rows.",
     "relevel": 'Choose the reference level with factor(x, reference="Male").',
     "offset": "Offsets are not offered. In the mean, subtract it from the biomarker, as in I(y - x) ~ ...",
     "interaction": "Write a:b, or strata(a, b) for a baseline in each combination.",
