@@ -73,8 +73,8 @@ MAIN = [
     Departure("Two or three readings at each visit", "same_time", {"repeats": (1, 1)}, model=SAME_TIME),
     typed("0.2% of readings ten times too large or small", "either", 0.002, in_range),
     typed("0.02% ten times too large", "extra", 0.0002, in_range),
-    Departure("Errors correlated over three months", "serial", {"serial": 0.25}, model=SERIAL),
-    Departure("t errors with 4 degrees of freedom", "heavy_tails", {"df": 4}, model=T),
+    Departure("Residuals correlated over three months", "serial", {"serial": 0.25}, model=SERIAL),
+    Departure("t residuals with 4 degrees of freedom", "heavy_tails", {"df": 4}, model=T),
     copied("A tenth of the rows twice", 0.1),
     Departure("Visit rates that follow the random effects", drawn={"visits_by_effects": 0.3}),
     Departure("Values rounded to 10", spoil=lambda visits, seed: rounded(visits)),
@@ -87,8 +87,8 @@ MILDER = [
     ),
     typed("0.2% of readings 100 mmHg off", "hundred", 0.002, without_outliers),
     typed("0.2% diastolic in place of systolic", "diastolic", 0.002, without_outliers),
-    Departure("Errors correlated over one month", "serial", {"serial": 1 / 12}, model=SERIAL),
-    Departure("t errors with 8 degrees of freedom", "heavy_tails", {"df": 8}, model=T),
+    Departure("Residuals correlated over one month", "serial", {"serial": 1 / 12}, model=SERIAL),
+    Departure("t residuals with 8 degrees of freedom", "heavy_tails", {"df": 8}, model=T),
     copied("A twentieth of the rows twice", 0.05),
 ]
 

@@ -143,7 +143,7 @@ def _against_normal(canvas: Canvas, standardised: Floats, weights: Floats | None
     found = np.quantile(standardised, [law.cdf(z) for z in normal], weights=weights, method="inverted_cdf")
     panel.plot(normal, found, "o", color=BLUE, markersize=3)
     panel.plot([-reach, reach], [-reach, reach], color=GREY, linewidth=1)
-    canvas.label(panel, "Shape of the errors", "Normal quantile", "Standardised residual")
+    canvas.label(panel, "Shape of the residuals", "Normal quantile", "Standardised residual")
 
 
 def _martingales(canvas: Canvas, fitted: Fitted, cohort: Cohort, quantile: float) -> None:
