@@ -243,6 +243,14 @@ class Layout:
                 theta[..., effect] = np.expm1(rate * normal[..., effect]) / rate
         return theta
 
+    def covariance(self, parameters: Parameters) -> Floats:
+        """Of theta itself. It is Sigma unless a level is skewed, and then follows from the log-normal's moments."""
+        skew, sigma = np.zeros(self.n_effects), parameters.sigma
+        skew[list(self.skewed)] = parameters.skew
+        rate, growth = skew / np.sqrt(np.maximum(np.diag(sigma), 1e-300)), np.exp(skew**2 / 2)
+        x = np.outer(rate, rate) * sigma
+        return sigma * np.outer(growth, growth) * np.divide(np.expm1(x), x, np.ones_like(x), where=x != 0)
+
 
 @cache
 def triangle_of(size: int) -> tuple[Ints, ...]:

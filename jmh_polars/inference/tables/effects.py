@@ -93,7 +93,7 @@ def _obstacle(fitted: Fitted) -> str | None:
 
 
 class Separation:
-    """Remark 1: omega = nu'b + e, with e independent of b. The effects are then (b, e) in place of (b, omega)."""
+    """Remark 1: omega = nu'b + e, with e uncorrelated with b. The effects are then (b, e) in place of (b, omega)."""
 
     def __init__(self, fitted: Fitted) -> None:
         if obstacle := _obstacle(fitted):
@@ -102,16 +102,18 @@ class Separation:
         self.names = (*old[:n_b], *(re.sub(r"(omega|kappa)\[", r"residual_\1[", name, count=1) for name in old[n_b:]))
         self.terms = self.names if fitted.association_names else ()
         self._b, self._omega, self._columns = slice(n_b), slice(n_b, None), association_columns(fitted)
+        self._covariance = fitted.solution.layout.covariance
 
     def nu(self, parameters: Parameters) -> Floats:
-        """Sigma_bb^-1 Sigma_b,omega."""
-        return np.asarray(np.linalg.solve(parameters.sigma[self._b, self._b], parameters.sigma[self._b, self._omega]))
+        """var(b)^-1 cov(b, omega)."""
+        covariance = self._covariance(parameters)
+        return np.asarray(np.linalg.solve(covariance[self._b, self._b], covariance[self._b, self._omega]))
 
     def parameters(self, old: Parameters) -> Parameters:
         """b's association becomes alpha_b + nu alpha_omega, and e keeps alpha_omega."""
         b, omega, nu = self._b, self._omega, self.nu(old)
         sigma, hazard = old.sigma.copy(), old.hazard.copy()
-        sigma[omega, omega] -= old.sigma[omega, b] @ nu
+        sigma[omega, omega] -= self._covariance(old)[omega, b] @ nu
         sigma[b, omega] = sigma[omega, b] = 0
         np.fill_diagonal(sigma, np.maximum(np.diag(sigma), 0))
         if self.terms:

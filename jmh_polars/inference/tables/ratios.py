@@ -34,7 +34,7 @@ def hazard_ratios(fitted: Fitted, per_sd: bool, residual: bool, level: float) ->
 
     def coefficients_and_steps(parameters: Parameters) -> tuple[Floats, Floats]:
         parameters, steps = separation.parameters(parameters) if separation else parameters, np.ones(len(terms))
-        steps[list(scaled)] = np.sqrt(np.diag(parameters.sigma)[list(scaled.values())])
+        steps[list(scaled)] = np.sqrt(np.diag(layout.covariance(parameters))[list(scaled.values())])
         return parameters.hazard, steps
 
     estimate, error = delta_method(fitted, lambda parameters: np.multiply(*coefficients_and_steps(parameters)).ravel())
