@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jmh_polars.arrays import Floats
+from jmh_polars.cohort import Cohort
 from jmh_polars.estimation.solution import Solution
 from jmh_polars.likelihood.loadings import cholesky
 
@@ -23,6 +24,15 @@ def priors(solution: Solution, count: int) -> tuple[Floats, Floats]:
         [*solution.sites.covariance, solution.parameters.site],
     )
     return mean[:, :count], np.array([cholesky(own[:count, :count]) for own in covariance])
+
+
+def known_log_hazards(solution: Solution, cohort: Cohort) -> Floats:
+    """(subjects, causes): the shifts that the fit found for their sites. Zero at a new site, or without any."""
+    layout = solution.layout
+    shifts = np.zeros((layout.n_sites + 1, 2 * layout.biomarkers + layout.n_causes))
+    if solution.sites is not None:
+        shifts[:-1, layout.sited] = solution.sites.mean
+    return shifts[np.zeros(len(cohort), np.int64) if cohort.site is None else cohort.site, 2 * layout.biomarkers :]
 
 
 def nodes(mean: Floats, root: Floats, scores_at: Callable[[Floats], Floats]) -> Floats:

@@ -20,6 +20,7 @@ from jmh_polars.prediction.carry_over import carry_over
 from jmh_polars.prediction.landmarks import followed_to, just_after
 from jmh_polars.prediction.mixture import Mixture, designs_of_visits, modes, own_terms
 from jmh_polars.prediction.posterior import Posterior, by_subject
+from jmh_polars.prediction.sites import known_log_hazards
 from jmh_polars.prediction.subject_table import require_finite, subject_table
 
 _TIMES_AT_ONCE = 16  # of a forecast, to bound its memory
@@ -126,7 +127,7 @@ def prognostic_index(fitted: Fitted, cohort: Cohort, time: Floats, leak_outcome:
     if fitted.features is not None:
         channels = fitted.features.channels(cohort, everyone, time, as_of)
         terms += list(feature_values(fitted.features.tape, channels, parameters.beta, parameters.tau, theta).T)
-    index = np.zeros((len(cohort), len(parameters.hazard)))
+    index = known_log_hazards(fitted.solution, cohort)
     for term, coefficients in zip(terms, parameters.hazard.T, strict=True):
         index += np.multiply.outer(term, coefficients)
     return subject_table(cohort, {"cause": fitted.encoding.causes, "index": require_finite(cohort, index, everyone)})

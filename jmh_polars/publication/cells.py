@@ -12,6 +12,7 @@ from jmh_polars.association.tape import feature_values
 from jmh_polars.cohort import Cohort
 from jmh_polars.inference import Fitted
 from jmh_polars.prediction.landmarks import just_after
+from jmh_polars.prediction.sites import known_log_hazards
 from jmh_polars.publication.analysis import design_rows, weights_of
 
 _ACROSS_ENTRY = 4.0  # a generous change in the log baseline, from the first entry to the last
@@ -23,9 +24,7 @@ def places(fitted: Fitted, cohort: Cohort, entry: Floats, end: Floats) -> Floats
     solution, everyone, features = fitted.solution, np.arange(len(cohort)), fitted.features
     layout, (beta, tau, hazard) = solution.layout, (getattr(solution.parameters, k) for k in ("beta", "tau", "hazard"))
     known = np.einsum("ij,kj->ik", design_rows(cohort.follow_up.u, everyone, everyone), hazard[:, : layout.n_gamma])
-    if solution.sites is not None and (shifted := sum(place >= 2 * layout.biomarkers for place in layout.sited)):
-        causes = np.array(layout.sited[-shifted:]) - 2 * layout.biomarkers
-        known[:, causes] += np.pad(solution.sites.mean, ((0, 1), (0, 0)))[cohort.site, -shifted:]
+    known += known_log_hazards(solution, cohort)
     found, average = [], np.zeros((len(cohort), layout.n_effects))
     for time in (entry, end)[: 1 + features.varies_in_time]:
         channels = features.channels(cohort, everyone, time, just_after(fitted, time))

@@ -211,3 +211,11 @@ def test_data_that_are_refused():
     for argument in ("weights", "cluster"):
         with pytest.raises(jmh.ModelError, match="sites cannot be combined"):
             MODEL.fit(visits, subjects, **{argument: "x"})
+
+
+def test_the_prognostic_index_has_the_sites_shift():
+    fit, subjects = fit_of(), tables()[1].head(15).with_columns(x=0.0)
+    shifts = fit.site_effects().filter(term="site[log_hazard 1]").sort(pl.col("site").cast(pl.Int64))["mean"]
+    assert fit.prognostic_index(None, subjects, landmark=0)["index"].to_list() == pytest.approx(shifts, abs=1e-6)
+    new = fit.prognostic_index(None, subjects.with_columns(site=None), landmark=0)
+    assert new["index"].to_list() == pytest.approx([0] * 15, abs=1e-6)
