@@ -274,9 +274,9 @@ class _Question:
         covered[covered < 1e-9 * weights.min()] = 0
         guess = covered * np.exp(fitted.solution.log_jump)[:, None]
         for cause in range(fitted.solution.layout.n_causes):
-            needed = np.flatnonzero((jumps.cause == cause) & (jumps.time < bounds.max()))
-            for stretch in np.array_split(needed[np.argsort(jumps.time[needed])], _STRETCHES):
-                moved = np.isin(np.arange(len(jumps)), stretch)
+            needed = (jumps.cause == cause) & (jumps.time < bounds.max())
+            for times in np.array_split(np.unique(jumps.time[needed]), _STRETCHES):  # a jump's copies stay together
+                moved = needed & np.isin(jumps.time, times)
                 if not moved.any():
                     continue
                 totals = np.zeros((jumps.stratum.max() + 1, guess.shape[1]))
