@@ -1,6 +1,6 @@
 """Bias and coverage where follow-up goes on after an event, and the calibration of predictions on new subjects.
 
-python examples/life_coverage.py --write docs/reference/later-events.md
+python examples/life_coverage.py --write docs/evidence/later-events.md
 """
 
 import argparse
