@@ -26,7 +26,7 @@ from jmh_polars.inference.checks.sample import groups_of
 from jmh_polars.inference.checks.soundness import entangled, unsound
 from jmh_polars.inference.refit import refit
 from jmh_polars.inference.tables.delta import delta_method
-from jmh_polars.publication.analysis import FitLike, collected, fitted_of, read
+from jmh_polars.publication.analysis import Analysis, FitLike, collected, fitted_of, read
 from jmh_polars.publication.exposure import Exposure, error_last, positive_numbers, with_ratios
 from jmh_polars.records.bursts import in_burst
 
@@ -186,6 +186,8 @@ def _refit(fit: FitLike, model: Any, change: _Change, visits: pl.DataFrame, subj
         "quadrature_tolerance": max(control.quadrature_tolerance, _QUADRATURE_TOLERANCE),
     }
     arguments: dict[str, Any] = {"control": replace(control, checks=False, **tolerances)}  # type: ignore[arg-type]
+    if model.spec.biomarkers == fit.model.spec.biomarkers and not isinstance(fit, Analysis):
+        arguments["start"] = fit
     if change.association:
         model = derive(model, association=change.association)
     if change.exclude_last:

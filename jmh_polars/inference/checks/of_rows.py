@@ -1,9 +1,11 @@
 """Checks for rows that should not be there. Every reading of the cohort is looked at."""
 
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 
+from jmh_polars.arrays import Floats
 from jmh_polars.cohort.notes import counted
 from jmh_polars.inference.checks.finding import Finding
 from jmh_polars.inference.checks.gross import Judged, gross_errors
@@ -15,6 +17,10 @@ from jmh_polars.likelihood.shard import Shard
 _FEW_COPIES, _MANY_COPIES = 0.01, 0.03  # shares of the visits. A tenth moved an association by 30%
 _MANY_ERRORS = 5e-4  # a share of the visits
 _BINS_AN_OCTAVE = 256
+_AS_MEASURED: dict[str, Callable[[Floats], Floats]] = {
+    **{"log": np.exp, "log2": np.exp2, "log1p": np.expm1, "sqrt": np.square},
+    "log10": lambda values: 10**values,
+}
 
 
 def outliers(inquiry: Inquiry) -> Finding:
@@ -48,7 +54,8 @@ def outliers(inquiry: Inquiry) -> Finding:
 
 def duplicates(inquiry: Inquiry) -> Finding | Suspicion:
     """Rounded readings agree by chance too, but seldom twice as often as they differ by their commonest step."""
-    steps: Counter[float] = sum(inquiry.backend.run(_steps), Counter())
+    transform = getattr(inquiry.spec.outcomes[0], "function", "")
+    steps: Counter[float] = sum(inquiry.backend.run(_steps, transform), Counter())
     copies, visits = steps.pop(-np.inf, 0), inquiry.fitted.notes.visits
     if not copies:
         return Finding(False, "No visit has the time and the value of another.")
@@ -63,7 +70,7 @@ def duplicates(inquiry: Inquiry) -> Finding | Suspicion:
     return Suspicion(measured, [remedy], certain=excess > _MANY_COPIES, mistake=True)
 
 
-def _steps(shard: Shard) -> Counter[float]:
+def _steps(shard: Shard, transform: str) -> Counter[float]:
     """How often the sorted readings of one time differ by each amount, by its binned logarithm."""
     cohort = shard.packer.cohort
     joins = np.zeros(len(cohort.time) + 1, dtype=bool)  # whether a visit has the subject and the time of the one before
@@ -71,6 +78,7 @@ def _steps(shard: Shard) -> Counter[float]:
     joins[cohort.offsets] = False
     rows = np.flatnonzero(joins[:-1] | joins[1:])
     values = cohort.y[rows][np.lexsort((cohort.y[rows], np.cumsum(~joins[rows])))]
+    values = _AS_MEASURED[transform](values) if transform in _AS_MEASURED else values  # as they were rounded
     with np.errstate(divide="ignore"):
         bins = np.rint(_BINS_AN_OCTAVE * np.log2(np.diff(values)[joins[rows][1:]]))
     return Counter(dict(zip(*(part.tolist() for part in np.unique(bins, return_counts=True)), strict=True)))

@@ -80,6 +80,8 @@ def test_the_remedy_for_duplicates_runs_as_it_is_given():
 def test_rounded_repeats_that_agree_by_chance_are_no_duplicates():
     visits, subjects = records.cohort(800, 6, repeats=(1, 1))
     assert flags(checked(records.rounded(visits, 5), subjects)) == ["same_time"]
+    logged = {"mean": "log(sbp) ~ age + years + (1 | id)", "within_visit": "~ 1"}
+    assert "duplicates" not in flags(checked(records.rounded(visits, 5), subjects, model=logged, se="none"))
 
 
 def test_a_terminal_fall_is_flagged_until_the_last_visits_are_left_out():
