@@ -64,6 +64,9 @@ def test_the_first_study_gives_its_numbers_from_python_and_from_its_file(tmp_pat
         for row in ratios.select("hazard_ratio", "conf_low", "conf_high").rows():
             assert "{:.2f} ({:.2f} to {:.2f})".format(*row) in page
 
+    for row in made["others"].select("hazard_ratio", "conf_low", "conf_high").rows():
+        assert "{:.2f} ({:.2f} to {:.2f})".format(*row) in page
+
     Path("nafld.toml").write_text(re.search(r"(?s)```toml\n(.*?)```", page)[1], encoding="utf-8")
     result = CliRunner().invoke(main, re.search(r"```sh\njmh-polars (.*)", page)[1], catch_exceptions=False)
     assert result.exit_code == 0 and "Warning" not in result.stderr, result.output
