@@ -83,7 +83,7 @@ class Coordinates:
         layout, factor = self.layout, self.factor(vector)
         hazard = vector[layout.hazard]
         if self.standardised:
-            hazard[:, layout.n_gamma :] = vector[layout.alpha] @ _inverse(factor)
+            hazard[:, layout.n_gamma :] = vector[layout.alpha] @ triangular_inverse(factor)
         residual = layout.residuals.values(vector[layout.residual])
         hazard[~layout.estimated[layout.hazard]] = 0
         fixed, baseline = (vector[layout.beta], vector[layout.tau]), vector[layout.baseline] - self._raised(hazard)
@@ -107,7 +107,7 @@ class Coordinates:
         jacobian[np.ix_(layout.residual, layout.residual)] = layout.residuals.jacobian(vector[layout.residual])
         jacobian[np.ix_(layout.frailty, layout.frailty)] = layout.frailties.jacobian(vector[layout.frailty])
         if self.standardised:
-            inverse = _inverse(factor)
+            inverse = triangular_inverse(factor)
             for alpha in layout.alpha:
                 jacobian[np.ix_(alpha, alpha)] = inverse.T
                 jacobian[np.ix_(alpha, layout.sigma)] = -(vector[alpha] @ inverse @ moves @ inverse).T
@@ -141,7 +141,7 @@ def cholesky(sigma: Floats) -> Floats:
     return factor
 
 
-def _inverse(triangle: Floats) -> Floats:
+def triangular_inverse(triangle: Floats) -> Floats:
     """The inverse of a triangular matrix, kept finite where it is singular."""
     size = np.linalg.norm(triangle, axis=1)
     size[size == 0] = 1
@@ -172,7 +172,7 @@ class Predictors:
         # A move of F turns the rotation with it, so that omega goes on depending on the outer effects alone.
         moves = coordinates.factor_moves @ self.rotation
         turn = np.zeros_like(moves)
-        turn[:, :outer, outer:] = -_inverse(root[omega, :outer]) @ moves[:, omega, outer:]
+        turn[:, :outer, outer:] = -triangular_inverse(root[omega, :outer]) @ moves[:, omega, outer:]
         turn -= turn.mT
         self._set_moves(moves + root @ turn, self.rotation @ turn)
 

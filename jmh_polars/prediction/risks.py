@@ -100,10 +100,22 @@ class Outlook:
         risks, *others = np.mean([under(past) for past in pasts], axis=0)
         if error is None:
             return [risks, *others]
-        central = risks
-        if len(pasts) > 1:
-            central = under(replace(self._past, shifts=np.mean(np.array([past.shifts for past in pasts]), axis=0)))[0]
-        return [risks, self.errors(central, error) * np.divide(risks, central, np.ones_like(risks), where=central > 0)]
+        if error.sites is None:
+            return [risks, self.errors(risks, error)]
+        middle = np.mean(np.array([past.shifts for past in pasts]), axis=0)
+        central = under(replace(self._past, shifts=middle))[0]
+        variance, slopes = self.errors(central, error) ** 2, []
+        for axis in error.sites.axes:
+            self._past = replace(self._past, shifts=middle + STEP * axis)
+            slopes.append((self.risks(error.integrand) - central) / STEP)
+        assert posterior.cohort.site is not None
+        site = in_lanes(self._past, posterior.cohort.site)
+        made_up, own = (
+            np.einsum("ibhkw,bwij,jbhkw->bhkw", slopes, form[site], slopes)
+            for form in (error.sites.made_up, error.sites.own)
+        )
+        errors = np.sqrt(np.maximum(variance - made_up, 0) + own)
+        return [risks, errors * np.divide(risks, central, np.ones_like(risks), where=central > 0)]
 
     def risks(self, integrand: Integrand) -> Floats:
         """(blocks, horizons, causes, WIDTH)"""

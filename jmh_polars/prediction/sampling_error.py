@@ -9,6 +9,7 @@ from jmh_polars.errors import ModelError
 from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.likelihood.quadrature import read_scans
 from jmh_polars.prediction.posterior import Posterior
+from jmh_polars.prediction.sites import SiteErrors
 
 STEP = 0.02  # of the differences, in standard errors
 
@@ -23,7 +24,7 @@ class SamplingError:
             remedy = "Fit it again without se='none'." if solution.se == "none" else solution.message
             raise ModelError(f"Intervals need standard errors, and this fit has none. {remedy}")
         estimate, log_jump = solution.parameters, solution.log_jump
-        self.integrand = posterior.integrand
+        self.integrand, self.sites = posterior.integrand, SiteErrors.of(solution) if solution.sites else None
         changes = STEP * _root(np.nan_to_num(solution.covariance)).T
         moved = [_admissible(solution.layout.unpack(estimate.vector() + change)) for change in changes]
         if error is None:

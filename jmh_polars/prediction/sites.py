@@ -5,13 +5,14 @@ sqrt(axes) SDs and all of one weight. The scores at such nodes give a better nor
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from jmh_polars.arrays import Floats
 from jmh_polars.cohort import Cohort
 from jmh_polars.estimation.solution import Solution
-from jmh_polars.likelihood.loadings import cholesky
+from jmh_polars.likelihood.loadings import cholesky, triangular_inverse
 
 _ROUNDS = 2
 
@@ -33,6 +34,29 @@ def known_log_hazards(solution: Solution, cohort: Cohort) -> Floats:
     if solution.sites is not None:
         shifts[:-1, layout.sited] = solution.sites.mean
     return shifts[np.zeros(len(cohort), np.int64) if cohort.site is None else cohort.site, 2 * layout.biomarkers :]
+
+
+class SiteErrors(NamedTuple):
+    """How a known site changes a prediction's variance, as forms in its slopes along `axes`. A new site's are zero.
+
+    The intercepts and baselines are uncertain by C, as the sites are a sample. A site's own estimate makes up for all
+    of that error but W C W, where W is its posterior covariance, and it brings the error W. This is exact for a linear
+    model of intercepts. A covariate of the sites themselves leaves the error somewhat too large.
+    """
+
+    axes: Floats  # (axes, shifts), along which the population's shifts are standard normal
+    made_up: Floats  # (sites + 1, axes, axes)
+    own: Floats
+
+    @classmethod
+    def of(cls, solution: Solution) -> "SiteErrors":
+        assert solution.sites is not None
+        root = cholesky(solution.parameters.site)
+        inverse, new = triangular_inverse(root), ((0, 1), (0, 0), (0, 0))
+        values, vectors = np.linalg.eigh(inverse @ solution.sites.covariance @ inverse.T)
+        own = (vectors * np.clip(values, 0, 1)[:, None]) @ vectors.mT
+        common = np.linalg.pinv((np.eye(len(root)) - own).sum(axis=0), 1e-8, hermitian=True)
+        return cls(root.T, np.pad(common - own @ common @ own, new), np.pad(own, new))
 
 
 def nodes(mean: Floats, root: Floats, scores_at: Callable[[Floats], Floats]) -> Floats:

@@ -219,3 +219,20 @@ def test_the_prognostic_index_has_the_sites_shift():
     assert fit.prognostic_index(None, subjects, landmark=0)["index"].to_list() == pytest.approx(shifts, abs=1e-6)
     new = fit.prognostic_index(None, subjects.with_columns(site=None), landmark=0)
     assert new["index"].to_list() == pytest.approx([0] * 15, abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sites", "baseline"), [(10, "unspecified"), (30, "weibull")])
+def test_the_error_at_a_large_known_site_is_that_under_a_factor(sites, baseline):
+    """However few or many the other sites are, and so however well their average is known."""
+    visits, subjects = tables(4500, sites)
+    model = replace(MODEL, baseline=baseline)
+    as_factor = {
+        part: getattr(model, part).replace("(1 | site)", "factor(site)") for part in ("mean", "variance", "hazard")
+    }
+    some = subjects.filter(pl.col("exit") > 1).head(40)
+    found, expected = (
+        one.fit(visits, subjects, control=QUIET).predict(visits, some, landmark=1, horizons=[3], intervals=True)
+        for one in (model, replace(model, **as_factor))
+    )
+    assert found["std_error"].to_list() == pytest.approx(expected["std_error"].to_list(), rel=0.1)
