@@ -74,7 +74,9 @@ def _free_of_units(name, table):
     table = table.drop("shape", strict=False)  # it names knots and periods
     if name == "two_stage":  # CV and VIM depend on the readings' origin
         return table.filter(~pl.col("measure").str.to_lowercase().is_in(["cv", "vim"]))
-    return table.select(pl.exclude("mean", "sd", "median", "q1", "q3")) if name == "table_one" else table
+    if name == "table_one":  # it has the entry only where that is not zero for all
+        return table.filter(pl.nth(0) != "t at entry").select(pl.exclude("mean", "sd", "median", "q1", "q3"))
+    return table
 
 
 def _free_of_counts(name, table):

@@ -10,6 +10,7 @@ from genotyped import made
 from option_cohort import SUBJECTS
 
 import jmh_polars as jmh
+from jmh_polars.inference.tables.ratios import has_sd
 
 LANDMARK, HORIZONS = 3, (5, 7)
 
@@ -68,7 +69,7 @@ def estimates(a):
 
 @use()
 def hazard_ratios(a):
-    return a.fit.hazard_ratios(per_sd=True)
+    return a.fit.hazard_ratios(per_sd=has_sd(a.fit.fitted))
 
 
 @use()
