@@ -96,20 +96,20 @@ def test_a_study_too_small_for_its_model_is_warned_of():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "n_visits", "ratio"), [(300, 6, 1.5), (1_500, 4, 1.25)])
-def test_the_power_from_a_fit_is_that_counted_on_another_generator(n, n_visits, ratio):
+@pytest.mark.parametrize(
+    ("n", "n_visits", "ratio", "count"), [(300, 6, 1.5, 500), (1_500, 4, 1.25, 500), (3_000, 6, 1.15, 400)]
+)
+def test_the_power_from_a_fit_is_that_counted_on_another_generator(n, n_visits, ratio, count):
     pilot = Stated.of(ASSUMED | {"hazard_ratio": ratio}).draw(np.random.default_rng(1), 40_000, n_visits, {})
     fit = jmh.JointModel(**MODEL).fit(*pilot, control=QUIET)
     stated = jmh.power(fit, *pilot, n=n, hazard_ratio=ratio, seed=1).row(0, named=True)
-    seen = jmh.power(ASSUMED, n=n, n_visits=n_visits, hazard_ratio=ratio, replicates=500, seed=2).row(0, named=True)
-    print(stated, seen)
+    seen = jmh.power(ASSUMED, n=n, n_visits=n_visits, hazard_ratio=ratio, replicates=count, seed=2).row(0, named=True)
     assert abs(stated["power"] - seen["power"]) < 2.5 * np.hypot(stated["monte_carlo_error"], seen["monte_carlo_error"])
 
 
 @pytest.mark.slow
 def test_fewer_visits_cost_power():
     table = jmh.power(plain(), *DATA, n=2_000, n_visits=[4, 16], hazard_ratio=1.15, cause=1, seed=1)
-    print(table.rows())
     assert table["power"][0] + 0.1 < table["power"][1]
 
 
