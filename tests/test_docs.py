@@ -2,6 +2,7 @@
 
 import re
 import runpy
+from itertools import groupby
 from pathlib import Path
 
 import polars as pl
@@ -113,7 +114,11 @@ def test_the_api_page_names_everything_public():
 
 
 def test_the_manual_shows_the_list_of_refusals():
-    rows = [f"| {' with '.join(f'`{name}`' for name in one.options)} | {one.reason} |" for one in REFUSALS]
+    """Neighbours that differ only in their first option share a row."""
+    rows = []
+    for (others, reason), group in groupby(REFUSALS, lambda one: (one.options[1:], one.reason)):
+        first = " or ".join(f"`{one.options[0]}`" for one in group)
+        rows.append(f"| {first} with {' with '.join(f'`{name}`' for name in others)} | {reason} |")
     (section,) = (
         text_of(page).partition("| Options | Why |")[2] for page in PAGES if "| Options | Why" in text_of(page)
     )
