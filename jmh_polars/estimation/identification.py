@@ -19,6 +19,7 @@ from jmh_polars.estimation.least_squares import LeastSquares
 from jmh_polars.likelihood.likelihood import Likelihood
 from jmh_polars.likelihood.products import total
 from jmh_polars.likelihood.residuals import Residuals
+from jmh_polars.likelihood.residuals.distribution import opens_time
 from jmh_polars.likelihood.shard import Backend, Shard, add_up
 
 _FIRST_LOOK = 300  # subjects. If these tell the variances apart, so do all
@@ -45,7 +46,7 @@ def _sample(shard: Shard, stride: int) -> Cohort:
 
 def _of_biomarker(likelihood: Likelihood, moments: LeastSquares, names: Names, m: int) -> str | None:
     layout, counts = likelihood.layout, likelihood.counts
-    if layout.n_b <= 1 and layout.n_omega <= 1 and layout.biomarkers == 1 and counts.visits > counts.subjects:
+    if layout.n_b <= 1 and layout.n_omega <= 1 and layout.n_variances == 1 and counts.visits > counts.subjects:
         return None
     roots = [moments.each[m].root(letter) for letter in "zvw"]
     for stride in _strides(counts.subjects):
@@ -66,6 +67,8 @@ def _gram_matrices(
 ) -> tuple[Floats, Floats]:
     """Of the covariances' slopes by the mean's Sigma and tau, and of the log variances' by their Sigma."""
     cohort = _sample(shard, stride).of_biomarker(m)
+    if shard.packer.layout.within_visit:  # a visit's further readings tell only of the variance within it
+        cohort = cohort.with_visits(np.flatnonzero(opens_time(_owners(cohort), cohort.time)))
     z, v, w = (cohort.rows(letter) @ root for letter, root in (("z", of_z), ("v", of_v), ("w", of_w)))
     rows, columns = np.tril_indices(z.shape[1])
     crossed = np.einsum("ja,jb->ab", z[:, rows] * z[:, columns], w)
