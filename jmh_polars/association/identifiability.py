@@ -105,6 +105,9 @@ def _typical_values(features: BoundFeatures, cohort: Cohort, subject: Ints, time
     rng = np.random.default_rng(0)
     drawn = [_plausible(rng, own) for own in cohort.by_biomarker()]
     beta, tau, of_b, of_omega = map(np.concatenate, zip(*drawn, strict=True))
+    for owner in range(len(drawn), max(cohort.w.biomarker, default=0) + 1):  # those of within_visit=
+        _, more, _, of_kappa = _plausible(rng, cohort.of_biomarker(owner))
+        tau, of_omega = np.append(tau, more), np.append(of_omega, of_kappa)
     sizes = np.concatenate([of_b, of_omega])
     present, position = np.unique(subject, return_inverse=True)
     theta = (rng.uniform(-width, width, (len(present), len(sizes))) * sizes)[position]

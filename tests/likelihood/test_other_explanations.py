@@ -1,12 +1,15 @@
 """A skewed level and a variance within visits, against the dense model."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 import pytest
 from likelihood_trials import ASSOCIATIONS, SHAPES, spread_out
 from slow_cases import with_slow
 
+import jmh_polars as jmh
 from jmh_polars.likelihood.quadrature import Accuracy
 
 SHARED, VALUE, SD = (replace(ASSOCIATIONS[name], n_b=1) for name in ("shared", "value", "current_sd"))
@@ -58,3 +61,16 @@ def test_held_nodes_serve_on_both_sides_of_a_correlation_of_zero(level):
     above = likelihood.evaluate(position + step, accuracy=Accuracy(2))
     below = likelihood.evaluate(position - step, above, hold=True, accuracy=Accuracy(2))
     assert below.gradient == pytest.approx(above.gradient, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_the_current_value_gains_the_variance_within_visits():
+    visits, subjects = jmh.simulate(300, "linear", seed=1)
+    twice = pl.concat([visits, visits])
+    twice = twice.with_columns(pl.col("y") + np.random.default_rng(0).normal(size=len(twice)))
+    model = jmh.JointModel(
+        "y ~ time + (1 | id)", "~ 1", "Surv(event_time, cause) ~ 1", association="value", within_visit="~ (1 | id)"
+    )
+    with warnings.catch_warnings(action="ignore", category=jmh.JMHWarning):
+        fit = model.fit(twice, subjects, se="none", control=jmh.Control(threads=1, checks=False, max_iterations=2))
+    assert "within_visit_log_variance" in fit.tidy()["term"]

@@ -38,7 +38,7 @@ from jmh_polars.study.folder import check_folder
         (
             "[control]",
             'recurrent = "death"\nfrailty = false\n[control]',
-            "model.hazard: Write Surv(entry, exit, cause)",
+            "model.recurrent needs start-stop rows",
         ),
         ("[events]", "from_age = 40\n[events]", "subjects.from_age: This needs `birth`"),
         ("[visits]", "[vists]", "vists: There is no such key. Did you mean 'visits'?"),
