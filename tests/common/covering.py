@@ -9,13 +9,18 @@ from option_table import OPTIONS, recipe_of
 from jmh_polars.refusals import REFUSALS
 
 
+def words_of(options):
+    """What the library's list of refusals may call this model's options."""
+    recipe, words = recipe_of(options), {word for name in options for word in OPTIONS[name].words}
+    for name, value in (recipe.arguments | recipe.fitting).items():
+        words |= {f"{name}=", f"{name}={value!r}"}
+    return words
+
+
 @functools.cache
 def refusals_of(options, *functions):
     """The entries of the library's list that forbid this model, or its use in these functions."""
-    recipe = recipe_of(options)
-    words = {*functions, *(word for name in options for word in OPTIONS[name].words)}
-    for name, value in (recipe.arguments | recipe.fitting).items():
-        words |= {f"{name}=", f"{name}={value!r}"}
+    words = words_of(options) | set(functions)
     return [refusal for refusal in REFUSALS if words.issuperset(refusal.options)]
 
 
@@ -23,9 +28,9 @@ def cost(options):
     return math.prod(OPTIONS[name].cost for name in options)
 
 
-def sets_of(size):
+def sets_of(size, among=OPTIONS):
     """Those that can be written down: options of one group are values of one argument."""
-    return [names for names in itertools.combinations(OPTIONS, size) if _distinct(names)]
+    return [names for names in itertools.combinations(among, size) if _distinct(names)]
 
 
 def _distinct(options):

@@ -11,7 +11,7 @@ from dataclasses import replace
 import polars as pl
 import pytest
 from analysis import CONTROL, Analysis
-from covering import covered, covering, refusals_of, sets_of
+from covering import covered, covering, refusals_of, sets_of, words_of
 from identities import IDENTITIES, assert_same
 from installed_plugins import installed  # noqa: F401
 from option_table import OPTIONS
@@ -41,7 +41,8 @@ def cases():
     """One model's cases stand together, so that it is fitted once."""
     for options in dict.fromkeys([(), *QUICK, *PAIRS]):
         for use in [*USES, "report"]:
-            quick = not options or (options in QUICK and use in ("estimates", "predict", "variability_ratios"))
+            cheap = use != "report" and not USES[use].refits
+            quick = options in QUICK and use in ("estimates", "variability_ratios") if options else cheap
             marks = [pytest.mark.slow] * (not quick)
             yield pytest.param(options, use, id=f"{', '.join(options) or 'plain'}: {use}", marks=marks)
 
@@ -125,7 +126,8 @@ def test_what_the_list_refuses_is_refused_by_name(refusal):
             pytest.skip("not among the uses")
         assert any(refusal in refusals_of(options, *functions) for options in PAIRS)
         return
-    smallest = [names for names in sets_of(len(refusal.options)) if refusals_of(names) == [refusal]]
+    named = [name for name in OPTIONS if words_of((name,)) & set(refusal.options)]
+    smallest = [names for names in sets_of(len(refusal.options), named) if refusals_of(names) == [refusal]]
     assert smallest, "the table of options lacks a row"
     for options in smallest:
         with pytest.raises(jmh.ModelError, match=re.escape(refusal.reason)):
