@@ -74,8 +74,8 @@ def options(bench: Bench) -> str:
     n, in_time = 100_000, "Surv(exit, cause) ~ age + age:I(years > 3)"
     sited = {part: f"{cohorts.health_records.MODEL[part]} + (1 | practice)" for part in ("mean", "variance", "hazard")}
     work: list[tuple[str, str, dict[str, Any], str]] = [
-        ('`correlation="serial"`, on such errors', "serial", {"correlation": "serial"}, "3"),
-        ('`family="t"`, on such errors', "heavy", {"family": "t"}, "8"),
+        ('`correlation="serial"`, on such residuals', "serial", {"correlation": "serial"}, "3"),
+        ('`family="t"`, on such residuals', "heavy", {"family": "t"}, "8"),
         ('`baseline="weibull"`', "clean", {"baseline": "weibull"}, "2"),
         ('`baseline="spline"`', "clean", {"baseline": "spline"}, "2"),
         ('`ties="grouped"`, on exits in whole years', "yearly", {"ties": "grouped"}, "2"),
