@@ -147,6 +147,10 @@ def test_rounded_repeats_may_agree_by_chance():
     visits = visits.with_columns((pl.col("y") * 2).round() / 2)
     assert visits.is_duplicated().sum() > 100
     assert replace(PLAIN, correlation="same_time").fit(visits, subjects, se="none").converged
+    logged = replace(PLAIN, mean=PLAIN.mean.replace("y ~", "log(y) ~"), correlation="same_time")
+    assert logged.fit(
+        visits.with_columns(pl.col("y") + 40), subjects, se="none", control=jmh.Control(checks=False)
+    ).converged
 
 
 def test_same_time_is_held_at_zero_where_no_readings_share_a_time():

@@ -14,10 +14,10 @@ _BINS_AN_OCTAVE, _OCTAVES = 4, 128  # on either side of 1
 
 
 class Spacing(NamedTuple):
-    """Of successive visits. The histograms are by `size_of` a bin, and add up over shards."""
+    """Of successive visits. The counts add up over shards."""
 
-    gaps: Ints  # of times, where they differ
-    differences: Ints  # of values at one time, where they differ
+    gaps: Ints  # a histogram of those of time, where they differ, by `size_of` a bin
+    differences: tuple[int, int]  # of values at one time: how many differ at all, and how many by the least step
     span: float  # the longest time from a subject's first visit to its last
     duplicates: pl.Series  # the id of each visit that has the time and the value of the one before
 
@@ -30,20 +30,20 @@ def spacing(whole: Cohort, biomarker: int) -> Spacing:
     rows = np.union1d(tied, tied + 1)
     rows = rows[np.lexsort((cohort.y[rows], cohort.time[rows], owner[rows]))]
     together = (np.diff(owner[rows]) == 0) & (np.diff(cohort.time[rows]) == 0)
-    differences, who = np.diff(cohort.y[rows])[together], owner[rows][1:][together]
+    ranks = np.unique(cohort.y[rows], return_inverse=True)[1]  # so that a rounding step is one under any transform
+    differences, who = np.diff(ranks)[together], owner[rows][1:][together]
     seen = np.flatnonzero(np.diff(cohort.offsets))
     span = (cohort.time[cohort.offsets[seen + 1] - 1] - cohort.time[cohort.offsets[seen]]).max(initial=0)
     duplicates = cohort.ids.gather(who[differences == 0])
-    return Spacing(_histogram(gaps[same]), _histogram(differences), float(span), duplicates)
+    return Spacing(
+        _histogram(gaps[same]), (int(np.sum(differences > 0)), int(np.sum(differences == 1))), float(span), duplicates
+    )
 
 
 def refuse_duplicates(parts: list[Spacing]) -> None:
     """Rounded readings agree by chance too, but about half as often as they differ by the least that they can."""
-    ids, differences = (
-        pl.concat([part.duplicates for part in parts]),
-        np.sum([part.differences for part in parts], axis=0),
-    )
-    if len(ids) > 2 * differences[np.argmax(differences > 0)]:
+    ids = pl.concat([part.duplicates for part in parts])
+    if len(ids) > 2 * sum(part.differences[1] for part in parts):
         raise offence(
             "Visits are exact duplicates, with the time and the value of another visit of that subject",
             "visit",
