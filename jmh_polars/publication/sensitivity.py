@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from jmh_polars.association import Frozen
 from jmh_polars.cohort import Cohort
 from jmh_polars.derivation import derive
 from jmh_polars.errors import JMHError, JMHWarning, ModelError
@@ -59,7 +58,7 @@ class _Change(NamedTuple):
     visits: pl.DataFrame | None = None
     words: str = ""  # of what is changed outside the model
     exclude_last: float | None = None
-    association: Frozen | None = None  # in place of the model's
+    needless: str | None = None  # why the refit would be the fit
     otherwise: Callable[[Any, int], Any] | None = None  # a simpler model, if the first is not sound
 
 
@@ -98,7 +97,12 @@ def sensitivity(
     parts = {MAIN: _row(main, MAIN, "", f"The fit {fault}." if fault else entangled(fitted))}
     times = main["time"].unique(maintain_order=True).to_list() if "time" in main.columns else None
     for change in _changes(fitted, m, cohort, frames[0], exclude_last):
-        for make in filter(None, (change.model, change.otherwise)) if change.name in wanted else ():
+        if change.name not in wanted:
+            continue
+        if change.needless:
+            parts[change.name] = _row(main, change.name, "", change.needless)
+            continue
+        for make in filter(None, (change.model, change.otherwise)):
             try:
                 model = make(fit.model, m)
             except ModelError:  # a refused pair
@@ -106,7 +110,7 @@ def sensitivity(
             try:
                 with warnings.catch_warnings(action="ignore", category=JMHWarning):  # the note has what matters
                     other = _refit(fit, model, change, *frames)
-                    fault = unsound(other.fitted, strict=change.association is None)
+                    fault = unsound(other.fitted)
                     rows = _without_ratios(main) if fault else _ratios(other, m, ratio, level, times)
                 rows = rows.with_columns(converged=not fault)
             except JMHError as error:
@@ -142,12 +146,9 @@ def _changes(fitted: Fitted, m: int, cohort: Cohort, visits: pl.DataFrame, lag: 
     with np.errstate(all="ignore"):
         readings = Readings(cohort, alone(fitted, m).solution)
         slopes = None if models.has_slope(spec, m) else own_slopes(readings)
-    if slopes and (slopes.z > _SLOPES_DIFFER or fitted.features is None or not fitted.features.random_effects):
-        yield _Change("random_slope", models.sloped)
-    elif slopes:  # their association could be anything, and would take the precision of the others with it
-        held = Frozen("latent", at=float(np.median(cohort.time)))
-        words = "Subjects' trends hardly differ, so the hazard takes their level at the median visit."
-        yield _Change("random_slope", models.sloped, words=words, association=held)
+    if slopes:  # a variance of zero is slow to reach, and the slopes' association could then be anything
+        same = "Subjects' trends do not detectably differ, so there is no refit and the ratio stands."
+        yield _Change("random_slope", models.sloped, needless=None if slopes.z > _SLOPES_DIFFER else same)
     if not spec.within_visit and np.mean(~readings.opens) > _FEW_REPEATS:
         yield _Change("within_visit", models.within_visit, otherwise=models.within_visit_for_all)
     if not spec.biomarkers[m].variance.site and (column := models.column_of_sites(fitted)):
@@ -188,8 +189,6 @@ def _refit(fit: FitLike, model: Any, change: _Change, visits: pl.DataFrame, subj
     arguments: dict[str, Any] = {"control": replace(control, checks=False, **tolerances)}  # type: ignore[arg-type]
     if model.spec.biomarkers == fit.model.spec.biomarkers and not isinstance(fit, Analysis):
         arguments["start"] = fit
-    if change.association:
-        model = derive(model, association=change.association)
     if change.exclude_last:
         arguments["exclude_last"] = change.exclude_last
     return refit(fitted, model, visits if change.visits is None else change.visits, subjects, **arguments)

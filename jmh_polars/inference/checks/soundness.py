@@ -72,22 +72,19 @@ def has_vanished(fitted: Fitted, before: Fitted | None) -> bool:
     return faint(fitted) and not (before is not None and faint(before))
 
 
-def unsound(fitted: Fitted, strict: bool = True) -> str | None:
-    """How the fit ended, if not with estimates to rely on. The words follow "the fit".
-
-    Unless `strict`, a random effect of the mean may have a variance of zero.
-    """
+def unsound(fitted: Fitted) -> str | None:
+    """How the fit ended, if not with estimates to rely on. The words follow "the fit"."""
     solution = fitted.solution
     if not (solution.converged or solution.boundary):
         return "ran away, and reached no maximum"
     effects, sigma = np.arange(solution.layout.n_effects), solution.parameters.sigma
     for j in _omegas(fitted):
-        if strict and _overlap(fitted, j, effects[effects != j]).exceeds(_ALL_BUT_ONE):
+        if _overlap(fitted, j, effects[effects != j]).exceeds(_ALL_BUT_ONE):
             return "ran away to where variability can hardly be told from the other random effects"
         steep = np.abs(solution.parameters.vector()[of_variability(fitted)]).max() * np.sqrt(sigma[j, j]) > _STEEPEST
         if steep and not fitted.encoding.spec.curves:
             return "ran away to a hazard ratio that is beyond belief"
-    if solution.boundary and (strict or has_vanished(fitted, None)):
+    if solution.boundary:
         return "ended where the variance of a random effect is zero"
     return None
 
