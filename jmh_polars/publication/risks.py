@@ -33,7 +33,9 @@ from jmh_polars.publication.exposure import LINEAR, Exposure, as_series, crossed
 from jmh_polars.publication.rises import raised
 from jmh_polars.publication.spread import AT_ONE_LEVEL, Typical
 
-_STEP = 1e-3  # of the differences: in standard errors, and in a log baseline or the log of the spread
+# Of the one-sided differences: in standard errors, in a log baseline, or in the log of the spread. It is small because
+# the derivatives by correlated parameters, such as an intercept and a slope in age, must cancel to many digits.
+_STEP = 1e-6
 _STRETCHES = 5  # of each cause's baseline, within which a risk is taken to depend alike on each unit of hazard
 
 
@@ -217,7 +219,6 @@ class _Question:
         fitted, (some, cell) = self.exposure.fitted, self.in_cells(place, _OF_ERRORS)
         solution, layout, weights = fitted.solution, fitted.solution.layout, weights_of(some.cohort)
         sizes, by = steps(fitted, _STEP), self._moving()
-        sizes[layout.baseline] = np.minimum(sizes[layout.baseline], _STEP / 10)
         vectors = solution.parameters.vector() + np.diag(sizes)[by]
         moves = [(layout.unpack(vector), solution.log_jump) for vector in vectors]
         moves += [(solution.parameters, solution.log_jump + _STEP * moved) for moved in stretches]

@@ -143,4 +143,6 @@ def _uncertainty(table, name):
         error = table["std_error"] / (2 if name == "std_error" else 1)
     elif "std_error" in table and name in ("conf_low", "conf_high"):
         error = (table["conf_high"] - table["conf_low"]) / 2
+    elif "std_error_difference" in table and "difference" in name:  # as for a risk, its error and its limits
+        error = table["std_error_difference"] * {"difference": 1, "std_error_difference": 0.5}.get(name, 1.96) + 1e-12
     return error.fill_nan(None).fill_null((values + (values.median() or 0)) / 10).fill_null(0).clip(0, 1e9).to_numpy()
