@@ -10,6 +10,7 @@ import numpy as np
 
 from jmh_polars.arrays import Bools
 from jmh_polars.cohort import Cohort
+from jmh_polars.cohort.design.build import with_other_terms
 from jmh_polars.derivation import derive, one_biomarker
 from jmh_polars.errors import JMHError, ModelError
 from jmh_polars.formula import Spec, editing
@@ -51,6 +52,7 @@ class Suspicion:
     z: float = 0.0
     certain: bool = False  # whether it is flagged however little the estimates move
     anywhere: bool = False  # whether a move of any estimate matters
+    gain: float = 0.0  # the least rise in -AIC / 2 by which the trial bears out a test that is only approximate
     mistake: bool = False  # in the records, which should be mended even if the fit then fails for other reasons
 
 
@@ -90,6 +92,8 @@ class Inquiry:
         other, cohort = copy(self), sample.cohort
         for change in self._changes:
             cohort = change(cohort)
+        if self.spec != self.fitted.encoding.spec:
+            cohort = with_other_terms(cohort, self.stage.fitted.encoding)[1]
         other.sample = replace(sample, whole=sample.whole and self.sample.whole)
         other.stage = other.first = replace(self.stage, cohort=cohort)
         other._unremedied = _refitted(other.first)
@@ -195,17 +199,18 @@ class Inquiry:
         """The sample's own fit, with the remedies so far."""
         return self._unremedied if self.stage is self.first else self.stage
 
-    def _fits_better(self, trial: Trial) -> bool:
+    def _fits_better(self, trial: Trial, gain: float = 0.0) -> bool:
         before, after = self._before, trial.stage
         if before is None or after is None or len(before.cohort.time) != len(after.cohort.time):
             return True
-        return after.model == before.model or self._merit(after) > self._merit(before)
+        return after.model == before.model or self._merit(after) > self._merit(before) + gain
 
     def verdict(self, suspicion: Suspicion, trial: Trial) -> Finding:
         """It is flagged unless the trial shows that it does not matter. The remedy is advised if that was sound."""
         measured, remedy, before, after = suspicion.measured, trial.remedy, self._before, trial.stage
-        if after is not None and after.at_maximum and not self._fits_better(trial):
-            return Finding(False, f"{measured} {remedy.words}, the model fits no better.")
+        if after is not None and after.at_maximum and not self._fits_better(trial, suspicion.gain):
+            little = "hardly" if self._fits_better(trial) else "no"
+            return Finding(False, f"{measured} {remedy.words}, the model fits {little} better.")
         if after is None or trial.fault:
             if suspicion.mistake:
                 return Finding(True, measured, remedy.code)

@@ -152,4 +152,10 @@ def curved_level(inquiry: Inquiry) -> Finding | Suspicion:
         "the other."
     )
     remedy = Remedy("With the level's square in the hazard", models.curved)
-    return Suspicion(measured, [remedy], z=abs(z), certain=abs(size) > _PLAIN_BEND and abs(z) > 2 * _CLEAR)
+    # The score overstates a bend where the association is strong and the readings few. So the trial's likelihood ratio
+    # must be clear too, or reach a quarter of the z^2 that the score foretells for the sample.
+    weights = inquiry.sample.stands_for
+    foretold = z**2 * (weights.sum() / np.sum(weights**2) if inquiry.stage is inquiry.first else 1)
+    gain = max(min(_CLEAR**2, foretold / 4) / 2 - len(bends), 0)
+    certain = abs(size) > _PLAIN_BEND and abs(z) > 2 * _CLEAR
+    return Suspicion(measured, [remedy], z=abs(z), certain=certain, gain=gain)

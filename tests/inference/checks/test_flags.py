@@ -269,3 +269,11 @@ def test_a_remedy_for_one_of_several_biomarkers_is_a_model_that_can_be_fitted():
     remedy = finding(checked(visits, subjects, model=model, se="none"), "heavy_tails")["remedy"]
     own = f'mean="{means[0]}", variance="~ age + (1 | id)", family="t"'
     assert remedy.startswith(f"jmh.JointModel(..., {own})  # alone")
+
+
+def test_sites_are_tried_after_a_remedy_that_changed_the_terms():
+    visits, subjects = jmh.simulate(1_000, scenario="blood_pressure", seed=1)
+    mean, hazard = "log(sbp) ~ age + sex + years + (1 | id)", "Surv(exit, cause) ~ age + strata(sex)"
+    with pytest.warns(jmh.DataWarning, match="random_slope"):
+        checks = jmh.JointModel(mean, "~ age + years + (1 | id)", hazard, "years").fit(visits, subjects).checks()
+    assert "With the sites in the model" in checks.filter(check="sites")["measured"].item()
