@@ -49,6 +49,8 @@ def same_time(inquiry: Inquiry) -> Finding | Suspicion:
         return Finding(False, "No two readings of a subject share a time.")
     apart = Remedy("With a variance within visits", models.within_visit)
     if "same_time" in inquiry.terms:
+        if "df" in inquiry.terms:  # the Beta law is that of normal residuals
+            return Finding(None, "Not run: with t residuals it cannot tell whether one omega serves within visits too.")
         if not (z := _two_traits(inquiry)) > _CLEAR:
             return ANSWERED if np.isfinite(z) else TOO_FEW
         measured = (
