@@ -149,6 +149,11 @@ class JointModel:
         """The id column, whether `id` or a random effect names it."""
         return self.spec.id
 
+    @property
+    def site_column(self) -> str | None:
+        """The column of the sites that have random effects, if any."""
+        return self.spec.site
+
     def fit(
         self,
         visits: TableLike,

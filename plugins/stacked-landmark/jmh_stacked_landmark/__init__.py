@@ -45,7 +45,7 @@ class Stacked(jmh.LandmarkVariant):
             model=replace(stratified, association=jmh.Frozen(model.association, at=LANDMARK)),
             visits=pl.concat(visits),
             subjects=pl.concat(subjects),
-            cluster=(study.cluster or model.spec.site) if model.spec.site else CLUSTER,
+            cluster=model.site_column or CLUSTER,
         )
 
     def for_prediction(self, subjects: pl.LazyFrame, landmark: float) -> pl.LazyFrame:
