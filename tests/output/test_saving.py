@@ -253,3 +253,17 @@ def test_landmark_fits_of_format_version_2_still_open():
     said = pl.DataFrame(json.loads((DATA / "version_2.json").read_text())["landmarks"])
     found = jmh.load(DATA / "version_2_landmarks.jmh").tidy().select(said.columns)
     assert_frame_equal(found, said, rel_tol=1e-12, abs_tol=0)
+
+
+@pytest.mark.parametrize("name", ["sites", "skewed", "states", "recurrent", "exams"])
+def test_files_of_format_version_3_still_open(name):
+    """These files must never be written again. The JSON holds what their fits said before they were saved."""
+    fit, said = jmh.load(DATA / f"version_3_{name}.jmh"), json.loads((DATA / "version_3.json").read_text())[name]
+    assert fit.log_likelihood == said["log_likelihood"] and fit.converged
+    tidy, predicted = pl.DataFrame(said["tidy"]), pl.DataFrame(said["predicted"])
+    assert_frame_equal(fit.tidy().select(tidy.columns), tidy, rel_tol=1e-12, abs_tol=0)
+    assert fit.checks().head(len(said["checks"]["check"])).to_dict(as_series=False) == said["checks"]
+    visits, subjects = pl.DataFrame(said["visits"]), pl.DataFrame(said["subjects"])
+    found = fit.predict(visits, subjects, landmark=1, horizons=[2, 4], intervals=True)
+    assert_frame_equal(found.select(predicted.columns), predicted, check_dtypes=False, rel_tol=0, abs_tol=1e-3)
+    assert "Hazard ratio" in str(fit)
