@@ -34,7 +34,7 @@ def test_a_boundary_is_told_from_other_ends(fit, tmp_path):
     assert not stopped.converged and stopped.boundary is False
     alike = VISITS.with_columns(y=pl.col("y") - pl.mean("y").over("id"))  # subjects do not differ in their means
     with pytest.warns(jmh.ConvergenceWarning, match="at zero"):
-        edge = jmh.JointModel("y ~ 1 + (1 | id)").fit(alike)
+        edge = jmh.JointModel("y ~ 1 + (1 | id)").fit(alike, control=jmh.Control(checks=False))
     edge.save(tmp_path / "edge.jmh")
     assert not edge.converged and edge.boundary is True and jmh.load(tmp_path / "edge.jmh").boundary is True
 

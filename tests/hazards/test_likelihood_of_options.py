@@ -117,6 +117,6 @@ def test_the_subjects_scores_for_a_smooth_baseline_add_up_to_the_gradient(name):
         likelihood.backend,
         point.request,
         Metric.at(likelihood, point).breslow.means,
-        lambda chunk, scores, _: np.einsum("bpl,bl->p", scores, chunk.weights[: len(scores)]),
+        lambda chunk, scores, *rest: np.einsum("bpl,bl->p", scores, chunk.weights[: len(scores)]),
     )
     assert sum(parts) == pytest.approx(point.gradient, abs=1e-8)

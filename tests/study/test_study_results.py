@@ -94,7 +94,9 @@ def test_a_hidden_count_does_not_follow_from_its_neighbours():
         ["variable", "text", "count", "percent"],
         orient="row",
     ).with_columns(group=pl.lit("all"), missing=0, **dict.fromkeys(["mean", "sd", "median", "q1", "q3"]))
-    shown = disclosed("table_one", first, 10).select("text", "count", "percent")
+    shown = disclosed("table_one", first.with_columns(standardised_difference=0.4), 10)
+    assert shown["standardised_difference"].to_list() == [0.4, None, None]
+    shown = shown.select("text", "count", "percent")
     assert shown.rows() == [("60", "60", None), ("hidden", "hidden", None), ("<10", "<10", None)]
 
 

@@ -13,6 +13,7 @@ VISITS, SUBJECTS = jmh.simulate(400, "linear", seed=5)
 VISITS = VISITS.select("id", "time", "y")
 MODEL = jmh.JointModel("y ~ x1 + x2 + x3 + time + (1 | id)", "~ x3 + (1 | id)", "Surv(event_time, cause) ~ x1 + x3")
 CONSTANT = replace(MODEL, variance="~ 1")
+UNCHECKED = jmh.Control(checks=False)  # as the folds' own fits are
 ASK = {"landmark": 1, "horizons": [3, 4], "folds": 2}
 KEY = ["model", "repeat", "fold", "landmark", "horizon", "cause", "metric"]
 
@@ -45,7 +46,7 @@ def among(ids, *tables):
 
 
 def by_hand(model, subjects, held_out, ask, **options):
-    fit = model.fit(*among(set(subjects["id"]) - held_out, VISITS, subjects), se="none", **options)
+    fit = model.fit(*among(set(subjects["id"]) - held_out, VISITS, subjects), se="none", control=UNCHECKED, **options)
     visits, subjects = among(held_out, VISITS, subjects)
     scores = jmh.evaluate(fit.predict(visits, subjects, **ask), subjects, model, **options)
     if isinstance(ask["landmark"], str):

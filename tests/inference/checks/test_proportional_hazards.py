@@ -13,7 +13,7 @@ from records_cases import CONTROL, checked, finding, flags, records
 
 import jmh_polars as jmh
 from jmh_polars.inference.checks import finding as findings
-from jmh_polars.inference.checks.of_hazards import _changes_already, trends_of
+from jmh_polars.inference.checks.of_hazards import _changing, trends_of
 from jmh_polars.inference.tables.estimates import Label
 
 TESTS, NAME = Path(__file__).parents[2], "proportional_hazards"
@@ -153,7 +153,7 @@ def test_terms_whose_change_the_model_has_are_known_by_their_names():
     hazard = ["age", "smoker", "smoker:I(years > 5)", "sex", "ns(years, df=3):sex", "age:pack_years", "age:sex"]
     association = ["b[Intercept]", "b[years]", "b[age:years]", "omega[years]", "omega[years]:I(years > 5)"]
     terms = [Label("hazard", "1", name) for name in hazard] + [Label("association", "1", name) for name in association]
-    assert [term.term for term in terms if _changes_already(term, terms, "years")] == [*hazard[1:5], *association[3:]]
+    assert [term.term for term in terms if term in _changing(terms, "years")] == [*hazard[1:5], *association[3:]]
 
 
 def test_the_plot_follows_the_true_course():
