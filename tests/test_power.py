@@ -80,6 +80,7 @@ def test_the_normal_approximation_is_the_textbooks_where_the_standard_error_is_k
     assert _normal(estimate, np.full(30, 0.1), 0.2, 4, 1.96) == pytest.approx((expected, 0), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_power_rises_with_size_and_is_drawn():
     table = jmh.power(plain(), *DATA, n=[2_000, 8_000], hazard_ratio=1.1, cause=1, seed=1)
     assert table["method"].to_list() == ["normal"] * 2 and table["events"][1] == pytest.approx(4 * table["events"][0])

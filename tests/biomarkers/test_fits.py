@@ -50,6 +50,7 @@ def test_a_list_of_one_formula_is_the_model_of_one_biomarker():
     assert listed == plain and one.equals(two) and "omega[Intercept]" in one["term"]
 
 
+@pytest.mark.slow
 def test_subjects_who_lack_a_biomarker_stay_and_borrow_from_the_other():
     fit, (visits, subjects) = fit_of(), tables()
     assert (fit.fitted.notes.subjects, fit.fitted.notes.visits) == (len(subjects), len(visits))

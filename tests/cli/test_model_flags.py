@@ -72,6 +72,7 @@ def test_mistakes(run, text, words):
     assert words in run(f"fit v.csv s.csv {text}", 2).stderr
 
 
+@pytest.mark.slow
 def test_two_biomarkers_are_fitted_and_validated_with_their_lag(run, study):
     other = jmh.simulate(800, "blood_pressure", seed=4)[0]["sbp"][: len(study.visits)]
     visits = study.visits.with_columns(dbp=0.4 * pl.col("sbp") + 0.2 * other + 2 * (pl.col("id").cast(pl.Int64) % 10))

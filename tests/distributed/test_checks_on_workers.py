@@ -8,6 +8,7 @@ from jmh_polars.inference.checks import sample
 
 
 @pytest.mark.parametrize("most", [pytest.param(10_000, marks=pytest.mark.slow), 1_000])
+@pytest.mark.slow
 def test_workers_give_the_same_findings(client, monkeypatch, most):
     monkeypatch.setattr(sample, "_SUBJECTS", most)
     tables = [table.with_columns(id=pl.format("p{}", "id")) for table in messy()[:2]]

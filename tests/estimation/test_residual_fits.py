@@ -65,6 +65,7 @@ def test_kinds_of_error_agree_under_the_true_model(name):
 
 
 @pytest.mark.parametrize("name", LAWS)
+@pytest.mark.slow
 def test_forecast_bands_hold_new_readings_and_follow_the_latest(name):
     fit, visits, subjects = case(name)
     new = visits.filter(time=1.25).unique("id", keep="first", maintain_order=True).select("id", "y")
@@ -106,6 +107,7 @@ def test_a_saved_fit_has_its_law(tmp_path):
     assert risks[0].equals(risks[1]) and (risks[0]["std_error"] > 0).all()
 
 
+@pytest.mark.slow
 def test_normal_independent_data_send_the_law_to_its_limits_without_harm():
     plain = PLAIN.fit(*CLEAN)
     for options in ({"family": "t"}, {"correlation": "serial"}):

@@ -59,6 +59,7 @@ def test_profile_errors_invert_the_whole_hessian(change):
     assert variance + np.sum((by_run * baseline.own) ** 2) == pytest.approx(shares @ whole[size:, size:] @ shares, 0.04)
 
 
+@pytest.mark.slow
 def test_robust_errors_are_the_spread_of_each_clusters_influence():
     subjects, tight = SUBJECTS.with_columns(group=pl.col("id") % 30), jmh.Control(tolerance=1e-6)
     fit = MODEL.fit(VISITS, subjects, cluster="group", control=tight)

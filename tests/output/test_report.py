@@ -88,6 +88,7 @@ def test_a_fit_that_did_not_converge_warns_first_and_answers_nothing(report, no_
     assert page.verdicts[:2] == ["No answer: the fit did not converge."] * 2
 
 
+@pytest.mark.slow
 def test_equal_variability_is_not_called_different(report, no_pixels):
     tables = jmh.simulate(300, "homogeneous", seed=1)
     fit = quiet_fit(replace(MODEL, variance="~ (1 | id)"), *tables)

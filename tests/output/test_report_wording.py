@@ -102,6 +102,7 @@ def test_the_methods_are_those_of_the_fit(report):
     assert "last 0.5 days" in report(fit, unit={"years": "days"}).methods
 
 
+@pytest.mark.slow
 def test_several_biomarkers_each_get_their_answers(report):
     mean = (MODEL.mean, "log(ldl) ~ 1 + (1 | id)")
     fit = fit_of(mean=mean, variance=("~ (1 | id)", "~ 1"), association=("shared", "none"))

@@ -69,6 +69,7 @@ def test_a_linear_mixed_model_is_lme4s():
     assert fit.site_effects()["mean"].to_list() == pytest.approx([theirs[f"site{j + 1}"] for j in range(12)], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_likelihood_and_the_sites_effects_are_those_of_a_dense_integral():
     fit, (visits, subjects) = fit_of(), tables()
     own, sites, prior = visits.partition_by("id", as_dict=True), fit.solution.sites, fit.solution.parameters.site
