@@ -1,4 +1,4 @@
-"""Measure the bytes that a fit on Dask sends in a round, and the memory of its workers and its driver.
+"""Measure the time of a fit on Dask, the bytes that it sends in a round, and the memory of its workers and its driver.
 
     python benchmarks/dask_traffic.py --subjects 200000 [--workers 2] [--days]
 
@@ -11,6 +11,7 @@ import multiprocessing
 import resource
 import sys
 import tempfile
+import time
 from collections import defaultdict
 from pathlib import Path
 from statistics import median
@@ -24,13 +25,17 @@ import jmh_polars as jmh
 from jmh_polars.distributed.client import Parcel, Tasks
 from jmh_polars.distributed.workers import _Shards
 
+_PIECE = 250_000
+
 
 def write_cohort(folder: Path, subjects: int, days: bool) -> None:
-    visits, people = jmh.simulate(subjects, scenario="linear", seed=1)
-    if days:
-        people = people.with_columns((pl.col("event_time") * 365.25).ceil() / 365.25)
-    visits.select("id", "time", "y").write_parquet(folder / "visits.parquet")
-    people.write_parquet(folder / "subjects.parquet")
+    """In pieces, so that the simulation never holds the whole cohort."""
+    for first in range(0, subjects, _PIECE):
+        visits, people = jmh.simulate(min(_PIECE, subjects - first), scenario="linear", seed=1 + first)
+        if days:
+            people = people.with_columns((pl.col("event_time") * 365.25).ceil() / 365.25)
+        for name, table in (("visits", visits.select("id", "time", "y")), ("subjects", people)):
+            table.with_columns(pl.col("id") + first).write_parquet(folder / f"{name}-{first}.parquet")
 
 
 def peak_megabytes() -> float:
@@ -72,17 +77,17 @@ def metered_fit(client: Client, visits: Any, subjects: Any) -> tuple[jmh.Fit, di
 
 def report(client: Client, folder: Path) -> None:
     metered_fit(client, *jmh.simulate(500, scenario="linear", seed=1))  # so that the kernels are loaded
-    before = peak_megabytes(), max(client.run(peak_megabytes).values())
-    fit, rounds = metered_fit(client, folder / "visits.parquet", folder / "subjects.parquet")
-    after = peak_megabytes(), max(client.run(peak_megabytes).values())
+    before, start = [peak_megabytes(), *client.run(peak_megabytes).values()], time.perf_counter()
+    fit, rounds = metered_fit(client, folder / "visits-*.parquet", folder / "subjects-*.parquet")
+    seconds, after = time.perf_counter() - start, [peak_megabytes(), *client.run(peak_megabytes).values()]
     notes = fit.fitted.notes
     print(f"{notes.subjects:,} subjects, {notes.visits:,} visits, {len(fit.solution.jumps):,} jumps. {fit.message}\n")
     print("| round | times | kB sent (median) | kB received (median) |\n|---|---|---|---|")
     for name, sizes in rounds.items():
         sent, received = (median(column) / 1e3 for column in zip(*sizes, strict=True))
         print(f"| {name} | {len(sizes)} | {sent:,.1f} | {received:,.1f} |")
-    print(f"\nIn all: {sum(sum(pair) for sizes in rounds.values() for pair in sizes) / 1e6:,.1f} MB.")
-    for name, idle, peak in zip(("driver and scheduler", "largest worker"), before, after, strict=True):
+    print(f"\nIn all: {sum(sum(pair) for sizes in rounds.values() for pair in sizes) / 1e6:,.1f} MB, {seconds:.1f} s.")
+    for name, idle, peak in zip(["driver and scheduler", *["worker"] * len(after[1:])], before, after, strict=True):
         print(f"Peak memory of the {name}: {peak:,.0f} MB, against {idle:,.0f} MB after a fit of 500 subjects.")
 
 
