@@ -23,6 +23,7 @@ SITES, OTHER_CLUSTERS = "sites", "another column as cluster="
 LATER_EVENTS = "transitions or recurrent events"
 OTHER_GRAPHS = "any graph but that of illness and death"
 FREE_BASELINE = "the unspecified baseline"
+OMEGAS_APART = "a hazard with terms of its own for a random intercept and slope of the variance"
 
 REFUSALS = (
     Refusal(
@@ -49,6 +50,11 @@ REFUSALS = (
         ("landmark()", "baseline=", EARLIER_ROWS),
         "everyone enters at the landmark, so the rows before it are not kept",
         "Leave out baseline=, or give the covariate that changes as a column of visits and not of subjects.",
+    ),
+    Refusal(
+        ("dose_response()", OMEGAS_APART),
+        "a spline in the intercept alone would be in no subject's SD",
+        "Use association='value' or 'latent'.",
     ),
     *(
         Refusal(

@@ -107,7 +107,7 @@ def climb_from(
         likelihood.retune(accuracy=likelihood.tuning.accuracy.finer())
         finer, shift, doubt = _by_sample(ascent, stride) if reached and stride > 1 else (ascent.point, np.nan, np.inf)
         if not doubt <= control.quadrature_tolerance:
-            finer, shift, doubt = _finer(ascent)
+            finer, shift, doubt = _finer(ascent, hold=refinements > 1)
         trusted = finer.finite and abs(finer.value - ascent.point.value) < _FALLEN + 0.1 * likelihood.counts.subjects
         if doubt <= control.quadrature_tolerance and (reached or refinements):
             break
@@ -131,10 +131,13 @@ def _is_collinear(ascent: Ascent, names: Names) -> bool:
     return near and bool(diagnosis.singular(ascent.metric, names, _AT_THE_EDGE))
 
 
-def _finer(ascent: Ascent) -> tuple[Point, float, float]:
-    """The current position under the finer rule, the most that this moves an estimate, and `_doubt`."""
+def _finer(ascent: Ascent, hold: bool) -> tuple[Point, float, float]:
+    """The current position under the finer rule, the most that this moves an estimate, and `_doubt`.
+
+    Unless `hold`, the sites' curvature is measured again too. With tiny sites that can swing to and fro without end.
+    """
     point = ascent.point
-    finer = ascent.likelihood.evaluate(point.position, point)
+    finer = ascent.likelihood.evaluate(point.position, point, hold=hold)
     shift = float(np.max(np.abs(_moves(ascent, finer.gradient - point.gradient))))
     return finer, shift, _doubt(ascent, shift, finer.value - point.value)
 

@@ -196,7 +196,7 @@ class Likelihood:
     def stride(self) -> int:
         """Of a sample from which to learn the quadrature's error; 1 if all subjects must show it."""
         stride = min(self.counts.subjects // _SAMPLE[self.layout.n_omega > 2], _WIDEST_STRIDE)
-        return stride if stride >= _NARROWEST_STRIDE and not (self.layout.sited or self.tuning.accuracy.extra) else 1
+        return stride if stride >= _NARROWEST_STRIDE and not self.layout.sited else 1
 
     def sampled_changes(self, point: Point, stride: int) -> Floats:
         """(2, 1 + position): from two separate samples, what the present tuning would add to the value and gradient."""

@@ -59,8 +59,9 @@ class Accuracy:
         return Accuracy(min(self.digits, most), self.extra), Accuracy(weakest, self.extra + 1)
 
     def by_sample(self, stride: int, outer: int) -> "Accuracy":
-        """As good for the information, and cheaper. A rule that had to be refined stays as it is."""
-        return self if stride == 1 else Accuracy(_BASE_DIGITS[min(outer, 3)], 0, self, stride)
+        """As good for the information, and cheaper. Where the rule had to be refined, so is the one it corrects."""
+        base = _BASE_DIGITS[min(outer, 3)] + self.extra
+        return self if stride == 1 else Accuracy(base, max(self.extra - 1, 0), self, stride)
 
     def rule(self, placement: Placement) -> Rule:
         return rule_from(placement, self.counts(placement))

@@ -67,7 +67,7 @@ def _model_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
         yield "Residuals", "; ".join(dict.fromkeys(term.adjective for term in terms if term.adjective))
     if spec.hazard:
         options = getattr(fitted.association, "__dict__", {})
-        listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        listed = ", ".join(f"{name}={value!r}" for name, value in options.items() if value is not None)
         for cause, formula in spec.by_cause or [("", spec.hazard)]:
             yield f"Hazard of {cause}" if cause else "Hazard", " ".join(formula.text.split())
         if spec.course.last_well:

@@ -33,6 +33,7 @@ from jmh_polars.publication.exposure import (
 )
 from jmh_polars.publication.rises import OMEGA, rise
 from jmh_polars.publication.spread import AT_ONE_LEVEL, Typical
+from jmh_polars.refusals import OMEGAS_APART, refuse_together
 
 _PERCENTILES = {3: (10, 50, 90), 4: (5, 35, 65, 95), 5: (5, 27.5, 50, 72.5, 95)}
 _POINTS = 41  # of the default curve, from the 2.5th percentile to the 97.5th
@@ -75,10 +76,7 @@ def dose_response(
     assert old.features is not None
     alone = any(exposure.process.effect(OMEGA) in walk(old.features.written[term]) for term in exposure.rises)
     if alone and old.encoding.owners("v").count(m) > 1:
-        raise ModelError(
-            f"dose_response() cannot take a spline in {exposure.omega} beside other random effects of the variance, as "
-            "it is then no subject's SD. Use association='value' or 'latent'."
-        )
+        refuse_together(["dose_response()", OMEGAS_APART])
     typical, first = Typical.of(exposure, read(old, *tables), same_level), old.solution.parameters
     spread = typical.spread(first, False)
     if isinstance(knots, Integral) and int(knots) in _PERCENTILES:

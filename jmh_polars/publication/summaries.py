@@ -19,7 +19,7 @@ from jmh_polars.publication.analysis import FitLike, collected, design_rows, rea
 from jmh_polars.publication.estimable import independent
 from jmh_polars.publication.exposure import Exposure, crossed, error_last, in_order_of_causes, lagged, with_ratios
 from jmh_polars.publication.ratios import quartile_table
-from jmh_polars.records.variability import arv, cv, vim
+from jmh_polars.records.variability import arv, cv, weighted_vim
 
 _PIECES = 20  # of follow-up, within which a covariate's effect that changes smoothly in time is taken as constant
 JOINT = "joint model"
@@ -98,7 +98,7 @@ def _summaries(cohort: Cohort) -> pl.DataFrame:
         _visits(cohort).group_by("id").agg(mean=y.mean(), SD=y.std(), CV=cv(y), ARV=arv(y, order_by="time")).sort("id")
     )
     if (table["mean"] > 0).all():
-        return table.drop("id").with_columns(VIM=vim("SD", "mean"))
+        return table.drop("id").with_columns(VIM=weighted_vim(pl.col("SD"), pl.col("mean"), pl.lit(weights_of(cohort))))
     warn("CV and VIM are left out, since they need positive means and some subjects' are not.", ModelWarning)
     return table.drop("id", "CV")
 

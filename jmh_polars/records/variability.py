@@ -32,12 +32,19 @@ def vim(sd: str | pl.Expr, mean: str | pl.Expr, *, exponent: float | None = None
     exponent is the least-squares slope of log(sd) on log(mean), over the subjects in whom both are positive. The result
     is null where the SD is missing or the mean is not positive, and for everyone if those means are all equal.
     """
-    spread, level = _floats(sd), _floats(mean)
+    return weighted_vim(_floats(sd), _floats(mean), pl.lit(1.0), exponent)
+
+
+def weighted_vim(spread: pl.Expr, level: pl.Expr, weight: pl.Expr, exponent: float | None = None) -> pl.Expr:
+    def average(values: pl.Expr) -> pl.Expr:
+        return (weight * values).sum() / (weight * values.is_not_null()).sum()
+
     level = pl.when(level > 0, level.is_finite(), spread >= 0, spread.is_finite()).then(level)
     x = pl.when(spread > 0).then(level.log())
     y = pl.when(x.is_not_null()).then(spread.log())
-    slope = pl.when(x.max() > x.min()).then(((x - x.mean()) * (y - y.mean())).mean() / x.var(ddof=0))
-    return spread * ((level.mean() / level).log() * (slope if exponent is None else exponent)).exp()
+    slope = average((x - average(x)) * (y - average(y))) / average((x - average(x)) ** 2)
+    power = pl.when(x.max() > x.min()).then(slope) if exponent is None else exponent
+    return spread * ((average(level) / level).log() * power).exp()
 
 
 def _column(column: str | pl.Expr) -> pl.Expr:

@@ -6,7 +6,7 @@ import math
 
 from option_table import OPTIONS, recipe_of
 
-from jmh_polars.refusals import REFUSALS
+from jmh_polars.refusals import OMEGAS_APART, REFUSALS
 
 
 def words_of(options):
@@ -14,7 +14,7 @@ def words_of(options):
     recipe, words = recipe_of(options), {word for name in options for word in OPTIONS[name].words}
     for name, value in (recipe.arguments | recipe.fitting).items():
         words |= {f"{name}=", f"{name}={value!r}"}
-    return words
+    return words | ({OMEGAS_APART} if "variance slope" in options and recipe.association == "shared" else set())
 
 
 @functools.cache

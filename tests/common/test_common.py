@@ -58,7 +58,7 @@ def test_a_use_of_a_model(options, use):
     elif USES[use].of_variability and "constant variance" in options:
         with pytest.raises(jmh.ModelError, match="varia"):
             USES[use].run(analysis)
-    elif USES[use].of_variability and "nonlinear plugin" in options and use != "two_stage":
+    elif USES[use].of_variability and "nonlinear plugin" in options:
         with pytest.raises(jmh.ModelError, match="straight line in the variability"):
             USES[use].run(analysis)
     else:

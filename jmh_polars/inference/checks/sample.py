@@ -127,8 +127,12 @@ def _has_wild_reading(cohort: Cohort, subjects: slice, parameters: Parameters) -
 
 
 def _lots(ids: pl.Series) -> Floats:
-    """Uniform on [0, 1)."""
-    bits = ids.cast(pl.Int64, wrap_numerical=True) if ids.dtype.is_integer() else ids.cast(pl.String).hash()
+    """Uniform on [0, 1). A whole number has the same lot when it is read as text, as a study file reads it."""
+    if ids.dtype.is_integer():
+        bits = ids.cast(pl.Int64, wrap_numerical=True)
+    else:
+        text = ids.cast(pl.String)
+        bits = text.cast(pl.Int64, strict=False).fill_null(text.hash().reinterpret(signed=True))
     return (_mixed(bits.to_numpy().view(np.uint64)) >> np.uint64(11)) / 2.0**53
 
 
