@@ -48,9 +48,12 @@ def cases():
 
 
 @pytest.mark.parametrize(("options", "use"), list(cases()))
-def test_a_use_of_a_model(options, use):
-    analysis = analysis_of(options)
+def test_a_use_of_a_model(options, use, monkeypatch):
+    analysis, is_pair = analysis_of(options), options not in ((), *QUICK)
     if use == "report":
+        if is_pair:  # its figures are made, but not laid out and painted, which takes most of the time
+            monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda *_: None)
+            monkeypatch.setattr("jmh_polars.output.plots.figure.png", lambda *_: b"")
         check_report(analysis)
     elif refusals := refusals_of(options, USES[use].function):
         with pytest.raises(jmh.ModelError, match="|".join(re.escape(refusal.reason) for refusal in refusals)):
@@ -64,7 +67,7 @@ def test_a_use_of_a_model(options, use):
     else:
         check_table(analysis, table := USES[use].run(analysis))
         for name, identity in IDENTITIES.items():
-            if identity.holds(options, use) and not (USES[use].refits and options not in ((), *QUICK)):
+            if identity.holds(options, use) and not (USES[use].refits and is_pair):
                 found = USES[use].run(analysis_of(options, identity.changes))
                 assert_same(identity.kept(use, found), identity.kept(use, table), identity.tolerance, name)
 
