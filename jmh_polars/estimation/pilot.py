@@ -54,7 +54,7 @@ def biomarker_start(plan: Plan, names: Names, progress: Progress) -> Start | Non
 
 def _rough_fit(plan: Plan, start: Start | None, names: Names, progress: Progress) -> Ascent | None:
     likelihood, moments = plan.likelihood(0, progress.passed)
-    likelihood.retune(accuracy=Accuracy(ROUGH_DIGITS))
+    likelihood.retune(accuracy=Accuracy(ROUGH_DIGITS - (likelihood.layout.n_omega > 2)))  # there a digit costs fivefold
     first = first_point(likelihood, moments, start)
     ascent = Ascent(likelihood, first, Control(tolerance=_TOLERANCE))
     for step in itertools.islice(ascent.steps(cold_em_steps(likelihood, start)), _STEPS):

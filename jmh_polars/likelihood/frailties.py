@@ -34,11 +34,11 @@ class Frailties:
         frailty, cause = np.array(pairs, np.int64).reshape(-1, 2).T
         return frailty, cause
 
-    @property
+    @cached_property
     def is_variance(self) -> Bools:
         return np.diff(self.terms[0], prepend=-1) > 0
 
-    @property
+    @cached_property
     def _variance(self) -> Ints:
         """For each parameter, where its frailty's variance is."""
         return np.flatnonzero(self.is_variance)[self.terms[0]]

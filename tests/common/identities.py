@@ -106,6 +106,9 @@ IDENTITIES = {
         (copies,), lambda options, use: _has_copies(options, use) and use in ("predict", "landmark"), tolerance=0.2
     ),
 }
+OF_PAIRS = {name: identity for name, identity in IDENTITIES.items() if name not in ("rearranged", "units")} | {
+    "rearranged, in other units": Identity((*IDENTITIES["rearranged"].changes, other_units), kept=_free_of_units)
+}
 
 
 def assert_same(found, expected, tolerance, label):

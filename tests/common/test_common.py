@@ -12,7 +12,7 @@ import polars as pl
 import pytest
 from analysis import CONTROL, Analysis
 from covering import covered, covering, refusals_of, sets_of, words_of
-from identities import IDENTITIES, assert_same
+from identities import IDENTITIES, OF_PAIRS, assert_same
 from installed_plugins import installed  # noqa: F401
 from option_table import OPTIONS
 from slow_cases import with_slow
@@ -22,6 +22,7 @@ import jmh_polars as jmh
 from jmh_polars.refusals import REFUSALS
 
 QUICK, PAIRS = covering(1, budget=6), covering(2, budget=20)
+IN_TURN = "cross_validate", "two_stage", "dose_response", "subgroups", "gwas"
 pytestmark = [
     pytest.mark.usefixtures("installed"),
     pytest.mark.filterwarnings("ignore::jmh_polars.JMHWarning"),  # the cohorts are small; convergence is asserted
@@ -38,13 +39,15 @@ def analysis_of(options, changes=()):
 
 
 def cases():
-    """One model's cases stand together, so that it is fitted once."""
-    for options in dict.fromkeys([(), *QUICK, *PAIRS]):
+    """One model's cases stand together, so that it is fitted once. The pairs take the dearest uses in turn."""
+    for turn, options in enumerate(dict.fromkeys([(), *QUICK, *PAIRS])):
+        spared = set(IN_TURN) - {IN_TURN[turn % len(IN_TURN)]} if options not in ((), *QUICK) else ()
         for use in [*USES, "report"]:
             cheap = use != "report" and not USES[use].refits
             quick = options in QUICK and use in ("estimates", "variability_ratios") if options else cheap
             marks = [pytest.mark.slow] * (not quick)
-            yield pytest.param(options, use, id=f"{', '.join(options) or 'plain'}: {use}", marks=marks)
+            if use not in spared or refusals_of(options, USES[use].function):
+                yield pytest.param(options, use, id=f"{', '.join(options) or 'plain'}: {use}", marks=marks)
 
 
 @pytest.mark.parametrize(("options", "use"), list(cases()))
@@ -66,8 +69,8 @@ def test_a_use_of_a_model(options, use, monkeypatch):
             USES[use].run(analysis)
     else:
         check_table(analysis, table := USES[use].run(analysis))
-        for name, identity in IDENTITIES.items():
-            if identity.holds(options, use) and not (USES[use].refits and is_pair):
+        for name, identity in (OF_PAIRS if is_pair else IDENTITIES).items():
+            if identity.holds(options, use) and not (is_pair and (USES[use].refits or use in IN_TURN)):
                 found = USES[use].run(analysis_of(options, identity.changes))
                 assert_same(identity.kept(use, found), identity.kept(use, table), identity.tolerance, name)
 

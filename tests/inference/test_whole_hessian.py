@@ -31,8 +31,20 @@ MODELS = {
         two_pressures.MODEL, variance=["~ 1 + (1 | id)", "~ 1"], association={1: "shared", 2: "none"}
     ),
     "two variabilities": two_pressures.MODEL,
+    "skewed": model(HAZARD, level="skewed"),
+    "curved": model(HAZARD, "curved(shared)"),
+    "within visits": model(HAZARD, within_visit="~ 1 + (1 | id)"),
+    "within visits, value": model(HAZARD, "value", within_visit="~ t + (1 | id)"),
 }
-SLOW = "two variabilities", "spline by cause", "weibull, value, entry", "by cause, value", "in time"
+SLOW = (
+    "within visits, value",
+    "curved",
+    "two variabilities",
+    "spline by cause",
+    "weibull, value, entry",
+    "by cause, value",
+    "in time",
+)
 
 
 def tables_of(joint):
@@ -41,13 +53,19 @@ def tables_of(joint):
         visits, subjects = two_pressures.tables()
         return visits, subjects.with_columns(pl.col("event_time").ceil())
     visits, subjects = hazard_cohort.DATA
+    if joint.level == "skewed":
+        visits = visits.with_columns(pl.col("y") + np.random.default_rng(0).gamma(1, size=len(subjects))[visits["id"]])
+    if joint.within_visit:
+        rng, visits = np.random.default_rng(0), pl.concat([visits, visits])
+        sd = 0.6 * np.exp(0.4 * rng.normal(size=len(subjects)))
+        visits = visits.with_columns(pl.col("y") + rng.normal(0, sd[visits["id"]]))
     tables = visits, subjects.with_columns((pl.col("exit") * 2).ceil() / 2)
     return hazard_cohort.entered(*tables) if joint.hazard == LATE else tables
 
 
 def inverse_hessian(likelihood, position):
     """By central differences of the gradient under a dense rule, and then on the scale of `tidy`."""
-    likelihood.retune(accuracy=Accuracy(4.5))
+    likelihood.retune(accuracy=Accuracy(8 if likelihood.layout.skewed else 4.5))
     point, size = likelihood.evaluate(position), likelihood.size
     estimated = likelihood.layout.estimated
     free = np.append(estimated, np.ones(len(position) - size, bool))

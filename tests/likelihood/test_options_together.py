@@ -44,7 +44,8 @@ class Subject:
 
     def __init__(self, fit, visits, row, points):
         self.fit, self.row, layout = fit, row, fit.solution.layout
-        long = visits.unpivot(["a", "b"][: layout.biomarkers], index=["id", "t"]).drop_nulls()
+        long = visits.with_row_index().unpivot(["a", "b"][: layout.biomarkers], index=["index", "t"]).drop_nulls()
+        self.rows = long["index"].to_numpy()
         self.t, self.which, self.y = long["t"].to_numpy(), (long["variable"] == "b").to_numpy() * 1, long["value"]
         self.prior = grid(layout.n_effects, points)
         self.xi, self.logs = grid(layout.n_effects, 5)
@@ -92,7 +93,12 @@ class Subject:
         correlation = across * ((1 - serial) * same + serial * np.exp(-gap / law.get("range", 1)))
         covariance = sd[:, :, None] * correlation * sd[:, None]
         if layout.within_visit:
-            covariance += np.eye(len(which)) * np.exp(log_variances[:, None, layout.biomarkers + which])
+            # Each biomarker's symmetric root standardises its readings. Those of one row are then correlated.
+            own = covariance * (which[:, None] == which)
+            own += np.eye(len(which)) * np.exp(log_variances[:, None, layout.biomarkers + which])
+            values, vectors = np.linalg.eigh(own)
+            root = (vectors * np.sqrt(values)[:, None]) @ vectors.mT
+            covariance = root @ (across * (self.rows[:, None] == self.rows)) @ root
         squares = np.sum(residual * np.linalg.solve(covariance, residual[:, :, None])[:, :, 0], axis=1)
         value = self.logs + _log_normal(self.xi) - (squares + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
         log_hazard, cumulative = self._hazards(p, shifts, self.xi, self.row["stop"])
@@ -127,6 +133,7 @@ CASES = {
     "two skewed": TWO | {"level": "skewed"},
     "two within visits": TWO
     | {"variance": "~ 1", "within_visit": ["~ (1 | id)", "~ 1"], "correlated_markers": False, "level": "skewed"},
+    "two correlated within visits": TWO | {"variance": "~ 1", "within_visit": ["~ (1 | id)", "~ 1"]},
     "two at sites": TWO | {"mean": [f"a ~ {OWN}", f"b ~ {OWN}{SITE}"], "variance": [f"~ (1 | id){SITE}", "~ 1"]},
     "sites and value": ONE | {"association": "value", "level": "skewed"},
     "sites and serial": ONE | {"correlation": "serial", "hazard": HAZARD},

@@ -25,21 +25,24 @@ _SHORT = 0.05  # standard errors, about, with all else held still
 _UNCHANGED = 0.01  # a share of the information, which is half that of a standard error
 
 
+def rules(likelihood: Likelihood) -> list[Accuracy]:
+    """For the information along most directions, and along the weakest."""
+    outer = likelihood.layout.n_omega
+    return [rule.by_sample(likelihood.stride, outer) for rule in likelihood.tuning.accuracy.for_curvature(outer)]
+
+
 def by_differences(metric: Metric) -> Uncertainty:
     likelihood = metric.likelihood
-    outer = likelihood.layout.n_omega
-    usual, dense = (
-        rule.by_sample(likelihood.stride, outer) for rule in likelihood.tuning.accuracy.for_curvature(outer)
-    )
-    found = _measured(metric, _under(likelihood, metric.point, usual))
-    point = _under(likelihood, metric.point, dense)
+    usual, dense = rules(likelihood)
+    found = _measured(metric, under(likelihood, metric.point, usual))
+    point = under(likelihood, metric.point, dense)
     return _remeasured(likelihood, point, found) if np.isfinite(found.root).all() else _measured(metric, point)
 
 
 def by_strata(metric: Metric, groups: list[Ints]) -> Uncertainty:
     """Where most parameters are those of the strata's baselines. One difference serves for a whole group of them."""
     likelihood, layout = metric.likelihood, metric.likelihood.layout
-    point = _under(likelihood, metric.point, likelihood.tuning.accuracy.for_curvature(layout.n_omega)[1])
+    point = under(likelihood, metric.point, likelihood.tuning.accuracy.for_curvature(layout.n_omega)[1])
     basis, information = likelihood.tuning.units * _SHORT / np.sqrt(likelihood.counts.subjects), np.eye(layout.size)
     stratum = np.full(layout.size, -1)
     stratum[layout.baseline] = [coefficient.stratum for coefficient in layout.baselines.coefficients]
@@ -85,6 +88,6 @@ def _remeasured(likelihood: Likelihood, point: Point, found: Uncertainty) -> Unc
     return replace(found, root=found.root @ mix, directions=rows.mix(mix.T, found.directions, found.directions))
 
 
-def _under(likelihood: Likelihood, point: Point, accuracy: Accuracy) -> Point:
+def under(likelihood: Likelihood, point: Point, accuracy: Accuracy) -> Point:
     same = accuracy == point.request.accuracy
     return point if same else likelihood.evaluate(point.position, point, accuracy=accuracy)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jmh_polars.arrays import Ints
 from jmh_polars.estimation.metric import Metric
-from jmh_polars.inference.standard_errors.differences import by_differences, by_strata
+from jmh_polars.inference.standard_errors.differences import by_differences, by_strata, rules, under
 from jmh_polars.inference.standard_errors.elimination import (
     Blocks,
     Uncertainty,
@@ -53,7 +53,8 @@ def profile(metric: Metric) -> Uncertainty:
         own = likelihood.tuning.units[np.ix_(rest, rest)].T * 0.01 / np.sqrt(likelihood.counts.subjects)
         others = np.diag(np.linalg.norm(basis[rest], axis=1))
         steps[:, rest] = np.where(np.isin(rest, layout.baseline)[:, None], own, others)
-        rows = np.linalg.solve(steps[:, rest], [fall_along(likelihood, point, step) for step in steps])
+        at = under(likelihood, point, rules(likelihood)[1]) if layout.skewed else point  # a skew bends the tails most
+        rows = np.linalg.solve(steps[:, rest], [fall_along(likelihood, at, step) for step in steps])
         rows[:, rest] = (rows[:, rest] + rows[:, rest].T) / 2
         information[rest], information[:, rest], by_jumps[rest] = rows[:, :size], rows[:, :size].T, rows[:, size:]
     remainder = likelihood.rows.mix(basis.T, by_jumps[:size], by_jumps[:size])
