@@ -18,18 +18,24 @@ from jmh_polars.publication.analysis import design_rows, weights_of
 _ACROSS_ENTRY = 4.0  # a generous change in the log baseline, from the first entry to the last
 
 
-def places(fitted: Fitted, cohort: Cohort, entry: Floats, end: Floats) -> Floats:
-    """(subjects, any): the log hazards without random effects, at both ends if they change; and the time of entry."""
+def hazard_columns(fitted: Fitted, cohort: Cohort, entry: Floats, end: Floats) -> Floats:
+    """(1 or 2, subjects, terms): what the hazards' coefficients multiply without random effects; at both ends if that
+    changes.
+    """
     assert cohort.follow_up is not None and fitted.features is not None
-    solution, everyone, features = fitted.solution, np.arange(len(cohort)), fitted.features
-    layout, (beta, tau, hazard) = solution.layout, (getattr(solution.parameters, k) for k in ("beta", "tau", "hazard"))
-    known = np.einsum("ij,kj->ik", design_rows(cohort.follow_up.u, everyone, everyone), hazard[:, : layout.n_gamma])
-    known += known_log_hazards(solution, cohort)
-    found, average = [], np.zeros((len(cohort), layout.n_effects))
+    parameters, everyone, features = fitted.solution.parameters, np.arange(len(cohort)), fitted.features
+    found, average = [], np.zeros((len(cohort), len(parameters.sigma)))
     for time in (entry, end)[: 1 + features.varies_in_time]:
         channels = features.channels(cohort, everyone, time, just_after(fitted, time))
-        values = feature_values(features.tape, channels, beta, tau, average)
-        found.append(known + np.einsum("ij,kj->ik", values, hazard[:, layout.n_gamma :]))
+        values = feature_values(features.tape, channels, parameters.beta, parameters.tau, average)
+        found.append(np.hstack([design_rows(cohort.follow_up.u, everyone, everyone), np.nan_to_num(values)]))
+    return np.array(found)
+
+
+def places(fitted: Fitted, cohort: Cohort, entry: Floats, end: Floats) -> Floats:
+    """(subjects, any): the log hazards at those columns, and the time of entry."""
+    found = np.einsum("eij,kj->eik", hazard_columns(fitted, cohort, entry, end), fitted.solution.parameters.hazard)
+    found += known_log_hazards(fitted.solution, cohort)
     return np.nan_to_num(np.column_stack([*found, _ACROSS_ENTRY * entry / (np.ptp(entry) or 1)]))
 
 

@@ -27,8 +27,8 @@ from jmh_polars.likelihood.parameters import Parameters
 from jmh_polars.prediction.landmarks import AskedTimes, Times, just_after
 from jmh_polars.prediction.risks import check_horizons, risks_of
 from jmh_polars.prediction.unknown import warn_of_unknown
-from jmh_polars.publication.analysis import FitLike, design_rows, read, weights_of
-from jmh_polars.publication.cells import cells, means, places
+from jmh_polars.publication.analysis import FitLike, read, weights_of
+from jmh_polars.publication.cells import cells, hazard_columns, means, places
 from jmh_polars.publication.exposure import LINEAR, Exposure, as_series, crossed, p_values, positive_numbers
 from jmh_polars.publication.rises import raised
 from jmh_polars.publication.spread import AT_ONE_LEVEL, Typical
@@ -233,12 +233,11 @@ class _Question:
         rises[:, layout.baseline] = [layout.baselines.raised(cause) for cause in np.eye(layout.n_causes)]
         of_cause = [[solution.jumps.cause[moved][0] == k for moved in stretches] for k in range(layout.n_causes)]
         by_level = np.einsum("km,mi...->ki...", np.hstack([rises[:, by], of_cause]), slopes)
-        assert self.cohort.follow_up is not None
-        everyone = np.arange(len(self.cohort))
-        u = means(cell, design_rows(self.cohort.follow_up.u, everyone, everyone), weights_of(self.cohort))
-        u -= solution.centre[: layout.n_gamma] * bool(stretches)  # free jumps are those at the centre
-        of_covariates = np.einsum("ki...,ij->...kj", by_level, u * (weights / weights.sum())[:, None])
-        direct[..., layout.hazard[:, : layout.n_gamma]] = of_covariates
+        # So the other terms are moved to their cell's mean too. Else smoker:age would not cancel smoker.
+        own, everyone = (hazard_columns(fitted, q.cohort, q.entry, q.ends[:, -1]).mean(axis=0) for q in (some, self))
+        own[:, : layout.n_gamma] = solution.centre[: layout.n_gamma] * bool(stretches)  # free jumps are the centre's
+        away = means(cell, everyone, weights_of(self.cohort)) - own
+        direct[..., layout.hazard] += np.einsum("ki...,ij->...kj", by_level, away * (weights / weights.sum())[:, None])
         direct[..., ~layout.estimated] = 0
 
         wider = replace(some, scores=self.scores * (1 + _STEP)).risks()[0]
