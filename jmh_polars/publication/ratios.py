@@ -6,7 +6,7 @@ from numbers import Integral
 import numpy as np
 import polars as pl
 
-from jmh_polars.arrays import Floats
+from jmh_polars.arrays import Bools, Floats
 from jmh_polars.association.evaluation import Points
 from jmh_polars.association.language import AFFINE, dependence
 from jmh_polars.cohort import Cohort
@@ -95,15 +95,17 @@ def quartile_table(exposure: Exposure, cohort: Cohort, groups: int, same_level: 
     typical, points = Typical.of(exposure, cohort, same_level), ndtri(np.linspace(0, 1, 2 * groups + 1))
     sds = typical.sd(parameters, typical.spread(parameters) * points)
     rows = {"group": np.arange(1, groups + 1), "sd_low": sds[:-1:2], "sd": sds[1::2], "sd_high": sds[2::2]}
-    weights, held = exposure.weights(), [_held_terms(exposure, cohort, *case) for case in exposure.cases.rows()]
+    weights, linear = exposure.weights(), [_linear_terms(exposure, cohort, *case) for case in exposure.cases.rows()]
+    of_others = exposure.weights({term: one for term, one in exposure.rises.items() if not _is_linear(exposure, term)})
 
     def log_ratios(moved: Parameters) -> Floats:
-        spread, vector, found = typical.spread(moved), moved.vector(), []
-        with_score = moved.sigma @ typical.departure_on_effects(moved) / spread
-        for slope, (positions, terms) in zip(weights @ vector * spread, held, strict=True):
-            shared = terms @ with_score
-            explained = float(shared @ regression(terms @ moved.sigma @ terms.T, shared))
-            found.append(_cox_ratios(slope, float(vector[positions] @ shared), min(explained, 1), points[::2]))
+        """Each log hazard is regressed on the score and the held terms: with slopes, no term is the score itself."""
+        score, vector, found = typical.departure_on_effects(moved) / typical.spread(moved), moved.vector(), []
+        for other, (positions, terms, is_held) in zip(of_others @ vector, linear, strict=True):
+            both, log_hazard = np.vstack([score, terms[is_held]]), vector[positions] @ terms + other * typical.v
+            among, with_hazard = both @ moved.sigma @ both.T, both @ moved.sigma @ log_hazard
+            slope, explained = regression(among, with_hazard)[0], among[0, 1:] @ regression(among[1:, 1:], among[0, 1:])
+            found.append(_cox_ratios(slope, with_hazard[0] - slope, min(explained, 1), points[::2]))
         return np.array(found)
 
     table = with_ratios(crossed(exposure.cases, pl.DataFrame(rows)), *delta_method(fitted, log_ratios), level)
@@ -113,20 +115,28 @@ def quartile_table(exposure: Exposure, cohort: Cohort, groups: int, same_level: 
     return error_last(exposure.stated(table, LINEAR + f"; {AT_ONE_LEVEL}" * same_level))
 
 
-def _held_terms(exposure: Exposure, cohort: Cohort, cause: str, time: float | None = None) -> tuple[list[int], Floats]:
-    """The positions of a cause's other linear terms, and what multiplies each random effect in them, on average."""
+def _is_linear(exposure: Exposure, term: str) -> bool:
+    assert exposure.fitted.features is not None
+    return dependence(exposure.fitted.features.written[term]) == AFFINE
+
+
+def _linear_terms(
+    exposure: Exposure, cohort: Cohort, cause: str, time: float | None = None
+) -> tuple[list[int], Floats, Bools]:
+    """A cause's linear terms: their positions, what multiplies each random effect on average, and which are held."""
+    assert exposure.fitted.features is not None
     fitted, counts = exposure.fitted, np.diff(cohort.offsets)
     owner = np.repeat(np.arange(len(cohort)), counts)
     share, times = (weights_of(cohort) / np.maximum(counts, 1))[owner], cohort.time
     if time is not None:
         owner, share, times = np.arange(len(cohort)), weights_of(cohort), np.full(len(cohort), time)
     points = Points(fitted.encoding, cohort, owner, times, just_after(fitted, times))
-    names = [t for t, one in exposure.held.items() if t in exposure.terms_of(cause) and dependence(one) == AFFINE]
+    names = [t for t in fitted.association_names if t in exposure.terms_of(cause) and _is_linear(exposure, t)]
     terms = np.zeros((len(names), len(fitted.encoding.effect_names)))
     for row, name in zip(terms, names, strict=True):
-        for j, column in points.channel(exposure.held[name]).effects.items():
+        for j, column in points.channel(exposure.fitted.features.written[name]).effects.items():
             row[j] = np.average(np.broadcast_to(column, share.shape), weights=share)
-    return [exposure.position(cause, name) for name in names], terms
+    return [exposure.position(cause, name) for name in names], terms, np.isin(names, list(exposure.held))
 
 
 def _cox_ratios(slope: float, through_level: float, explained: float, cuts: Floats) -> Floats:

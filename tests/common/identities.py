@@ -69,6 +69,7 @@ def _free_of_units(name, table):
     """The rows and columns that do not depend on the units and origins."""
     if name in ("estimates", "hazard_ratios"):
         moved = pl.col("term").str.contains(r"Intercept|^(smoker|z)$") | (pl.col("submodel") == "baseline")
+        moved |= (pl.col("submodel") == "association") & pl.col("term").str.contains("[t]", literal=True)
         moved |= (pl.col("term") + "^2").is_in(table["term"].implode())  # a slope at the rounded average reading
         return table.filter(~moved).select(pl.col(pl.String), "p_value")
     table = table.drop("shape", strict=False)  # it names knots and periods

@@ -1,8 +1,10 @@
 """Hazard ratios in the biomarker's units, against the public tables and direct sums."""
 
+import warnings
 from dataclasses import replace
 from statistics import NormalDist
 
+import analysis as analysis_of_options
 import numpy as np
 import polars as pl
 import pytest
@@ -71,6 +73,22 @@ def test_quartiles_are_those_of_a_cox_model_and_carry_the_variance_s_error(group
     )
     error = numeric_error(fit, lambda at: cox_limit(at, groups, same_level)[-1])
     assert np.log(table["conf_high"][-1] / table["hazard_ratio"][-1]) == pytest.approx(1.959964 * error, rel=2e-3)
+
+
+def test_quartiles_with_a_slope_in_the_variance_are_those_of_a_cox_model():
+    """The groups are of the log variance at the average visit, and the hazard has its intercept at time zero."""
+    analysis = analysis_of_options.Analysis.of(("variance slope",))
+    parameters, time = analysis.fit.solution.parameters, analysis.visits.group_by("id").agg(pl.mean("t"))["t"].mean()
+    theta = np.random.default_rng(0).multivariate_normal(np.zeros(3), parameters.sigma, 400_000)
+    rate, score = np.exp(theta @ parameters.hazard[1, -3:]), theta @ [0, 1, time]
+    group = np.searchsorted(np.quantile(score, [0.25, 0.5, 0.75]), score)
+    design, beta = np.column_stack([np.eye(4)[group], theta[:, [0, 2]]]), np.zeros(6)
+    for _ in range(8):
+        mean = np.exp(design @ beta)
+        beta += np.linalg.solve(design.T * mean @ design, design.T @ (rate - mean))
+    with warnings.catch_warnings(action="ignore", category=jmh.ModelWarning):  # the slope takes up much of the score
+        table = variability_quartiles(analysis.fit, *analysis.tables).filter(cause="death")
+    assert np.log(table["hazard_ratio"].to_numpy()) == pytest.approx(beta[:4] - beta[0], abs=0.01)
 
 
 @pytest.mark.parametrize(
