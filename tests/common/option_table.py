@@ -186,9 +186,9 @@ def _(r):
 
 @option("age scale", "entry", cost=1.5, words=["delayed entry"])
 def _(r):
-    """Hazards rise with age, or a Weibull's rho could not be told from zero."""
+    """Hazards rise with age. Else a Weibull would have nearly everyone die before the study begins."""
     r.has_start, r.origin = True, 50.0
-    r.log_hazard += 0.1 * (T - 5)
+    r.log_hazard += 0.25 * (T - 4.5)
     r.columns["entry"] = (0.5 + normal("entry")).clip(0, 3.5)
 
 
