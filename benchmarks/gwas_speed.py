@@ -1,7 +1,9 @@
-"""The speed and memory of a genome-wide study with four traits. It takes under two minutes, and 2 GB of disk."""
+"""The speed and memory of a genome-wide study with four traits. It takes a few minutes, and 2 GB of disk."""
 
 import argparse
 import multiprocessing
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -20,6 +22,7 @@ from simulations.pages import put_between_markers
 
 import jmh_polars as jmh
 from jmh_polars.genetics import run
+from jmh_polars.threads import thread_count
 
 DISTINCT = 128  # variants, which are repeated to fill the files
 VARIANTS = {"bed": 8192, "pgen": 8192, "bgen": 4096}
@@ -58,22 +61,42 @@ def read_alone(path: Path) -> None:
             _ = variant.alt_dosage
 
 
+def rate_of_grab(program: str, folder: Path, scores: pl.DataFrame, threads: int) -> tuple[float, float]:
+    """SPACox on the same scores, covariates and .bed: its variants a second, and its seconds before the first."""
+    count, traits = 4 * 256, {name: f"trait{j}" for j, name in enumerate(scores.columns[1:])}
+    table = scores.rename(traits).join(pl.read_parquet(folder / "subjects.parquet"), on="id")
+    table.select(pl.col("id").alias("#IID"), *traits.values(), "age", "pc").write_csv(folder / "pheno", separator="\t")
+    with (folder / "g.bed").open("rb") as bed:
+        (folder / "few.bed").write_bytes(bed.read(3 + count * -(-len(scores) // 4)))
+    (folder / "few.bim").write_text("".join((folder / "g.bim").read_text().splitlines(keepends=True)[:count]))
+    (folder / "few.fam").write_text((folder / "g.fam").read_text())
+    options = f"--method SPACox --bfile few --pheno pheno --resid-name {','.join(traits.values())} --covar-name age,pc"
+    options += f" --out grab --threads {threads} --chunk-size 256"
+    start = first = time.perf_counter()
+    with subprocess.Popen([program, *options.split()], cwd=folder, stderr=subprocess.PIPE, text=True) as process:
+        for line in process.stderr or ():
+            first = time.perf_counter() if "Start chunk-level" in line else first
+            print(line, end="", file=sys.stderr, flush=True)
+    if process.returncode or first == start:
+        raise RuntimeError("GRAB2 failed, or did not say when it began on the variants.")
+    return count / (time.perf_counter() - first), first - start
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--subjects", type=int, default=500_000)
     parser.add_argument("--only", nargs="+", choices=VARIANTS, default=list(VARIANTS))
-    parser.add_argument("--cpu", action="store_true", help="use one thread and count its time, as on a busy machine")
+    parser.add_argument("--grab", metavar="PROGRAM", help="time this grab2 on the .bed too")
     parser.add_argument("--write", action="store_true", help="put the table in docs/evidence/genome-wide.md")
     given, seconds, test = parser.parse_args(), {}, run._test
-    clock = time.process_time if given.cpu else time.perf_counter
 
     def timed(name: str, work: Callable[..., Any], *arguments: Any) -> Any:
-        start, result = clock(), work(*arguments)
-        seconds[name] = clock() - start
+        start, result = time.perf_counter(), work(*arguments)
+        seconds[name] = time.perf_counter() - start
         return result
 
     with tempfile.TemporaryDirectory() as name:
-        folder, control = Path(name), jmh.Control(threads=1 if given.cpu else None, progress=False)
+        folder, control = Path(name), jmh.Control(progress=False)
         writer = multiprocessing.get_context("spawn").Process(
             target=write_files, args=(folder, given.subjects, given.only)
         )
@@ -93,9 +116,11 @@ def main() -> None:
                 rate += f", and the reader alone {count / seconds['reader']:,.0f}"
             before = seconds["all"] - seconds["variants"]
             lines.append(f"| .{kind} | {rate} | {before:.0f} s | {_peak_gib() - peak:.2f} GiB |")
-    how = "In CPU time on one thread" if given.cpu else "In elapsed time on all cores"
+        if given.grab and "bed" in given.only:
+            theirs, before = rate_of_grab(given.grab, folder, fit.scores(*tables), thread_count(None))
+            lines.append(f"| .bed, by GRAB2's SPACox | {theirs:,.0f} | {before:.0f} s | |")
     lines.append(
-        f"\n{given.subjects:,} subjects, whose fit takes {seconds['fit']:.0f} s and {peak:.1f} GiB. {how}, of "
+        f"\n{given.subjects:,} subjects, whose fit takes {seconds['fit']:.0f} s and {peak:.1f} GiB. Measured on "
         f"{machine.description()}."
     )
     print(text := "\n".join(lines))

@@ -17,6 +17,14 @@ import polars as pl
 
 import jmh_polars as jmh
 
+_TABLES: dict[str, dict[str, Any]] = {
+    "variability_quartiles": {},
+    "standardised_risks": {"horizons": 5},
+    "two_stage": {"landmark": 3},
+    "subgroups": {"by": "group"},
+    "dose_response": {},
+}
+
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     """The median seconds of the runs that fill 5 s: at least three, unless they have taken 20 s."""
@@ -94,6 +102,24 @@ def sensitivity(folder: str, name: str) -> float:
     jmh.sensitivity(converged(cohorts.model(name), small, checks=False), *small)  # compiles each model's kernels
     fitted = converged(cohorts.model(name), tables)
     return timed(lambda: jmh.sensitivity(fitted, *tables))[0]
+
+
+def after_a_fit(folder: str, name: str, biomarker: str) -> dict[str, float]:
+    """The seconds of the fit and of each table, after one of each on a small cohort."""
+    model, seconds = cohorts.model(name), {}
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
+        for visits, subjects in (cohorts.tables(name, 400), read_cohort(folder)):
+            tables, start = (visits, subjects.with_columns(group=pl.col("id") % 2)), time.perf_counter()
+            fitted = converged(model, tables)
+            seconds["fit"] = time.perf_counter() - start
+            for table, arguments in _TABLES.items():
+                start = time.perf_counter()
+                getattr(jmh, table)(fitted, *tables, biomarker=biomarker, **arguments)
+                seconds[table] = time.perf_counter() - start
+            start = time.perf_counter()
+            fitted.report(Path(scratch, "report.html"), *tables)
+            seconds["report"] = time.perf_counter() - start
+    return seconds
 
 
 def interpolation_shift(folder: str, name: str) -> float:

@@ -18,6 +18,7 @@ TABLES = {
         sections.studies,
         sections.smaller,
         sections.options,
+        sections.tables,
         sections.stages,
         sections.limits,
         sections.flexvarjm,

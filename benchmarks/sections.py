@@ -100,6 +100,15 @@ def options(bench: Bench) -> str:
     return markdown(["100,000 subjects", "Seconds", "Times the default", "Target"], rows, 1)
 
 
+def tables(bench: Bench) -> str:
+    sizes = 500, 10_000
+    found = [bench.call("measures.after_a_fit", bench.cohort("biomarkers 2", n), "biomarkers 2", "sbp") for n in sizes]
+    rows = [
+        (f"`{name}`", *(f"{one[name]:.2f} s" for one in found), "" if name == "fit" else "3 fits") for name in found[0]
+    ]
+    return markdown(["Two biomarkers", *(f"{n:,} subjects" for n in sizes), "Target"], rows, 1)
+
+
 def stages(bench: Bench) -> str:
     found = [bench.call("inside.stages", bench.cohort(name, n), name) for name, n in _PROFILED]
     rows = [(stage, *(f"{one[stage]:.1f}" for one in found)) for stage in found[0]]
