@@ -68,7 +68,7 @@ def loaded(a):
 def _free_of_units(name, table):
     """The rows and columns that do not depend on the units and origins."""
     if name in ("estimates", "hazard_ratios"):
-        moved = pl.col("term").str.contains(r"Intercept|^(smoker|z)$") | (pl.col("submodel") == "baseline")
+        moved = pl.col("term").str.contains(r"Intercept|^(smoker|(sbp\.)?z)$") | (pl.col("submodel") == "baseline")
         moved |= (pl.col("submodel") == "association") & pl.col("term").str.contains("[t]", literal=True)
         moved |= (pl.col("term") + "^2").is_in(table["term"].implode())  # a slope at the rounded average reading
         return table.filter(~moved).select(pl.col(pl.String), "p_value")
@@ -87,6 +87,8 @@ def _free_of_counts(name, table):
 
 def _has_copies(options, use):
     """A spline's knots, table one, the folds and genotypes count people, whatever their weights."""
+    if use in ("evaluate", "cross_validate") and {"se='profile'", "se='empirical'"} & set(options):
+        return False  # the fit's errors then take weights as counts, which those of a score never do
     return "weights" in options and "spline" not in options and use not in ("table_one", "cross_validate", "gwas")
 
 
@@ -147,6 +149,8 @@ def _uncertainty(table, name):
         error = table["std_error"] / (2 if name == "std_error" else 1)
     elif "std_error" in table and name in ("conf_low", "conf_high"):
         error = (table["conf_high"] - table["conf_low"]) / 2
+    elif "expected_std_error" in table and name.startswith("expected"):  # the same for a number of events
+        error = table["expected_std_error"] * {"expected": 1, "expected_std_error": 0.5}.get(name, 1.96)
     elif "std_error_difference" in table and "difference" in name:  # as for a risk, its error and its limits
         error = table["std_error_difference"] * {"difference": 1, "std_error_difference": 0.5}.get(name, 1.96) + 1e-12
     return error.fill_nan(None).fill_null((values + (values.median() or 0)) / 10).fill_null(0).clip(0, 1e9).to_numpy()

@@ -86,7 +86,9 @@ def _(r):
 
 @option("weibull", "baseline", cost=1.5)
 def _(r):
+    """Hazards rise, so that rho is clear of zero after a landmark too."""
     r.arguments["baseline"], r.origin_matters = "weibull", True
+    r.log_hazard += 0.15 * (T - 4.5)
 
 
 @option("spline", "baseline", cost=2)
