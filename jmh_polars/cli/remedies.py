@@ -76,4 +76,5 @@ def _flags(name: str, value: Any) -> Iterator[str]:
     elif name == "correlated_markers":
         yield "without --uncorrelated-markers" if value else "--uncorrelated-markers"
     else:
-        yield from (f"{flag} {json.dumps(one, ensure_ascii=False)}" for one in listed(value))
+        for one in listed(value):  # a shell would run a name in backticks, if it stood in double quotes
+            yield f"{flag} {shlex.quote(one) if set(str(one)) & set('`$!') else json.dumps(one, ensure_ascii=False)}"

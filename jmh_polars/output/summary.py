@@ -130,7 +130,7 @@ def _fit_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
     yield "Standard errors", _ERRORS.get(solution.se, solution.se) + clustered
     iterations = counted(len(solution.history) - 1, "iteration")
     yield "Convergence", f"converged in {iterations}" if solution.converged else f"NOT converged after {iterations}"
-    flagged = ", ".join(flags(fitted.checks)) or f"none of {len(fitted.checks)}"
+    flagged = ", ".join(flags(fitted.checks)) or f"none of {sum(found.passed for found in fitted.checks.values())}"
     yield "Checks", f"{flagged} flagged" if fitted.checks else "not run"
     if math.isnan(error := solution.quadrature_error):
         yield "Quadrature", "not checked, as the fit stopped early"

@@ -10,7 +10,7 @@ import polars as pl
 
 from jmh_polars.cohort import Cohort
 from jmh_polars.derivation import derive
-from jmh_polars.errors import JMHError, JMHWarning, ModelError
+from jmh_polars.errors import JMHError, JMHWarning, ModelError, ModelWarning, warn
 from jmh_polars.files.frames import TableLike, has_column
 from jmh_polars.formula import editing
 from jmh_polars.formula.syntax import columns_of
@@ -22,7 +22,7 @@ from jmh_polars.inference.checks.bursts import Bursts
 from jmh_polars.inference.checks.of_residuals import own_slopes
 from jmh_polars.inference.checks.readings import Readings
 from jmh_polars.inference.checks.sample import groups_of
-from jmh_polars.inference.checks.soundness import entangled, unsound
+from jmh_polars.inference.checks.soundness import entangled, has_vanished, unquotable, unsound
 from jmh_polars.inference.refit import refit
 from jmh_polars.inference.tables.delta import delta_method
 from jmh_polars.publication.analysis import Analysis, FitLike, collected, fitted_of, read
@@ -44,6 +44,7 @@ ANALYSES = {  # with their words
     "t": "Heavy tails",
     "lagged": "Without the last readings",
 }
+VANISHED = "left no differences in variability between subjects"  # which explains the whole association
 _RESULTS = ("hazard_ratio", "conf_low", "conf_high", "p_value", "std_error")
 _SLOPES_DIFFER = 3.0  # standard errors
 _FEW_REPEATS = 0.01  # a share of the readings
@@ -80,7 +81,8 @@ def sensitivity(
     analyses: those to try, of curved_level, skewed_level, scale, random_slope, within_visit, sites, bursts, treatment,
         serial, t and lagged. By default all.
     sd_ratio: the ratios are for a within-subject SD this many times as large, so by default for 15 against 10.
-    exclude_last: the lag of "lagged". By default a fifth of the median follow-up, unless the fit has a lag already.
+    exclude_last: the lag of "lagged". By default a fifth of the median follow-up, unless the fit has a lag already
+        or has later events, since a lag counts back from the end of follow-up alone.
 
     Returns analysis ("main" first), cause, sd_ratio, hazard_ratio, conf_low, conf_high, p_value, held_fixed, shape,
     converged, std_error, change and note. A refit that is not sound has no ratio, and its note says why.
@@ -93,8 +95,8 @@ def sensitivity(
     main = _ratios(fit, m, ratio, level, None)
     treated = {"treated": "for treatment"} if has_column(visits, "visits", "treated") else {}
     frames = collected(fitted, visits, subjects, treated)
-    cohort, fault = cohort_alone(read(fitted, *frames), m), unsound(fitted)
-    parts = {MAIN: _row(main, MAIN, "", f"The fit {fault}." if fault else entangled(fitted))}
+    cohort = cohort_alone(read(fitted, *frames), m)
+    parts = {MAIN: _row(main, MAIN, "", unquotable(fitted))}
     times = main["time"].unique(maintain_order=True).to_list() if "time" in main.columns else None
     for change in _changes(fitted, m, cohort, frames[0], exclude_last):
         if change.name not in wanted:
@@ -110,15 +112,22 @@ def sensitivity(
             try:
                 with warnings.catch_warnings(action="ignore", category=JMHWarning):  # the note has what matters
                     other = _refit(fit, model, change, *frames)
-                    fault = unsound(other.fitted)
+                    reached = other.converged or other.solution.boundary
+                    fault = VANISHED if reached and has_vanished(other.fitted, fitted) else unsound(other.fitted)
                     rows = _without_ratios(main) if fault else _ratios(other, m, ratio, level, times)
                 rows = rows.with_columns(converged=not fault)
             except JMHError as error:
                 rows, fault = _without_ratios(main), f"could not be made: {str(error).removesuffix('.')}"
             words = " ".join(filter(None, [change.words, models.as_code(fit.model, model)]))
-            parts[change.name] = _row(rows, change.name, words, fault and f"The fit {fault}.")
-            if not fault:
+            note = f"The fit {fault}." if fault else entangled(other.fitted)
+            parts[change.name] = _row(rows, change.name, words, note)
+            if fault in (None, VANISHED):
                 break
+    if analyses is not None and (idle := [name for name in wanted if name not in parts]):
+        warn(
+            f"No refit was made for {', '.join(idle)}: the model has it already, or the data cannot show it.",
+            ModelWarning,
+        )
     table, responses = pl.concat(parts.values()), fitted.encoding.spec.responses
     return table.select(pl.lit(responses[m]).alias("biomarker"), pl.all()) if responses[1:] else table
 
@@ -138,7 +147,7 @@ def _changes(fitted: Fitted, m: int, cohort: Cohort, visits: pl.DataFrame, lag: 
     if not models.is_curved(fitted, m) and any(
         models.has_level(fitted, m, k) for k in range(len(fitted.encoding.causes))
     ):
-        yield _Change("curved_level", models.curved)
+        yield _Change("curved_level", models.for_bend(spec, m, cohort.time))
     if spec.level != "skewed":
         yield _Change("skewed_level", models.skewed)
     if models.can_be_logged(fitted, m) and cohort.y.min() > 0:
@@ -167,7 +176,7 @@ def _changes(fitted: Fitted, m: int, cohort: Cohort, visits: pl.DataFrame, lag: 
         yield _Change("serial", models.serial)
     if "df" not in terms:
         yield _Change("t", models.heavy_tailed)
-    if lag := lag or (None if fitted.encoding.exclude_last else _usual_lag(cohort)):
+    if lag := lag or (None if fitted.encoding.exclude_last or spec.course else _usual_lag(cohort)):
         yield _Change("lagged", words=f"exclude_last={lag:g}", exclude_last=lag)
 
 
@@ -181,12 +190,13 @@ def _usual_lag(cohort: Cohort) -> float | None:
 
 def _refit(fit: FitLike, model: Any, change: _Change, visits: pl.DataFrame, subjects: pl.DataFrame | None) -> Any:
     fitted, control = fit.fitted, fit.fitted.control
-    tolerances = {
+    rough = {
+        "method": "accelerated",
         "max_iterations": control.max_iterations or _ITERATIONS,
         "tolerance": max(control.tolerance, _TOLERANCE),
         "quadrature_tolerance": max(control.quadrature_tolerance, _QUADRATURE_TOLERANCE),
     }
-    arguments: dict[str, Any] = {"control": replace(control, checks=False, **tolerances)}  # type: ignore[arg-type]
+    arguments: dict[str, Any] = {"control": replace(control, checks=False, **rough)}  # type: ignore[arg-type]
     if model.spec.biomarkers == fit.model.spec.biomarkers and not isinstance(fit, Analysis):
         arguments["start"] = fit
     if change.exclude_last:

@@ -11,7 +11,7 @@ from option_cohort import SUBJECTS
 import jmh_polars as jmh
 
 TOLERANCE = 0.05  # standard errors. Each of two fits may be 0.02 from the maximum, by its rule of integration.
-_RISK_ERRORS = ("std_error", "conf_low", "conf_high")
+_RISK_ERRORS = ("^.*(std_error|_low|_high|p_value).*$",)
 
 
 def reversed_biomarkers(a):
@@ -106,7 +106,9 @@ IDENTITIES = {
     "copies": Identity((copies,), _has_copies, _free_of_counts),
     # A baseline's robust error counts the events within a block as independent, so copies move it by a few percent.
     "copies, for the errors of risks": Identity(
-        (copies,), lambda options, use: _has_copies(options, use) and use in ("predict", "landmark"), tolerance=0.2
+        (copies,),
+        lambda options, use: _has_copies(options, use) and use in ("predict", "landmark", "standardised_risks"),
+        tolerance=0.2,
     ),
 }
 OF_PAIRS = {name: identity for name, identity in IDENTITIES.items() if name not in ("rearranged", "units")} | {
@@ -144,7 +146,7 @@ def _uncertainty(table, name):
         return 1 + np.nan_to_num(values.to_numpy()) / 2
     error = pl.repeat(None, len(table), dtype=pl.Float64, eager=True)
     if "hazard_ratio" in table and name in ("hazard_ratio", "conf_low", "conf_high"):
-        error = values * (table["conf_high"] / table["conf_low"]).log() / 4
+        error = values * (table["conf_high"] / table["conf_low"]).log() / (4 if name == "hazard_ratio" else 2)
     elif "std_error" in table and name in ("estimate", "log_hazard_ratio", "risk", "value", "std_error"):
         error = table["std_error"] / (2 if name == "std_error" else 1)
     elif "std_error" in table and name in ("conf_low", "conf_high"):

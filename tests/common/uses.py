@@ -57,6 +57,11 @@ def _first(a):
     return {"biomarker": "sbp"} if len(a.recipe.biomarkers) > 1 else {}
 
 
+def _when(a):
+    """Also the times of ratios that change. Those of the default are rounded in the model's own unit."""
+    return _first(a) | ({"times": [a.time(2), a.time(6)]} if "OverTime" in a.options else {})
+
+
 def _risks(a, fit):
     few = [table.filter(pl.col("id") < 30) for table in _followed(a)]
     return fit.predict(*few, **_ahead(a), intervals=a.has_errors)
@@ -120,13 +125,13 @@ def table_one(a):
 
 @use(of_variability=True)
 def variability_ratios(a):
-    table = jmh.variability_ratios(a.fit, sd=9 * a.reading_unit, reference=6 * a.reading_unit, **_first(a))
+    table = jmh.variability_ratios(a.fit, sd=9 * a.reading_unit, reference=6 * a.reading_unit, **_when(a))
     return _plain(a, table, ["^time$"], spreads=["sd", "reference"])
 
 
 @use(of_variability=True)
 def variability_quartiles(a):
-    table = jmh.variability_quartiles(a.fit, *a.tables, **_first(a))
+    table = jmh.variability_quartiles(a.fit, *a.tables, **_when(a))
     return _plain(a, table, ["^time$"], spreads=["sd_low", "sd", "sd_high"])
 
 
@@ -138,21 +143,21 @@ def standardised_risks(a):
 
 @use(of_variability=True, refits=True)
 def two_stage(a):
-    table = jmh.two_stage(a.fit, *a.tables, landmark=a.time(LANDMARK), groups=2, **_first(a))
+    table = jmh.two_stage(a.fit, *a.tables, landmark=a.time(LANDMARK), groups=2, **_when(a))
     return _plain(a, table.drop("low", "high"), ["^time$"])
 
 
 @use(of_variability=True, refits=True)
 def dose_response(a):
     sd, reference = [5 * a.reading_unit, 10 * a.reading_unit], 7 * a.reading_unit
-    table = jmh.dose_response(a.fit, *a.tables, sd=sd, reference=reference, **_first(a))
+    table = jmh.dose_response(a.fit, *a.tables, sd=sd, reference=reference, **_when(a))
     table = _plain(a, table, ["^time$"], spreads=["sd", "reference"])
     return table.with_columns(pl.col("sd").round(6).cast(pl.String))
 
 
 @use(of_variability=True, refits=True)
 def subgroups(a):
-    return _plain(a, jmh.subgroups(a.fit, *a.tables, by="arm", **_first(a)), ["^time$"])
+    return _plain(a, jmh.subgroups(a.fit, *a.tables, by="arm", **_when(a)), ["^time$"])
 
 
 @use()

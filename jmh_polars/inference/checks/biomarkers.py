@@ -94,6 +94,8 @@ def together(by_response: dict[str, Finding]) -> Finding:
     if len(set(by_response.values())) == 1:
         return next(iter(by_response.values()))
     flagged = {response: found for response, found in by_response.items() if found.flagged}
-    measured = " ".join(f"For {name} alone: {found.measured}" for name, found in (flagged or by_response).items())
+    shown = sorted((flagged or by_response).items(), key=lambda pair: not pair[1].passed)  # `passed` reads the end
+    measured = " ".join(f"For {name} alone: {found.measured}" for name, found in shown)
+    unrun = not flagged and any(found.flagged is None for found in by_response.values())
     remedies = dict.fromkeys(found.remedy for found in flagged.values() if found.remedy)
-    return Finding(bool(flagged), measured, "\n".join(remedies) or None)
+    return Finding(None if unrun else bool(flagged), measured, "\n".join(remedies) or None)

@@ -5,8 +5,10 @@ Each function takes a model and the place of a biomarker. It raises a ModelError
 
 from collections.abc import Callable, Mapping
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
+from jmh_polars.arrays import Floats
 from jmh_polars.association import Curved
 from jmh_polars.derivation import derive
 from jmh_polars.formula import Spec, editing
@@ -18,23 +20,32 @@ from jmh_polars.inference.fitted import Fitted
 Model = Any  # a `JointModel`, which comes after this layer
 _LEAST_OF_A_SITE = 10  # subjects, on average
 _FEW_SITES, _MOST_LEVELS = 10, 40
+_FAR_FROM_ZERO = 2.5  # SDs of the visits' times. Times spread evenly from zero have their mean at 1.7
 
 
-def curved(model: Model, m: int) -> Model:
-    """An association that was given as text stays text, so that a study file or a command can say it."""
+def curved(model: Model, m: int, now: bool = False) -> Model:
+    """With `now`, "latent" takes the place of "shared", so that the square is of the current level.
+
+    An association that was given as text stays text, so that a study file or a command can say it.
+    """
     given, count = model.association, len(model.spec.biomarkers)
     if not _is_text(given):
         return derive(model, association=Curved(given))
     if isinstance(given, Mapping):
-        return derive(model, association={k: _curved(one, m, count) for k, one in given.items()})
-    return derive(model, association=_curved(given, m, count))
+        return derive(model, association={k: _curved(one, m, count, now) for k, one in given.items()})
+    return derive(model, association=_curved(given, m, count, now))
 
 
-def _curved(given: Any, m: int, count: int) -> Any:
+def _curved(given: Any, m: int, count: int, now: bool) -> Any:
     each = list(given) if isinstance(given, list | tuple) else [given] * count
     if each[m] not in (None, "none") and not each[m].startswith("curved("):
-        each[m] = f"curved({each[m]})"
+        each[m] = f"curved({'latent' if now and each[m] == 'shared' else each[m]})"
     return each if count > 1 else each[0]
+
+
+def for_bend(spec: Spec, m: int, times: Floats) -> Callable[[Model, int], Model]:
+    """Beside a random slope, b[Intercept] is the level at time zero, which on the age scale is at birth."""
+    return partial(curved, now=has_slope(spec, m) and abs(times.mean()) > _FAR_FROM_ZERO * times.std())
 
 
 def _is_text(given: Any) -> bool:
@@ -43,8 +54,16 @@ def _is_text(given: Any) -> bool:
     return isinstance(given, str | None)
 
 
+def _squared(fitted: Fitted, m: int) -> list[bool]:
+    """By cause."""
+    prefix, by_cause = fitted.encoding.spec.prefixes[m], fitted.features.by_cause if fitted.features else ()
+    return [any(term.endswith("^2") and term.startswith(prefix) for term in terms) for terms in by_cause]
+
+
 def is_curved(fitted: Fitted, m: int) -> bool:
-    return any(t.endswith("^2") and t.startswith(fitted.encoding.spec.prefixes[m]) for t in fitted.association_names)
+    """In every hazard that has the level."""
+    squared = _squared(fitted, m)
+    return any(squared) and all(one or not has_level(fitted, m, k) for k, one in enumerate(squared))
 
 
 def has_level(fitted: Fitted, m: int, cause: int) -> bool:
@@ -83,7 +102,7 @@ def logged(model: Model, m: int) -> Model:
 
 def can_be_logged(fitted: Fitted, m: int) -> bool:
     """Not if it is transformed already, or if the association bends it at values in its present units."""
-    bent = fitted.features is not None and fitted.features.tape is not None and not is_curved(fitted, m)
+    bent = fitted.features is not None and fitted.features.tape is not None and not any(_squared(fitted, m))
     return isinstance(fitted.encoding.spec.outcomes[m], Name) and not bent
 
 

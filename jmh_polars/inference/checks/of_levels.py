@@ -44,7 +44,9 @@ def plain_scale(inquiry: Inquiry) -> Finding | Suspicion:
 
 def scale(inquiry: Inquiry) -> Finding | Suspicion:
     if not models.can_be_logged(inquiry.stage.fitted, 0):
-        return Finding(False, "The model sets the biomarker's scale already.")
+        if getattr(inquiry.spec.outcomes[0], "function", "").startswith("log"):
+            return Finding(False, "The model takes the biomarker's logarithm already.")
+        return Finding(False, "It takes the biomarker as a plain column, and a linear association, to tell.")
     within, between, name = _of_residuals(inquiry, inquiry.readings.within), _of_levels(inquiry), inquiry.spec.response
     if np.isnan(within.z) and np.isnan(between.z):
         return TOO_FEW
@@ -151,7 +153,7 @@ def curved_level(inquiry: Inquiry) -> Finding | Suspicion:
         "the level. Extreme readings may come from an extreme level or from a high variability, so the one passes for "
         "the other."
     )
-    remedy = Remedy("With the level's square in the hazard", models.curved)
+    remedy = Remedy("With the level's square in the hazard", models.for_bend(inquiry.spec, 0, inquiry.cohort.time))
     # The score overstates a bend where the association is strong and the readings few. So the trial's likelihood ratio
     # must be clear too, or reach a quarter of the z^2 that the score foretells for the sample.
     weights = inquiry.sample.stands_for

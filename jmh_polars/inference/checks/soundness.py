@@ -13,6 +13,7 @@ _ALL_BUT_ONE, _LARGELY, _MOSTLY = 0.9, 0.75, 0.6  # shares of omega's variance t
 _ESTABLISHED = 3.0  # standard errors of a variance from zero
 _SLIGHT = 0.05  # a variance of omega, at which the 90th percentile of SDs is a third above the 10th
 _STEEPEST = 3.0  # a log hazard ratio for each SD of omega
+_OF_LOG_VARIANCE = "omega[Intercept]", "log_variance", "latent_log_variance"
 
 
 class _Overlap(NamedTuple):
@@ -77,16 +78,23 @@ def unsound(fitted: Fitted) -> str | None:
     solution = fitted.solution
     if not (solution.converged or solution.boundary):
         return "ran away, and reached no maximum"
-    effects, sigma = np.arange(solution.layout.n_effects), solution.parameters.sigma
-    for j in _omegas(fitted):
-        if _overlap(fitted, j, effects[effects != j]).exceeds(_ALL_BUT_ONE):
+    owner = np.append(np.full(solution.layout.n_b, -1), solution.layout.owner["v"])
+    for j in _omegas(fitted):  # its own slope may all but fix an intercept, which tells only of the origin of time
+        if _overlap(fitted, j, np.flatnonzero(owner != owner[j])).exceeds(_ALL_BUT_ONE):
             return "ran away to where variability can hardly be told from the other random effects"
-        steep = np.abs(solution.parameters.vector()[of_variability(fitted)]).max() * np.sqrt(sigma[j, j]) > _STEEPEST
-        if steep and not fitted.encoding.spec.curves:
+        terms = [fitted.encoding.spec.prefixes[owner[j]] + term for term in _OF_LOG_VARIANCE]
+        alpha = solution.parameters.vector()[solution.layout.alpha[:, np.isin(fitted.feature_names, terms)]]
+        steep = np.abs(alpha).max(initial=0) * np.sqrt(solution.parameters.sigma[j, j]) > _STEEPEST
+        if steep and np.sum(owner == owner[j]) == 1 and not fitted.encoding.spec.curves:
             return "ran away to a hazard ratio that is beyond belief"
     if solution.boundary:
         return "ended where the variance of a random effect is zero"
     return None
+
+
+def unquotable(fitted: Fitted) -> str | None:
+    """Why a report gives no ratio for variability, if it gives none."""
+    return f"The fit {fault}." if (fault := unsound(fitted)) else entangled(fitted)
 
 
 def of_variability(fitted: Fitted) -> Ints:

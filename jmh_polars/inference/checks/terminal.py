@@ -41,6 +41,9 @@ def terminal_change(inquiry: Inquiry) -> Finding | Suspicion:
     if not changes:
         return Finding(False, "Too few readings come shortly before events to tell.")
     found = max(changes)
+    if not found.suspect and encoding.spec.course:
+        words = "Readings do not clearly change before the end of follow-up."
+        return Finding(False, f"{words} For earlier events, it takes a model of first events to tell.")
     if not found.suspect:
         return Finding(False, "The readings show no clear and sizeable change shortly before events.")
     what = f"{'rises' if found.size > 0 else 'falls'} by about {abs(found.size):.1f} within-subject SDs"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jmh_polars.inference.checks.soundness import unsound
+from jmh_polars.inference.checks.soundness import unquotable
 from jmh_polars.inference.fitted import reads
 from jmh_polars.inference.tables import effects, ratios
 from jmh_polars.inference.tables.estimates import Label, labels
@@ -47,8 +47,8 @@ def is_it_associated(study: Study, marker: Marker, differs: Answer, spread: Spre
         return Answer("No answer: the fit ended on the boundary, where the associations and their errors mean little.")
     if not solution.converged:
         return NOT_CONVERGED
-    if fault := unsound(fitted):
-        return Answer(_ENTANGLED, technical=(f"The fit {fault}.",))
+    if doubt := unquotable(fitted):
+        return Answer(_ENTANGLED, technical=(doubt,))
     causes, overall = rows["cause"].unique(maintain_order=True).to_list(), _joint_p(study, rows)
     tests = {cause: _joint_p(study, rows.filter(cause=cause)) for cause in causes}
     verdict, adjusted = (

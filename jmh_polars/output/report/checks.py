@@ -42,8 +42,9 @@ _MEANINGS = {  # what each check looks for, and what a flag means
         "People's readings follow trends of their own, which the model takes for variability.",
     ),
     "serial": (
-        "likeness between readings close in time",
-        "Readings taken close together are more alike than the model allows.",
+        "likeness between readings close in time, or signs of treatment",
+        "Readings taken close together are more alike than the model allows, or shift after an extreme one, as they "
+        "do with treatment.",
     ),
     "heavy_tails": ("an excess of extreme readings", "Extreme readings are commoner than the model allows."),
     "skewed_level": (
@@ -104,7 +105,7 @@ def findings(study: Study) -> Facts:
 def outcomes(found: finding.Findings) -> tuple[list[str], list[str], list[str]]:
     """The checks that were flagged, that passed, and that could not tell."""
     flagged = finding.flags(found)
-    others = [name for name in finding.NAMES if name in found and found[name].flagged is False]
+    others = [name for name in finding.NAMES if name in found and not found[name].flagged]
     return flagged, [name for name in others if found[name].passed], [name for name in others if not found[name].passed]
 
 
@@ -115,7 +116,7 @@ def measured(study: Study) -> Facts:
     for name, flagged, _, remedy in (
         finding.table(study.fitted.checks).select("check", "flagged", "measured", "remedy").rows()
     ):
-        text = "Not run." if flagged is None else _measured(study, name)
+        text = _measured(study, name) if name in study.fitted.checks else "Not run."
         mend = f" Remedy: {remedy}" if flagged and remedy and text != _WITHHELD else ""
         verdict = "FLAGGED. " if flagged else "Not flagged. " * (text == _WITHHELD)
         rows.append((name, verdict + text + mend))

@@ -12,7 +12,7 @@ from jmh_polars.errors import JMHError
 from jmh_polars.formula.functions import BASES
 from jmh_polars.formula.syntax import is_call
 from jmh_polars.inference.checks import finding
-from jmh_polars.inference.checks.soundness import entangled, unsound
+from jmh_polars.inference.checks.soundness import entangled, unquotable
 from jmh_polars.inference.tables import ratios
 from jmh_polars.output import numbers
 from jmh_polars.output.display import Summary, Table
@@ -177,7 +177,7 @@ def _forest(study: Study, spreads: list[Spread]) -> Iterator[Block]:
         return
     own, columns = pl.col("submodel") == "association", (*fitted.encoding.columns["u"], *fitted.encoding.columns["t"])
     table, per_unit = hazard_ratios(study, ratios.has_sd(fitted)), hazard_ratios(study, False)
-    for marker, spread in zip(study.markers, spreads, strict=True) if not unsound(fitted) else ():
+    for marker, spread in zip(study.markers, spreads, strict=True) if not unquotable(fitted) else ():
         try:
             terms, contrast = (
                 Exposure.of(study.fit, "report", marker.response).rises,
@@ -196,7 +196,7 @@ def _forest(study: Study, spreads: list[Spread]) -> Iterator[Block]:
         labels |= {term: f"{labels[term]} (SD {contrast.words})" for term in terms}
     curves = [column.name for column in columns if any(is_call(variable, *BASES) for variable, _ in column.parts)]
     curved = pl.any_horizontal(False, *((pl.col("term") == c) | pl.col("term").str.ends_with(f":{c}") for c in curves))
-    has_curves, table = table.select(curved.any()).item(), table.filter(~curved, ~own | (not unsound(fitted)))
+    has_curves, table = table.select(curved.any()).item(), table.filter(~curved, ~own | (not unquotable(fitted)))
     if len(table) > MOST_ROWS:
         table = table.filter(own).head(MOST_ROWS)
     if len(table):

@@ -12,7 +12,7 @@ from jmh_polars.output.plots.sensitivity import sensitivity
 from jmh_polars.output.report.sizes import timeless
 from jmh_polars.output.report.study import Marker, Study
 from jmh_polars.output.report.words import Answer, Block, ratio, ratio_cell, tried
-from jmh_polars.publication.sensitivity import ANALYSES, MAIN
+from jmh_polars.publication.sensitivity import ANALYSES, MAIN, VANISHED
 
 ALLOWED_FOR = {  # to follow "allowing for"
     "curved_level": "a hazard that bends with the level",
@@ -25,7 +25,7 @@ ALLOWED_FOR = {  # to follow "allowing for"
     "treatment": "treatment",
     "serial": "likeness between readings close in time",
     "t": "occasional extreme readings",
-    "lagged": "changes shortly before the event",
+    "lagged": "changes shortly before the end of follow-up",
 }
 _NOT_TRIED = "The model was not fitted again under other explanations of this association."
 _HOW = (
@@ -38,27 +38,36 @@ def with_explanations(study: Study, answer: Answer, table: pl.DataFrame | None) 
     """An association survives an explanation if the refit's interval still excludes 1, on the same side."""
     if not answer.affirms:
         return answer
-    if table is None:
+    if table is None or (table := refitted(table))["analysis"].n_unique() < 2:
         return replace(answer, quotes=(*answer.quotes, _NOT_TRIED), technical=(*answer.technical, _HOW))
     table, cell = timeless(table), [key for key in ("cause", "time") if key in table.columns]
     side = pl.col("hazard_ratio").log().sign() * (pl.col("p_value") < 1 - study.level)
     main = table.filter(side != 0, analysis=MAIN).select(*cell, main="hazard_ratio", side=side)
     others = table.filter(pl.col("analysis") != MAIN).join(main, cell, nulls_equal=True, maintain_order="left")
-    sound = others.drop_nulls(["hazard_ratio", "p_value"]).with_columns(survived=side == pl.col("side"))
-    verdicts, quotes = [], []
+    vanished = pl.col("note").str.contains(VANISHED).fill_null(False) if "note" in table else False
+    sound = others.filter(pl.col("p_value").is_not_null() | vanished).with_columns(
+        survived=side.eq_missing(pl.col("side"))
+    )
+    verdicts, quotes, failed = [], [], others.join(sound, "analysis", how="anti")
     for (cause,), rows in sound.group_by("cause", maintain_order=True):
         with_cause, lost = f"The association with {study.names.cause(cause)}", rows.filter(~pl.col("survived"))
         if len(lost):
             verdicts.append(f"{with_cause} did NOT survive allowing for {allowed_for(lost, 'or')}.")
         else:
             count = rows["analysis"].n_unique()
-            tried = f"all {count} other explanations that were" if count > 1 else "the one other explanation that was"
-            verdicts.append(f"{with_cause} survived {tried} tried.")
-        quotes += [_range(study, own) for own in rows.partition_by(cell, maintain_order=True)]
-    if len(failed := others.join(sound, "analysis", how="anti")):
+            these = f"all {count} other explanations that were" if count > 1 else "the one other explanation that was"
+            verdicts.append(f"{with_cause} survived {these} {'soundly fitted' if len(failed) else 'tried'}.")
+        quotes += [_range(study, own) for own in rows.drop_nulls("p_value").partition_by(cell, maintain_order=True)]
+    if len(failed):
         verdicts.append(f"No sound fit could allow for {allowed_for(failed, 'or')}.")
-    verdict = answer.verdict if sound["survived"].all() else answer.verdict.replace("Yes", "Yes in this model", 1)
+    stands = sound["survived"].all() and not len(failed)
+    verdict = answer.verdict if stands else answer.verdict.replace("Yes", "Yes in this model", 1)
     return replace(answer, verdict=" ".join([verdict, *verdicts]), quotes=(*answer.quotes, *quotes))
+
+
+def refitted(table: pl.DataFrame) -> pl.DataFrame:
+    """Without the rows for which no refit was needed."""
+    return table.filter((pl.col("analysis") == MAIN) | pl.col("change").is_not_null()) if "change" in table else table
 
 
 def allowed_for(rows: pl.DataFrame, joined_by: str = "and") -> str:

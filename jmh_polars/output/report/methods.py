@@ -10,7 +10,7 @@ from jmh_polars.formula.syntax import columns_of
 from jmh_polars.inference import Fitted
 from jmh_polars.output.labels import Names, listed, unit_of_time
 from jmh_polars.output.report.checks import looked_for, outcomes
-from jmh_polars.output.report.explanations import allowed_for
+from jmh_polars.output.report.explanations import allowed_for, refitted
 from jmh_polars.output.report.study import Marker, Study
 
 _ERRORS = {
@@ -29,7 +29,7 @@ def methods(study: Study, sensitivity: list[pl.DataFrame], compared: bool) -> st
         parts += [*_hazards(study), *(_association(study, marker) for marker in study.markers)]
         parts += [baseline_and_ties(fitted), *_follow_up(study)]
     parts += [*_sites(study), *_data(study), *[_COMPARED] * compared]
-    if sensitivity and (tried := pl.concat(table.select("analysis") for table in sensitivity)).n_unique() > 1:
+    if sensitivity and (tried := pl.concat(refitted(table).select("analysis") for table in sensitivity)).n_unique() > 1:
         parts.append(f"In sensitivity analyses we fitted the model again, allowing in turn for {allowed_for(tried)}.")
     return " ".join([*parts, *_estimation(study), _checks(fitted)])
 

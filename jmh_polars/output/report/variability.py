@@ -141,8 +141,11 @@ def _distance(study: Study, marker: Marker) -> float | None:
 def _typical(study: Study, marker: Marker, spread: Spread) -> Iterator[str]:
     if spread.median is not None:
         value, low, high = spread.median
+        what = f"readings of {marker.name} scattered about their own trend"
+        if study.fitted.solution.layout.within_visit:
+            what = f"and apart from the noise within a visit, {marker.name} varied from visit to visit"
         yield (
-            f"In a typical person, readings of {marker.name} scattered about their own trend with a standard deviation "
+            f"In a typical person, {what} with a standard deviation "
             f"(SD) of {marker.amount(value)}{limits(low, high, study.level, numbers.number)}."
         )
 

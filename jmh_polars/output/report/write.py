@@ -11,7 +11,7 @@ from jmh_polars.errors import DataError, ModelError, WriteError
 from jmh_polars.files.atomic import atomic_write, check_writable
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference.checks.finding import Findings
-from jmh_polars.inference.checks.soundness import unsound
+from jmh_polars.inference.checks.soundness import unquotable
 from jmh_polars.inference.intervals import normal_quantile
 from jmh_polars.output.labels import Labels
 from jmh_polars.output.report.cohort import Steps, read_steps
@@ -115,7 +115,7 @@ def report(
 
 def _as_one(studies: list[Study]) -> Study:
     """A doubt about any one fit is a doubt about the whole: the worst fit stands for all, with the flags of all."""
-    worst = min(studies, key=lambda one: (one.at_maximum, one.fitted.solution.converged, not unsound(one.fitted)))
+    worst = min(studies, key=lambda one: (one.at_maximum, one.fitted.solution.converged, not unquotable(one.fitted)))
     checks: Findings = {}
     for name, found in (item for one in studies for item in one.fitted.checks.items()):
         if name not in checks or (found.flagged and not checks[name].flagged):
