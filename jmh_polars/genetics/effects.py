@@ -19,6 +19,7 @@ from jmh_polars.genetics.sums import Sums
 
 _RIDGE = 1 / 25  # a prior SD of 5 keeps an effect finite where no carrier has an event
 _STEPS, _CLOSE = 40, 1e-8
+_MOST_INFORMED = 3.0  # beyond this the estimate of `informed` is mostly noise
 
 
 class Groups(NamedTuple):
@@ -31,6 +32,8 @@ class Groups(NamedTuple):
     covariates: Floats  # (variants, 3, covariates)
     left: Floats  # (variants, traits, traits): products of the dosage's residuals on two traits' covariates
     squares: Floats  # (variants,): of the centred dosage
+    explained: Floats  # (variants, traits, covariates): the dosage's regression on each trait's covariates
+    informed: Floats  # (variants, traits): the share that they leave of it under the weights H_tt, over that without
 
     @classmethod
     def of(cls, sums: Sums, null: Null) -> "Groups":
@@ -40,16 +43,37 @@ class Groups(NamedTuple):
         explained = np.einsum("tab,vb->vta", null.projections, np.einsum("vc,vcb->vb", centred, columns.covariates))
         shared = explained @ explained.mT
         own = np.einsum("vtt->vt", shared)
-        return cls(
-            sums.counts, centred, *columns, squares[:, None, None] - own[:, None] - own[..., None] + shared, squares
-        )
+        left = squares[:, None, None] - own[:, None] - own[..., None] + shared
+        groups = cls(sums.counts, centred, *columns, left, squares, explained, np.ones_like(own))
+        return groups._replace(informed=_informed(groups, null))
 
     def take(self, index: Any) -> "Groups":
         return Groups(*(part[index] for part in self))
 
     def pooled(self, null: Null) -> "Groups":
         """As if every subject had the mean information."""
-        return self._replace(information=self.counts[..., None, None] * null.information / null.subjects)
+        return self._replace(
+            information=self.counts[..., None, None] * null.information / null.subjects,
+            informed=np.ones_like(self.informed),
+        )
+
+
+def _informed(groups: Groups, null: Null) -> Floats:
+    """It differs from 1 where ancestries differ both in the variant's frequency and in their weights or hazards.
+
+    With g the centred dosage, f its regression and r = g - f, the sum of H r f has the mean 0. So that of H r^2 is
+    about that of H g^2 less that of H f^2, and needs no further pass.
+    """
+    own, f, moments = np.einsum("vctt->vct", groups.information), groups.explained, null.by_information
+    mass, first, second = (np.einsum("vc,vct->vt", groups.centred**power, own) for power in range(3))
+    classes = np.sum(groups.counts * groups.centred**2, axis=1)[:, None]  # over `squares` only with dosages
+    left = second * groups.squares[:, None] / classes - np.einsum(
+        "vta,vta->vt", f, np.einsum("tab,vtb->vta", moments[:, 1:, 1:], f)
+    )
+    left -= (first - np.einsum("vta,ta->vt", f, moments[:, 0, 1:])) ** 2 / mass
+    with np.errstate(all="ignore"):
+        ratio = left / (second - first**2 / mass) * classes / np.einsum("vtt->vt", groups.left)
+    return np.where(second * mass > first**2, np.nan_to_num(ratio, nan=1).clip(1 / _MOST_INFORMED, _MOST_INFORMED), 1)
 
 
 def effects_of(groups: Groups, null: Null) -> tuple[Floats, Floats]:
@@ -102,6 +126,7 @@ def _derivatives(groups: Groups, null: Null, position: Floats) -> tuple[Floats, 
     kappa = np.copysign(np.clip(np.abs(kappa), 1e-4, 1.5), kappa)
     shifts = np.clip(position[:, None, :count] + x * position[:, None, count:], -15, 15)
     scale = groups.left / np.sum(groups.counts * groups.centred**2, axis=1)[:, None, None]
+    scale *= np.sqrt(groups.informed[:, None] * groups.informed[..., None])
     information = groups.information * scale[:, None]
     own, phi = np.einsum("vctt->vct", information), np.expm1(kappa * shifts) / kappa
     slope, bend = 1 + kappa * phi, np.tanh(np.einsum("vcu,tu->vct", shifts, lambda_))

@@ -16,6 +16,7 @@ from jmh_polars.files.frames import InputTable, has_column
 from jmh_polars.formula import editing
 from jmh_polars.genetics.genotypes import VARIANTS, GenotypeFile
 from jmh_polars.genetics.null import Null
+from jmh_polars.genetics.shifts import positions
 from jmh_polars.inference import Fitted
 from jmh_polars.inference.refit import refit
 
@@ -86,12 +87,7 @@ def _refit(study: Study, dosage: Any) -> tuple[Floats, Floats] | str:
     solution, encoding = exact.solution, exact.encoding
     if not (solution.converged or solution.boundary) or solution.covariance is None:
         return solution.message
-    layout, places = solution.layout, []
-    for prefix in encoding.spec.prefixes:
-        places += [
-            layout.beta[encoding.x_names.index(prefix + name)],
-            layout.tau[encoding.w_names.index(prefix + name)],
-        ]
+    layout, places = solution.layout, positions(exact, name)
     for k, cause in enumerate(encoding.causes):
         places.append(layout.gamma[k, encoding.u_names.index(name)] if cause in causes else -1)
     estimates, variances = (
@@ -106,6 +102,7 @@ def _with_variant(study: Study, name: str, dosage: Any) -> tuple[Any, list[str]]
     ends = dosage[called].min(), dosage[called].max()
     causes = [cause for cause, had in study.events.items() if all((dosage[had & called] != end).any() for end in ends)]
     spec = editing.add(editing.add(study.model.spec, "mean", name), "variance", name)
+    spec = editing.add(spec, "within_visit", name) if spec.within_visit else spec
     if causes and len(causes) == len(study.events):
         return derive(study.model, editing.add(spec, "hazard", name)), causes
     for cause in causes:

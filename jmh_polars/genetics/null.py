@@ -15,22 +15,25 @@ from jmh_polars.errors import DataError, ModelError
 from jmh_polars.files.frames import TableLike
 from jmh_polars.genetics.relatives import Pairs
 from jmh_polars.genetics.saddlepoint import Histogram, histogram
-from jmh_polars.genetics.shifts import Shifts, shifts_of
+from jmh_polars.genetics.shifts import Shifts, of_biomarkers, shifts_of
 from jmh_polars.genetics.sums import in_lanes
 from jmh_polars.inference import Fitted
+from jmh_polars.likelihood.long_rows import LongRows
 from jmh_polars.publication.analysis import read
+from jmh_polars.threads import Threads
 
-_MOST_STRATA = 32  # that are regressed out of a genotype. To leave some in only makes a test conservative
+_MOST_STRATA = 32  # or sites, that are regressed out of a genotype: the largest
 
 
 def traits_of(fitted: Fitted) -> tuple[str, ...]:
     """Their names, after checking that the fit can serve."""
-    encoding, solution, prefixes = fitted.encoding, fitted.solution, fitted.encoding.spec.prefixes
+    encoding, solution = fitted.encoding, fitted.solution
     if not (solution.converged or solution.boundary):
         raise ModelError(f"This fit did not reach a maximum, so its scores test nothing. {solution.message}")
-    if any(f"{prefix}Intercept" not in names for prefix in prefixes for names in (encoding.x_names, encoding.w_names)):
+    own = of_biomarkers(encoding, "Intercept")
+    if any(term not in encoding.names(letter) for letter, term in own.values()):
         raise ModelError("Scores need an intercept in the mean and in the variance. Take 0 or -1 out of the formula.")
-    traits = (*(prefix + name for prefix in prefixes for name in ("level", "variability")), *encoding.causes)
+    traits = (*own, *encoding.causes)
     if twice := [name for name in traits if (*traits, encoding.spec.id).count(name) > 1]:
         raise ModelError(
             f"The name {twice[0]!r} would stand for two things. Rename that cause or id column, and refit."
@@ -96,6 +99,8 @@ class Null:
     products: Floats  # (traits, traits): the sum of the scores' products, over pairs of relatives too
     kinship: Floats  # (traits,): how many times those pairs raise a test's variance
     spread: Floats  # (covariates, traits): the regression of each joint score's square over its mean
+    by_information: Floats  # (traits, 1 + covariates, 1 + covariates): the sum of H_tt (1, x) (1, x)'
+    by_spread: Floats  # (traits, covariates, covariates): the sum of (spread_t' x) x x'
     histograms: tuple[Histogram, ...]  # of the joint scores
 
     @property
@@ -131,23 +136,32 @@ class Null:
         lower = zip(*np.tril_indices(len(traits)), strict=True)
         rows = in_lanes([*found.T, *(shifts.information[:, t, u] for t, u in lower), *basis], order)
         total, laws = rows.sum(axis=1).ravel(), tuple(map(histogram, joint))
-        return cls(traits, shifts.units, rows, total, shifts.third, projections, products, kinship, spread, laws)
+        sums, wider = LongRows(Threads(1)).products, np.vstack([np.ones(len(cohort)), basis])
+        by_information = np.array([sums(wider, wider, h.copy()) for h in np.einsum("itt->ti", shifts.information)])
+        by_spread = np.array([sums(wider, wider, q)[1:, 1:] for q in np.einsum("at,ai->ti", spread, basis)])
+        moments = spread, by_information, by_spread
+        return cls(traits, shifts.units, rows, total, shifts.third, projections, products, kinship, *moments, laws)
 
 
 def _covariates(encoding: Encoding, cohort: Cohort) -> list[dict[str, Floats]]:
-    """For each trait, the columns of its formula that are constant within subjects, and a cause's strata."""
+    """For each trait, the columns of its formula that are constant within subjects, and its strata and sites."""
 
     def constant(design: Design, letter: str) -> dict[str, Floats]:
         columns = zip(design.names, design.columns, design.per_subject, strict=True)
         return {f"{letter} {name}": column for name, column, one in columns if one}
 
-    found = []
-    for m in range(len(encoding.spec.biomarkers)):
-        for letter, design in (("x", cohort.x), ("w", cohort.w)):
-            own = {
-                f"{letter} {n}" for n, owner in zip(design.names, encoding.owners(letter), strict=True) if owner == m
-            }
-            found.append({name: column for name, column in constant(design, letter).items() if name in own})
+    def largest(name: str, group: Ints) -> dict[str, Floats]:
+        return {f"{name} {j}": group == j for j in np.argsort(-np.bincount(group), kind="stable")[:_MOST_STRATA]}
+
+    found, count = [], len(encoding.spec.biomarkers)
+    parts = [(letter, m, m + count * (letter == "w")) for m in range(count) for letter in "xw"]
+    parts += [("w", count + m, -1) for m in range(count if encoding.spec.within_visit else 0)]
+    sites = {} if cohort.site is None else largest("site", cohort.site)
+    for letter, m, shift in parts:
+        design = getattr(cohort, letter)
+        own = {f"{letter} {n}" for n, owner in zip(design.names, encoding.owners(letter), strict=True) if owner == m}
+        found.append({name: column for name, column in constant(design, letter).items() if name in own})
+        found[-1] |= sites if shift in encoding.shifts else {}
     if (rows := cohort.follow_up) is not None:
         for k, cause in enumerate(encoding.causes):
             own = {f"u {name}" for name in encoding.of_cause(cause).u_names}
@@ -155,8 +169,8 @@ def _covariates(encoding: Encoding, cohort: Cohort) -> list[dict[str, Floats]]:
             stratum = encoding.shared_strata[k][rows.stratum] if encoding.strata else rows.stratum
             first = stratum[rows.offsets[:-1]]
             if (np.repeat(first, np.diff(rows.offsets)) == stratum).all():
-                largest = np.argsort(-np.bincount(first), kind="stable")[:_MOST_STRATA]
-                found[-1] |= {f"stratum {j}": first == j for j in largest}
+                found[-1] |= largest("stratum", first)
+            found[-1] |= sites if 2 * count + k in encoding.shifts else {}
     return found
 
 

@@ -53,4 +53,7 @@ def _unevenness(groups: Groups, null: Null) -> Floats:
     excess = np.einsum("vc,vca->va", weights, groups.covariates) @ null.spread
     scatter = np.sum(groups.counts * weights**2, axis=1) - 1 / null.subjects
     chance = _CHANCE**2 * np.maximum(scatter, 0)[:, None] * np.sum(null.spread**2, axis=0) / null.subjects
+    f, share = groups.explained, np.einsum("vtt->vt", groups.left) / groups.squares[:, None]
+    of_regression = np.einsum("vta,vta->vt", f, np.einsum("tab,vtb->vta", null.by_spread, f))  # as in `_informed`
+    excess, chance = (excess - of_regression / groups.squares[:, None]) / share, chance / share**2
     return 1 + np.maximum(excess - chance / np.maximum(excess, 1e-12), 0)

@@ -37,16 +37,21 @@ def pairs_of(relatives: TableLike | None, ids: pl.Series) -> Pairs:
             "siblings) or kinship (0.25 for siblings)."
         )
     named = ([names[f"{stem}{j}"] for j in (1, 2)] for stem in ("iid", "id") if {f"{stem}1", f"{stem}2"} <= set(names))
-    both = next(named, [name for name in table.names if name != names[measure]][:2])
+    both = next(named, [name for name in table.names if name != names[measure]])
+    if len(both) != 2:
+        raise DataError(
+            f"relatives has the columns {table.names[:12]}. Name the two with the subjects' ids id1 and id2."
+        )
     *labels, given = table.load([*both, names[measure]]).values()
     values = given.cast(pl.Float64, strict=False).to_numpy() * _FACTORS[measure]
     first, second = (locate(own, ids) for own in labels)
     known = (first != ABSENT) & (second != ABSENT)
-    if len(known) and (first == ABSENT).all() and (second == ABSENT).all():
-        raise DataError(
-            f"No id in relatives is that of a genotyped subject: it has {some_ids(labels[0])}, and they have "
-            f"{some_ids(ids)}. Use the same ids in both."
-        )
+    for name, own, found in zip(both, labels, (first, second), strict=True):
+        if len(known) and (found == ABSENT).all():
+            raise DataError(
+                f"No id in relatives is that of a genotyped subject in the column {name!r}: it has "
+                f"{some_ids(own)}, and they have {some_ids(ids)}. Use the same ids in both."
+            )
     kept = known & (first != second)
     if (wrong := kept & ~(np.abs(values) <= 1.5)).any():
         raise DataError(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
-from jmh_polars.cohort import Cohort
+from jmh_polars.cohort import Cohort, Encoding
 from jmh_polars.errors import ModelError
 from jmh_polars.estimation.diagnosis import Names
 from jmh_polars.estimation.maximise import maximise
@@ -42,7 +42,7 @@ def shifts_of(fitted: Fitted, cohort: Cohort) -> Shifts:
         if top.failure and not top.boundary:
             raise ModelError(f"The model does not converge on these {len(cohort):,} subjects. {top.failure}")
         likelihood, point = top.ascent.likelihood, top.ascent.point
-        moves = _moves(likelihood, _intercepts(fitted))
+        moves = _moves(likelihood, np.array(positions(fitted, "Intercept")))
         accuracy = likelihood.tuning.accuracy.for_curvature()[1]
         accuracy = max(accuracy, likelihood.tuning.accuracy, key=lambda rule: rule.digits)
         point = likelihood.evaluate(point.position, point, accuracy=accuracy)
@@ -60,6 +60,11 @@ def shifts_of(fitted: Fitted, cohort: Cohort) -> Shifts:
             third[trait] = (2 * scores - weights * (above + below)).sum(axis=0) / _STEP**2
     if point.sites is not None:  # a site's shifts follow its subjects, and so take up a little of each one's effect
         information -= with_site @ point.sites.posteriors.covariance[cohort.site] @ with_site.mT
+    if (rows := cohort.follow_up) is not None and fitted.encoding.strata:  # and so does a stratum's baseline
+        for t, shared in enumerate(fitted.encoding.shared_strata, len(moves) - solution.layout.n_causes):
+            stratum, own = shared[rows.stratum[rows.offsets[1:] - 1]], information[:, t].copy()
+            total = np.maximum(np.bincount(stratum, np.abs(own[:, t])), 1e-8)[stratum]
+            information -= own[:, :, None] * own[:, None] / total[:, None, None]
     return Shifts(units, scores, (information + information.mT) / 2, third)
 
 
@@ -69,13 +74,20 @@ def _moved(likelihood: Likelihood, point: Point, step: Floats) -> Point:
     return likelihood._pass(point.position + step, False, request.accuracy, request.state.shifts, point, True)
 
 
-def _intercepts(fitted: Fitted) -> Ints:
-    """The positions among the parameters of each biomarker's two."""
-    encoding, layout, places = fitted.encoding, fitted.solution.layout, []
-    for prefix in encoding.spec.prefixes:
-        for names, block in ((encoding.x_names, layout.beta), (encoding.w_names, layout.tau)):
-            places.append(block[names.index(f"{prefix}Intercept")])
-    return np.array(places)
+def of_biomarkers(encoding: Encoding, column: str) -> dict[str, tuple[str, str]]:
+    """For each trait that is no cause: its design, and the name that a column has there."""
+    prefixes, pair = encoding.spec.prefixes, {"level": "x", "variability": "w"}
+    found = {prefix + trait: (letter, prefix + column) for prefix in prefixes for trait, letter in pair.items()}
+    within = {f"{prefix}within_visit": ("w", f"{prefix}within_visit.{column}") for prefix in prefixes}
+    return found | within if encoding.spec.within_visit else found
+
+
+def positions(fitted: Fitted, column: str) -> list[int]:
+    """Among the parameters, of that column's coefficient for each such trait."""
+    encoding, blocks = fitted.encoding, {"x": fitted.solution.layout.beta, "w": fitted.solution.layout.tau}
+    return [
+        blocks[design][encoding.names(design).index(term)] for design, term in of_biomarkers(encoding, column).values()
+    ]
 
 
 def _moves(likelihood: Likelihood, intercepts: Ints) -> Floats:

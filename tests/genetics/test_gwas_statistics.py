@@ -152,6 +152,8 @@ def test_relatives_take_away_the_inflation_that_siblings_cause(tmp_path):
     [
         ({"id1": [1], "id2": [2], "share": [0.5]}, "either relationship"),
         ({"id1": ["a"], "id2": ["b"], "kinship": [0.25]}, "No id in relatives"),
+        ({"id1": [1], "id2": ["b"], "kinship": [0.25]}, "in the column 'id2'"),
+        ({"family": [1], "one": [1], "other": [2], "kinship": [0.25]}, "Name the two"),
         ({"id1": [1], "id2": [2], "relationship": [50]}, "missing or too large"),
         ({"id1": [1, 2], "id2": [2, 1], "kinship": [0.25, 0.1]}, "two values"),
     ],

@@ -16,6 +16,7 @@ import numpy as np
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.cohort.cohort import FollowUp
 from jmh_polars.cohort.design.baselines import Shape
+from jmh_polars.errors import DataError
 from jmh_polars.likelihood.baselines.free import Baselines, Coefficient, Jumps, Masses
 
 STEPS = 400  # over the follow-up, at least
@@ -100,7 +101,12 @@ class Smooth(Baselines, ABC):
             times = np.concatenate([own, np.linspace(shape.begins, last, STEPS + 1), [] if knots is None else knots])
             baselines.append((index, shape.stratum, times[times <= last]))
         steps = Steps.of(self, baselines)
-        for ours, theirs in zip(steps.by_baseline, _by_baseline(events.cause, events.stratum), strict=True):
+        if len(seen := _by_baseline(events.cause, events.stratum)) < len(self.shapes):
+            raise DataError(
+                "Among these subjects a stratum has no event of some cause, so its baseline cannot be estimated. "
+                "Merge strata, or fit a model to these subjects."
+            )
+        for ours, theirs in zip(steps.by_baseline, seen, strict=True):
             steps.events[ours.start + np.searchsorted(steps.time[ours], events.time[theirs])] = events.events[theirs]
         return steps
 
