@@ -155,7 +155,7 @@ class Fit(Generic[Model]):
         )
 
     def reparameterised(self, level: float = 0.95) -> pl.DataFrame:
-        """Remark 1 of Li et al., in the columns of `tidy`: omega = nu'b + residual_omega, independent of b.
+        """Remark 1 of Li et al., in the columns of `tidy`: omega = nu'b + residual_omega, uncorrelated with b.
 
         The rows are the associations of b and of residual_omega, nu, and the covariance of residual_omega.
         """

@@ -48,6 +48,12 @@ class _ByCause(dict[str, Any]):
         return hash(frozenset(self))
 
 
+_LAG_OF_EXITS = (
+    "exclude_last counts back from the end of follow-up, so readings just before an earlier event stay. To lag that "
+    "event, fit a model of the first event."
+)
+
+
 @dataclass(frozen=True)
 class JointModel:
     """A biomarker's mean and within-subject variance, joined to the hazards of competing events.
@@ -187,6 +193,8 @@ class JointModel:
         refuse_together([*self._options, *given])
         if not isinstance(control, Control):
             raise ModelError(f"control must be a jmh.Control(...), not {control!r}.")
+        if exclude_last and self.spec.course:
+            warn(_LAG_OF_EXITS, ModelWarning)
         association, drop = resolve(self.association), tuple(sorted(drop_rules(drop)))
         covariates = tuple(covariates_of(association)) if self.hazard else ()
         threads = control.threads if client is None else 1

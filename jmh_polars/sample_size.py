@@ -72,6 +72,12 @@ class _OfFit:
         if tables[0] is None:
             raise ModelError("power() takes the covariates and visit times from the tables. Give those of the fit.")
         warn_unless_converged(fitted)
+        if fitted.weights:
+            warn(
+                "The simulated subjects keep their weights, but are not sampled by their outcome. After a case-cohort "
+                "sample this is not the power of that design: compare the column 'events' with the fit's.",
+                ModelWarning,
+            )
         self._simulator = Simulator(fitted, *tables)
 
     def draw(self, rng: np.random.Generator, n: int, n_visits: int | None, targets: list[Target]) -> Tables:

@@ -128,6 +128,7 @@ def encode(
     cluster: str | None = None,
     drop: str | Iterable[str] = (),
     quiet: bool = False,
+    so_far: bool = False,
 ) -> Cohort:
     """New data under a fit's encoding. Visits of ids that are not in `subjects` are ignored.
 
@@ -147,7 +148,8 @@ def encode(
         encoding.vocabulary,
         outcome,
         until=until,
-        exclude_last=encoding.exclude_last if outcome else None,
+        exclude_last=encoding.exclude_last if outcome and not so_far else None,
+        so_far=so_far,
     )
     bare = assemble(selection, Whole((visits, subjects)))
     cohort = with_designs(_only(bare.cohorts), encoding)

@@ -28,6 +28,11 @@ class Fitted:
     checks: Findings = field(default_factory=dict)  # by name; without those that were not run
 
     @property
+    def clustered_by(self) -> str | None:
+        """The column of the groups whose subjects are not independent."""
+        return self.cluster or self.encoding.spec.site
+
+    @property
     def feature_names(self) -> tuple[str, ...]:
         return () if self.features is None else self.features.names
 

@@ -126,7 +126,7 @@ def _fit_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
     likelihood = f"{solution.log_likelihood:,.2f} with {counted(solution.layout.n_parameters, 'parameter')}"
     criteria = f"AIC {aic:,.2f}, BIC {bic:,.2f}" if fitted.weights is None else "weighted, so no AIC or BIC"
     yield "Log-likelihood", f"{likelihood}; {criteria}"
-    clustered = f", clustered by {fitted.cluster}" if fitted.cluster and solution.se == "robust" else ""
+    clustered = f", clustered by {fitted.clustered_by}" if fitted.clustered_by and solution.se == "robust" else ""
     yield "Standard errors", _ERRORS.get(solution.se, solution.se) + clustered
     iterations = counted(len(solution.history) - 1, "iteration")
     yield "Convergence", f"converged in {iterations}" if solution.converged else f"NOT converged after {iterations}"

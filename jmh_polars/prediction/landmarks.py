@@ -28,11 +28,19 @@ _INSTANT = 1e-30  # after time zero: too soon for any event, yet late enough for
 
 
 def read_subjects(
-    fitted: Fitted, visits: TableLike | None, subjects: TableLike | None, until: Until, drop: Drop, outcome: bool
+    fitted: Fitted,
+    visits: TableLike | None,
+    subjects: TableLike | None,
+    until: Until,
+    drop: Drop,
+    outcome: bool,
+    so_far: bool = False,
 ) -> Cohort:
     """The tables under the fit's encoding and its rules."""
     rules = drop_rules(drop) | set(fitted.drop)
-    cohort = encode(fitted.encoding, visits, subjects, outcome=outcome, until=until, drop=rules)
+    cohort = encode(
+        fitted.encoding, visits, subjects, outcome=outcome or so_far, until=until, drop=rules, so_far=so_far
+    )
     if not len(cohort):
         raise DataError("There is no subject with all that the model needs. Check the tables and any filter on them.")
     return cohort
@@ -45,8 +53,9 @@ def read_at_landmark(
     landmark: Landmark,
     drop: Drop,
     outcome: bool = False,
+    events: bool = True,
 ) -> tuple[Cohort, Floats]:
-    """The subjects with their visits and any events up to their landmarks, and those times."""
+    """The subjects with their visits and any `events` up to their landmarks, and those times."""
     if isinstance(landmark, bool) or not isinstance(landmark, Real | str):
         raise ModelError(
             f"landmark= takes one time, the name of a column of times, or {LAST_VISIT!r}, not {landmark!r}."
@@ -56,9 +65,8 @@ def read_at_landmark(
         tables = open_tables(selection_of(fitted, LAST_VISIT), visits, subjects)
         visits, subjects = (table and table.frame for table in tables)  # an Arrow stream can be read only once
         until = landmark if any(table and LAST_VISIT in table for table in tables) else None
-    if so_far := bool(fitted.encoding.graph) and not outcome:  # what has happened by the landmark is known too
-        fitted = replace(fitted, encoding=replace(fitted.encoding, exclude_last=None))
-    cohort = read_subjects(fitted, visits, subjects, until, drop, outcome or so_far)
+    so_far = bool(fitted.encoding.graph) and events and not outcome  # what has happened by the landmark is known too
+    cohort = read_subjects(fitted, visits, subjects, until, drop, outcome, so_far)
     times = last_visits(cohort) if cohort.until is None else cohort.until
     if np.isinf(times).any():
         raise offence("The landmark is infinite", "subject", cohort.ids.filter(np.isinf(times)), "Give a finite time.")

@@ -21,7 +21,7 @@ from jmh_polars.prediction.risks import Outlook, check_horizons, in_lanes
 from jmh_polars.prediction.sampling_error import STEP, SamplingError
 from jmh_polars.prediction.subject_table import subject_table
 from jmh_polars.prediction.timeline import Baselines
-from jmh_polars.prediction.unknown import warn_of_unknown
+from jmh_polars.prediction.unknown import warn_of_later_events, warn_of_unknown
 
 _STRETCHES = 4  # of the time ahead, at least, in each of which a baseline's jumps have an independent error
 
@@ -96,6 +96,7 @@ def _paths(
     stratum, state = rows.stratum[rows.offsets[1:] - 1], rows.state[rows.offsets[1:] - 2]
     first, stops = baselines.stop(stratum, start), baselines.stop(stratum[:, None], ends)
     warn_of_unknown(fitted, cohort, stratum, landmark, horizons, stops[:, -1] == first)
+    warn_of_later_events(fitted, cohort, state, landmark, horizons[:, -1])
 
     def chunk_paths(chunk: Chunk) -> Floats:
         outlook = _Outlook(

@@ -120,7 +120,7 @@ def _given(
     if landmark is None:
         cohort = read_subjects(fitted, visits, subjects, None, drop, outcome is None or bool(outcome))
     else:
-        cohort, time = read_at_landmark(fitted, visits, subjects, landmark, drop, bool(outcome))
+        cohort, time = read_at_landmark(fitted, visits, subjects, landmark, drop, bool(outcome), events=outcome is None)
         cohort = cohort if outcome else followed_to(cohort, just_after(fitted, time))
     return cohort if outcome is None or outcome else replace(cohort, follow_up=None)
 

@@ -27,6 +27,10 @@ class SamplingError:
         self.integrand, self.sites = posterior.integrand, SiteErrors.of(solution) if solution.sites else None
         changes = STEP * _root(np.nan_to_num(solution.covariance)).T
         moved = [_admissible(solution.layout.unpack(estimate.vector() + change)) for change in changes]
+        if len(frailties := solution.layout.frailties):  # a variance of zero is an ordinary point only for the loadings
+            at = frailties.loadings(estimate.frailty)
+            steps = np.linalg.solve(frailties.jacobian(at), changes[:, solution.layout.frailty].T).T
+            moved = [replace(one, frailty=frailties.values(at + step)) for one, step in zip(moved, steps, strict=True)]
         if error is None:
             self.moved = [posterior.integrand_at(one, log_jump) for one in moved]
             return

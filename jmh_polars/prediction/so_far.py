@@ -7,6 +7,9 @@ import numpy as np
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.cohort import Cohort
 from jmh_polars.cohort.cohort import FollowUp, ranges
+from jmh_polars.cohort.ids import some_ids
+from jmh_polars.cohort.notes import counted
+from jmh_polars.errors import DataWarning, warn
 from jmh_polars.formula.course import Graph
 
 
@@ -17,6 +20,13 @@ def events_so_far(graph: Graph, cohort: Cohort, landmark: Floats) -> Cohort:
     """
     old = cohort.follow_up
     assert old is not None
+    if old.last_well is not None and (late := old.last_well[old.offsets[:-1]] > landmark).any():
+        warn(
+            f"The last exam without the illness is after the landmark for {counted(int(late.sum()), 'subject')} "
+            f"({some_ids(cohort.ids.filter(late))}), so these results use what was not yet known. Give the last such "
+            "exam up to the landmark.",
+            DataWarning,
+        )
     begun = np.add.reduceat(old.start < landmark[old.owner], old.offsets[:-1], dtype=np.int64)
     rows, offsets = ranges(old.offsets[:-1], begun + 1)
     last, latest = offsets[1:] - 1, old.offsets[:-1] + np.maximum(begun - 1, 0)

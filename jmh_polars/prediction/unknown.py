@@ -100,6 +100,32 @@ def warn_of_unknown(
             )
 
 
+def warn_of_later_events(fitted: Fitted, cohort: Cohort, state: Ints, landmark: Floats, end: Floats) -> None:
+    """Of covariates that an event may change, and of transitions from each subject's `state` that were never seen."""
+    encoding, jumps = fitted.encoding, fitted.solution.jumps
+    in_time = fitted.features is not None and fitted.features.varies_in_time
+    rows = [key for key, covariate in cohort.covariates.items() if covariate.layout == "row"]
+    if held := sorted({key.name for key in rows if key.role != "biomarker" or in_time}):
+        warn(
+            f"After a later event too, {', '.join(held)} will stay as at the landmark. If an event changes such a "
+            "covariate, as it does the age at onset or a count of events, predict from a model without it.",
+            ModelWarning,
+        )
+    long = end - landmark > _LONG * ((fitted.notes.last_exit or 0.0) - follow_up_begins(fitted))
+    for k, cause in enumerate(encoding.causes if encoding.spec.course.transitions else ()):
+        times = np.sort(jumps.time[jumps.cause == k])
+        eventless = np.equal(*np.searchsorted(times, just_after(fitted, np.array([landmark, end]))))
+        if (
+            fitted.solution.layout.baselines.stepped
+            and (none := eventless & long & (state == encoding.graph.origin[k])).any()
+        ):
+            warn(
+                f"The fit saw no transition {cause} between the landmark and the last horizon of "
+                f"{counted(int(none.sum()), 'subject')}. Its hazard counts as zero there, so choose another period.",
+                ModelWarning,
+            )
+
+
 def _inside_intervals(fitted: Fitted, start: Floats, ends: Floats) -> Bools:
     """Whose period begins or ends so far into an interval that it matters."""
     edges = np.unique([follow_up_begins(fitted), *fitted.solution.jumps.time])

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from jmh_polars.arrays import Floats, Ints
+from jmh_polars.association import Frozen
 from jmh_polars.cohort import Cohort, encode
 from jmh_polars.cohort.checking.opening import open_tables, roles_of
 from jmh_polars.cohort.checking.selection import Until
@@ -81,6 +82,7 @@ def read(fitted: Fitted, visits: TableLike, subjects: TableLike | None, until: U
         raise DataError(
             "There is no usable visit" + (" up to the landmark." if until is not None else " in the tables.")
         )
+    check_not_later(fitted, cohort)
     if until is None and len(cohort) != fitted.notes.subjects:
         warn(
             f"These tables hold {len(cohort):,} usable subjects, but the fit had {fitted.notes.subjects:,}. The result "
@@ -88,6 +90,16 @@ def read(fitted: Fitted, visits: TableLike, subjects: TableLike | None, until: U
             DataWarning,
         )
     return cohort
+
+
+def check_not_later(fitted: Fitted, cohort: Cohort) -> None:
+    """A landmark fit does not say where its visits were cut off, but it does say how many there were."""
+    seen = fitted.notes.visits + fitted.notes.excluded_visits
+    if isinstance(fitted.association, Frozen) and len(cohort.time) > seen:
+        raise DataError(
+            f"These tables have {len(cohort.time):,} visits, but the fit saw {seen:,}. For a landmark fit, give only "
+            "the subjects at risk then, with their visits up to it."
+        )
 
 
 def weights_of(cohort: Cohort) -> Floats:

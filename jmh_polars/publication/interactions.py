@@ -115,7 +115,9 @@ def _divide(exposure: Exposure, cohort: Cohort, tables: Tables, name: str) -> tu
         )
     if not known.all():
         warn(f"Left out {counted(int((~known).sum()), 'subject')} without {name!r} from its subgroups.", DataWarning)
-    rows = crossed(exposure.cases, pl.DataFrame({"by": name, "subgroup": labels, "subjects": counts.sum(axis=0)}))
+    rows = crossed(
+        exposure.cases, pl.DataFrame({"by": name, "subgroup": labels, "subjects": np.bincount(group[known])})
+    )
     events = counts[[1 + fitted.encoding.causes.index(cause) for cause in exposure.cases["cause"]]]
     return rows.with_columns(events=events.ravel()), group
 

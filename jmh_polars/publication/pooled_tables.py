@@ -180,6 +180,13 @@ def _risks(tables: _Tables, name: str = "risk") -> Columns:
     certain = pl.when(tables.first["conf_low"].is_not_null(), std_error=0).then(name)  # as a risk of zero is
     low, high = rows.select(limit.fill_null(certain) for limit in incidence_limits(name, tables.level))
     columns: Columns = {"std_error": found.error, "conf_low": low, "conf_high": high}
+    if "expected_std_error" in tables:
+        found = tables.pooled(tables["expected"], tables["expected_std_error"])
+        ratio = np.exp(np.nan_to_num(normal_quantile(tables.level) * found.widened(tables.level) / found.estimate))
+        once = (tables["expected_low"] == tables["conf_low"]).all(axis=0)  # a cause that ends follow-up
+        columns["expected_std_error"] = found.error
+        columns["expected_low"] = np.where(once, low.to_numpy(), found.estimate / ratio)
+        columns["expected_high"] = np.where(once, high.to_numpy(), found.estimate * ratio)
     if "std_error_difference" in tables:
         found = tables.pooled(tables["difference"], tables["std_error_difference"])
         limits = wald_limits(found.estimate, found.widened(tables.level), tables.level)
@@ -237,6 +244,7 @@ _KINDS: tuple[tuple[set[str], Callable[[_Tables], Columns]], ...] = (
     ({"hazard_ratio", *_LIMITS}, _ratios),
     ({"cause", "percentile", "risk", "difference", "std_error_difference", *_LIMITS}, _risks),
     ({"cause", "landmark", "horizon", "risk"}, _risks),
+    ({"state", "landmark", "horizon", "probability"}, lambda tables: _risks(tables, "probability")),
     ({"cause", "predicted", "observed", *_LIMITS}, lambda tables: _risks(tables, "observed")),
     ({"submodel", "term", "estimate", "statistic", *_LIMITS}, _estimates),
     ({"landmark", "time", "mean", "mean_sd", "low", "high"}, _forecasts),

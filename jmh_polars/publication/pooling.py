@@ -159,6 +159,7 @@ def _settings(fitted: Fitted) -> dict[str, object]:
         "the terms of each cause": fitted.solution.layout.lacking,
         "exclude_last, so they answer different questions": fitted.encoding.exclude_last,
         "their time scale": (spec.time, spec.entry, spec.exit),
+        "their transitions, recurrent events or interval censoring": spec.course,
         "their weights or clusters": (fitted.weights, fitted.cluster),
         "the kind of standard error": fitted.solution.se,
     }

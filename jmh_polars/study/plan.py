@@ -297,6 +297,9 @@ def _check_model(given: Section, model: JointModel, mistakes: Mistakes) -> None:
     elif (spec.entry, spec.exit, spec.cause) != ("entry" if by_age else None, "exit", "cause"):
         advice = "With subjects.birth, time is age. Write" if by_age else "Without subjects.birth, write"
         mistakes.add("model.hazard", f"{advice} Surv({'entry, ' * by_age}exit, cause): the study makes these columns.")
+    if given.get("validation"):
+        with mistakes.under("validation"):
+            spec.course.refuse("cross_validate")
     if model.censored != CENSORED:
         mistakes.add("model.censored", f'Those without an event have the cause "{CENSORED}". Leave this key out.')
     for name in ("hazard", "association"):

@@ -149,7 +149,8 @@ def _tables(
     skipped = []
     for name, keys in plan["tables"].items():
         responses, parts = plan.model.spec.responses, []
-        each = len(responses) > 1 and "biomarker" in inspect.signature(TABLES[name]).parameters.keys() - keys
+        unsaid = inspect.signature(TABLES[name]).parameters.keys() - keys
+        each = len(responses) > 1 and "biomarker" in unsaid and name != "table_one"  # which has all of them
         for chosen in [{"biomarker": response} for response in responses] if each else [{}]:
             try:
                 make = partial(_table, name, {"level": plan.level}, keys | chosen)

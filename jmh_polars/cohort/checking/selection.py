@@ -60,6 +60,7 @@ class Selection:
     until: Until = None
     threads: int | None = 1  # for the passes over the visits
     exclude_last: float | None = None  # visits later than this long before exit are left out
+    so_far: bool = False  # whether the outcome is what has happened up to a landmark, and follow-up may go on
 
     def __post_init__(self) -> None:
         for argument, name in (("weights", self.weights), ("cluster", self.cluster)):
@@ -148,7 +149,7 @@ class Converter:
                 dictionaries[key] = found
             else:
                 numbers(tally.values, key.name, tally.counts)  # refuses what is not, with the whole cohort's counts
-        return cls(spec, dictionaries, causes, not selection.outcome)
+        return cls(spec, dictionaries, causes, selection.so_far or not selection.outcome)
 
     def __call__(self, key: Key, series: pl.Series) -> Floats:
         if key.role == "cause":

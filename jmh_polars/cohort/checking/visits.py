@@ -43,6 +43,10 @@ def check_visits(
         return rows, np.zeros(len(rows), bool)
     exits, last = np.full(input_rules.n, np.inf), np.roll(~follow_up.continues, -1)
     exits[follow_up.owner[last]] = follow_up.columns[selection.key("exit")][last]
+    if selection.so_far and selection.frozen is not None:  # rows that end sooner mean that nothing has happened since
+        event = follow_up.columns[selection.key("cause")][last].astype(np.int64)
+        over = selection.spec.course.graph(selection.frozen.causes).ends_follow_up(event)
+        exits[follow_up.owner[last][~over]] = np.inf
     rows = _up_to_exit(selection, numeric, rows, exits, ties)
     return rows, _in_last_period(selection, numeric, rows, exits)
 

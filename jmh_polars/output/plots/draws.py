@@ -81,6 +81,9 @@ def drawn_visits(fitted: Fitted, cohort: Cohort, m: int = 0, effects: Floats | N
         log_variance = predictor(part.w, tau, owner) + predictor(part.v, omega[layout.owner["v"] == k], owner)
         parts.append(np.exp(log_variance + (k == m) * shifts[layout.biomarkers + m, owner]))
     mean, variance = population + predictor(own.z, b[z], owner) + shifts[m, owner], np.sum(parts, axis=0)
+    for j, skew in zip(layout.skewed, parameters.skew, strict=True):  # the average subject, and not the median one
+        if skew and layout.owner["z"][j] == m:
+            population = population + np.sqrt(parameters.sigma[j, j]) * np.expm1(skew**2 / 2) / skew
     return Visits(m, own, owner, population, mean, variance, parts[0] / variance * (len(parts) > 1))
 
 

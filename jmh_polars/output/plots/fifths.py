@@ -168,7 +168,7 @@ def draw_incidence(
         for code, panel in enumerate(canvas.panels, start=1):
             table = pl.DataFrame({"incidence": curve.at(code, times), "std_error": curve.std_error_at(code, times)})
             (lines[group],) = panel.step(times, table["incidence"], where="post", **style(group, markers=False))
-            if fitted.cluster is None:
+            if not fitted.clustered_by:
                 low, high = (column.to_numpy() for column in table.select(limits))
                 panel.fill_between(times, low, high, step="post", color=look["color"], alpha=0.18, linewidth=0)
     for cause, panel in zip(causes, canvas.panels, strict=True):
@@ -176,7 +176,7 @@ def draw_incidence(
         panel.set_ylim(bottom=0)
         as_percent(panel.yaxis)
     canvas.legend([(lines[group], _described(fifths, group)) for group in (1, 0)])
-    bands = f" with {100 * level:g}% bands" if fitted.cluster is None else ""
+    bands = f" with {100 * level:g}% bands" if not fitted.clustered_by else ""
     return canvas.finish(
         f"{fit_caution(fitted)}{_ranking(canvas, fitted, fifths)} Aalen-Johansen curves{bands}, not adjusted: "
         "the fifths may differ in level and covariates too."

@@ -167,6 +167,7 @@ def _data(study: Study) -> Iterator[str]:
     if lag := fitted.encoding.exclude_last:
         last = study.names.duration(f"{lag:g}")
         yield f"Against reverse causation, readings in the last {last} of everyone's follow-up were excluded."
+        yield from ["Readings shortly before earlier events were kept."] * bool(fitted.encoding.spec.course)
     if fitted.notes.incomplete_subjects or fitted.notes.incomplete_visits:
         lost = ["people"] * bool(fitted.notes.incomplete_subjects) + ["visits"] * bool(fitted.notes.incomplete_visits)
         yield f"{listed(lost).capitalize()} with missing values were left out."
@@ -186,9 +187,8 @@ def _estimation(study: Study) -> Iterator[str]:
     if solution.se == "none":
         yield "No standard errors were computed."
     else:
-        clustered = (
-            f", clustered by {study.names.column(fitted.cluster)}" if fitted.cluster and solution.se == "robust" else ""
-        )
+        groups = fitted.clustered_by if solution.se == "robust" else None
+        clustered = f", clustered by {study.names.column(groups)}" if groups else ""
         errors = _ERRORS.get(solution.se, f"Standard errors were of the kind “{solution.se}”")
         yield f"{errors}{clustered}, and confidence intervals are at {100 * study.level:g}%."
     if solution.boundary:

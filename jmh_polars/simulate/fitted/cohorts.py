@@ -13,7 +13,7 @@ from jmh_polars.errors import DataError, DataWarning, ModelError, warn
 from jmh_polars.files.frames import TableLike
 from jmh_polars.inference import Fitted
 from jmh_polars.likelihood.loadings import cholesky
-from jmh_polars.publication.analysis import collected
+from jmh_polars.publication.analysis import check_not_later, collected
 from jmh_polars.simulate.fitted import tables
 from jmh_polars.simulate.fitted.events import Events, Hazards, Subjects, draw_effects
 from jmh_polars.simulate.fitted.readings import draw_readings, visit_covariates
@@ -40,6 +40,7 @@ class Simulator:
         self._cohort = encode(every_visit, *given, weights=fitted.weights, cluster=fitted.cluster, drop=fitted.drop)
         if not len(self._cohort.time):
             raise DataError("The tables have no usable visit to take the times and covariates from.")
+        check_not_later(fitted, self._cohort)
         self._hazards = None
         if spec.cause is not None:
             self._hazards = Hazards(fitted, self._cohort)
@@ -93,11 +94,16 @@ class Simulator:
         )
 
     def _site_shifts(self, rng: np.random.Generator, schedule: Schedule) -> Floats:
-        """For each subject, of the means, the log variances and the log hazards. The sites are new ones."""
+        """For each subject, of the means, the log variances and the log hazards. The sites are new ones.
+
+        Where their column is also a covariate or a stratum, the copies of one site must stay one site.
+        """
         layout, covariance = self._fitted.solution.layout, self._fitted.solution.parameters.site
         shifts = np.zeros((len(schedule.source), 2 * layout.biomarkers + layout.n_causes))
         if self._cohort.site is not None:
-            site = schedule.groups(self._cohort.site)
+            spec = self._fitted.encoding.spec
+            kept = any(key.name == spec.site for key in self._cohort.covariates)
+            site = self._cohort.site[schedule.source] if kept else schedule.groups(self._cohort.site)
             normal = rng.standard_normal((site.max() + 1, len(covariance)))
             shifts[:, layout.sited] = np.einsum("ek,sk->se", cholesky(covariance), normal)[site]
         return shifts

@@ -11,6 +11,7 @@ import numpy as np
 
 from jmh_polars.arrays import Bools, Floats, Ints
 from jmh_polars.cohort.cohort import Cohort, ranges
+from jmh_polars.errors import ModelError
 from jmh_polars.formula.course import Graph
 from jmh_polars.likelihood.residuals.distribution import opens_time
 
@@ -72,8 +73,10 @@ def evenly(schedule: Schedule, cohort: Cohort, count: int) -> Schedule:
     """With so many visits instead: from entry, over the span that nine in ten schedules do not pass."""
     entry, last = entries(cohort)[schedule.source], np.flatnonzero(np.diff(schedule.owner, append=-1))
     span = np.quantile(schedule.time[last] - entry[schedule.owner[last]], 0.9)
+    if span < 0 or (span == 0 and count > 1):
+        raise ModelError("n_visits= spaces the visits from entry on, but these come no later than entry. Leave it out.")
     readings = round(len(schedule.time) / opens_time(schedule.owner, schedule.time).sum())  # at each visit
-    since = np.repeat(np.linspace(0, max(span, 0), count), readings)
+    since = np.repeat(np.linspace(0, span, count), readings)
     owner = np.repeat(np.arange(len(entry)), len(since))
     time, read = entry[owner] + np.tile(since, len(entry)), np.ones((len(owner), len(cohort.readings)), bool)
     return replace(schedule, owner=owner, time=time, visit=np.full(len(owner), BORROWED), read=read)

@@ -114,7 +114,7 @@ def subjects_table(fitted: Fitted, cohort: Cohort, schedule: Schedule, owner: In
     spec, source = fitted.encoding.spec, schedule.source[owner]
     first, columns = History(cohort, source, np.full(len(owner), -np.inf)), {spec.id: pl.Series(owner + 1)}
     for key, covariate in sorted(cohort.covariates.items(), key=lambda pair: pair[0].role != "hazard"):
-        if key.name not in (*columns, *spec.measured) and (key.name != spec.time or key.role == "hazard"):
+        if key.name not in columns and (key.role == "hazard" or key.name not in (spec.time, *spec.measured)):
             values = covariate.values[row] if covariate.layout == "row" else first(covariate)
             columns[key.name] = _decoded(fitted, key, values)
     if fitted.weights and cohort.weights is not None:

@@ -1,0 +1,66 @@
+"""Faults that lay where two options meet, and that no identity shows."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+from analysis import CONTROL, Analysis
+
+import jmh_polars as jmh
+from jmh_polars.output.plots.draws import read_and_draw
+
+pytestmark = pytest.mark.filterwarnings("ignore::jmh_polars.JMHWarning")
+
+
+def test_subgroups_count_people_and_not_their_rows():
+    a = Analysis.of(("start-stop covariates",))
+    assert jmh.subgroups(a.fit, *a.tables, by="smoker").filter(cause="stroke")["subjects"].sum() == 300
+
+
+def test_a_landmark_fit_refuses_the_visits_that_it_did_not_see():
+    a = Analysis.of(())
+    fit = jmh.landmark(a.model, *a.tables, at=2.5, control=CONTROL).fits[2.5]
+    for use in (fit.simulate, lambda *tables: jmh.subgroups(fit, *tables, by="smoker")):
+        with pytest.raises(jmh.DataError, match="For a landmark fit"):
+            use(*a.tables)
+
+
+def test_power_warns_of_weights_and_refuses_to_space_visits_before_entry():
+    a = Analysis.of(("weights",))
+    with pytest.warns(jmh.ModelWarning, match="case-cohort"), pytest.raises(jmh.ModelError, match="n_visits="):
+        jmh.power(a.fit, a.visits.with_columns(pl.col("t") - 10), a.subjects, n=100, n_visits=5)
+
+
+def test_a_simulation_keeps_a_covariate_of_the_biomarkers_name():
+    a = Analysis.of(())
+    subjects = a.subjects.with_columns(sbp=130 + pl.col("id") % 7)
+    fit = jmh.add_terms(a.model, hazard="sbp").fit(a.visits, subjects, control=CONTROL)
+    assert "sbp" in fit.simulate(a.visits, subjects, seed=1)[1].columns
+
+
+def test_the_line_of_a_skewed_fit_is_the_average_subjects():
+    a = Analysis.of(("skewed",))
+    cohort, drawn = read_and_draw(a.fit.fitted, *a.tables, (), None)
+    first = (cohort.y - drawn.population)[cohort.offsets[:-1][np.diff(cohort.offsets) > 0]]
+    assert abs(first.mean()) < first.std() / len(first) ** 0.5
+
+
+@pytest.mark.slow
+def test_sites_that_are_also_strata_stay_sites_in_a_simulation():
+    a = Analysis.of(("sites",))
+    model = replace(a.model, hazard="Surv(stop, event) ~ x + strata(practice)")
+    fit = model.fit(*a.tables, se="robust", control=CONTROL)
+    again = model.fit(*fit.simulate(*a.tables, n=1500, seed=1), se="none", control=CONTROL)
+    assert again.solution.parameters.site[0, 0] > 0.4 * fit.solution.parameters.site[0, 0]
+    assert "clustered by practice" in str(fit) and not jmh.plot.incidence(fit, *a.tables).axes[0].collections
+
+
+@pytest.mark.slow
+def test_with_later_events_a_null_site_is_a_new_one():
+    a = Analysis.of(("transitions", "sites"))
+    some = a.subjects.filter(pl.col("id") < 5)
+    null, unseen = (
+        a.fit.predict(a.visits, some.with_columns(practice=one), landmark=1, horizons=5) for one in (None, 99)
+    )
+    assert null.equals(unseen)
