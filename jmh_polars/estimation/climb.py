@@ -17,6 +17,7 @@ from jmh_polars.likelihood.likelihood import Point, Tuning
 _REFINEMENTS = 6
 _AT_THE_EDGE = 0.3  # standard errors: at a singular Sigma the score is too noisy to come much nearer
 _TELLING = 3.0  # standard errors from a maximum
+_SWING = 0.1  # standard errors: the most by which measuring the sites again may go on moving the estimates
 _FALLEN = 1.0  # in the log likelihood
 _MARGIN = 2  # the finer rule's shift is itself an estimate, so it must be this many times within the tolerance
 _SAMPLING = 3  # a shift that a sample shows is raised by this many of its sampling errors
@@ -107,7 +108,7 @@ def climb_from(
         likelihood.retune(accuracy=likelihood.tuning.accuracy.finer())
         finer, shift, doubt = _by_sample(ascent, stride) if reached and stride > 1 else (ascent.point, np.nan, np.inf)
         if not doubt <= control.quadrature_tolerance:
-            finer, shift, doubt = _finer(ascent, hold=refinements > 1)
+            finer, shift, doubt = _finer(ascent, hold=refinements > 1 and shift < _SWING)
         trusted = finer.finite and abs(finer.value - ascent.point.value) < _FALLEN + 0.1 * likelihood.counts.subjects
         if doubt <= control.quadrature_tolerance and (reached or refinements):
             break

@@ -258,8 +258,9 @@ def _(r):
 
 @option("between exams", cost=6, words=[LATER_EVENTS])
 def _(r):
-    """The last exam is some way back from the first event, or from the exit."""
+    """The last exam is some way back from the first event, or from the exit. Many die without the illness."""
     _illness_and_death(r)
+    r.causes[1].log_hazard += 0.8
     r.arguments = {"baseline": "weibull"} | r.arguments | {"interval_censored": {"stroke": "last_well"}}
     r.origin_matters, r.times = True, [*r.times, "last_well"]
     ends = pl.col("stop").filter(pl.col("event") != "none").min().fill_null(pl.max("stop"))
@@ -297,8 +298,9 @@ def _(r):
     r.columns["practice"], r.arguments["id"] = pl.col("id") % 15, "id"
     r.biomarkers[0].mean.append("(1 | practice)")
     r.biomarkers[0].level += 6 * normal("site's level", "practice")
-    r.terms.append("(1 | practice)")
-    r.log_hazard += 0.6 * normal("site's hazard", "practice")
+    one = r.causes[0] if "interval_censored" in r.arguments else r  # twenty subjects cannot tell two deaths apart
+    one.terms.append("(1 | practice)")
+    one.log_hazard += 0.6 * normal("site's hazard", "practice")
 
 
 @option("frailty", "recurrent", cost=4, words=[LATER_EVENTS])

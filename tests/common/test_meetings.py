@@ -57,6 +57,14 @@ def test_sites_that_are_also_strata_stay_sites_in_a_simulation():
 
 
 @pytest.mark.slow
+def test_sites_whose_covariance_is_singular_have_standard_errors(monkeypatch):
+    """One shift of each site serves three hazards."""
+    monkeypatch.setattr("option_cohort.SUBJECTS", 1200)
+    a = Analysis.of(("transitions", "sites", "weibull"))
+    assert a.fit.converged and not a.fit.tidy()["std_error"].has_nulls()
+
+
+@pytest.mark.slow
 def test_with_later_events_a_null_site_is_a_new_one():
     a = Analysis.of(("transitions", "sites"))
     some = a.subjects.filter(pl.col("id") < 5)

@@ -79,9 +79,11 @@ def bounded(likelihood: Likelihood, basis: Floats) -> Floats:
     """The information, along these directions, that an angle has from its limits alone.
 
     It keeps a range from having no error where there is no serial correlation, and changes nothing else visibly.
-    The same serves for the skew of a level that has no variance, and for a coefficient that is held at zero.
+    The same serves for the skew of a level that has no variance, for a coefficient that is held at zero, and for the
+    root of the sites' covariance, which can turn freely where that is singular.
     """
     angles = basis[np.concatenate([likelihood.layout.residual, likelihood.layout.skew, likelihood.layout.held])]
+    angles = np.vstack([angles, likelihood.tuning.to_natural[likelihood.layout.site] @ basis])
     return _BOUNDED * angles.T @ angles
 
 
