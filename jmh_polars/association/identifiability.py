@@ -6,6 +6,7 @@ import numpy as np
 
 from jmh_polars.arrays import Floats, Ints
 from jmh_polars.association.binding import BoundFeatures
+from jmh_polars.association.language import walk
 from jmh_polars.association.tape import feature_values
 from jmh_polars.cohort.cohort import Cohort, Design, FollowUp
 from jmh_polars.errors import DataError, ModelError, ModelWarning, warn
@@ -13,6 +14,7 @@ from jmh_polars.errors import DataError, ModelError, ModelWarning, warn
 _TIMES = 12  # event times whose risk sets are looked at
 _ROWS = (2_000, 50_000)  # a small sample clears most models; a feature is dropped only on the evidence of a large one
 _WIDE = 50  # times the typical effects: some 5 SDs of the biomarker, and 5 in its log variance
+_TYPICAL, _UNCENTRED = 15, 2.0  # the effects' width that gives about the biomarker's SD; a ratio of SDs
 _TOLERANCE = 1e-8  # of a feature's size: above the error of a numerical slope, far below any real variation
 
 _ABSORBED = "is the same for every subject at each time, so the baseline hazard absorbs it"
@@ -28,6 +30,8 @@ def identifiable(features: BoundFeatures, cohort: Cohort) -> tuple[str, ...]:
     if features.random_effects or not features.names:
         return features.names
     features.check(cohort)
+    if features.encoding.spec.smooth:
+        _warn_of_uncentred(features, cohort, cohort.follow_up)
     for limit in _ROWS:
         found = _faults(features, cohort, cohort.follow_up, limit, 1)
         if any(found.values()) and features.tape is not None:  # a feature may bend only far from the typical subjects
@@ -44,6 +48,24 @@ def identifiable(features: BoundFeatures, cohort: Cohort) -> tuple[str, ...]:
             ModelWarning,
         )
     return tuple(name for name in features.names if name not in faults)
+
+
+def _warn_of_uncentred(features: BoundFeatures, cohort: Cohort, follow_up: FollowUp) -> None:
+    """x g(t) is (x - mean) g(t) plus a function of time alone, which only the unspecified baseline absorbs."""
+    row, time, which_time = _risk_sets(follow_up, _ROWS[0], features.encoding.hazard_knots)
+    values = _typical_values(
+        features, cohort, np.searchsorted(follow_up.offsets, row, side="right") - 1, time, _TYPICAL
+    )
+    for name, value in zip(features.names, values.T, strict=True):
+        within = _centred(value, np.unique(which_time, return_inverse=True)[1])
+        is_product = any(part.kind == "term" for part in walk(features.written[name]))
+        if is_product and (value - within).std() > _UNCENTRED * within.std() > 0:
+            warn(
+                f"The term {name!r} changes far more with time than between subjects. Under a smooth baseline its "
+                "coefficient then tells mostly of that baseline's shape. Centre the covariate, use the association "
+                "'latent' in place of 'value', or leave out baseline=.",
+                ModelWarning,
+            )
 
 
 def _to_drop(features: BoundFeatures, found: _Faults) -> dict[str, str]:

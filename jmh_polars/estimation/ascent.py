@@ -116,7 +116,7 @@ class Ascent:
                 change, self.distance = self.newton(self.point.gradient, self.metric)
                 if self.distance < self.control.tolerance:
                     return
-            if not plain and headway.lost(self.likelihood.passes, self.point.value, self.distance):
+            if not plain and headway.lost(self.likelihood.evaluations, self.point.value, self.distance):
                 return
             self._age += 1
             if not plain and self._quasi_newton(change):

@@ -17,7 +17,6 @@ from jmh_polars.likelihood.likelihood import Point, Tuning
 _REFINEMENTS = 6
 _AT_THE_EDGE = 0.3  # standard errors: at a singular Sigma the score is too noisy to come much nearer
 _TELLING = 3.0  # standard errors from a maximum
-_SWING = 0.1  # standard errors: the most by which measuring the sites again may go on moving the estimates
 _FALLEN = 1.0  # in the log likelihood
 _MARGIN = 2  # the finer rule's shift is itself an estimate, so it must be this many times within the tolerance
 _SAMPLING = 3  # a shift that a sample shows is raised by this many of its sampling errors
@@ -108,7 +107,7 @@ def climb_from(
         likelihood.retune(accuracy=likelihood.tuning.accuracy.finer())
         finer, shift, doubt = _by_sample(ascent, stride) if reached and stride > 1 else (ascent.point, np.nan, np.inf)
         if not doubt <= control.quadrature_tolerance:
-            finer, shift, doubt = _finer(ascent, hold=refinements > 1 and shift < _SWING)
+            finer, shift, doubt = _finer(ascent)
         trusted = finer.finite and abs(finer.value - ascent.point.value) < _FALLEN + 0.1 * likelihood.counts.subjects
         if doubt <= control.quadrature_tolerance and (reached or refinements):
             break
@@ -119,6 +118,7 @@ def climb_from(
         if refinements and not reached and diagnosis.singular(ascent.metric, names):
             break
         ascent.point = finer
+        likelihood.retune(holds_sites=False)
     likelihood.retune(grid=coarse.grid, accuracy=coarse.accuracy)
     ending = "stalled" if not reached else "maximum" if shift <= control.quadrature_tolerance else "quadrature"
     return path.ended(
@@ -132,13 +132,10 @@ def _is_collinear(ascent: Ascent, names: Names) -> bool:
     return near and bool(diagnosis.singular(ascent.metric, names, _AT_THE_EDGE))
 
 
-def _finer(ascent: Ascent, hold: bool) -> tuple[Point, float, float]:
-    """The current position under the finer rule, the most that this moves an estimate, and `_doubt`.
-
-    Unless `hold`, the sites' curvature is measured again too. With tiny sites that can swing to and fro without end.
-    """
+def _finer(ascent: Ascent) -> tuple[Point, float, float]:
+    """The current position under the finer rule, the most that this moves an estimate, and `_doubt`."""
     point = ascent.point
-    finer = ascent.likelihood.evaluate(point.position, point, hold=hold)
+    finer = ascent.likelihood.evaluate(point.position, point)
     shift = float(np.max(np.abs(_moves(ascent, finer.gradient - point.gradient))))
     return finer, shift, _doubt(ascent, shift, finer.value - point.value)
 

@@ -84,7 +84,9 @@ def first_point(likelihood: Likelihood, moments: LeastSquares, start: Start | No
     breslow, jumps = Breslow(likelihood, point, all_jumps=True), likelihood.tuning.grid.jumps
     covariances = _hazard_covariances(likelihood, point, breslow)
     if not warm:  # the hazards' coefficients are zero, so the centre may move freely
-        first = jumps.first_estimates(jumps.events / likelihood.mean_weight, breslow.at_risk)
+        first = jumps.first_estimates(
+            jumps.events / likelihood.mean_weight, breslow.at_risk, layout.graph.between_exams
+        )
         position[layout.baseline], position[layout.size :] = first
         position[layout.frailty] = layout.frailties.loadings(frailty)
         likelihood.retune(centre=_centre(likelihood, breslow))

@@ -28,6 +28,7 @@ from jmh_polars.threads import Threads
 
 _DRIFT = 0.01  # nodes are placed anew once the parameters have moved this far, in natural units
 _SAMPLE = 1_500, 500  # the fewest subjects that show the quadrature's error; fewer where each has very many nodes
+_LARGE_SITE = 25  # subjects, on average
 _NARROWEST_STRIDE, _WIDEST_STRIDE = 4, 32
 
 
@@ -67,6 +68,7 @@ class Tuning:
     accuracy: Accuracy
     centre: Floats  # of the hazard's covariates and features
     units: Floats  # its columns are natural steps: each changes one subject's likelihood about as much as another
+    holds_sites: bool  # their curvature, between steps. With small sites the climb may then swing to and fro
 
     @cached_property
     def to_natural(self) -> Floats:
@@ -91,8 +93,9 @@ class Likelihood:
         self.events = self.jumps.events / self.mean_weight
         ends = np.searchsorted(grid.jumps.cause, np.arange(self.layout.n_causes + 1))
         self.by_cause = [slice(start, end) for start, end in itertools.pairwise(ends)]
-        self.tuning = Tuning(grid, Accuracy.for_cohort(counts.subjects), coordinates.centre, np.eye(self.size))
-        self.passes, self._on_pass = 0, on_pass
+        large = counts.subjects >= _LARGE_SITE * self.layout.n_sites
+        self.tuning = Tuning(grid, Accuracy.for_cohort(counts.subjects), coordinates.centre, np.eye(self.size), large)
+        self.passes, self.evaluations, self._on_pass = 0, 0, on_pass  # with sites an evaluation takes several passes
         self._sited: Point | None = None  # the latest with sites, from which the next search for their modes may start
 
     def retune(self, **changes: Any) -> None:
@@ -147,12 +150,12 @@ class Likelihood:
 
         The crudest rule, of no digits, serves before there are hazards, and leaves any sites out.
         """
-        accuracy = accuracy or self.tuning.accuracy
+        accuracy, self.evaluations = accuracy or self.tuning.accuracy, self.evaluations + 1
         if not (self.layout.sited and accuracy.digits):
             return self._pass(position, information, accuracy, None, near, hold)
         search = SiteSearch(self.coordinates, position, partial(self._pass, position, information, accuracy))
         before = near if near and near.sites else self._sited
-        point = search.after(before, hold, self.natural) if before else search.afresh()
+        point = search.after(before, hold, self.natural, self.tuning.holds_sites) if before else search.afresh()
         self._sited = point if point.finite else self._sited
         return point
 

@@ -128,13 +128,13 @@ class SiteSearch:
         point = self._pass(np.zeros((count, size)), None, False)
         return self._modes(point, self._measure(point, None), False) if point.finite else point
 
-    def after(self, near: "Point", hold: bool, natural: Callable[[Floats], Floats]) -> "Point":
-        """With `hold`, nothing is measured anew, so that differences from `near` are smooth."""
+    def after(self, near: "Point", hold: bool, natural: Callable[[Floats], Floats], seldom: bool) -> "Point":
+        """With `hold`, nothing is measured anew, so that differences from `near` are smooth. Unless `seldom`, all is."""
         assert near.sites is not None
         curvature = near.sites.curvature
         point = self._modes(near, curvature, hold)
         drift, step = (np.linalg.norm(natural(self._position - old)) for old in (curvature.position, near.position))
-        stale = drift > _FAR or drift > max(_NEAR, 20 * step)
+        stale = not seldom or drift > _FAR or drift > max(_NEAR, 20 * step)
         if point.finite and not hold and (stale or not curvature.settled):
             return self._modes(point, self._measure(point, curvature.information), False)
         return point

@@ -210,17 +210,24 @@ class _Question:
             np.add.at(by_source, copy_of, (by_jump.T * np.sqrt(variance[moved])).T)
             own += np.square(by_source).sum(axis=0)
         rows = by_run.reshape(len(by_run), -1).T
-        total = direct.reshape(len(rows), -1) + rows @ error.slope
+        total = direct.reshape(len(rows), -1) + rows @ np.where(
+            np.isin(np.arange(layout.size), self._moving()), 0, error.slope
+        )
         variances = standard_errors(fitted, total) ** 2 + np.square(rows @ error.common).sum(axis=1)
         return np.sqrt(variances + own.ravel()).reshape(2, -1)
 
     def _derivatives(self, place: Floats, stretches: list[np.ndarray]) -> tuple[Floats, list[Floats]]:
-        """Of the risks and their differences: by the parameters at fixed jumps, and by each stretch in each stratum."""
+        """Of the risks and their differences: by the parameters, and by each stretch in each stratum.
+
+        Free jumps follow those that are `_moving`, since they may all but cancel a term such as mean:I(time > 5).
+        """
         fitted, (some, cell) = self.exposure.fitted, self.in_cells(place, _OF_ERRORS)
         solution, layout, weights = fitted.solution, fitted.solution.layout, weights_of(some.cohort)
         sizes, by = steps(fitted, _STEP), self._moving()
         vectors = solution.parameters.vector() + np.diag(sizes)[by]
-        moves = [(layout.unpack(vector), solution.log_jump) for vector in vectors]
+        error = solution.baseline_error
+        following = (0 if error is None else sizes[j] * error.slope[error.run, j] for j in by)
+        moves = [(layout.unpack(one), solution.log_jump + jumps) for one, jumps in zip(vectors, following, strict=True)]
         moves += [(solution.parameters, solution.log_jump + _STEP * moved) for moved in stretches]
         base, *others = some.risks(moves)
         changes = np.array([_with_differences(other - base) for other in others])

@@ -39,9 +39,9 @@ def shuffled_queries(a):
 def other_units(a):
     """Months, and kPa above some pressure. Time's origin moves where the model gives it no meaning."""
     moves = a.recipe.has_start and not a.recipe.origin_matters
-    return replace(
-        a, time_unit=12.0, time_origin=12 * a.time_origin + 240 * moves, reading_unit=0.133, reading_origin=-5
-    )
+    timed = replace(a, time_unit=12.0, time_origin=12 * a.time_origin + 240 * moves)
+    uncentred = "OverTime" in a.options and "baseline" in a.recipe.arguments and a.recipe.association != "shared"
+    return timed if uncentred else replace(timed, reading_unit=0.133, reading_origin=-5)
 
 
 def copies(a):
@@ -82,7 +82,7 @@ def _free_of_units(name, table):
 
 def _free_of_counts(name, table):
     table = table.filter(pl.col("id") < SUBJECTS) if "id" in table else table
-    return table.drop("subjects", "events", *_RISK_ERRORS * ("risk" in table), strict=False)
+    return table.drop("subjects", "events", *_RISK_ERRORS * ("risk" in table or "probability" in table), strict=False)
 
 
 def _has_copies(options, use):

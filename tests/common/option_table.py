@@ -58,8 +58,8 @@ def _(r):
 
 @option("unpaired readings", "biomarkers", cost=2.5, words=["several biomarkers"])
 def _(r):
-    """A third of the rows have both biomarkers, and a tenth of the subjects never have the second."""
-    lot, lacking = normal("which is read", "reading"), normal("lacks dbp") > 1.3
+    """A third of the visits have both biomarkers, and a tenth of the subjects never have the second."""
+    lot, lacking = normal("which is read", "visit"), normal("lacks dbp") > 1.3
     r.biomarkers[0].read = (lot < 0.45) | lacking
     r.biomarkers.append(_diastolic(read=(lot > -0.45) & ~lacking))
     r.shared_residual = 0.4
@@ -121,6 +121,7 @@ def _(r):
 
 @option("OverTime", cost=1.5)
 def _(r):
+    """Under a smooth baseline, the product with the current value depends on the readings' origin, and is warned of."""
     r.wrappers.append(lambda association, time: f"{association}:I(t > {time(4.5)})")
 
 
@@ -279,7 +280,9 @@ def _(r):
 
 @option("skewed", cost=3)
 def _(r):
+    """The skew is of the level at time zero."""
     r.arguments["level"] = "skewed"
+    r.origin_matters = r.origin_matters or r.biomarkers[0].mean_effects != "1"
     r.biomarkers[0].level += 2 * (normal("b") ** 2 - 1)
 
 

@@ -1,11 +1,14 @@
 """Faults that lay where two options meet, and that no identity shows."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import polars as pl
 import pytest
 from analysis import CONTROL, Analysis
+from identities import other_units
+from uses import standardised_risks
 
 import jmh_polars as jmh
 from jmh_polars.output.plots.draws import read_and_draw
@@ -37,6 +40,36 @@ def test_a_simulation_keeps_a_covariate_of_the_biomarkers_name():
     subjects = a.subjects.with_columns(sbp=130 + pl.col("id") % 7)
     fit = jmh.add_terms(a.model, hazard="sbp").fit(a.visits, subjects, control=CONTROL)
     assert "sbp" in fit.simulate(a.visits, subjects, seed=1)[1].columns
+
+
+@pytest.mark.parametrize(
+    ("term", "association", "warned"),
+    [
+        ("old:I(t > 4)", "shared", True),
+        ("x:I(t > 4) + smoker:t", "latent:I(t > 4)", False),
+        ("x", "value:I(t > 4)", True),
+    ],
+)
+def test_a_smooth_baseline_warns_of_a_product_that_is_mostly_time(term, association, warned):
+    a = Analysis.of(("weibull",))
+    model = jmh.add_terms(replace(a.model, association=association), hazard=term)
+    with warnings.catch_warnings(record=True, action="always") as said:
+        tables = a.visits, a.subjects.with_columns(old=60 + 8 * pl.col("x"))
+        model.fit(*tables, se="none", control=replace(CONTROL, max_iterations=1))
+    assert any("Centre the covariate" in str(one.message) for one in said) == warned
+
+
+@pytest.mark.slow
+def test_the_errors_of_standardised_risks_do_not_depend_on_an_origin():
+    a = Analysis.of(("terms in time", "OverTime", "slope", "delayed entry"))
+    one, other = (standardised_risks(one)["std_error"] for one in (a, other_units(a)))
+    assert one.to_list() == pytest.approx(other.to_list(), rel=0.025)
+
+
+def test_illness_between_exams_has_errors_with_a_term_in_time():
+    """A piece of the time grid can leave a sliver of an unseen time."""
+    fit = Analysis.of(("terms in time", "between exams")).fit
+    assert fit.converged and len(fit.history()) < 50 and not fit.tidy()["std_error"].has_nulls()
 
 
 def test_the_line_of_a_skewed_fit_is_the_average_subjects():

@@ -60,7 +60,7 @@ class Jumps:
         """The sum over `events` of the log baseline; and the log likelihood's gradient in theta and the free jumps."""
         return float(np.einsum("i,i", events, masses.logs)), theta, events - expected
 
-    def first_estimates(self, events: Floats, at_risk: Floats) -> tuple[Floats, Floats]:
+    def first_estimates(self, events: Floats, at_risk: Floats, rising: bool) -> tuple[Floats, Floats]:
         """theta and the free log jumps, given each risk set's sum of exp(eta)."""
         return np.zeros(0), np.log(events / at_risk)
 

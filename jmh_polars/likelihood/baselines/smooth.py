@@ -55,7 +55,7 @@ class Smooth(Baselines, ABC):
         """The share of a step of one baseline's first estimates that keeps them well within their range."""
         return np.inf
 
-    def as_start(self, theta: Floats, products: Floats) -> Floats:
+    def as_start(self, theta: Floats, products: Floats, rising: bool) -> Floats:
         """One baseline's first estimates, moved to where a climb goes well. `products` are those of `Steps`."""
         return theta
 
@@ -165,10 +165,10 @@ class Weibull(Smooth):
     def longest_step(self, theta: Floats, step: Floats) -> float:
         return np.inf if step[1] >= 0 else (_FIRST_RHO - theta[1]) / step[1]
 
-    def as_start(self, theta: Floats, products: Floats) -> Floats:
+    def as_start(self, theta: Floats, products: Floats, rising: bool) -> Floats:
         """Frailty makes a hazard seem to fall. Long after time zero, a small rho puts vast hazards before entry."""
         (log_lambda, rho), (mean, square) = theta, products[1]  # of the slope by rho, log(t) + 1 / rho
-        raised = max(rho, _LEAST_RISE / np.sqrt(max(square - mean**2, 1e-12)))
+        raised = max(rho, float(rising), _LEAST_RISE / np.sqrt(max(square - mean**2, 1e-12)))
         return np.array([log_lambda - np.log(raised / rho) - (raised - rho) * (mean - 1 / rho), raised])
 
     def at_a_limit(self, theta: Floats) -> str | None:
@@ -299,8 +299,11 @@ class Steps(Jumps):
         gradient -= np.bincount(self.places.ravel(), (masses.slopes * expected).ravel(), len(theta))
         return float(np.sum(events[at] * logs)), gradient.astype(np.float64, copy=False), np.zeros(0)
 
-    def first_estimates(self, events: Floats, at_risk: Floats) -> tuple[Floats, Floats]:
-        """Poisson regression of each baseline's events, by Fisher scoring."""
+    def first_estimates(self, events: Floats, at_risk: Floats, rising: bool) -> tuple[Floats, Floats]:
+        """Poisson regression of each baseline's events, by Fisher scoring.
+
+        With `rising`, no Weibull hazard starts as a falling one: unseen time near zero is too coarsely cut for that.
+        """
         starts, none, firsts = [own.start for own in self.by_baseline], np.zeros(0), self.baselines.firsts
         counts, theta = np.maximum(np.add.reduceat(events, starts), 1e-3), self.baselines.flat()
         blocks = [slice(*pair) for pair in itertools.pairwise(firsts)]
@@ -319,7 +322,7 @@ class Steps(Jumps):
             if max(lengths) < _CLOSE:
                 break
         for block, products in zip(blocks, self.products(theta, at_risk), strict=True):
-            theta[block] = self.baselines.as_start(theta[block], products)
+            theta[block] = self.baselines.as_start(theta[block], products, rising)
         return theta, none
 
     def products(self, theta: Floats, at_risk: Floats) -> list[Floats]:

@@ -15,6 +15,7 @@ from jmh_polars.kernels import between_exams as kernel
 from jmh_polars.likelihood.packing.cells import Cells
 
 _INSTANT = 1e-6  # as a share of the time since zero
+_SLIVER = 1e-4  # of its neighbour's length: a shorter cell's hazards are too much of rounding to give a slope
 _MARGIN = 0.3  # of the spacing of the cuts: none is made so near the end of an unseen time
 
 
@@ -45,7 +46,8 @@ class Periods:
         assert self.roles is not None
         roles, edges = self.roles[cells.row], np.append(0.0, times)
         h = edges[cells.stop] - edges[cells.start]
-        smooth = (roles[:-1, kernel.LATER] > 0) & (np.diff(cells.row) == 1) & (h[:-1] > 0) & (h[1:] > 0)
+        smooth = (roles[:-1, kernel.LATER] > 0) & (np.diff(cells.row) == 1)
+        smooth &= np.minimum(h[:-1], h[1:]) > _SLIVER * np.maximum(h[:-1], h[1:])
         error, at = h**3 / (12 * np.maximum(np.append(smooth, 0) + np.append(0, smooth), 1)), np.flatnonzero(smooth)
         moved = (error[at] + error[at + 1]) * (2 / (h[at] + h[at + 1])) ** 2
         roles[:, kernel.LATER] = 0
