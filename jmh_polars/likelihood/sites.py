@@ -129,7 +129,7 @@ class SiteSearch:
         return self._modes(point, self._measure(point, None), False) if point.finite else point
 
     def after(self, near: "Point", hold: bool, natural: Callable[[Floats], Floats], seldom: bool) -> "Point":
-        """With `hold`, nothing is measured anew, so that differences from `near` are smooth. Unless `seldom`, all is."""
+        """With `hold` nothing is measured anew, so that differences are smooth. Else all is, unless `seldom`."""
         assert near.sites is not None
         curvature = near.sites.curvature
         point = self._modes(near, curvature, hold)

@@ -153,6 +153,8 @@ def _uncertainty(table, name):
         error = (table["conf_high"] - table["conf_low"]) / 2
     elif "expected_std_error" in table and name.startswith("expected"):  # the same for a number of events
         error = table["expected_std_error"] * {"expected": 1, "expected_std_error": 0.5}.get(name, 1.96)
+    elif {"expected", "residual"} <= set(table.columns) and "cause" in table:  # half a martingale residual's own SD
+        error = table["expected"].sqrt() / 2
     elif "std_error_difference" in table and "difference" in name:  # as for a risk, its error and its limits
         error = table["std_error_difference"] * {"difference": 1, "std_error_difference": 0.5}.get(name, 1.96) + 1e-12
     return error.fill_nan(None).fill_null((values + (values.median() or 0)) / 10).fill_null(0).clip(0, 1e9).to_numpy()

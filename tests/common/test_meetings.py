@@ -45,7 +45,7 @@ def test_a_simulation_keeps_a_covariate_of_the_biomarkers_name():
 @pytest.mark.parametrize(
     ("term", "association", "warned"),
     [
-        ("old:I(t > 4)", "shared", True),
+        ("old + old:I(t > 4)", "shared", True),
         ("x:I(t > 4) + smoker:t", "latent:I(t > 4)", False),
         ("x", "value:I(t > 4)", True),
     ],
@@ -54,7 +54,7 @@ def test_a_smooth_baseline_warns_of_a_product_that_is_mostly_time(term, associat
     a = Analysis.of(("weibull",))
     model = jmh.add_terms(replace(a.model, association=association), hazard=term)
     with warnings.catch_warnings(record=True, action="always") as said:
-        tables = a.visits, a.subjects.with_columns(old=60 + 8 * pl.col("x"))
+        tables = a.visits, a.subjects.with_columns(old=50 + pl.col("id") % 25)
         model.fit(*tables, se="none", control=replace(CONTROL, max_iterations=1))
     assert any("Centre the covariate" in str(one.message) for one in said) == warned
 

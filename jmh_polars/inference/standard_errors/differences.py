@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jmh_polars.arrays import Ints
+from jmh_polars.arrays import Floats, Ints
 from jmh_polars.estimation.metric import Metric
 from jmh_polars.inference.standard_errors.elimination import (
     Blocks,
@@ -22,7 +22,8 @@ from jmh_polars.likelihood.likelihood import Likelihood, Point
 from jmh_polars.likelihood.quadrature import Accuracy
 
 _SHORT = 0.05  # standard errors, about, with all else held still
-_UNCHANGED = 0.01  # a share of the information, which is half that of a standard error
+_LONG = 40  # times the usual step
+_UNCHANGED, _SURPRISE = 0.01, 0.04  # shares of the information; a standard error moves by half as much
 
 
 def rules(likelihood: Likelihood) -> list[Accuracy]:
@@ -75,16 +76,22 @@ def _remeasured(likelihood: Likelihood, point: Point, found: Uncertainty) -> Unc
     size, rows = likelihood.size, likelihood.rows
     turn = np.linalg.svd(likelihood.tuning.to_natural @ found.root)[2].T  # to columns from the longest to the shortest
     information, unchanged = np.eye(size), 0
-    for j in range(size):
+
+    def row_of(j: int, *lengths: float) -> Floats:
         direction = np.concatenate([found.root @ turn[:, j], rows.mix(turn[:, j], found.directions)])
-        fall = fall_along(likelihood, point, direction)
+        fall = np.mean([fall_along(likelihood, point, length * direction) / length for length in lengths], axis=0)
         row = (fall[:size] @ found.root + rows.products(fall[None, size:], found.directions)[0]) @ turn[:, j:]
-        row += bounded(likelihood, found.root @ turn)[j, j:]
+        return row + bounded(likelihood, found.root @ turn)[j, j:]
+
+    for j in range(size):
+        if not np.abs((row := row_of(j, 1)) - information[j, j:]).max() < _SURPRISE:
+            row = row_of(j, _LONG, -_LONG)  # far out, nodes can move by jumps, which short steps magnify
         unchanged = unchanged + 1 if np.abs(row - information[j, j:]).max() < _UNCHANGED else 0
         information[j, j:] = information[j:, j] = row
         if unchanged == 2:
             break
-    mix = turn @ inverse_root(information)
+    if not np.isfinite(mix := turn @ inverse_root(information)).all():  # the denser rule's furthest nodes went astray
+        return replace(found, settled=False)
     return replace(found, root=found.root @ mix, directions=rows.mix(mix.T, found.directions, found.directions))
 
 

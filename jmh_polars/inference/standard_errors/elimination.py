@@ -16,7 +16,7 @@ _STEP = 2e-3  # of the differences, in standard errors
 _SHORT = 0.03  # times that, along the jumps: their information all but cancels that of a term with a trend
 _BOUNDED = 0.1  # a tenth of what an error of a whole radian stands for
 _NEGLECTED = 4e-3  # a generous bound on the share of the information that the smooth part still holds
-_ROUNDS = 40
+_ROUNDS, _MOST_BASELINES = 40, 50
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,14 @@ def eliminate(likelihood: Likelihood, point: Point, blocks: Blocks, common_falls
     basis, information, following, remainder = blocks
     events, rows, space = likelihood.events, likelihood.rows, _JumpSpace(likelihood, point)
     information = information + bounded(likelihood, basis)
-    wanted = np.array([likelihood.jumps.cause == cause for cause in range(likelihood.layout.n_causes)], float)
-    left, known = rows.products(remainder, remainder, 1 / events), common_falls
+    group, known = likelihood.jumps.cause, common_falls
+    if len(likelihood.layout.frailties) and len(group):  # the events of one subject then move each stratum as a whole
+        baselines = np.unique([group, likelihood.jumps.stratum], axis=1, return_inverse=True)[1].ravel()
+        group, known = (baselines, None) if group.max() < baselines.max() < _MOST_BASELINES else (group, known)
+    wanted = np.array(
+        [group == one for one in range(max(group.max(initial=-1) + 1, likelihood.layout.n_causes))], float
+    )
+    left = rows.products(remainder, remainder, 1 / events)
     smooth, taken = 0.0, []
     for _ in range(_ROUNDS):
         smooth /= 2  # the share of the smooth part along the latest directions, which falls but not steadily
