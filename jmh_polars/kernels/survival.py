@@ -9,6 +9,7 @@ from jmh_polars.kernels.tables import clear
 from jmh_polars.kernels.workspace import Work
 
 _NEWTON_STEPS = 60
+_ASTRAY = 10.0  # SDs
 _CLOSE = 0.1  # a Newton step this short, in posterior SDs, leaves the mode close enough to centre nodes on
 
 
@@ -120,6 +121,8 @@ def centre_inner(work: Work) -> tuple[Lanes, Lanes]:
     """
     n = work.inner
     fill_profile(work)
+    for i in range(n):  # from a node where a hazard was vast, the way back would take more steps than there are
+        work.mode[i] = where(abs(work.mode[i]) < _ASTRAY, work.mode[i], 0.0)
     step, information, root = local(1, n), local(n, n), local(n, n)
     peak, determinant, length = every(0.0), every(1.0), every(1.0)
     for _ in range(_NEWTON_STEPS):

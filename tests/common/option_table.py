@@ -150,7 +150,10 @@ def _(r):
 
 @option("nonlinear plugin", "association", cost=4)
 def _(r):
+    """A second biomarker's SD without a random effect would be all but a straight line in x."""
     r.association = "current_sd"
+    for marker in r.biomarkers[1:]:
+        marker.association = marker.association if marker.variance_effects else "latent"
 
 
 @option("mean slope", cost=2)

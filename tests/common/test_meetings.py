@@ -7,8 +7,9 @@ import numpy as np
 import polars as pl
 import pytest
 from analysis import CONTROL, Analysis
-from identities import other_units
-from uses import standardised_risks
+from identities import other_units, reversed_causes, split_rows
+from installed_plugins import installed  # noqa: F401
+from uses import predict, standardised_risks
 
 import jmh_polars as jmh
 from jmh_polars.output.plots.draws import read_and_draw
@@ -105,3 +106,22 @@ def test_with_later_events_a_null_site_is_a_new_one():
         a.fit.predict(a.visits, some.with_columns(practice=one), landmark=1, horizons=5) for one in (None, 99)
     )
     assert null.equals(unseen)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("installed")
+def test_a_vast_hazard_at_a_far_node_leaves_the_other_nodes_alone():
+    """Twenty years from time zero, the SD at the furthest nodes is in the thousands."""
+    a = Analysis.of(("nonlinear plugin", "variance slope"))
+    far = other_units(split_rows(reversed_causes(a))).fit
+    assert far.converged and "standard errors" not in far.message
+
+
+@pytest.mark.slow
+def test_with_a_frailty_each_stratum_shares_an_error():
+    a = Analysis.of(("strata", "frailty"))
+    one, other = (
+        predict(one).sort("id", "horizon", pl.col("cause").cast(pl.String))["std_error"]
+        for one in (a, reversed_causes(a))
+    )
+    assert one.to_list() == pytest.approx(other.to_list(), rel=0.01)
