@@ -42,6 +42,8 @@ def cases():
     """One model's cases stand together, so that it is fitted once. The pairs take the dearest uses in turn."""
     for turn, options in enumerate(dict.fromkeys([(), *QUICK, *PAIRS])):
         spared = set(IN_TURN) - {IN_TURN[turn % len(IN_TURN)]} if options not in ((), *QUICK) else ()
+        if spared and "between exams" in options:  # 300 subjects cannot give a curve for each of two hazards of death
+            spared.add("dose_response")
         for use in [*USES, "report"]:
             cheap = use != "report" and not USES[use].refits
             quick = options in QUICK and use in ("estimates", "variability_ratios") if options else cheap
