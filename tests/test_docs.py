@@ -43,7 +43,8 @@ def run_code(page, tmp_path, monkeypatch):
 
 
 WITH_CODE = [page for page in PAGES if BLOCK.search(text_of(page)) and page != FIRST_STUDY]
-LONG = [page for page in WITH_CODE if page.stem in ("biomarkers", "plots", "power", "residuals", "paper-analysis")]
+LONG_STEMS = "biomarkers", "plots", "power", "residuals", "paper-analysis", "report", "prediction"
+LONG = [page for page in WITH_CODE if page.stem in LONG_STEMS]
 
 
 @pytest.mark.parametrize("page", with_slow(WITH_CODE, *LONG), ids=name_of)

@@ -45,6 +45,7 @@ ANALYSES = {  # with their words
     "lagged": "Without the last readings",
 }
 VANISHED = "left no differences in variability between subjects"  # which explains the whole association
+NO_SLOPES = "Subjects' trends do not detectably differ, so there is no refit and the ratio stands."
 _RESULTS = ("hazard_ratio", "conf_low", "conf_high", "p_value", "std_error")
 _SLOPES_DIFFER = 3.0  # standard errors
 _FEW_REPEATS = 0.01  # a share of the readings
@@ -156,8 +157,7 @@ def _changes(fitted: Fitted, m: int, cohort: Cohort, visits: pl.DataFrame, lag: 
         readings = Readings(cohort, alone(fitted, m).solution)
         slopes = None if models.has_slope(spec, m) else own_slopes(readings)
     if slopes:  # a variance of zero is slow to reach, and the slopes' association could then be anything
-        same = "Subjects' trends do not detectably differ, so there is no refit and the ratio stands."
-        yield _Change("random_slope", models.sloped, needless=None if slopes.z > _SLOPES_DIFFER else same)
+        yield _Change("random_slope", models.sloped, needless=None if slopes.z > _SLOPES_DIFFER else NO_SLOPES)
     if not spec.within_visit and np.mean(~readings.opens) > _FEW_REPEATS:
         yield _Change("within_visit", models.within_visit, otherwise=models.within_visit_for_all)
     if not spec.biomarkers[m].variance.site and (column := models.column_of_sites(fitted)):

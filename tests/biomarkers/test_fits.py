@@ -61,6 +61,7 @@ def test_subjects_who_lack_a_biomarker_stay_and_borrow_from_the_other():
         assert mean[unread] == pytest.approx(regressed, rel=2e-3, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_one_variance_may_be_constant():
     fit = fit_of(variance=("~ 1 + (1 | id)", "~ 1"))
     assert list(estimates(fit, "association", "1")) == ["sbp.b[Intercept]", "dbp.b[Intercept]", "sbp.omega[Intercept]"]
@@ -85,6 +86,7 @@ def test_each_has_an_association_of_its_own():
     assert list(estimates(fit_of(association=("none", "shared")), "association", "1")) == same[2:]
 
 
+@pytest.mark.slow
 def test_a_plugin_for_one_biomarker_applies_to_each(installed):  # noqa: F811
     @dataclass(frozen=True)
     class ByName(jmh.Association):

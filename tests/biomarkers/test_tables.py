@@ -34,6 +34,7 @@ def test_a_table_needs_a_biomarker_and_names_the_choices(name):
 
 
 @pytest.mark.parametrize("name", with_slow(CALLS, "dose_response"))
+@pytest.mark.slow
 def test_a_table_is_the_same_under_another_order_and_other_names_of_terms(name):
     if slow := name in ("dose_response", "standardised_risks"):  # with two omegas
         variances = ("~ 1", MODEL.variance)

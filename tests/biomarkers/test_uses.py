@@ -42,6 +42,7 @@ def test_bands_hold_new_readings_under_other_errors(changes):
     assert held.to_numpy() == pytest.approx([0.8, 0.8], abs=0.08)
 
 
+@pytest.mark.slow
 def test_cross_validation_scores_a_fit_to_the_other_folds():
     visits, subjects = tables()
     models = {"both": MODEL, "apart": replace(MODEL, association=["shared", "none"])}
@@ -56,6 +57,7 @@ def test_cross_validation_scores_a_fit_to_the_other_folds():
     assert scores.filter(model="both", fold=1, metric="brier")["value"].to_numpy() == pytest.approx(direct, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_landmark_fit_is_the_fit_of_those_at_risk(installed, tmp_path):  # noqa: F811
     visits, subjects = tables()
     model = replace(MODEL, association=["latent", "shared"])

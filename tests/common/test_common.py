@@ -47,7 +47,7 @@ def cases():
         for use in [*USES, "report"]:
             cheap = use != "report" and not USES[use].refits
             quick = options in QUICK and use in ("estimates", "variability_ratios") if options else cheap
-            marks = [pytest.mark.slow] * (not quick)
+            marks = [pytest.mark.slow] * (not quick or options == ("serial", "Curved"))  # it has kernels of its own
             if use not in spared or refusals_of(options, USES[use].function):
                 yield pytest.param(options, use, id=f"{', '.join(options) or 'plain'}: {use}", marks=marks)
 

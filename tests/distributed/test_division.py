@@ -67,6 +67,7 @@ SOUND = {
 
 
 @pytest.mark.parametrize("case", SOUND.values(), ids=SOUND)
+@pytest.mark.slow
 def test_the_same_encoding_notes_and_cohort(client, case):
     assert_close(intake(client, **case), intake(None, **case))
 

@@ -78,13 +78,14 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", with_slow(CASES, "empirical", "weights"))
+@pytest.mark.parametrize("name", with_slow(CASES, "empirical", "weights", "start-stop", "clusters"))
 def test_the_same_estimates_and_errors(client, files, name):
     joint, subjects, options = CASES[name]
     local = joint.fit(VISITS, subjects, **options)  # first, so that the workers find the kernels compiled
     assert_same(joint.fit(files / "visits" / "*.parquet", subjects, client=client, **options), local)
 
 
+@pytest.mark.slow
 def test_a_plugin_that_the_workers_cannot_import(client, files):
     class Spread(jmh.Association):
         def features(self, process):
@@ -97,6 +98,7 @@ def test_a_plugin_that_the_workers_cannot_import(client, files):
         assert_same(joint.fit(files / "visits", files / "subjects", client=client, se="empirical"), local)
 
 
+@pytest.mark.slow
 def test_one_long_table_and_a_worker_without_visits(client, tmp_path):
     SUBJECTS.join(VISITS.filter(ID > 330), on="id", how="left").write_parquet(tmp_path / "long.parquet")
     long = pl.scan_parquet(tmp_path / "long.parquet").with_columns(id=pl.format("P{}", ID + 1000))
@@ -156,6 +158,7 @@ def test_a_condition_and_an_absorbed_term_are_those_of_the_whole_cohort(client):
         model("Surv(entry, event_time, cause) ~ x1 * entry").fit(VISITS, periods, client=client)
 
 
+@pytest.mark.slow
 def test_files_that_changed_before_a_worker_died_are_refused(client, tmp_path, monkeypatch):
     def change_and_kill():
         VISITS.with_columns(y=pl.col("y") + 1).write_parquet(tmp_path / "visits.parquet")

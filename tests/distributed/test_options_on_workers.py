@@ -19,6 +19,7 @@ MODELS = {
 
 @pytest.mark.filterwarnings("ignore::jmh_polars.ConvergenceWarning")  # these errors are in truth independent and normal
 @pytest.mark.parametrize("name", with_slow(MODELS, "grouped, in time", "curved"))
+@pytest.mark.slow
 def test_workers_agree_with_one_process(name, client):
     data = entered(*tables(400, seed=1))
     here, there = (MODELS[name].fit(*data, control=QUIET, client=where) for where in (None, client))

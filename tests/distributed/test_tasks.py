@@ -64,6 +64,7 @@ def test_cross_validation(client):
     assert found.equals(run(None)) and found["value"].is_finite().any()
 
 
+@pytest.mark.slow
 def test_the_bootstrap(client):
     fit = MODEL.fit(VISITS, SUBJECTS)
     found, local = (fit.bootstrap(VISITS, SUBJECTS, replicates=4, seed=1, client=where) for where in (client, None))

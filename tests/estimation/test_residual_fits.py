@@ -47,6 +47,7 @@ def test_the_truth_is_recovered(name):
 
 @settings(max_examples=4)
 @given(st.integers(0, 999))
+@pytest.mark.slow
 def test_row_order_never_matters(seed):
     fit, visits, subjects = case("both")
     few = [table.filter(pl.col("id") <= 150) for table in (visits, subjects)]
@@ -57,6 +58,7 @@ def test_row_order_never_matters(seed):
 
 
 @pytest.mark.parametrize("name", LAWS)
+@pytest.mark.slow
 def test_kinds_of_error_agree_under_the_true_model(name):
     fit, *tables = case(name)
     for se in ("empirical", "robust"):
@@ -77,6 +79,7 @@ def test_forecast_bands_hold_new_readings_and_follow_the_latest(name):
         assert "expected" not in band.columns
 
 
+@pytest.mark.slow
 def test_the_band_of_a_subject_with_a_known_mean_is_students():
     from scipy import stats
 
@@ -92,6 +95,7 @@ def test_the_band_of_a_subject_with_a_known_mean_is_students():
 
 
 @pytest.mark.parametrize("name", ["correlated", "both"])
+@pytest.mark.slow
 def test_the_mode_of_the_effects_is_near_their_mean_with_many_visits(name):
     fit, visits, subjects = case(name)
     effects = fit.random_effects(visits, subjects.filter(pl.col("event_time") > 6))
@@ -174,6 +178,7 @@ def test_the_unit_of_time_moves_the_range_alone():
     assert days.log_likelihood == pytest.approx(fit.log_likelihood, abs=0.01)
 
 
+@pytest.mark.slow
 def test_plain_em_the_bootstrap_and_landmarking_carry_the_law():
     fit, *tables = case("correlated")
     few = [table.filter(pl.col("id") <= 400) for table in tables]

@@ -33,6 +33,7 @@ def test_a_variance_that_is_truly_zero(seed):
 
 
 @pytest.mark.parametrize("replicate", [27, 66, 72])
+@pytest.mark.slow
 def test_a_score_that_is_noise_near_a_variance_of_zero_gets_a_finer_rule(replicate):
     cohort = jmh.simulate(2_000, "homogeneous", seed=[1, 3996107166, replicate, 2_000], visit_number=True)
     troubled(jmh.JointModel(**jmh.true_model("linear", visit_number=True)), *cohort, r"omega\[Intercept\]", passes=400)

@@ -25,6 +25,7 @@ def tables(request, tmp_path):
 
 
 @pytest.mark.parametrize("tables", with_slow(["paths", "categoricals"], "categoricals"), indirect=True)
+@pytest.mark.slow
 def test_predictions_plots_and_the_report(tables, tmp_path):
     fit = MODEL.fit(*tables, control=CONTROL)
     found, expected = (fit.random_effects(*given, landmark="last_visit") for given in (tables, (VISITS, SUBJECTS)))

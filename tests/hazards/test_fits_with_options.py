@@ -126,6 +126,7 @@ def test_a_term_that_a_cause_lacks_is_in_no_table():
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_each_option_is_saved_predicted_and_resampled(name, tmp_path):
     fit, asked = fit_of(name), {"landmark": 2, "horizons": [4, 7], "intervals": True}
     fit.save(tmp_path / "fit.jmh")
@@ -152,6 +153,7 @@ def test_each_option_is_saved_predicted_and_resampled(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_a_weight_of_two_is_a_subject_twice_and_robust_errors_are_near_the_models(name):
     visits, subjects = DATA[0], DATA[1].with_columns(w=1.0 + pl.col("id") % 2)
     twice = [
@@ -170,6 +172,7 @@ def test_a_weight_of_two_is_a_subject_twice_and_robust_errors_are_near_the_model
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_each_option_is_checked_and_cross_validated(name):
     fit = MODELS[name].fit(*DATA, control=jmh.Control(progress=False, threads=1))
     assert not fit.checks()["flagged"].any()

@@ -55,6 +55,7 @@ def test_associations_by_cause_and_in_time_have_their_quartiles(name):
         pytest.param("grouped", "in the interval that ended", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_the_report_is_true_to_the_model(name, words, tmp_path):
     fit_of(name).report(tmp_path / "report.html", *DATA)
     assert re.search(words, html.unescape((tmp_path / "report.html").read_text()))

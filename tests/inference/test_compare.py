@@ -69,6 +69,7 @@ def test_mixtures_have_the_published_critical_values():
     assert NullLaw(1, True, True).tail(0.0) == 1
 
 
+@pytest.mark.slow
 def test_a_true_variance_of_zero_is_seldom_rejected_and_boundary_fits_are_accepted():
     """examples/boundary_test_size.py measures the size."""
     model, tests, boundaries = jmh.JointModel(**jmh.true_model("homogeneous")), [], 0

@@ -116,7 +116,7 @@ WIDER = {
 
 
 @pytest.mark.filterwarnings("ignore::jmh_polars.JMHWarning")
-@pytest.mark.parametrize("name", with_slow(WIDER, "slopes in both parts"))
+@pytest.mark.parametrize("name", with_slow(WIDER, *list(WIDER)[:4], "t"))
 def test_the_hessian_of_one_pass_equals_differences_of_the_gradient(name, monkeypatch):
     visits, subjects = jmh.simulate(400, seed=5, residuals=LAW)
     subjects = subjects.with_columns(

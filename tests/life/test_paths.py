@@ -80,6 +80,7 @@ def test_recurrences_are_a_dense_integral_given_those_so_far():
     assert found.filter(pl.col("id").is_in(dead))["expected"].unique().to_list() == [0]
 
 
+@pytest.mark.filterwarnings("ignore:The last exam without the illness is after")
 def test_someone_last_seen_well_may_be_ill_already():
     tables = seen_at_exams(cohort(300, ILLNESS, late=0.5))
     watched = model(transitions=ILLNESS, interval_censored={"ill": "last_well"}, baseline="weibull")
@@ -93,6 +94,7 @@ def test_someone_last_seen_well_may_be_ill_already():
         assert found.filter(id=row["id"])["probability"].to_list() == pytest.approx(expected, abs=3e-4)
 
 
+@pytest.mark.filterwarnings("ignore:exclude_last counts back")
 def test_what_happens_after_the_landmark_changes_nothing():
     visits, rows = cohort(300, RELAPSES, late=0.3)
     fit = model(transitions=RELAPSES).fit(visits, rows, exclude_last=0.5, control=CONTROL)

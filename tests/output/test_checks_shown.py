@@ -19,6 +19,7 @@ def test_the_summary_shows_each_flag_with_its_remedy():
     assert text.index("WARNING: Check outliers") < text.index('correlation="same_time"') < text.index("Mean of sbp")
 
 
+@pytest.mark.slow
 def test_the_report_puts_flags_above_its_qualified_answers(tmp_path):
     visits, subjects, fit = messy()
     fit.report(tmp_path / "page.html", visits, subjects)

@@ -67,6 +67,7 @@ def test_without_random_effects_the_residual_variance_is_the_plain_one():
     np.testing.assert_allclose(jmh.plot.over_time(fit, visits).axes[1].lines[0].get_xydata(), plain, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_drawn_residuals_are_standard_normal_where_shrunk_ones_are_not():
     visits, subjects = jmh.simulate(6000, "strong", seed=2)
     fit = jmh.JointModel(**jmh.true_model("strong")).fit(visits, subjects, se="none")

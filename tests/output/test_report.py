@@ -76,6 +76,7 @@ def test_a_loaded_fit_needs_no_data(report, no_pixels, tmp_path):
         ),
     ],
 )
+@pytest.mark.slow
 def test_each_kind_of_model_answers_what_it_can(report, no_pixels, options, first, second, images):
     page = report(fit_of(**options), VISITS, SUBJECTS)
     assert page.verdicts[0].startswith(first) and page.verdicts[1].startswith(second) and len(page.images) == images

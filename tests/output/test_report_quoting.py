@@ -64,7 +64,11 @@ def test_every_check_and_explanation_has_plain_words():
         (1.3, 0.01, "Yes, for cause 1. It is not shown for cause 2. The association with cause 1 survived all 2 other"),
         (1.1, 0.4, "Yes in this model, for cause 1. It is not shown for cause 2. The association with cause 1 did NOT"),
         (0.7, 0.01, "did NOT survive allowing for occasional extreme readings."),
-        (None, None, "survived the one other explanation that was tried. No sound fit could allow for occasional"),
+        (
+            None,
+            None,
+            "survived the one other explanation that was soundly fitted. No sound fit could allow for occasional",
+        ),
     ],
 )
 def test_the_answer_says_whether_the_association_survived(report, ratio, p_value, words):
@@ -74,6 +78,7 @@ def test_the_answer_says_whether_the_association_survived(report, ratio, p_value
     assert words in report(fit_of(), tables=[pl.concat([main, *others])]).verdicts[1]
 
 
+@pytest.mark.slow
 def test_calibration_is_that_of_the_fit_s_own_predictions(report):
     page = report(fit_of(), *tables(), landmark=1)
     row = jmh.calibration(fit_of().predict(*tables(), landmark=1, horizons=4), tables()[1], MODEL).row(3, named=True)
@@ -82,6 +87,7 @@ def test_calibration_is_that_of_the_fit_s_own_predictions(report):
     assert "not fitted again under other explanations" in page.lead
 
 
+@pytest.mark.slow
 def test_the_report_of_imputed_data_has_the_pooled_estimates(report):
     visits, subjects = tables()
     imputed = [subjects.with_columns(x=pl.when(pl.col("family") % 3 == k).then(1).otherwise("x")) for k in (0, 1)]

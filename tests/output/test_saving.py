@@ -101,6 +101,7 @@ def test_a_fit_opens_whole_and_predicts_the_same_bits(changes, tmp_path):
     assert (tmp_path / "again.jmh").read_bytes() == (tmp_path / "fit.jmh").read_bytes()
 
 
+@pytest.mark.slow
 def test_an_installed_plugin_is_found_again(installed, tmp_path):  # noqa: F811
     fit = fit_of(association="current_sd", se="none", control=jmh.Control(max_iterations=2, progress=False))
     fit.save(tmp_path / "fit.jmh")
@@ -256,6 +257,7 @@ def test_landmark_fits_of_format_version_2_still_open():
 
 
 @pytest.mark.parametrize("name", ["sites", "skewed", "states", "recurrent", "exams"])
+@pytest.mark.filterwarnings("ignore:The last exam without the illness is after")
 def test_files_of_format_version_3_still_open(name):
     """These files must never be written again. The JSON holds what their fits said before they were saved."""
     fit, said = jmh.load(DATA / f"version_3_{name}.jmh"), json.loads((DATA / "version_3.json").read_text())[name]

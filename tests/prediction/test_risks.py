@@ -36,6 +36,7 @@ def worst_error(case, landmark, ids, points):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_few_event_times_of_three_causes_are_summed_exactly(name):
     case = Case(MODELS[name], count=30, causes=3)
     assert worst_error(case, 1.0, case.visited_by(1.0)[:4], 15) < 2e-5

@@ -9,6 +9,7 @@ from made_up_fit import MODELS, Case, dense_posterior, log_surviving, log_visits
 from polars.testing import assert_frame_equal
 from scipy.optimize import minimize
 from scipy.special import ndtr
+from slow_cases import with_slow
 
 import jmh_polars as jmh
 from jmh_polars.errors import ModelError
@@ -35,7 +36,7 @@ def givens(case, id):
     yield {"landmark": 1.0}, log_surviving(case.survivor(id, 1.0), 1.0)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", with_slow(NAMES, "current_sd"))
 def test_moments_and_modes(name):
     case = case_of(name)
     ids = case.visited_by(1.0)[:3]

@@ -77,6 +77,7 @@ def test_a_fit_with_a_slope_in_the_variance_is_sound_in_any_time(change):
     assert fit.converged and unsound(fit.fitted) is None
 
 
+@pytest.mark.slow
 def test_on_the_age_scale_the_square_is_of_the_current_level():
     reading = 0.6 * SLOPE * T + 6 * NOISE * (0.2 * OMEGA + 0.15 * (B**2 - 1)).exp()
     tables = in_other_time(cohort(2500, 1, reading, -3.3 + 0.45 * B**2, visits=8), lambda time: time + 60)

@@ -47,6 +47,7 @@ def test_every_layout_gives_the_same_sets(write, long):
     assert ages() == expected
 
 
+@pytest.mark.slow
 def test_the_results_are_pooled(write, run, long, monkeypatch):
     asked = []
     monkeypatch.setattr("jmh_polars.study.run.pooled_report", lambda *given, **keys: asked.append((given, keys)))

@@ -12,7 +12,7 @@ from jmh_polars.output.plots.sensitivity import sensitivity
 from jmh_polars.output.report.sizes import timeless
 from jmh_polars.output.report.study import Marker, Study
 from jmh_polars.output.report.words import Answer, Block, ratio, ratio_cell, tried
-from jmh_polars.publication.sensitivity import ANALYSES, MAIN, VANISHED
+from jmh_polars.publication.sensitivity import ANALYSES, MAIN, NO_SLOPES, VANISHED
 
 ALLOWED_FOR = {  # to follow "allowing for"
     "curved_level": "a hazard that bends with the level",
@@ -67,7 +67,7 @@ def with_explanations(study: Study, answer: Answer, table: pl.DataFrame | None) 
 
 def refitted(table: pl.DataFrame) -> pl.DataFrame:
     """Without the rows for which no refit was needed."""
-    return table.filter((pl.col("analysis") == MAIN) | pl.col("change").is_not_null()) if "change" in table else table
+    return table.filter(pl.col("note").ne_missing(NO_SLOPES)) if "note" in table else table
 
 
 def allowed_for(rows: pl.DataFrame, joined_by: str = "and") -> str:

@@ -175,6 +175,7 @@ def test_tiny_cohorts_and_single_visits_are_checked_without_error(size):
         assert checked(table, subjects, se="none").checks()["flagged"].null_count() == 0
 
 
+@pytest.mark.slow
 def test_a_fit_that_did_not_converge_still_names_its_gross_errors():
     fit = checked(*messy()[:2], control=replace(CONTROL, max_iterations=1), se="none")
     assert not fit.converged
