@@ -23,6 +23,7 @@ from jmh_polars.publication.analysis import read
 from jmh_polars.threads import Threads
 
 _MOST_STRATA = 32  # or sites, that are regressed out of a genotype: the largest
+_LARGE_SITE = 30  # subjects. A smaller one's shift is shrunk too much to count as a covariate's coefficient
 
 
 def traits_of(fitted: Fitted) -> tuple[str, ...]:
@@ -157,6 +158,7 @@ def _covariates(encoding: Encoding, cohort: Cohort) -> list[dict[str, Floats]]:
     parts = [(letter, m, m + count * (letter == "w")) for m in range(count) for letter in "xw"]
     parts += [("w", count + m, -1) for m in range(count if encoding.spec.within_visit else 0)]
     sites = {} if cohort.site is None else largest("site", cohort.site)
+    sites = {name: own for name, own in sites.items() if own.sum() >= _LARGE_SITE}
     for letter, m, shift in parts:
         design = getattr(cohort, letter)
         own = {f"{letter} {n}" for n, owner in zip(design.names, encoding.owners(letter), strict=True) if owner == m}
