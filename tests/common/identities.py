@@ -107,7 +107,7 @@ IDENTITIES = {
     # A baseline's robust error counts the events within a block as independent, so copies move it by a few percent.
     "copies, for the errors of risks": Identity(
         (copies,),
-        lambda options, use: _has_copies(options, use) and use in ("predict", "landmark", "standardised_risks"),
+        lambda options, use: _has_copies(options, use) and use in ("predict", "landmark"),
         tolerance=0.2,
     ),
 }

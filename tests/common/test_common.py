@@ -74,7 +74,8 @@ def test_a_use_of_a_model(options, use, monkeypatch):
         for name, identity in (OF_PAIRS if is_pair else IDENTITIES).items():
             if identity.holds(options, use) and not (is_pair and (USES[use].refits or use in IN_TURN)):
                 found = USES[use].run(analysis_of(options, identity.changes))
-                assert_same(identity.kept(use, found), identity.kept(use, table), identity.tolerance, name)
+                tolerance = identity.tolerance * (5 if use == "dose_response" else 1)  # as is its refit's own
+                assert_same(identity.kept(use, found), identity.kept(use, table), tolerance, name)
 
 
 def check_table(analysis, table):

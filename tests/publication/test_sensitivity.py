@@ -78,10 +78,13 @@ def test_what_the_model_has_or_refuses_is_left_out():
     visits = visits.with_columns(treated=(pl.col("years") > pl.col("id") % 12).cast(int))
     model = jmh.JointModel(**ex.PLAIN, correlation="same_time", level="skewed")
     wanted = ["skewed_level", "within_visit", "sites", "bursts", "treatment"]
-    table = jmh.sensitivity(model.fit(visits, subjects, control=CONTROL), visits, subjects, analyses=wanted)
+    with pytest.warns(jmh.ModelWarning, match="No refit was made for"):
+        table = jmh.sensitivity(model.fit(visits, subjects, control=CONTROL), visits, subjects, analyses=wanted)
     assert table["analysis"].to_list() == ["main", "within_visit", "treatment"]
     fit = replace(model, correlation=None, within_visit="~ 1").fit(visits, subjects, control=CONTROL)
-    assert jmh.sensitivity(fit, visits, subjects, analyses=["serial", "within_visit"])["analysis"].to_list() == ["main"]
+    with pytest.warns(jmh.ModelWarning, match="No refit was made for"):
+        table = jmh.sensitivity(fit, visits, subjects, analyses=["serial", "within_visit"])
+    assert table["analysis"].to_list() == ["main"]
 
 
 @pytest.mark.slow
