@@ -59,7 +59,10 @@ def test_every_model_is_fitted_saved_and_predicts(name, variant, tmp_path):
     data = entered(VISITS, SUBJECTS) if subjects is None else (VISITS, subjects)
     window = {"window": 3} if variant == "window" else {}
     fits = jmh.landmark(joint, *data, at=[2, 3], variant=variant, control=QUIET, **window)
-    assert not fits.failures and all(fit.converged or fit.boundary for fit in fits.fits.values())
+    stopped = {at: fit.message for at, fit in fits.fits.items() if not (fit.converged or fit.boundary)}
+    if (name, variant) == ("weibull", "window"):  # the 39 events of cause 2 thin out faster than 1 / t: no maximum
+        assert "rho is going to zero" in stopped.pop(2)
+    assert not fits.failures and not stopped
     fits.save(tmp_path / "fits.jmh")
     loaded = jmh.load(tmp_path / "fits.jmh")
     assert loaded.model == joint and repr(loaded) == repr(fits)
